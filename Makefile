@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TRADE ?= examples/geometric_put.toml
+
+.PHONY: price test lint wheel-check
+
+price: .venv/installed
+	@$(BIN)/deepbsde price $(TRADE)
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: .venv/installed-dev
+	bash .ci/check-wheel
+
+.venv/installed: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

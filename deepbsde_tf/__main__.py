@@ -1,0 +1,3 @@
+from deepbsde_tf.cli import main
+
+main()

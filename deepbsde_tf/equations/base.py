@@ -1,0 +1,39 @@
+"""The decoupled forward-backward SDE that a user writes down."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from deepbsde_tf._backend import Tensor
+
+
+class Equation(ABC):
+    """dX = b(t, X) dt + sigma(t, X) dW and dY = -f(t, X, Y, Z) dt + Z dW, with Y_T = g(X_T).
+
+    Set the attributes `x0` (a vector) and `maturity`, and write the methods with TensorFlow
+    operations. The sizes of W and Y are read from what `diffusion` and `terminal` return.
+    Shapes: t is a scalar, x is [path, state], y is [path, value], z is [path, value, noise].
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def x0(self) -> Any: ...
+
+        @property
+        def maturity(self) -> float: ...
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """b(t, x): a number or [path, state]. Zero unless overridden."""
+        return 0.0
+
+    @abstractmethod
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        """sigma(t, x): a number or [path, state] if diagonal, else [path or 1, state, noise]."""
+
+    @abstractmethod
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """f(t, x, y, z): [path, value]."""
+
+    @abstractmethod
+    def terminal(self, x: Tensor) -> Tensor:
+        """g(x): [path, value], or [path] if Y is a scalar."""

@@ -1,0 +1,194 @@
+"""The equations of Han, Jentzen and E (PNAS 2018) and E, Han and Jentzen (CMS 2017)."""
+
+import math
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.equations.base import Equation
+from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.parameters import Parameters, Positive, Rate, Real, Volatility, Whole
+
+Dimension = Annotated[Whole, Field(ge=1, le=MAX_ASSETS)]
+
+
+def _squared_norm(x: Tensor) -> Tensor:
+    """[path, size] -> [path, 1]."""
+    return tf.reduce_sum(x * x, axis=1, keepdims=True)
+
+
+class Benchmark(Parameters, Equation):
+    """An equation in `dim` dimensions whose state starts at `start` in each of them."""
+
+    dim: Dimension = 100
+    total_time: Positive = 1.0
+    start: Real = 0.0
+    noise_scale: ClassVar[float] = 1.0
+
+    @property
+    def x0(self) -> Array:
+        return np.full(self.dim, self.start)
+
+    @property
+    def maturity(self) -> float:
+        return self.total_time
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.noise_scale
+
+
+class HJBLQ(Benchmark):
+    """X = sqrt(2) W, f = -strength |z|^2 / 2, g = ln((1 + |x|^2) / 2)."""
+
+    strength: Positive = 1.0
+    noise_scale: ClassVar[float] = math.sqrt(2)
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return -0.5 * self.strength * _squared_norm(z[:, 0])
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return tf.math.log(0.5 + 0.5 * _squared_norm(x))
+
+
+class AllenCahn(Benchmark):
+    """X = sqrt(2) W, f = y - y^3, g = 1 / (offset + curvature |x|^2)."""
+
+    total_time: Positive = 0.3
+    offset: Positive = 2.0
+    curvature: Positive = 0.4
+    noise_scale: ClassVar[float] = math.sqrt(2)
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return y - y * y * y
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return 1 / (self.offset + self.curvature * _squared_norm(x))
+
+
+class _GeometricBrownian(Benchmark):
+    start: Positive = 100.0
+    growth: Rate
+    volatility: Annotated[Volatility, Field(gt=0)] = 0.2
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.growth * x
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.volatility * x
+
+
+class PricingDefaultRisk(_GeometricBrownian):
+    """f = -((1 - recovery) Q(y) + rate) y, g = min x.
+
+    The default intensity Q is `high_intensity` below `distressed_value`, `low_intensity` above
+    `safe_value`, and linear between.
+    """
+
+    growth: Rate = 0.02
+    rate: Rate = 0.02
+    recovery: Annotated[Real, Field(ge=0, le=1)] = 2 / 3
+    high_intensity: Real = 0.2
+    low_intensity: Real = 0.02
+    distressed_value: Real = 50.0
+    safe_value: Real = 70.0
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        safety = (y - self.distressed_value) / (self.safe_value - self.distressed_value)
+        drop = self.high_intensity - self.low_intensity
+        intensity = self.high_intensity - drop * tf.clip_by_value(safety, 0.0, 1.0)
+        return -((1 - self.recovery) * intensity + self.rate) * y
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return tf.reduce_min(x, axis=1)
+
+
+class PricingDiffRate(_GeometricBrownian):
+    """f = -r y - (growth - r) p + (R - r)(p - y)^+, with p = sum(z) / volatility held in stock.
+
+    g = (m - low_strike)^+ - 2 (m - high_strike)^+, with m = max x.
+    """
+
+    total_time: Positive = 0.5
+    growth: Rate = 0.06
+    lending_rate: Rate = 0.04
+    borrowing_rate: Rate = 0.06
+    low_strike: Real = 120.0
+    high_strike: Real = 150.0
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        stock, r = tf.reduce_sum(z, axis=2) / self.volatility, self.lending_rate
+        borrowed = tf.nn.relu(stock - y)
+        return -r * y - (self.growth - r) * stock + (self.borrowing_rate - r) * borrowed
+
+    def terminal(self, x: Tensor) -> Tensor:
+        best = tf.reduce_max(x, axis=1)
+        return tf.nn.relu(best - self.low_strike) - 2 * tf.nn.relu(best - self.high_strike)
+
+
+class BurgersType(Benchmark):
+    """X = d W, f = (y - (2 + d) / (2 d)) sum(z); the solution is sigmoid(t + mean x)."""
+
+    dim: Dimension = 50
+    total_time: Positive = 0.2
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return float(self.dim)
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return (y - (2 + self.dim) / (2 * self.dim)) * tf.reduce_sum(z, axis=2)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return tf.sigmoid(self.total_time + tf.reduce_mean(x, axis=1))
+
+
+class QuadraticGradient(Benchmark):
+    """X = W, f = |z|^2 - |grad v|^2 - v_t - Laplace(v) / 2.
+
+    The solution is v = sin(s^exponent), with s = T - t + |x|^2 / d.
+    """
+
+    exponent: Positive = 0.4
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        a, radius = self.exponent, _squared_norm(x) / self.dim
+        s = self.total_time - t + radius
+        inner = a * s ** (a - 1)
+        v_s = tf.cos(s**a) * inner
+        v_ss = v_s * (a - 1) / s - tf.sin(s**a) * inner**2
+        # |grad s|^2 = 4 radius / d, and v_t = -v_s cancels the first half of the Laplacian.
+        return _squared_norm(z[:, 0]) - (v_s**2 + 0.5 * v_ss) * 4 * radius / self.dim
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return tf.sin((_squared_norm(x) / self.dim) ** self.exponent)
+
+
+class ReactionDiffusion(Benchmark):
+    """X = W, f = min(1, (y - w)^2); the solution is w = level + sin(sum(x)/sqrt(d)) e^((t-T)/2)."""
+
+    level: Real = 1.6
+
+    def _wave(self, x: Tensor) -> Tensor:
+        return tf.sin(tf.reduce_sum(x, axis=1, keepdims=True) / math.sqrt(self.dim))
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        w = self.level + self._wave(x) * tf.exp(0.5 * (t - self.total_time))
+        return tf.minimum(tf.square(y - w), 1.0)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return self.level + self._wave(x)
+
+
+BENCHMARKS: dict[str, type[Benchmark]] = {
+    equation.__name__: equation
+    for equation in (
+        HJBLQ,
+        AllenCahn,
+        PricingDefaultRisk,
+        PricingDiffRate,
+        BurgersType,
+        QuadraticGradient,
+        ReactionDiffusion,
+    )
+}

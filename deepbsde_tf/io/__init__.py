@@ -1,0 +1,1 @@
+"""Files in and out: trades, tables, saved runs, SavedModels and plots."""

@@ -1,0 +1,91 @@
+"""What a market model must provide, and what it may."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, like, tf
+
+
+class Market(ABC):
+    """A Markov state under the pricing measure, driven by independent normal numbers.
+
+    Set the attribute `x0` (a vector), and write `step`, `discount` and `local_volatility`.
+    Shapes: x is [row, state] and xi is [row, noise]; t and h are scalars or [row, 1].
+    """
+
+    exact: ClassVar[bool] = False  # `step` has no time-stepping error
+    lognormal: ClassVar[bool] = False  # log prices are Brownian motions with constant drift
+
+    if TYPE_CHECKING:
+
+        @property
+        def x0(self) -> Any: ...
+
+    @abstractmethod
+    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        """The state at t + h: [row, state]."""
+
+    @abstractmethod
+    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        """The value at t of one unit paid at t + h: a scalar or [row, 1]."""
+
+    @abstractmethod
+    def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
+        """s [row, state] in dX_j = ... dt + s_j (L dW)_j."""
+
+    def loadings(self) -> Array | None:
+        """L [state, noise], with rows of unit length; None if the components are independent."""
+        return None
+
+    def correlate(self, xi: Tensor) -> Tensor:
+        """L xi: one standard normal number for each component of the state, [row, state]."""
+        loadings = self.loadings()
+        return xi if loadings is None else xi @ like(loadings.T, xi)
+
+    def asset_count(self) -> int:
+        """How many leading components of the state are prices that a payoff sees."""
+        return int(np.size(self.x0))
+
+    def default_steps(self, maturity: float) -> int:
+        """How many time steps keep the bias of `step` small."""
+        return 1 if self.exact else int(np.clip(np.ceil(32 * maturity), 16, 250))
+
+    # The rest serves the built-in models and is not part of the public interface.
+
+    def _fixed_times(self, dates: Array) -> Array:
+        """The times that every grid must hold, given the exercise dates."""
+        return dates
+
+    def _features(self, t: Tensor, x: Tensor) -> Tensor:
+        """The state as a network best reads it: [row, state]."""
+        return x
+
+    def _traits(self) -> Array | None:
+        """Constants that tell unlike assets apart once they are sorted: [asset, trait]."""
+        return None
+
+    def _innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
+        return self.local_volatility(t, x) * tf.sqrt(h) * self.correlate(xi)
+
+    def _funding_spread(self) -> float:
+        """The borrowing rate less the lending rate."""
+        return 0.0
+
+    def _euler(self) -> "Market":
+        """This market as the paper would step it."""
+        return self
+
+    def _bump_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The Greeks beyond delta that `_bumped` can give, with their shapes."""
+        return {}
+
+    def _bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple["Market", Tensor]:
+        """The market and its start [path, state] with `bumps` added to their parameters."""
+        return self, x0
+
+    def _caveats(self) -> list[str]:
+        """Sentences about parameters that are allowed but unlikely."""
+        return []

@@ -1,0 +1,1 @@
+"""The per-date subnetworks and the martingale terms. Importing these loads TensorFlow."""

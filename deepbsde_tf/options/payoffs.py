@@ -1,0 +1,196 @@
+"""Payoffs on asset prices."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, like, tf
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.markets import LiborMarket, Market
+from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real
+
+
+class Payoff(ABC):
+    """What exercise pays. Only `intrinsic` is needed; the other two help the networks."""
+
+    @abstractmethod
+    def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
+        """The gain from exercise, [row], at times t [row, 1] and prices x [row, asset].
+
+        It may be negative, and is best left so: the holder receives max(intrinsic, 0).
+        """
+
+    def ranking(self, x: Tensor) -> Tensor | None:
+        """A score [row, asset] if the assets that score highest are the ones that matter."""
+        return None
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """More inputs for the networks: [row, feature]."""
+        return None
+
+    def _on(self, market: Market) -> "Payoff":
+        """This payoff, checked against and completed from the market that it is priced in."""
+        return self
+
+    def _summarises(self, market: Market) -> bool:
+        """Whether the intrinsic value is a Markov process, so that no other input is needed."""
+        return False
+
+
+class FunctionPayoff(Payoff):
+    """A plain function of the prices, as a payoff."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function = function
+
+    def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", "function")
+
+
+class StruckPayoff(Parameters, Payoff):
+    """A built-in payoff: a call (`sign` 1) or a put (`sign` -1) on something."""
+
+    strike: Real
+    sign: ClassVar[int] = 1
+
+
+class _OnUnderlying(StruckPayoff):
+    strike: NonNegative
+
+    @abstractmethod
+    def _underlying(self, x: Tensor) -> Tensor:
+        """[row, asset] -> [row]."""
+
+    def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sign * (self._underlying(x) - like(self.strike, x))
+
+    def _on(self, market: Market) -> Payoff:
+        if isinstance(market, LiborMarket):
+            raise InputError("payoff: the libor model takes payer-swaption or receiver-swaption")
+        return self
+
+    def _summarises(self, market: Market) -> bool:
+        return market.asset_count() == 1
+
+
+class _Single(_OnUnderlying):
+    def _underlying(self, x: Tensor) -> Tensor:
+        return x[:, 0]
+
+    def _on(self, market: Market) -> Payoff:
+        super()._on(market)
+        if market.asset_count() != 1:
+            raise InputError(
+                f"payoff: a plain call or put needs one asset, not {market.asset_count()}; "
+                "choose a basket-, geometric-, max- or min- payoff"
+            )
+        return self
+
+
+class _Geometric(_OnUnderlying):
+    def _underlying(self, x: Tensor) -> Tensor:
+        # An Euler step can take a price below zero: such an asset counts as worthless.
+        x = tf.maximum(x, 1e-18)
+        # Logarithms of ratios are small, so float32 keeps more of their digits.
+        anchor = tf.stop_gradient(tf.reduce_max(x, axis=1, keepdims=True))
+        return anchor[:, 0] * tf.exp(tf.reduce_mean(tf.math.log(x / anchor), axis=1))
+
+    def _summarises(self, market: Market) -> bool:
+        return market.lognormal or super()._summarises(market)
+
+
+class _Basket(_OnUnderlying):
+    strike: Real
+    weights: Annotated[tuple[Real, ...], Listed] | None = None
+
+    def _underlying(self, x: Tensor) -> Tensor:
+        if self.weights is None:
+            return tf.reduce_mean(x, axis=1)
+        return tf.reduce_sum(like(self.weights, x) * x, axis=1)
+
+    def _on(self, market: Market) -> Payoff:
+        count = market.asset_count()
+        if self.weights is not None and len(self.weights) != count:
+            raise InputError(
+                f"weights: has {len(self.weights)} entries, but there are {count} assets"
+            )
+        if self.weights is not None and not np.any(self.weights):
+            raise InputError("weights: all are zero")
+        return super()._on(market)
+
+
+class _Extreme(_OnUnderlying):
+    side: ClassVar[int] = 1  # 1 for the highest price, -1 for the lowest
+
+    def _underlying(self, x: Tensor) -> Tensor:
+        return self.side * tf.reduce_max(self.ranking(x), axis=1)
+
+    def ranking(self, x: Tensor) -> Tensor:
+        return self.side * x
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """How crowded the field behind the leader is: ln mean (x / leader)^p, p = 2, 4, 8."""
+        if x.shape[1] < 8:
+            return None
+        leader = self._underlying(x)[:, None]
+        square = tf.square(tf.math.divide_no_nan(*((x, leader)[:: self.side])))
+        powers = [square, tf.square(square), tf.square(tf.square(square))]
+        return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)
+
+
+class Call(_Single):
+    """(x - strike)^+ on one asset."""
+
+
+class Put(_Single):
+    """(strike - x)^+ on one asset."""
+
+    sign: ClassVar[int] = -1
+
+
+class GeometricCall(_Geometric):
+    """((x_1 ... x_d)^(1/d) - strike)^+."""
+
+
+class GeometricPut(_Geometric):
+    """(strike - (x_1 ... x_d)^(1/d))^+."""
+
+    sign: ClassVar[int] = -1
+
+
+class BasketCall(_Basket):
+    """(weights . x - strike)^+, with weights of 1/d unless given."""
+
+
+class BasketPut(_Basket):
+    """(strike - weights . x)^+, with weights of 1/d unless given."""
+
+    sign: ClassVar[int] = -1
+
+
+class MaxCall(_Extreme):
+    """(max x - strike)^+."""
+
+
+class MaxPut(_Extreme):
+    """(strike - max x)^+."""
+
+    sign: ClassVar[int] = -1
+
+
+class MinCall(_Extreme):
+    """(min x - strike)^+."""
+
+    side: ClassVar[int] = -1
+
+
+class MinPut(_Extreme):
+    """(strike - min x)^+."""
+
+    sign: ClassVar[int] = -1
+    side: ClassVar[int] = -1

@@ -1,0 +1,33 @@
+"""The numbers that a method reports."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from deepbsde_tf._backend import Array
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Result:
+    """Estimates with their standard errors; None where the method gives none."""
+
+    price: Any  # a float; an array if Y has several components
+    std_error: Any
+    lower: float | None = None
+    lower_std_error: float | None = None
+    upper: float | None = None
+    upper_std_error: float | None = None
+    interval: tuple[float | None, float | None] = (None, None)
+    variance: float = 0.0
+    paths: int = 0
+    delta: Array | None = None
+    delta_std_error: Array | None = None
+    vega: Array | None = None
+    vega_std_error: Array | None = None
+    rho: float | None = None
+    rho_std_error: float | None = None
+    gamma: Array | None = None
+    gamma_std_error: Array | None = None
+    exercise_dates: Array | None = None
+    exercise_probability: Array | None = None
+    tolerance_reached: bool | None = None
+    warnings: list[str] = field(default_factory=list)
