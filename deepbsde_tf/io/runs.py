@@ -198,7 +198,9 @@ def _solution(record: dict[str, Any], folder: Path, problem: Problem) -> Solutio
     weights = read_arrays(path)
     if _digest_of_weights(weights) != record["weights"]:
         raise InputError(f"{path}: is damaged")
-    planned: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in record["plan"].items()}
+    planned: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in record["plan"].items()
+    }
     stored = record["result"]
     result = {field.name: stored[field.name] for field in dataclasses.fields(Result)}
     result = {k: np.array(v) if isinstance(v, list) else v for k, v in result.items()}

@@ -89,6 +89,7 @@ def _warn_of_nonlinearity(scheme: DeepBsdeScheme, variance: np.ndarray, result: 
     unexplained = float(np.max(variance / scheme.spread.numpy() ** 2))
     if unexplained > _UNEXPLAINED:
         result.warnings.append(
-            f"Training has not converged: Var[Y_0] is still {unexplained:.0%} of the variance of "
-            "g, so the value may be far off. Try more iterations, more steps or the other method."
+            f"Z has not converged: Var[Y_0] is still {unexplained:.0%} of the variance of g. The "
+            "more nonlinear the driver, the further off the value is. Try more iterations, a "
+            "larger batch_size or the other method."
         )

@@ -51,7 +51,7 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         raise InputError(f"steps: the trade needs {steps}, above the limit of {MAX_STEPS}")
     if papers:
         iterations, batch_size, hidden = 2000, 256, (size + 10,) * 2
-        rate = 0.02 * min(1.0, 30 / (settings.hidden or hidden)[0]) ** 0.5
+        rate = 0.02 * min(1.0, 30 / (settings.hidden or hidden)[0]) ** 1.25  # wide is noisier
     else:
         many, rate = steps > 24, 0.02
         iterations, batch_size, hidden = 1500, 256 if many else 512, (24 if many else 32,) * 2

@@ -35,7 +35,7 @@ class Trainer:
         self._chunk_gradients = compiled(self._differentiate)
         # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
         self._apply = self._update if cluster.distributed else compiled(self._update)
-        self._step = cluster.summed(self._replica_step)
+        self.step = cluster.summed(self._replica_step)
 
     def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[list[Tensor], Columns]:
         with tf.GradientTape() as tape:
@@ -77,9 +77,9 @@ class Trainer:
         self._apply(gradients)
         return report
 
-    def step(self, run: Run, stage: int, iteration: int) -> Columns:
-        """One update, on paths that depend on the seed, the stage and the iteration alone."""
-        return self._step(run.key(Stream.TRAINING, stage * _STAGE_KEYS + iteration * self.parts))
+    def _key(self, run: Run, stage: int, iteration: int) -> Tensor:
+        """Paths depend on the seed, the stage and the iteration alone, so a run can resume."""
+        return run.key(Stream.TRAINING, stage * _STAGE_KEYS + iteration * self.parts)
 
     def fit(self, run: Run, stage: int, iterations: int, deadline: float, damping: float) -> None:
         """Train one stage, from the checkpoint if that lies within it.
@@ -92,7 +92,7 @@ class Trainer:
         while done < iterations:
             count = min(_BLOCK, iterations - done)
             self.optimizer.learning_rate.assign(damping * _learning_rate(run, done, iterations))
-            reports = [self.step(run, stage, done + offset) for offset in range(count)]
+            reports = [self.step(self._key(run, stage, done + i)) for i in range(count)]
             done += count
             self._record(run, reports)
             run.progress("training", done, iterations)

@@ -1,0 +1,68 @@
+"""The benchmark trades."""
+
+import numpy as np
+
+import deepbsde_tf as bsde
+from deepbsde_tf import reference
+from experiments.harness import QUICK, Row, estimates
+
+Trade = tuple[bsde.BlackScholes, bsde.Option]
+
+
+def paper_trade(payoff: str, d: int, style: str) -> Trade:
+    """The paper's "geometric" put or "basket" call, "european" or "bermudan"."""
+    market = bsde.BlackScholes(assets=d, spot=100, volatility=0.2, rate=0.02)
+    kind = bsde.GeometricPut if payoff == "geometric" else bsde.BasketCall
+    exercise = 10 if style == "bermudan" else "european"
+    return market, bsde.Option(kind(strike=100), maturity=1.0, exercise=exercise)
+
+
+def paper_bracket(payoff: str, d: int, style: str, quick: bool) -> Row:
+    """The exact value of one of the paper's trades, and the bracket with default settings."""
+    if payoff == "geometric":
+        exact = reference.geometric(*paper_trade(payoff, d, style)).value
+    else:  # without dividends a call is never exercised early
+        exact, _ = reference.european_basket(*paper_trade(payoff, d, "european"), points=2**17)
+    solution = bsde.price(*paper_trade(payoff, d, style), **QUICK if quick else {})
+    return {"exact": exact, **estimates(solution)}
+
+
+def paper_method(
+    payoff: str, d: int, style: str, n: int, quick: bool, method: str = "backward", seed: int = 0
+) -> Row:
+    """One run with the paper's networks and batch sizes. The paper gives no other setting."""
+    if style == "bermudan":
+        settings = {"batch_size": 4096, "iterations": 2400, "paths": 2**16}
+    else:
+        settings = {"batch_size": 256, "iterations": 1200}
+        settings["paths"] = 2**19 if payoff == "geometric" else 2**17
+    settings |= QUICK if quick else {}
+    trade = paper_trade(payoff, d, style)
+    return estimates(bsde.price(*trade, method=method, steps=n, seed=seed, **settings))
+
+
+def max_call(d: int, volatility: str = "20%", spot: float = 100, strike: float = 100) -> Trade:
+    """The Bermudan max-call of Becker, Cheridito and Jentzen (2019), "20%" or "asymmetric"."""
+    unlike = np.linspace(0.08, 0.4, d) if d <= 5 else 0.1 + np.arange(1, d + 1) / (2 * d)
+    sigma = unlike if volatility == "asymmetric" else 0.2
+    market = bsde.BlackScholes(assets=d, spot=spot, volatility=sigma, rate=0.05, dividend=0.1)
+    return market, bsde.Option(bsde.MaxCall(strike=strike), maturity=3.0, exercise=9)
+
+
+def random_geometric(case: int) -> Trade:
+    """A geometric call or put on unlike, correlated assets, with uneven dates."""
+    random = np.random.default_rng([2024, case])
+    d, maturity = int(random.integers(2, 21)), random.uniform(0.5, 3)
+    factors = np.column_stack([random.uniform(0.2, 1, d), random.normal(0, 0.4, (d, 2)), np.eye(d)])
+    factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+    market = bsde.BlackScholes(
+        spot=random.uniform(50, 150, d),
+        volatility=random.uniform(0.1, 0.5, d),
+        dividend=random.uniform(0, 0.06, d),
+        rate=random.uniform(0, 0.08),
+        correlation=factors @ factors.T,
+    )
+    strike = np.exp(np.log(market.spot).mean()) * random.uniform(0.9, 1.1)
+    payoff = (bsde.GeometricPut, bsde.GeometricCall)[case % 2](strike=strike)
+    dates = maturity * random.uniform(0.02, 1, random.integers(3, 13))
+    return market, bsde.Option(payoff, maturity=maturity, exercise=dates)

@@ -1,0 +1,40 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import deepbsde_tf as bsde
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+FAST = {"iterations": 200, "batch_size": 256, "paths": 8192}
+COMMAND = [sys.executable, "-m", "deepbsde_tf"]
+
+
+def market(**changes):
+    return bsde.BlackScholes(**{"spot": 100, "volatility": 0.2, "rate": 0.02, **changes})
+
+
+def put(exercise=10, **changes):
+    """The first put of Longstaff and Schwartz."""
+    option = bsde.Option(bsde.Put(strike=40), maturity=1.0, exercise=exercise)
+    return market(**{"spot": 36, "rate": 0.06, **changes}), option
+
+
+def assert_brackets(solution, value, width):
+    """The value lies between the bounds, give or take four standard errors, and they are close."""
+    low = solution.lower - 4 * solution.lower_std_error
+    high = solution.upper + 4 * solution.upper_std_error
+    rounding = 1e-5 * value + 5e-6  # of float32, and of a value quoted to five decimals
+    assert low - rounding <= value <= high + rounding
+    assert np.ptp(solution.interval) <= width * value
+
+
+def relative_error(found, exact):
+    return np.linalg.norm(np.subtract(found, exact)) / np.linalg.norm(exact)
+
+
+def deepbsde(*words, **options):
+    command = [*COMMAND, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)

@@ -1,0 +1,163 @@
+"""The recursions, with random weights and no training."""
+
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf._backend import compiled, tf
+from deepbsde_tf.equations.problem import EulerProblem
+from deepbsde_tf.networks import martingale
+from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.solvers import engine, training
+from deepbsde_tf.solvers.cluster import Cluster
+from deepbsde_tf.solvers.plan import make_plan
+from deepbsde_tf.solvers.settings import Settings
+from tests.helpers import market
+
+UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
+
+
+def random_scheme(problem, **settings):
+    plan = make_plan(problem, Settings(**settings))
+    problem = engine.simulated(problem, plan)[0]
+    scheme = engine.SCHEMES[plan.method](problem, problem.grid(plan.steps), plan)
+    scheme.calibrate()
+    random = np.random.default_rng(0)
+    for variable in scheme.trainable():
+        variable.assign(variable.numpy() + random.normal(0, 0.2, variable.shape))
+    return scheme
+
+
+@pytest.fixture(scope="module")
+def backward():
+    option = bsde.Option(bsde.BasketPut(strike=105), maturity=1.0, exercise=2)
+    return random_scheme(OptionProblem(UNLIKE, option), method="backward", steps=4, dtype="float64")
+
+
+def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
+    x = np.random.default_rng(1).uniform(80, 120, (4, 5, 3))
+    stacked = backward.z(tf.constant(x)).numpy()[:, :, 0]
+    for step in range(4):
+        model = backward.subnetwork(step)
+        assert model(x[step]).numpy() == pytest.approx(stacked[step], rel=1e-5)
+    assert [layer.units for layer in model.layers[2:]] == [13, 13, 3]
+    assert len(backward.networks.trainable_variables) == 6
+
+
+def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
+    xi, h = np.random.default_rng(2).normal(size=(4, 50, 3)), 0.25
+    x = [np.tile(UNLIKE.x0, (50, 1))]
+    for dw in np.sqrt(h) * xi:
+        x.append(x[-1] * (1 + (0.02 - 0.05) * h + UNLIKE.volatility * (dw @ UNLIKE.loadings().T)))
+    z = backward.z(tf.constant(np.stack(x[:-1]))).numpy()[:, :, 0]
+    y = np.maximum(105 - x[4].mean(axis=1), 0)
+    for i in (3, 2, 1, 0):
+        y = y - 0.02 * y * h - np.sum(z[i] * np.sqrt(h) * xi[i], axis=1)
+        if i in (2, 0):
+            y = np.maximum(y, np.maximum(105 - x[i].mean(axis=1), 0))
+    assert compiled(backward.initial_values)(xi).numpy()[:, 0] == pytest.approx(y, rel=1e-10)
+
+
+def test_a_batch_in_chunks_has_the_gradient_of_the_whole_batchs_variance(backward, monkeypatch):
+    monkeypatch.setattr(training, "training_chunk", lambda plan, size: 8)
+    key = tf.constant([5, 0], tf.int64)
+    gradients, report = training.Trainer(backward, Cluster(), 24).gradients(key)
+    half = tf.concat([backward.noise(key + tf.constant([0, i], "int64"), 4) for i in range(3)], 1)
+    with tf.GradientTape() as tape:
+        variance = tf.math.reduce_variance(backward.initial_values(tf.concat([half, -half], 1)))
+    whole = tape.gradient(variance, [variable.value for variable in backward.trainable()])
+    assert float(report["loss"]) == pytest.approx(float(variance))
+    for found, expected in zip(gradients, whole, strict=True):
+        assert (found * backward.spread**2).numpy() == pytest.approx(expected.numpy(), abs=1e-9)
+
+
+@pytest.mark.parametrize("shift", [-3.0, -0.4, 0.0, 1.7])
+def test_a_hinge_has_mean_zero(shift):
+    e = np.linspace(-9, 9, 200_001)
+    values = martingale.hinge(tf.constant(e), tf.constant(np.full_like(e, shift))).numpy()
+    assert np.average(values, weights=np.exp(-0.5 * e * e)) == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "payoff"),
+    [
+        (UNLIKE, bsde.MaxCall(strike=100)),
+        (market(assets=3, correlation=1.0), bsde.MinPut(strike=100)),
+        (market(assets=14, volatility=np.linspace(0, 0.4, 14)), bsde.MaxCall(strike=100)),
+        (UNLIKE, lambda x: tf.nn.relu(x[:, 0] - x[:, 2])),
+    ],
+)
+def test_each_martingale_term_has_mean_zero_for_random_weights(model, payoff):
+    option = bsde.Option(payoff, maturity=1.0, exercise=2)
+    scheme = random_scheme(OptionProblem(model, option))
+    xi = scheme.noise(tf.constant([1, 0], tf.int64), 100_000)
+    paths = scheme.paths(scheme.x0, xi)
+    weights = {k: getattr(paths.terms, k) for k in ("holdings", "z", "amplitudes")}
+    zeros = {name: 0 * value for name, value in weights.items() if value is not None}
+    for name in zeros:
+        terms = paths.terms._replace(**{**zeros, name: weights[name]})
+        increments = scheme.increments(paths.x, paths.view, terms, xi).numpy().astype(float)
+        error = increments.std(axis=1) / np.sqrt(100_000)
+        assert error[1] > 0
+        assert np.all(np.abs(increments.mean(axis=1)) <= 4 * error)
+
+
+def test_branches_leave_the_mean_of_the_lower_bound_alone():
+    option = bsde.Option(bsde.MaxCall(strike=100), maturity=1.0, exercise=3)
+    scheme = random_scheme(OptionProblem(UNLIKE, option))
+    own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
+    paths = scheme.paths(scheme.x0, own)
+    residuals = paths.discounts * scheme.next_values(paths) - paths.increments
+    assert scheme.branch_residuals(paths, own).numpy() == pytest.approx(residuals.numpy(), abs=1e-2)
+    total = sum(scheme.branch_residuals(paths, xi) for xi in others)
+    change = scheme.bounds(paths, total, 2)["lower"] - scheme.bounds(paths, 0 * total, 0)["lower"]
+    assert 0 < abs(np.mean(change)) < 4 * np.std(change) / np.sqrt(50_000)
+
+
+def burgers(t, x):
+    return tf.sigmoid(t + tf.reduce_mean(x, axis=1))
+
+
+def quadratic(t, x):
+    return tf.sin((1 - t + tf.reduce_mean(x * x, axis=1)) ** 0.4)
+
+
+def reaction(t, x):
+    return 1.6 + tf.sin(tf.reduce_sum(x, axis=1) / 3**0.5) * tf.exp((t - 1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "u"),
+    [("BurgersType", burgers), ("QuadraticGradient", quadratic), ("ReactionDiffusion", reaction)],
+)
+def test_benchmark_equations_are_solved_by_their_known_solutions(name, u):
+    equation = getattr(bsde.equations, name)(dim=3)
+    t, x = tf.constant(0.1, tf.float64), tf.constant([[0.3, -0.8, 0.1]], tf.float64)
+    with tf.GradientTape() as outer:
+        outer.watch(x)
+        with tf.GradientTape() as inner:
+            inner.watch([t, x])
+            y = u(t, x)
+        u_t, u_x = inner.gradient(y, [t, x])
+    sigma, laplacian = equation.diffusion(t, x), np.trace(outer.jacobian(u_x, x)[0, :, 0])
+    f = equation.driver(t, x, y[:, None], sigma * u_x[:, None])
+    assert float(u_t + 0.5 * sigma**2 * laplacian + f[0, 0]) == pytest.approx(0, abs=1e-7)
+    assert np.ravel(equation.terminal(x)) == pytest.approx(u(0 * t + equation.maturity, x).numpy())
+
+
+def test_pricing_drivers_on_hand_made_values():
+    y, z = tf.constant([[40.0], [60.0], [80.0]]), tf.fill([3, 1, 2], 6.0)
+    default = bsde.equations.PricingDefaultRisk().driver(None, None, y, z).numpy()[:, 0]
+    assert default == pytest.approx(-(np.array([0.2, 0.11, 0.02]) / 3 + 0.02) * [40, 60, 80])
+    rates = bsde.equations.PricingDiffRate().driver(None, None, y, z).numpy()[:, 0]
+    assert rates == pytest.approx([-1.6 - 1.2 + 0.4, -2.4 - 1.2, -3.2 - 1.2])
+    assert float(bsde.equations.AllenCahn().driver(None, None, tf.constant(2.0), z)) == -6
+
+
+def test_a_driver_of_the_wrong_shape_is_refused():
+    class Careless(bsde.equations.HJBLQ):
+        def driver(self, t, x, y, z):
+            return y - tf.reduce_sum(x, axis=1)
+
+    with pytest.raises(bsde.InputError, match="driver: returned shape"):
+        _ = EulerProblem(Careless(dim=2)).noise_dim

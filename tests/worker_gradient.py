@@ -1,0 +1,32 @@
+"""Run by a test as each of two workers: store the gradient of one batch."""
+
+import sys
+
+import numpy as np
+
+from deepbsde_tf._backend import tf
+from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.solvers.backward import BackwardScheme
+from deepbsde_tf.solvers.cluster import Cluster
+from deepbsde_tf.solvers.plan import make_plan
+from deepbsde_tf.solvers.settings import Settings
+from deepbsde_tf.solvers.training import Trainer
+from deepbsde_tf.solvers.workers import strategy_from_environment
+from tests.helpers import put
+
+
+def scheme_on(cluster):
+    problem = OptionProblem(*put(4))
+    plan = make_plan(problem, Settings(method="backward", steps=4, dtype="float64"))
+    with cluster.scope():
+        scheme = BackwardScheme(problem, problem.grid(4), plan)
+    scheme.calibrate()
+    return scheme
+
+
+if __name__ == "__main__":
+    workers = Cluster(strategy_from_environment())
+    trainer = Trainer(scheme_on(workers), workers, 64)
+    gradients, report = workers.summed(trainer.gradients)(tf.constant([5, 0], tf.int64))
+    if workers.is_chief:
+        np.savez(sys.argv[1], *gradients, loss=report["loss"])
