@@ -1,12 +1,12 @@
 """The `deepbsde` command: parse, call the library, print."""
 
+import io
 import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import tomli_w
 import typer
 
 from deepbsde_tf._version import __version__
@@ -15,7 +15,7 @@ from deepbsde_tf.io.equation_files import read_equation
 from deepbsde_tf.io.report import ResultsTable, summary
 from deepbsde_tf.io.runs import load
 from deepbsde_tf.io.terminal import progress_bar, tell
-from deepbsde_tf.io.trades import Job, describe_trade, read_trade
+from deepbsde_tf.io.trades import Job, as_toml, describe_trade, read_trade
 from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.solvers.api import Session
 from deepbsde_tf.solvers.plan import make_plan
@@ -125,7 +125,7 @@ def check(file: Annotated[Path, typer.Argument(help="A trade file.")]) -> None:
         tell("warning", note)
     assert isinstance(job.problem, OptionProblem)
     solver = {"method": plan.method, **job.settings.stated()}
-    print(tomli_w.dumps({**describe_trade(job.problem), "solver": solver}), end="")
+    print(as_toml({**describe_trade(job.problem), "solver": solver}), end="")
 
 
 @app.command()
@@ -214,6 +214,8 @@ def _run_files(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the locale's alphabet
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="deepbsde")
     except (InputError, RunError, OSError) as error:

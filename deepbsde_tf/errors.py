@@ -16,7 +16,7 @@ class RunError(RuntimeError):
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of an error message: the nearest known word, or else all of them."""
     choices = list(known)
-    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.65)
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(choices)}"
 
 

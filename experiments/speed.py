@@ -10,12 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.io.trades import describe_trade
+from deepbsde_tf.io.trades import as_toml, describe_trade
 from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.solvers import engine
 from deepbsde_tf.solvers.cluster import Cluster
@@ -48,7 +47,7 @@ def command(trade: str, d: int, flags: str | None, quick: bool) -> Row:
     parts = max_call(d) if trade == "max-call" else paper_trade("geometric", d, "bermudan")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trade.toml")
-        path.write_text(tomli_w.dumps(describe_trade(OptionProblem(*parts))))
+        path.write_text(as_toml(describe_trade(OptionProblem(*parts))))
         words = [sys.executable, "-m", "deepbsde_tf", "price", str(path), "--json"]
         started = time.perf_counter()
         output = subprocess.run(words + (flags or "").split(), capture_output=True, check=True)

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 
 import pytest
 
@@ -28,6 +29,13 @@ def test_check_prints_a_trade_that_reads_back_the_same(run_cli, tmp_path, exampl
     (tmp_path / "again.toml").write_text(canonical, encoding="utf-8")
     assert status == 0
     assert run_cli("check", tmp_path / "again.toml") == (0, canonical, "")
+
+
+def test_a_name_outside_the_locales_alphabet_is_still_printed():
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = deepbsde("check", EXAMPLES / "desk_basket.toml", env=environment)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Caf\\xe9" in done.stdout
 
 
 @pytest.mark.parametrize(

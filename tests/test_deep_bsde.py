@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
@@ -61,7 +62,7 @@ def test_backward_and_forward_agree_on_the_basket_call():
     ids=["put", "negative rate", "late window", "uneven dates", "no volatility"],
 )
 def test_the_bermudan_price_is_an_upper_bound(trade, value, excess):
-    solution = bsde.price(*trade, method="backward", **SMALL | {"steps": 19})
+    solution = bsde.price(*trade, method="backward", **SMALL | {"steps": 30})
     assert value - 4 * solution.std_error <= solution.price <= value * (1 + excess)
     assert (solution.upper, solution.lower, solution.interval[0]) == (solution.price, None, None)
     assert "upper bound" in solution.warnings[0]
@@ -144,8 +145,8 @@ def test_a_vector_y_with_a_full_sigma_in_float64(method):
 
 @pytest.mark.parametrize("strength", [1, 10, 50])
 def test_hjb_follows_its_formula_or_warns(strength):
-    squares = 2 * np.random.default_rng(0).chisquare(10, 10**6)
-    value = -np.log(np.mean((0.5 + 0.5 * squares) ** -float(strength))) / strength
+    # |X_T|^2 is twice a chi-squared number.
+    value = -np.log(chi2(10).expect(lambda s: (0.5 + s) ** -strength, ub=200)) / strength
     solution = bsde.solve(bsde.equations.HJBLQ(dim=10, strength=strength), **SMALL)
     warned = any("not converged" in warning for warning in solution.warnings)
     assert warned or solution.price == pytest.approx(value, rel=0.01)

@@ -95,6 +95,8 @@ def test_no_text_crashes_the_readers(tmp_path_factory, text):
         "0,1\n1.0,0.5\n0.5,1.0",
         "1 0.5\n0.5 1",
         "1,0.5\n1",
+        "b,a,\n0.5,1,a\n1,0.5,b",
+        ",a,b,remark\na,1,0.5,checked\nb,0.5,1,checked",
         "sep=;\n1;0,5\n0,5;1",
         "ticker,b,a,c\nc,0.1,0.2,1\na,0.5,1,0.2\nb,1,0.5,0.1",
     ],
@@ -114,6 +116,8 @@ def test_matrices_from_pandas_numpy_and_a_larger_universe(tmp_path, text):
         ("assets", "name,spot,volatility\nA,1,0.2\n\nB,,0.2", "row 4: spot: is empty"),
         ("assets", "name,spot,volatility\nA,1,0.2\na,1,0.2", "row 3: name: 'a' stands twice"),
         ("assets", "name,spot,volatility,dividnd\nA,1,0.2,0", "did you mean 'dividend'"),
+        ("assets", "name,spot,volatility\nA,1,0.2\nB,2,0.2\nTotal,3,0.4", "row 4: 'Total' is the"),
+        ("assets", "name,spot,volatility\nA\0,1,0.2", "line 2 has a NUL"),
         ("assets", "name,spot\nA,1", "needs a column 'volatility'"),
         ("correlation", ",Steel,X\nSteel,1,0\nX,0,1", "has no row for the asset 'Rail'"),
         ("correlation", "1,0\n0.5,1", "row 1: value 2 differs from its mirror"),
@@ -133,9 +137,10 @@ def test_an_unclear_table_is_refused_with_file_row_and_cause(tmp_path, file, tex
         TRADE.encode("utf-8-sig"),
         TRADE.replace("\n", "\r\n").encode("utf-16"),
         TRADE.upper().encode(),
+        TRADE.replace("exercise = 10", 'exercise = "10"').encode(),
         json.dumps(tomllib.loads(TRADE)).encode(),
     ],
-    ids=["mark", "utf-16", "upper case", "json"],
+    ids=["mark", "utf-16", "upper case", "number as text", "json"],
 )
 def test_any_spelling_of_a_trade_reads_the_same(tmp_path, data):
     (tmp_path / "trade").write_bytes(data)

@@ -23,7 +23,8 @@ def export(solution: Solution, folder: Path, overwrite: bool) -> None:
         tf.TensorSpec([None], tf.float32, name="time"),
         tf.TensorSpec([None, len(scheme.problem.x0)], tf.float32, name="state"),
     ]
-    serve = graph(lambda time, state: _answer(scheme, time, state), input_signature=inputs)
+    sample = scheme.query(tf.constant(0), tf.identity(scheme.x0))  # for the outputs' shapes
+    serve = graph(lambda time, state: _answer(scheme, sample, time, state), input_signature=inputs)
     grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])
     for name, function in {"serving_default": serve, "grid": describe}.items():
@@ -33,7 +34,9 @@ def export(solution: Solution, folder: Path, overwrite: bool) -> None:
         archive.write_out(str(scratch), verbose=False)
 
 
-def _answer(scheme: Any, time: Tensor, state: Tensor) -> dict[str, Tensor]:
+def _answer(
+    scheme: Any, sample: dict[str, Tensor], time: Tensor, state: Tensor
+) -> dict[str, Tensor]:
     """Ask each row's subnetwork: that of the last grid time at or before the row's time."""
     times = tf.constant(scheme.times, tf.float32)
     slack = min(1e-6 * scheme.times[-1], 0.25 * np.diff(scheme.times).min())
@@ -49,8 +52,6 @@ def _answer(scheme: Any, time: Tensor, state: Tensor) -> dict[str, Tensor]:
             k: scatter(v, rows, tf.cast(found[k], v.dtype)) for k, v in answers.items()
         }
 
-    with tf.init_scope():
-        sample = scheme.query(tf.constant(0), tf.identity(scheme.x0))
     empty = {k: tf.zeros([tf.shape(time)[0], *v.shape[1:]]) for k, v in sample.items()}
     _, answers = tf.while_loop(lambda index, _: index < tf.size(used), fill, (0, empty))
     inside = (time >= -slack) & (time <= times[-1] + slack)

@@ -1,5 +1,6 @@
 """Correlation matrices from CSV: with or without labels, whole or one triangle."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ def read_correlation(
     """The matrix, in the order of `names` if it has labels, and the labels that order it."""
     with within(f"{path}: "):
         sheet = Sheet(path, notes)
-        header, labels, body = _layout(_without_margins(sheet.rows))
+        header, labels, body = _layout(_labels_first(_without_margins(sheet.rows)))
         if header and labels and header != labels:
             order = _positions(labels, header, "the header has no column for the row")
         else:
@@ -51,6 +52,20 @@ def _without_margins(rows: list[Row]) -> list[Row]:
     return [Row(row.number, row.cells[margin:]) for row in rows]
 
 
+def _labels_first(rows: list[Row]) -> list[Row]:
+    """Of the columns that hold only text, move the first to the left and drop the rest."""
+    below = zip(*(row.cells for row in rows[1:]), strict=False)
+    text = [index for index, column in enumerate(below) if all(map(_is_text, column))]
+    if text in ([], [0]):
+        return rows
+
+    def arranged(cells: list[str]) -> list[str]:
+        label = cells[text[0]] if text[0] < len(cells) else ""
+        return [label, *(cell for index, cell in enumerate(cells) if index not in text)]
+
+    return [Row(row.number, arranged(row.cells)) for row in rows]
+
+
 def _layout(rows: list[Row]) -> tuple[list[str] | None, list[str] | None, list[Row]]:
     """(column labels, row labels, rows of values)."""
     first = rows[0].cells
@@ -58,11 +73,18 @@ def _layout(rows: list[Row]) -> tuple[list[str] | None, list[str] | None, list[R
     labelled = _is_text(first[0])
     values = first[labelled:]
     digits = [cell.isdigit() for cell in values]
-    has_header = len(rows) > 1 and (
-        not first[0]
-        or any(map(_is_text, values))
-        or (all(digits) and len(values) in (len(rows) - 1, len(rows)) and values[0] != "1")
-        or (all(digits) and len(values) == len(rows) - 1 and len(set(values)) == len(values) > 1)
+    square = len(first) == len(rows) and re.fullmatch(r"1([.,]0*)?", first[0])
+    has_header = (
+        len(rows) > 1
+        and not square
+        and (
+            not first[0]
+            or any(map(_is_text, values))
+            or (all(digits) and len(values) in (len(rows) - 1, len(rows)) and values[0] != "1")
+            or (
+                all(digits) and len(values) == len(rows) - 1 and len(set(values)) == len(values) > 1
+            )
+        )
     )
     body = rows[has_header:]
     size = len(body)

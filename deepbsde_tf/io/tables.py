@@ -1,6 +1,7 @@
 """Tables with a header and one row for each asset or forward rate."""
 
 import difflib
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ class CurveRow(Parameters):
     volatility: Volatility | None = None
 
 
+_TOTAL = re.compile(r"total|^sum")
 _SYNONYMS = {
     "name": ("names", "asset", "ticker", "symbol"),
     "spot": ("spots", "spot price"),
@@ -62,13 +64,17 @@ def read_table(path: Path, kind: type[Parameters], notes: list[str]) -> dict[str
             with within(f"row {row.number}: "):
                 records.append(kind(**_fields(sheet, header, row, places)))
                 if "name" in places:
-                    _check_new_name(records)
+                    _check_name(*records[::-1])
         return {name: [getattr(record, name) for record in records] for name in places}
 
 
-def _check_new_name(records: list[Any]) -> None:
-    if any(other.name.casefold() == records[-1].name.casefold() for other in records[:-1]):
-        raise InputError(f"name: {records[-1].name!r} stands twice")
+def _check_name(asset: Any, *earlier: Any) -> None:
+    name = asset.name.casefold()
+    if any(other.name.casefold() == name for other in earlier):
+        raise InputError(f"name: {asset.name!r} stands twice")
+    # Total is also a company, so the name alone proves nothing.
+    if _TOTAL.search(name) and math.isclose(asset.spot, sum(a.spot for a in earlier), rel_tol=1e-3):
+        raise InputError(f"{asset.name!r} is the sum of the rows above, not an asset; remove it")
 
 
 def _places(

@@ -33,7 +33,7 @@ def read_text(path: Path, notes: list[str], limit: int = MAX_FILE_BYTES) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("is a workbook or an archive; save it as CSV")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -41,10 +41,11 @@ def read_text(path: Path, notes: list[str], limit: int = MAX_FILE_BYTES) -> str:
         if encoding:
             raise InputError(f"is not valid {encoding} text") from None
         # Digits are the same in every code page, so a wrong guess can only misspell a name.
-        text = data.decode("cp1252", errors="backslashreplace")
+        text = data.decode("cp1252", errors="replace")
         notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252.")
     if "\0" in text:
-        raise InputError("is not a text file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"is not a text file: line {line} has a NUL character")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

@@ -1,10 +1,12 @@
 """Trade files, and the canonical form in which a trade is printed and stored."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from deepbsde_tf.equations.problem import Problem
 from deepbsde_tf.errors import InputError, within
@@ -85,11 +87,8 @@ def _beside(folder: Path, name: Any) -> Path:
 
 def _load_tables(market: dict[str, Any], folder: Path, notes: list[str]) -> list[float] | None:
     """Replace the paths in a [market] by their contents; return the table's weights, if any."""
-    kind, weights, starts = (
-        choose("model", market.get("model", "black-scholes"), MARKETS),
-        None,
-        None,
-    )
+    kind = choose("model", market.get("model", "black-scholes"), MARKETS)
+    weights = starts = None
     section(market, ["model", *kind.model_fields, *(() if kind is Heston else ("table",))])
     if "table" in market:
         with within("table: "):
@@ -154,6 +153,12 @@ def describe_trade(problem: OptionProblem) -> dict[str, Any]:
         "market": market,
         "option": terms | ({"lockout": option.lockout} if option.lockout else {}),
     }
+
+
+def as_toml(tables: dict[str, Any]) -> str:
+    """The text of a trade file, with each list of numbers on one line."""
+    numbers = r"\[\n((?: +[-+.\de]+,\n)+) *\]"
+    return re.sub(numbers, lambda m: f"[{' '.join(m[1].split())[:-1]}]", tomli_w.dumps(tables))
 
 
 def _describe(key: str, part: Any, kinds: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A payoff with its exercise schedule."""
 
+import re
 from numbers import Integral
 from typing import Annotated, Any, Self
 
@@ -27,6 +28,8 @@ def _parse_payoff(value: Any) -> Payoff:
 
 
 def _parse_exercise(value: Any) -> Exercise:
+    if isinstance(value, str) and re.fullmatch(r"\d{1,9}", value.strip()):
+        value = int(value)
     forms = '"european", "american", a whole number of periods or a list of times'
     if isinstance(value, str):
         style = value.strip().lower()

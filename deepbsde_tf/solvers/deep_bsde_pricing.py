@@ -93,3 +93,29 @@ def _warn_of_nonlinearity(scheme: DeepBsdeScheme, variance: np.ndarray, result: 
             "more nonlinear the driver, the further off the value is. Try more iterations, a "
             "larger batch_size or the other method."
         )
+    elif (leverage := _leverage(scheme)) > 1:
+        result.warnings.append(
+            "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
+            f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths decide "
+            "it. Compare with the other method and with more steps."
+        )
+
+
+def _leverage(scheme: DeepBsdeScheme) -> float:
+    """E of the integral of |df/dz|^2 dt along the solution, from a few of the steps.
+
+    By Girsanov's theorem the value is a mean under a law whose density has a variance of about
+    the exponential of this. Far above 1, the paths of training say little about that law.
+    """
+    xi = scheme.calibration_noise()[:, :256]
+    x = scheme.paths(xi)
+    y, z = scheme.run_y(scheme.terminal(x), x, xi, backward=True), scheme.z(x[:-1])
+    rates = []
+    for step in range(0, scheme.steps, math.ceil(scheme.steps / 8)):
+        t, h = map(scheme.constant, (scheme.times[step], np.diff(scheme.times)[step]))
+        with tf.GradientTape() as tape:
+            tape.watch(at := z[step])
+            f = scheme.problem.driver_step(t, h, x[step], y[step], at) / h
+        slope = tape.gradient(f, at, unconnected_gradients="zero").numpy()
+        rates.append(np.square(slope).sum() / len(slope))
+    return float(np.mean(rates) * scheme.times[-1])

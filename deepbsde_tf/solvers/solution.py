@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Array, tf
+from deepbsde_tf._backend import Array, graph, tf
 from deepbsde_tf.equations.problem import Problem
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.solvers.plan import Plan
@@ -100,6 +100,12 @@ class Solution(Result):
 
         return rebuild(self._problem, self._plan, self.times, self._weights)
 
+    @cached_property
+    def _query(self) -> Any:
+        states = tf.TensorSpec([None, len(self._problem.x0)], self._plan.settings.dtype)
+        scheme, inputs = self._scheme, [tf.TensorSpec([], tf.int32), states]
+        return graph(lambda step, x: scheme.query(step, x), input_signature=inputs)
+
     def _step_at(self, time: float) -> int:
         step = int(np.abs(self.times - time).argmin())
         if not abs(self.times[step] - time) <= 1e-6 * self.times[-1]:
@@ -124,7 +130,7 @@ class Solution(Result):
             raise InputError("states: must be finite")
         parts = []
         for start in range(0, len(x), _QUERY_ROWS):
-            answers = self._scheme.query(step, tf.constant(x[start : start + _QUERY_ROWS]))
+            answers = self._query(step, tf.constant(x[start : start + _QUERY_ROWS]))
             if name not in answers:
                 raise InputError(
                     f"{name}: this {self.method} solution gives {', '.join(answers)} only"
