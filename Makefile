@@ -8,7 +8,7 @@ price: .venv/installed
 	@$(BIN)/deepbsde price $(TRADE)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

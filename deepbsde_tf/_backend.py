@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import importlib
 import os
 import sys
@@ -34,9 +35,15 @@ def _muted_stderr() -> Iterator[None]:
 @functools.cache
 def _load(name: str) -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    with _muted_stderr():
-        importlib.import_module("tensorflow").config.list_physical_devices()
-        return importlib.import_module(name)
+    collecting = gc.isenabled()
+    gc.disable()  # the import makes no garbage, and looking for some takes a second
+    try:
+        with _muted_stderr():
+            importlib.import_module("tensorflow").config.list_physical_devices()
+            return importlib.import_module(name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _LazyModule:

@@ -9,5 +9,5 @@ if __name__ == "__main__":
         trade = {"payoff": "geometric", "d": 20, "style": style}
         for n in (fewest,) if experiment.quick else (2, 5, 10, 20, 50, 100, 150, 200):
             if n >= fewest:
-                experiment.row("table2", paper_method, **trade, n=n)
+                experiment.row("paper_geometric", paper_method, **trade, n=n)
         experiment.row("paper_bracket", paper_bracket, **trade)

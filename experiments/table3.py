@@ -11,8 +11,8 @@ if __name__ == "__main__":
         for method in ("backward", "forward"):
             for seed in range(1 if quick else 3):
                 run = {"n": 10 if quick else 50, "method": method, "seed": seed}
-                experiment.row("table3", paper_method, **european, **run)
+                experiment.row("paper_basket", paper_method, **european, **run)
         bermudan = european | {"style": "bermudan"}
-        experiment.row("table3", paper_method, **bermudan, n=10 if quick else 100)
+        experiment.row("paper_basket", paper_method, **bermudan, n=10 if quick else 100)
         for trade in (european, bermudan):
             experiment.row("paper_bracket", paper_bracket, **trade)

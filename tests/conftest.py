@@ -1,12 +1,24 @@
+import os
 import sys
 
 import hypothesis
 import pytest
 
-from deepbsde_tf import cli
+from deepbsde_tf import _backend, cli
+
+# Runs here are small, so compiling takes most of their time and more threads only contend.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def without_xla(monkeypatch):
+    """Run the same graphs uncompiled, which halves the time of a small bracket run."""
+    graph = _backend.graph
+    monkeypatch.setattr(_backend, "graph", lambda function, jit_compile: graph(function))
 
 
 @pytest.fixture

@@ -1,34 +1,36 @@
-import subprocess
+import runpy
 import sys
 
 import pytest
 
 from experiments.harness import read_rows
-from tests.helpers import ROOT
 
 SCRIPTS = {
-    "table1": "table1",
-    "table2": "table2",
-    "table3": "table3",
-    "theorems": "lipschitz",
-    "bracket": "random_geometric",
-    "nonlinear": "nonlinear",
-    "models": "heston",
-    "speed": "speed_step",
+    "table1": ["paper_geometric"],
+    "table2": ["paper_geometric"],
+    "table3": ["paper_basket"],
+    "theorems": ["posterior", "loss_bound", "lipschitz"],
+    "bracket": ["random_geometric"],
+    "nonlinear": ["nonlinear"],
+    "models": ["heston"],
+    "speed": ["speed_step"],
 }
 
 
-def run(script, folder, *flags):
-    command = [sys.executable, "-m", f"experiments.{script}", "--quick", "--out", folder, *flags]
-    return subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+@pytest.mark.parametrize(("script", "results"), SCRIPTS.items(), ids=SCRIPTS)
+def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
+    tmp_path, monkeypatch, capsys, script, results
+):
+    def run():
+        monkeypatch.setattr(
+            sys, "argv", ["", "--quick", "--out", str(tmp_path), "--only", *results]
+        )
+        runpy.run_module(f"experiments.{script}", run_name="__main__", alter_sys=True)
+        return capsys.readouterr().out
 
-
-@pytest.mark.parametrize(("script", "results"), SCRIPTS.items())
-def test_each_script_runs_at_its_smallest(tmp_path, script, results):
-    # The tables share their bracket rows, so one of them need compute any.
-    run(script, tmp_path, *["--only", results] * (script in ("table2", "table3")))
-    rows = read_rows(tmp_path / f"{results}.csv")
-    assert rows
-    assert all(row["versions"] and row["hardware"] and row["seconds"] > 0 for row in rows)
-    if script == "table1":
-        assert run(script, tmp_path) == ""  # finished rows are kept
+    assert run() != ""
+    assert run() == ""
+    for name in results:
+        rows = read_rows(tmp_path / f"{name}.csv")
+        assert rows
+        assert all(row["versions"] and row["hardware"] and row["seconds"] > 0 for row in rows)

@@ -129,10 +129,11 @@ class Bracket:
         """Try each number of branches on paths that the final sample will not contain."""
         problem, forecasts = self.scheme.problem, []
         today = problem.today()[0] if self.scheme.exercisable[0] else 0.0
+        stated = (run.plan.settings.paths or math.inf) / self.scheme.chunk_paths
         for branches in _BRANCH_CHOICES if self.early else (0,):
             if branches and passes * self.scheme.chunk_paths < (branches + 1) * _FEWEST_PATHS:
                 break
-            chunks = math.ceil(0.02 * passes / math.sqrt(branches + 1))
+            chunks = math.ceil(min(0.02 * passes / math.sqrt(branches + 1), stated / 8))
             first, deadline = stage * 2**40, run.deadline(0.7)
             found = self.evaluate(
                 run, Stream.PILOT, chunks, branches, first=first, deadline=deadline
