@@ -1,7 +1,13 @@
 """The paper's Table 3: the basket call, backward against forward, and Bermudan."""
 
-from experiments.harness import Experiment
-from experiments.trades import paper_bracket, paper_method
+import deepbsde_tf as bsde
+from experiments.harness import Experiment, Row, estimates
+from experiments.trades import paper_bracket, paper_method, paper_trade
+
+
+def with_defaults(payoff: str, method: str, quick: bool) -> Row:
+    return estimates(bsde.price(*paper_trade(payoff, 20, "european"), method=method))
+
 
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
@@ -16,3 +22,6 @@ if __name__ == "__main__":
         experiment.row("paper_basket", paper_method, **bermudan, n=10 if quick else 100)
         for trade in (european, bermudan):
             experiment.row("paper_bracket", paper_bracket, **trade)
+    for payoff in () if quick else ("geometric", "basket"):
+        for method in ("backward", "forward"):
+            experiment.row("paper_defaults", with_defaults, payoff=payoff, method=method)

@@ -5,6 +5,7 @@ import hypothesis
 import pytest
 
 from deepbsde_tf import _backend, cli
+from tests.uncompiled import compile_nothing
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
@@ -14,11 +15,11 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture
-def without_xla(monkeypatch):
-    """Run the same graphs uncompiled, which halves the time of a small bracket run."""
-    graph = _backend.graph
-    monkeypatch.setattr(_backend, "graph", lambda function, jit_compile: graph(function))
+@pytest.fixture(autouse=True)
+def without_xla(request, monkeypatch):
+    """Only tests marked `xla` and module fixtures pay for compiling."""
+    if not request.node.get_closest_marker("xla"):
+        monkeypatch.setattr(_backend, "graph", compile_nothing)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import deepbsde_tf as bsde
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 FAST = {"iterations": 200, "batch_size": 256, "paths": 8192}
-COMMAND = [sys.executable, "-m", "deepbsde_tf"]
+UNCOMPILED_COMMAND = [sys.executable, "-m", "tests.uncompiled"]
 
 
 def market(**changes):
@@ -36,5 +36,5 @@ def relative_error(found, exact):
 
 
 def deepbsde(*words, **options):
-    command = [*COMMAND, *map(str, words)]
+    command = [sys.executable, "-m", "deepbsde_tf", *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)

@@ -70,6 +70,7 @@ def test_many_states_at_once_equal_single_calls(solution):
         solution.value(0.3, states[:, :2])
 
 
+@pytest.mark.xla
 def test_a_book_is_monotone_in_strike_and_each_trade_meets_the_tolerance():
     options = [bsde.Option(bsde.Put(strike=k), maturity=1.0, exercise=5) for k in (38, 40, 42)]
     model = put()[0]
@@ -82,7 +83,6 @@ def test_a_book_is_monotone_in_strike_and_each_trade_meets_the_tolerance():
     assert solutions[0].value(0.0, 36.0) == pytest.approx(solutions[0].price, rel=0.01)
 
 
-@pytest.mark.usefixtures("without_xla")
 def test_a_tolerance_out_of_reach_ends_at_the_time_limit_and_says_so():
     found = bsde.price(*put(3), tolerance=1e-9, time_limit=1)
     assert found.tolerance_reached is False
@@ -90,16 +90,13 @@ def test_a_tolerance_out_of_reach_ends_at_the_time_limit_and_says_so():
     assert_brackets(found, reference.geometric(*put(3)).value, width=0.5)
 
 
-@pytest.mark.usefixtures("without_xla")
-def test_the_max_call_holds_the_binomial_value_and_lsm_lies_below():
-    bracket, lsm = bsde.price(*max_call(2), **FAST), bsde.price(*max_call(2), method="lsm")
-    assert_brackets(bracket, 13.902, width=0.01)
+def test_lsm_lies_just_below_the_binomial_value_of_the_max_call():
+    lsm = bsde.price(*max_call(2), method="lsm", paths=2**19)
     assert 13.902 * 0.995 < lsm.price < 13.902 + 4 * lsm.std_error
     assert (lsm.upper, lsm.interval[1]) == (None, None)
     assert lsm.exercise(2.0, [[180, 90], [100, 100]]).tolist() == [True, False]
 
 
-@pytest.mark.usefixtures("without_xla")
 def test_the_order_of_assets_does_not_matter():
     option, order = bsde.Option(bsde.MinPut(strike=100), maturity=1, exercise=3), [2, 0, 1]
     fields = {k: np.array(getattr(UNLIKE, k))[order] for k in ("spot", "volatility", "dividend")}
@@ -110,7 +107,6 @@ def test_the_order_of_assets_does_not_matter():
     assert other.delta == pytest.approx(one.delta[order], abs=0.02)
 
 
-@pytest.mark.usefixtures("without_xla")
 def test_a_payoff_that_jumps_gets_its_delta_from_the_hedge():
     digital = bsde.Option(lambda x: tf.cast(x[:, 0] > 100, x.dtype), maturity=1.0)
     found = bsde.price(market(), digital, paths=2**15)

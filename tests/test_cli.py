@@ -1,11 +1,12 @@
 import csv
 import json
 import os
+from types import SimpleNamespace
 
 import pytest
 
 import deepbsde_tf as bsde
-from tests.helpers import EXAMPLES, deepbsde
+from tests.helpers import EXAMPLES, assert_brackets, deepbsde
 
 TRADE = (EXAMPLES / "geometric_put.toml").read_text()
 EXPIRED = TRADE.replace("maturity = 1.0", "maturity = 0").replace("strike = 100", "strike = 110")
@@ -19,7 +20,7 @@ def test_a_real_process_prints_the_result_and_nothing_else():
     result = json.loads(done.stdout)
     keys = "method seed seconds price std_error lower upper interval delta warnings"
     assert set(keys.split()) <= set(result)
-    assert result["price"] == pytest.approx(13.902, rel=0.005)
+    assert_brackets(SimpleNamespace(**result), 13.902, width=0.01)
     assert len(result["delta"]) == 2
 
 

@@ -68,6 +68,7 @@ def test_the_bermudan_price_is_an_upper_bound(trade, value, excess):
     assert "upper bound" in solution.warnings[0]
 
 
+@pytest.mark.xla
 def test_the_same_seed_gives_the_same_result_in_any_units():
     def run(units, seed):
         option = bsde.Option(bsde.MaxCall(strike=100 * units), maturity=1.0)
@@ -134,6 +135,7 @@ class Rotation(bsde.Equation):
 
 
 @pytest.mark.parametrize("method", ["backward", "forward"])
+@pytest.mark.xla
 def test_a_vector_y_with_a_full_sigma_in_float64(method):
     solution = bsde.solve(Rotation(), method=method, dtype="float64", **SMALL)
     rotation = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
@@ -147,7 +149,8 @@ def test_a_vector_y_with_a_full_sigma_in_float64(method):
 def test_hjb_follows_its_formula_or_warns(strength):
     # |X_T|^2 is twice a chi-squared number.
     value = -np.log(chi2(10).expect(lambda s: (0.5 + s) ** -strength, ub=200)) / strength
-    solution = bsde.solve(bsde.equations.HJBLQ(dim=10, strength=strength), **SMALL)
+    equation = bsde.equations.HJBLQ(dim=10, strength=strength)
+    solution = bsde.solve(equation, **SMALL | {"steps": 32, "iterations": 800})
     warned = any("not converged" in warning for warning in solution.warnings)
     assert warned or solution.price == pytest.approx(value, rel=0.01)
     assert not warned or strength > 1

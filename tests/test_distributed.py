@@ -13,7 +13,7 @@ import pytest
 
 from deepbsde_tf._backend import tf
 from deepbsde_tf.solvers.cluster import Cluster
-from tests.helpers import COMMAND, EXAMPLES, ROOT
+from tests.helpers import UNCOMPILED_COMMAND, EXAMPLES, ROOT
 from tests.worker_gradient import scheme_on
 
 
@@ -55,7 +55,7 @@ def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
 
 
 def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path):
-    command = [*COMMAND, "price", EXAMPLES / "geometric_put.toml", "--distributed", "--json"]
+    command = [*UNCOMPILED_COMMAND, "price", EXAMPLES / "geometric_put.toml", "--distributed", "--json"]
     command += ["--out", tmp_path, "--resume", "--iterations=300", "--paths=8192"]
     with two_workers(command) as (chief, other):
         while not (tmp_path / "checkpoint-main.npz").exists():

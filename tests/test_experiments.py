@@ -1,9 +1,10 @@
 import runpy
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from experiments.harness import read_rows
+from experiments import harness
 
 SCRIPTS = {
     "table1": ["paper_geometric"],
@@ -28,9 +29,11 @@ def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
         runpy.run_module(f"experiments.{script}", run_name="__main__", alter_sys=True)
         return capsys.readouterr().out
 
+    if script != "speed":  # one script is enough to show that rows run in processes of their own
+        monkeypatch.setattr(harness, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     assert run() != ""
     assert run() == ""
     for name in results:
-        rows = read_rows(tmp_path / f"{name}.csv")
+        rows = harness.read_rows(tmp_path / f"{name}.csv")
         assert rows
         assert all(row["versions"] and row["hardware"] and row["seconds"] > 0 for row in rows)

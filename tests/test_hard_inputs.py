@@ -48,7 +48,6 @@ def test_the_bracket_holds_the_value(trade, settings, value):
     ],
     ids=["call", "no volatility", "little volatility"],
 )
-@pytest.mark.usefixtures("without_xla")
 def test_exercise_today(model, option, delta):
     solution = bsde.price(model, option, **FAST)
     assert (solution.price, solution.std_error, solution.delta[0]) == (20, 0, delta)
@@ -64,7 +63,6 @@ def test_expiry(method):
 
 
 @pytest.mark.parametrize("iterations", [0, 5])
-@pytest.mark.usefixtures("without_xla")
 def test_a_barely_trained_network_still_brackets_the_truth(iterations):
     solution = bsde.price(*put(), iterations=iterations, paths=8192)
     assert solution.interval[0] < 4.44253 < solution.interval[1]
@@ -72,14 +70,12 @@ def test_a_barely_trained_network_still_brackets_the_truth(iterations):
 
 
 @pytest.mark.parametrize("method", ["bracket", "backward"])
-@pytest.mark.usefixtures("without_xla")
 def test_far_out_of_the_money(method):
     trade = market(rate=0.05), bermudan(bsde.Put(strike=40))
     assert 0 <= bsde.price(*trade, method=method, steps=10, **FAST).price < 1e-3
 
 
 @pytest.mark.parametrize("units", [1e-4, 1e4])
-@pytest.mark.usefixtures("without_xla")
 def test_units(units):
     model, option = market(spot=36 * units, rate=0.06), bermudan(bsde.Put(strike=40 * units))
     solution = bsde.price(model, option, **FAST)

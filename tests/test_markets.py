@@ -62,6 +62,7 @@ def test_libor_bond_prices_reproduce_the_curve():
         assert_mean(sample, bond)
 
 
+@pytest.mark.xla
 def test_a_one_period_swaption_matches_black():
     forward, strike, spread = 0.05 + 0.02, 0.045 + 0.02, 0.2 * np.sqrt(2.75)
     above = np.log(forward / strike) / spread + spread / 2

@@ -44,6 +44,7 @@ def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
     assert len(backward.networks.trainable_variables) == 6
 
 
+@pytest.mark.xla
 def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
     xi, h = np.random.default_rng(2).normal(size=(4, 50, 3)), 0.25
     x = [np.tile(UNLIKE.x0, (50, 1))]
@@ -58,6 +59,7 @@ def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
     assert compiled(backward.initial_values)(xi).numpy()[:, 0] == pytest.approx(y, rel=1e-10)
 
 
+@pytest.mark.xla
 def test_a_batch_in_chunks_has_the_gradient_of_the_whole_batchs_variance(backward, monkeypatch):
     monkeypatch.setattr(training, "training_chunk", lambda plan, size: 8)
     key = tf.constant([5, 0], tf.int64)

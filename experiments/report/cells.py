@@ -1,0 +1,52 @@
+"""Finding result rows, and writing them as Markdown."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from experiments.harness import RESULTS, Row, read_rows
+
+
+def rows(name: str, **wanted: Any) -> list[Row]:
+    found = read_rows(RESULTS / f"{name}.csv")
+    return [row for row in found if all(row[key] == value for key, value in wanted.items())]
+
+
+def one(name: str, **wanted: Any) -> Row:
+    (row,) = rows(name, **wanted)
+    return row
+
+
+def table(header: str, body: Iterable[Iterable[Any]]) -> str:
+    """`header` has its headings separated by " | "."""
+    lines = [f"| {header} |", "|---" * (header.count(" | ") + 1) + "|"]
+    return "\n".join(lines + [f"| {' | '.join(map(str, cells))} |" for cells in body])
+
+
+def estimate(row: Row, digits: int = 4) -> str:
+    return f"{row['price']:.{digits}f} ± {row['std_error']:.{digits}f}"
+
+
+def interval(row: Row, digits: int = 4) -> str:
+    return f"[{row['low']:.{digits}f}, {row['high']:.{digits}f}]"
+
+
+def width(row: Row) -> float:
+    return (row["high"] - row["low"]) / row["price"]
+
+
+def holds(row: Row) -> bool:
+    return row["low"] <= row["exact"] <= row["high"]
+
+
+def off(value: float, exact: float, digits: int = 2) -> str:
+    return f"{value / exact - 1:+.{digits}%}"
+
+
+def seconds(row: Row) -> str:
+    return f"{row['seconds']:.0f}"
+
+
+def setting(name: str) -> str:
+    """The machine and the versions behind a results file."""
+    found = {f"{row['hardware']}; {row['versions']}" for row in rows(name)}
+    return f"Measured on {' and '.join(sorted(found))}."

@@ -1,0 +1,23 @@
+"""Fills each `<!-- name -->` ... `<!-- end -->` of a page with the text of the function `name`."""
+
+import re
+from pathlib import Path
+
+from experiments.report import accuracy, paper, speed
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_MODULES = {"accuracy": accuracy, "paper": paper, "speed": speed}
+
+
+def filled(text: str) -> str:
+    def block(match: re.Match[str]) -> str:
+        body = getattr(_MODULES[match[1]], match[2])()
+        return f"<!-- {match[1]}.{match[2]} -->\n{body}\n<!-- end -->"
+
+    return re.sub(r"<!-- (\w+)\.(\w+) -->.*?<!-- end -->", block, text, flags=re.S)
+
+
+def update() -> None:
+    for page in PAGES:
+        page.write_text(filled(page.read_text("utf-8")), "utf-8")

@@ -1,0 +1,144 @@
+"""The paper's tables beside ours, and the checks of its theorems."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf import reference
+from experiments.harness import Row
+from experiments.report import published
+from experiments.report.cells import estimate, interval, off, one, rows, seconds, setting, table
+from experiments.trades import paper_trade
+
+_HEADER = "Paper | Its benchmark | Backward | Exact | Error | Against the paper | Bracket | Seconds"
+_STYLES = ("european", "bermudan")
+
+
+def machine() -> str:
+    return setting("paper_geometric")
+
+
+def bracket_of(row: Row) -> Row:
+    return one("paper_bracket", **{key: row[key] for key in ("payoff", "d", "style")})
+
+
+def _cells(row: Row, printed: tuple[Any, ...]) -> list[str]:
+    early, bracket = row["style"] == "bermudan", bracket_of(row)
+    theirs = [f"{printed[1]:.2f}", printed[2]] if early else [f"{printed[0]:.4f}", ""]
+    errors = [off(row["price"], value) for value in (bracket["exact"], printed[early])]
+    ours = [estimate(row), f"{bracket['exact']:.5f}", *errors, interval(bracket), seconds(row)]
+    return [row["style"].title(), *theirs, *ours]
+
+
+def _table1_rows() -> Iterator[Row]:
+    for style, n in zip(_STYLES, (100, 200), strict=True):
+        yield from (one("paper_geometric", d=d, style=style, n=n) for d in published.TABLE1)
+
+
+def _table2_rows() -> list[Row]:
+    found = rows("paper_geometric", d=20)
+    return sorted(found, key=lambda row: (_STYLES.index(row["style"]), row["n"]))
+
+
+def table1() -> str:
+    body = [[row["d"], *_cells(row, published.TABLE1[row["d"]])] for row in _table1_rows()]
+    return table(f"d | Exercise | {_HEADER}", body)
+
+
+def table2() -> str:
+    body, trade = [], paper_trade("geometric", 20, "european")
+    for row in _table2_rows():
+        euler = ""
+        if row["style"] == "european":
+            mean = reference.euler_geometric(*trade, row["n"])
+            euler = f"{mean:.5f} ({(row['price'] - mean) / row['std_error']:+.1f})"
+        body.append([row["n"], *_cells(row, published.TABLE2[row["n"]]), euler])
+    return table(f"n | Exercise | {_HEADER} | Euler mean (standard errors off)", body)
+
+
+def table3() -> str:
+    body = [
+        [row["d"], *_cells(row, published.TABLE3[row["d"]])]
+        for style in _STYLES
+        for row in rows("paper_basket", style=style, seed=0)
+        if row["method"] != "forward"
+    ]
+    return table(f"d | Exercise | {_HEADER}", body)
+
+
+def head_to_head() -> str:
+    body = []
+    for d, (backward, *_) in published.TABLE3.items():
+        for method, theirs in {"backward": backward, "forward": published.TABLE3_FORWARD[d]}.items():
+            runs = rows("paper_basket", d=d, method=method)
+            prices, exact = [run["price"] for run in runs], bracket_of(runs[0])["exact"]
+            mean, variance, time = (
+                np.mean([run[key] for run in runs]) for key in ("price", "variance", "seconds")
+            )
+            worst = max(prices, key=lambda price: abs(price - exact))
+            ours = [f"{mean:.4f}", f"{np.std(prices, ddof=1):.4f}", off(mean, exact)]
+            body.append([d, method, theirs, *ours, off(worst, exact), f"{variance:.2f}", f"{time:.0f}"])
+    header = "d | Method | Paper | Mean price | Spread | Error | Worst error | Var[Y_0] | Seconds"
+    return table(header, body)
+
+
+def defaults() -> str:
+    body = []
+    for row in rows("paper_defaults"):
+        exact = bracket_of(row | {"d": 20, "style": "european"})["exact"]
+        body.append([row["payoff"], row["method"], estimate(row), off(row["price"], exact), seconds(row)])
+    return table("Payoff | Method | Price | Error | Seconds", body)
+
+
+def cost() -> str:
+    body = []
+    tables = [list(_table1_rows()), _table2_rows(), rows("paper_basket")]
+    for number, found in enumerate(tables, start=1):
+        brackets = {(row["d"], row["style"]): bracket_of(row) for row in found}
+        runs = [*found, *brackets.values(), *(rows("paper_defaults") if number == 3 else [])]
+        minutes, peak = sum(run["seconds"] for run in runs) / 60, max(r["peak_gb"] for r in runs)
+        body.append([f"`python -m experiments.table{number}`", f"{minutes:.0f}", f"{peak:.1f}"])
+    return table("Command | Minutes | Peak GB", body)
+
+
+def _slope(x: list[float], y: list[float]) -> float:
+    return float(np.polyfit(np.log(x), np.log(y), 1)[0])
+
+
+def bias() -> str:
+    found = rows("paper_geometric", d=20, style="bermudan")
+    excess = [row["price"] - bracket_of(row)["exact"] for row in found]
+    power = -_slope([row["n"] for row in found], excess)
+    return f"The fitted bias falls like h^{power:.2f}."
+
+
+def theorems() -> str:
+    body = []
+    for equation in ("wave", "square"):
+        ratios = [
+            (row["y_error"] + row["z_error"]) / (row["h"] + row["variance"])
+            for row in rows("posterior", equation=equation)
+        ]
+        exact = rows("loss_bound", equation=equation, shift=0)
+        order = _slope([row["h"] for row in exact], [row["variance"] for row in exact])
+        shifted = rows("loss_bound", equation=equation, n=64)
+        fit, variance = ([row[key] for row in shifted] for key in ("z_fit", "variance"))
+        line = [f"{np.polyfit(fit, variance, 1)[0]:.2f}", f"{np.corrcoef(fit, variance)[0, 1]:.4f}"]
+        body.append([equation, f"{min(ratios):.2f} to {max(ratios):.2f}", f"{order:.2f}", *line])
+    header = "Equation | True error / (h + Var[Y_0]) | Order of Var[Y_0] in h"
+    return table(f"{header} | Its slope in the squared error of Z | Correlation of that line", body)
+
+
+def lipschitz() -> str:
+    body = [
+        [
+            f"{6 * row['a'] ** 2:.3g}",
+            *(f"{row[key]:.3g}" for key in ("variance", "y_error", "z_error")),
+            f"{row['price_error']:+.4f}",
+            "yes" if row["warned"] else "no",
+        ]
+        for row in rows("lipschitz")
+    ]
+    header = "6 T^2 K_y | Var[Y_0] | Squared error of Y | Squared error of Z | Error of Y_0"
+    return table(f"{header} | Warned", body)

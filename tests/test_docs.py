@@ -1,0 +1,72 @@
+"""The examples in the README and the manual run, at a small size, and their tables are current."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from deepbsde_tf.solvers.api import Session
+from deepbsde_tf.solvers.settings import Settings
+from experiments.report.pages import PAGES, filled
+from tests.helpers import EXAMPLES
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=f"{page.stem}-{place}")
+        for page in PAGES
+        for place, code in enumerate(
+            re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        )
+    ]
+
+
+@pytest.fixture
+def small_runs(monkeypatch, tmp_path):
+    solve = Session.solve
+
+    def solve_small(self, problem, settings, **options):
+        small = {"iterations": 20, "paths": 1024, "tolerance": None}
+        return solve(self, problem, Settings(**settings.stated() | small), **options)
+
+    monkeypatch.setattr(Session, "solve", solve_small)
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(EXAMPLES, "examples")
+
+
+@pytest.mark.usefixtures("small_runs")
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_print_numbers(code, capsys):
+    exec(code, {"__name__": "example"})
+    output = capsys.readouterr().out
+    assert re.search(r"\d\.\d", output)
+    assert "nan" not in output
+
+
+@pytest.mark.usefixtures("small_runs")
+@pytest.mark.parametrize("code", blocks("console"))
+def test_commands_succeed(code, run_cli):
+    for line in code.splitlines():
+        program, *words = shlex.split(line, comments=True)
+        status, output, error = run_cli(*words)
+        assert (program, status) == ("deepbsde", 0), error
+        assert output
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_trade_files_are_valid(code, run_cli, tmp_path):
+    (tmp_path / "trade.toml").write_text(code)
+    assert run_cli("check", tmp_path / "trade.toml")[0] == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_tables_follow_the_results_and_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    assert filled(text) == text, "run python -m experiments.report"
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -1,0 +1,13 @@
+"""The same graphs without XLA, which halves the time of a small run; as a script, the command."""
+
+from deepbsde_tf import _backend, cli
+from deepbsde_tf._backend import graph
+
+
+def compile_nothing(function, jit_compile):
+    return graph(function)
+
+
+if __name__ == "__main__":
+    _backend.graph = compile_nothing
+    cli.main()
