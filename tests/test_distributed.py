@@ -55,7 +55,13 @@ def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
 
 
 def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path):
-    command = [*UNCOMPILED_COMMAND, "price", EXAMPLES / "geometric_put.toml", "--distributed", "--json"]
+    command = [
+        *UNCOMPILED_COMMAND,
+        "price",
+        EXAMPLES / "geometric_put.toml",
+        "--distributed",
+        "--json",
+    ]
     command += ["--out", tmp_path, "--resume", "--iterations=300", "--paths=8192"]
     with two_workers(command) as (chief, other):
         while not (tmp_path / "checkpoint-main.npz").exists():

@@ -42,7 +42,7 @@ class Market(ABC):
     def correlate(self, xi: Tensor) -> Tensor:
         """L xi: one standard normal number for each component of the state, [row, state]."""
         loadings = self.loadings()
-        return xi if loadings is None else xi @ like(np.transpose(loadings), xi)
+        return xi if loadings is None else xi @ like(loadings.T, xi)
 
     def asset_count(self) -> int:
         """How many leading components of the state are prices that a payoff sees."""

@@ -5,7 +5,16 @@ import numpy as np
 from experiments.harness import Row
 from experiments.report import published
 from experiments.report.cells import (
-    estimate, holds, interval, off, one, rows, seconds, setting, table, width,
+    estimate,
+    holds,
+    interval,
+    off,
+    one,
+    rows,
+    seconds,
+    setting,
+    table,
+    width,
 )
 
 _AGAINST_EXACT = "Exact | Price | Error | 95% interval | Width | Holds | Seconds"
@@ -23,7 +32,14 @@ def machine() -> str:
 
 def headline() -> str:
     main = one("paper_bracket", payoff="geometric", d=20, style="bermudan")
-    body = [["Geometric put, 20 assets", f"{main['exact']:.5f}, exact", interval(main, 5), seconds(main)]]
+    body = [
+        [
+            "Geometric put, 20 assets",
+            f"{main['exact']:.5f}, exact",
+            interval(main, 5),
+            seconds(main),
+        ]
+    ]
     for d in (5, 100):
         row, (low, high) = one("max_call", d=d, volatility="20%"), published.MAX_CALL["20%"][d]
         known = f"[{low:.3f}, {high:.3f}], Becker et al."
@@ -117,7 +133,13 @@ def two_rates() -> str:
 def swaption() -> str:
     bracket, lsm = (one("swaption", method=method) for method in ("bracket", "lsm"))
     body = [
-        ["bracket", estimate(bracket), interval(bracket), f"{width(bracket):.3%}", seconds(bracket)],
+        [
+            "bracket",
+            estimate(bracket),
+            interval(bracket),
+            f"{width(bracket):.3%}",
+            seconds(bracket),
+        ],
         ["lsm", estimate(lsm), "", "", seconds(lsm)],
     ]
     return table("Method | Price | 95% interval | Width | Seconds", body)

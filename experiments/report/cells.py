@@ -6,9 +6,16 @@ from typing import Any
 from experiments.harness import RESULTS, Row, read_rows
 
 
+class NotMeasured(Exception):
+    """The results hold no such row."""
+
+
 def rows(name: str, **wanted: Any) -> list[Row]:
-    found = read_rows(RESULTS / f"{name}.csv")
-    return [row for row in found if all(row[key] == value for key, value in wanted.items())]
+    stored = read_rows(RESULTS / f"{name}.csv")
+    found = [row for row in stored if all(row.get(key) == value for key, value in wanted.items())]
+    if not found:
+        raise NotMeasured(f"{name}.csv has no row with {wanted}")
+    return found
 
 
 def one(name: str, **wanted: Any) -> Row:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from experiments.report import accuracy, paper, speed
+from experiments.report.cells import NotMeasured
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -12,7 +13,10 @@ _MODULES = {"accuracy": accuracy, "paper": paper, "speed": speed}
 
 def filled(text: str) -> str:
     def block(match: re.Match[str]) -> str:
-        body = getattr(_MODULES[match[1]], match[2])()
+        try:
+            body = getattr(_MODULES[match[1]], match[2])()
+        except NotMeasured:
+            body = "Not measured yet."
         return f"<!-- {match[1]}.{match[2]} -->\n{body}\n<!-- end -->"
 
     return re.sub(r"<!-- (\w+)\.(\w+) -->.*?<!-- end -->", block, text, flags=re.S)

@@ -70,7 +70,10 @@ def table3() -> str:
 def head_to_head() -> str:
     body = []
     for d, (backward, *_) in published.TABLE3.items():
-        for method, theirs in {"backward": backward, "forward": published.TABLE3_FORWARD[d]}.items():
+        for method, theirs in {
+            "backward": backward,
+            "forward": published.TABLE3_FORWARD[d],
+        }.items():
             runs = rows("paper_basket", d=d, method=method)
             prices, exact = [run["price"] for run in runs], bracket_of(runs[0])["exact"]
             mean, variance, time = (
@@ -78,7 +81,9 @@ def head_to_head() -> str:
             )
             worst = max(prices, key=lambda price: abs(price - exact))
             ours = [f"{mean:.4f}", f"{np.std(prices, ddof=1):.4f}", off(mean, exact)]
-            body.append([d, method, theirs, *ours, off(worst, exact), f"{variance:.2f}", f"{time:.0f}"])
+            body.append(
+                [d, method, theirs, *ours, off(worst, exact), f"{variance:.2f}", f"{time:.0f}"]
+            )
     header = "d | Method | Paper | Mean price | Spread | Error | Worst error | Var[Y_0] | Seconds"
     return table(header, body)
 
@@ -87,7 +92,9 @@ def defaults() -> str:
     body = []
     for row in rows("paper_defaults"):
         exact = bracket_of(row | {"d": 20, "style": "european"})["exact"]
-        body.append([row["payoff"], row["method"], estimate(row), off(row["price"], exact), seconds(row)])
+        body.append(
+            [row["payoff"], row["method"], estimate(row), off(row["price"], exact), seconds(row)]
+        )
     return table("Payoff | Method | Price | Error | Seconds", body)
 
 

@@ -29,7 +29,11 @@ def max_call() -> str:
 
 
 def basket() -> str:
-    names = {"bracket": "`bracket`", "numpy": "NumPy Monte Carlo", "sobol": "NumPy with Sobol points"}
+    names = {
+        "bracket": "`bracket`",
+        "numpy": "NumPy Monte Carlo",
+        "sobol": "NumPy with Sobol points",
+    }
     body = [[names[row["pricer"]], f"{row['seconds']:.1f}"] for row in rows("speed_basket")]
     return table("Pricer | Seconds", body)
 
@@ -38,9 +42,18 @@ def steps() -> str:
     def cells(row: Row) -> list[object]:
         share = f"{row['gflops'] / row['product_gflops']:.0%}" if row["gflops"] else ""
         times = [row["setup"], 1e3 * row["step"], 1e6 * row["step"] / row["batch_size"]]
-        return [row["layout"], row["d"], row["n"], row["batch_size"], *(f"{t:.1f}" for t in times), share]
+        return [
+            row["layout"],
+            row["d"],
+            row["n"],
+            row["batch_size"],
+            *(f"{t:.1f}" for t in times),
+            share,
+        ]
 
-    header = "Layout | d | n | Batch | Set-up, s | Step, ms | Per path, µs | Of a large product's rate"
+    header = (
+        "Layout | d | n | Batch | Set-up, s | Step, ms | Per path, µs | Of a large product's rate"
+    )
     return table(header, map(cells, rows("speed_step")))
 
 
