@@ -86,7 +86,7 @@ def true_errors(
         t, x, middle = i * h, w[2 * i], w[2 * i + 1]
         z = np.asarray(z_at(t, x), "float32")
         z_dw = np.sum(z * (w[2 * i + 2] - x), axis=1, keepdims=True)
-        y = y + equation.driver(t, x, y, z[:, None]).numpy() * h - z_dw
+        y = y + np.asarray(equation.driver(t, x, y, z[:, None])) * h - z_dw
         for time, state in ((t, x), (t + h / 2, middle)):
             y_error = max(y_error, _mean_square(equation.exact_y(time, state) - y))
         z_error += h * _mean_square(equation.exact_z(t + h / 2, middle) - z)

@@ -13,7 +13,7 @@ import pytest
 
 from deepbsde_tf._backend import tf
 from deepbsde_tf.solvers.cluster import Cluster
-from tests.helpers import UNCOMPILED_COMMAND, EXAMPLES, ROOT
+from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND
 from tests.worker_gradient import scheme_on
 
 

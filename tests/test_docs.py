@@ -64,7 +64,8 @@ def test_trade_files_are_valid(code, run_cli, tmp_path):
 def test_tables_follow_the_results_and_links_lead_somewhere(page):
     text = page.read_text("utf-8")
     assert filled(text) == text, "run python -m experiments.report"
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.S)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:

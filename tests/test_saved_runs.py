@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from tests.helpers import UNCOMPILED_COMMAND, EXAMPLES, ROOT, market
+from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND, market
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format1"
 ANSWERS = json.loads((FIXTURES / "answers.json").read_text())
@@ -75,6 +75,8 @@ def test_a_users_payoff_is_given_again_on_loading(tmp_path):
 def interrupt_at_a_checkpoint(words, run, stop):
     before = [path.stat().st_mtime_ns for path in run.glob("checkpoint-*")]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A test run in the background ignores Ctrl-C, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen([*UNCOMPILED_COMMAND, *map(str, words)], cwd=ROOT, **pipes) as process:
         while [path.stat().st_mtime_ns for path in run.glob("checkpoint-*")] == before:
             assert process.poll() is None
