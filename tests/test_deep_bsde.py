@@ -150,7 +150,8 @@ def test_hjb_follows_its_formula_or_warns(strength):
     # |X_T|^2 is twice a chi-squared number.
     value = -np.log(chi2(10).expect(lambda s: (0.5 + s) ** -strength, ub=200)) / strength
     equation = bsde.equations.HJBLQ(dim=10, strength=strength)
-    solution = bsde.solve(equation, **SMALL | {"steps": 32, "iterations": 800})
+    # Z is far from linear in x here, and layers of d + 10 leave an error of 1%.
+    solution = bsde.solve(equation, **SMALL | {"hidden": [64, 64], "iterations": 1500})
     warned = any("not converged" in warning for warning in solution.warnings)
     assert warned or solution.price == pytest.approx(value, rel=0.01)
     assert not warned or strength > 1

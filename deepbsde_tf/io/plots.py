@@ -111,8 +111,8 @@ def _region_on_a_date(solution: Solution, x: Array, axes: Axes) -> None:
 
 
 def _hedging(hedged: Array, unhedged: Array, axes: Axes) -> None:
-    both = np.concatenate([hedged, unhedged])
-    edges = _span(both)[::2].tolist()
+    # The top edge must stay: every unhedged path that expires worthless lies on it.
+    edges = _span(np.concatenate([hedged, unhedged]))[1::2].tolist()
     for name, profit, colour in (("unhedged", unhedged, _GREY), ("hedged", hedged, _BLUE)):
         axes.hist(profit, edges, color=colour, alpha=0.7, label=f"{name}, sd {profit.std():.3g}")
     axes.set(title="Seller's discounted profit", ylabel="paths", yscale="log")
