@@ -44,21 +44,22 @@ def _posterior(axes: Axes) -> None:
     axes.set(title="The loss bounds the error", xlabel="h + Var[Y_0]", ylabel="true squared error")
 
 
-def _loss_in_h(axes: Axes) -> None:
+def _loss_against(axes: Axes, column: str, **wanted: int) -> None:
     for equation, colour in _COLOURS.items():
-        found = rows("loss_bound", equation=equation, shift=0)
-        h, variance = ([row[key] for row in found] for key in ("h", "variance"))
-        axes.loglog(h, variance, "o-", color=colour, label=equation)
-    axes.set(title="The loss with the exact Z", xlabel="h", ylabel="Var[Y_0]")
+        found = rows("loss_bound", equation=equation, **wanted)
+        x, variance = ([row[key] for row in found] for key in (column, "variance"))
+        axes.plot(x, variance, "o-", color=colour, label=equation)
+    axes.set(ylabel="Var[Y_0]")
+
+
+def _loss_in_h(axes: Axes) -> None:
+    axes.set(title="The loss with the exact Z", xlabel="h", xscale="log", yscale="log")
+    _loss_against(axes, "h", shift=0)
 
 
 def _loss_in_z(axes: Axes) -> None:
-    for equation, colour in _COLOURS.items():
-        found = rows("loss_bound", equation=equation, n=64)
-        fit, variance = ([row[key] for row in found] for key in ("z_fit", "variance"))
-        axes.plot(fit, variance, "o-", color=colour, label=equation)
     axes.set(title="The loss with a shifted Z, n = 64", xlabel="squared error of Z")
-    axes.set(ylabel="Var[Y_0]")
+    _loss_against(axes, "z_fit", n=64)
 
 
 def draw(folder: Path) -> None:
