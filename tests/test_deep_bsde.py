@@ -41,6 +41,15 @@ def test_training_cuts_the_variance_tenfold_and_finds_z(european):
     assert relative_error(solution.hedge(0.5, states), deltas) < 0.1
 
 
+def test_log_inputs_survive_saving_and_export(european, tmp_path):
+    solution, states = european[1], np.linspace(80, 120, 10, dtype="float32").reshape(2, 5)
+    solution.save(tmp_path / "run")
+    bsde.load(tmp_path / "run").export(tmp_path / "model")
+    model = tf.saved_model.load(tmp_path / "model")
+    served = model.signatures["serving_default"](time=[0.5, 0.5], state=states)
+    assert served["z"].numpy() == pytest.approx(solution.z(0.5, states), rel=1e-4)
+
+
 def test_backward_and_forward_agree_on_the_basket_call():
     trade = paper_trade("basket", 5, "european")
     backward, forward = (bsde.price(*trade, method=m, **SMALL) for m in ("backward", "forward"))

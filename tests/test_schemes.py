@@ -44,6 +44,17 @@ def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
     assert len(backward.networks.trainable_variables) == 6
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_geometric_payoffs_networks_read_log_prices_even_below_zero(dtype):
+    problem = OptionProblem(UNLIKE, bsde.Option(bsde.GeometricPut(strike=105), maturity=1.0))
+    scheme = random_scheme(problem, method="backward", steps=4, dtype=dtype)
+    assert scheme.weights()["input.mean"][0, 0] == pytest.approx(np.log(UNLIKE.x0))
+    x = np.array([[80, 100, 120], [-5, 0, 110]], dtype)
+    z = scheme.z(tf.constant(x[None]), [2]).numpy()[0, :, 0]
+    assert np.isfinite(z).all()
+    assert scheme.subnetwork(2)(x).numpy() == pytest.approx(z, rel=1e-3)
+
+
 @pytest.mark.xla
 def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
     xi, h = np.random.default_rng(2).normal(size=(4, 50, 3)), 0.25

@@ -4,8 +4,8 @@ from deepbsde_tf import _backend, cli
 from deepbsde_tf._backend import graph
 
 
-def compile_nothing(function, jit_compile):
-    return graph(function)
+def compile_nothing(function, jit_compile=False, **options):
+    return graph(function, **options)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from deepbsde_tf.solvers.solution import Solution
 
 FORMAT = 1
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
-_PLANNED = ("method", "steps", "iterations", "batch_size", "hidden", "learning_rate", "euler")
+_PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings", "time_limit")]
 
 
 def save(solution: Solution, folder: Path, overwrite: bool) -> None:

@@ -1,6 +1,6 @@
 """One subnetwork for each t_i, all run as one batched matrix product."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -131,12 +131,15 @@ class Subnetworks(tf.Module):
             x = layer.call(x, steps)
         return {name: head.call(x, steps) for name, head in self.heads.items()}
 
-    def subnetwork(self, step: int, scale: Any = 1.0) -> Any:
-        """A copy of subnetwork `step` as a Keras model, with its outputs times `scale`."""
+    def subnetwork(
+        self, step: int, scale: Any = 1.0, features: Callable[[Any], Any] = lambda x: x
+    ) -> Any:
+        """A copy of subnetwork `step` as a Keras model: x -> scale * phi(features(x))."""
         mean, gain = self.standardise.mean.numpy()[step, 0], self.standardise.gain.numpy()[step, 0]
         dtype = mean.dtype.name
         inputs = keras.Input(mean.shape, dtype=dtype)
-        x = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=dtype)(inputs)
+        standardise = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=dtype)
+        x = standardise(features(inputs))
         for layer in self.hidden:
             x = layer.single(step, x)
         outputs = {name: head.single(step, x, scale) for name, head in self.heads.items()}

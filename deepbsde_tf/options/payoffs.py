@@ -38,6 +38,10 @@ class Payoff(ABC):
         """Whether the intrinsic value is a Markov process, so that no other input is needed."""
         return False
 
+    def _is_log_linear(self) -> bool:
+        """Whether the payoff depends on the prices through a sum of their logarithms."""
+        return False
+
 
 class FunctionPayoff(Payoff):
     """A plain function of the prices, as a payoff."""
@@ -102,6 +106,9 @@ class _Geometric(_OnUnderlying):
 
     def _summarises(self, market: Market) -> bool:
         return market.lognormal or super()._summarises(market)
+
+    def _is_log_linear(self) -> bool:
+        return True
 
 
 class _Basket(_OnUnderlying):

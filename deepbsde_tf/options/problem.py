@@ -146,5 +146,10 @@ class OptionProblem(Problem):
         return type(self.market), type(self.contract), fixed, tuple(self.dates)
 
     @property
+    def log_linear(self) -> bool:
+        """Whether the value depends on the state through a sum of its logarithms."""
+        return self.market.lognormal and self.contract._is_log_linear()
+
+    @property
     def built_in(self) -> bool:
         return isinstance(self.contract, StruckPayoff)

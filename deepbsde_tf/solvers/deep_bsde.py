@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, compiled, keras, tf
 from deepbsde_tf.equations.problem import Problem
 from deepbsde_tf.networks.stacked import Subnetworks
 from deepbsde_tf.options.problem import OptionProblem
@@ -47,7 +47,7 @@ class DeepBsdeScheme(Scheme):
     def calibrate(self) -> None:
         """Scale the inputs by the spread of X, and the outputs by that of g(X_T)."""
         x = compiled(self.paths)(self.calibration_noise())
-        self.networks.standardise.adapt(x[:-1].numpy())
+        self.networks.standardise.adapt(self._inputs(x[:-1]).numpy())
         g = self.problem.payoff(self.constant(self.times[-1]), x[-1]).numpy()
         # A payoff that never varies leaves Z at zero, whatever its scale.
         self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
@@ -74,6 +74,13 @@ class DeepBsdeScheme(Scheme):
         """X [time + 1, path, state]."""
         return self.problem.simulate(self.times, self.x0, xi)
 
+    def _inputs(self, x: Tensor) -> Tensor:
+        """X, or ln X where Z depends on a sum of those: d + 10 units cannot learn d logarithms."""
+        if not self.plan.log_inputs:
+            return x
+        floor = (1e-6 * self.problem.x0).astype(self.dtype)  # an Euler step can go below zero
+        return keras.ops.log(keras.ops.maximum(x, floor))
+
     def z_scale(self) -> Tensor:
         """[value, 1]: an entry of Z if the noises share g's variance, less for a wide layer."""
         share = 1 / math.sqrt(self.problem.maturity * self.problem.noise_dim)
@@ -82,7 +89,7 @@ class DeepBsdeScheme(Scheme):
     def z(self, x: Tensor, steps: Tensor = None) -> Tensor:
         """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
         shape = [x.shape[0], -1, self.problem.value_dim, self.problem.noise_dim]
-        return tf.reshape(self.networks(x, steps)["z"], shape) * self.z_scale()
+        return tf.reshape(self.networks(self._inputs(x), steps)["z"], shape) * self.z_scale()
 
     def z_dw(self, z: Tensor, xi: Tensor) -> Tensor:
         """Z_i dW_i [time, path, value], with dW_i = sqrt(h_i) xi_i."""
@@ -132,7 +139,7 @@ class DeepBsdeScheme(Scheme):
     def subnetwork(self, step: int) -> Any:
         """X_i [batch, state] -> Z_i [batch, value * noise]."""
         scale = np.repeat(self.z_scale().numpy(), self.problem.noise_dim)
-        return self.networks.subnetwork(step, scale)
+        return self.networks.subnetwork(step, scale, self._inputs)
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         step = tf.minimum(step, self.steps - 1)

@@ -29,6 +29,7 @@ class Plan:
     learning_rate: tuple[float, ...]
     time_limit: float
     euler: bool
+    log_inputs: bool = False  # of the paper's networks; a saved run may lack the key
 
 
 def make_plan(problem: Problem, settings: Settings) -> Plan:
@@ -68,6 +69,7 @@ def make_plan(problem: Problem, settings: Settings) -> Plan:
         time_limit=settings.time_limit
         or (_TIME_LIMIT_WITH_TOLERANCE if settings.tolerance else np.inf),
         euler=settings.stepping == "euler" if settings.stepping else papers,
+        log_inputs=papers and option is not None and option.log_linear,
     )
     _check_memory(plan, size)
     return plan
