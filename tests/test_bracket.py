@@ -5,6 +5,7 @@ from scipy.stats import norm
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
+from deepbsde_tf.solvers import policy_pricing
 from experiments.trades import max_call
 from tests.helpers import FAST, assert_brackets, market, put, relative_error
 
@@ -95,6 +96,16 @@ def test_lsm_lies_just_below_the_binomial_value_of_the_max_call():
     assert 13.902 * 0.995 < lsm.price < 13.902 + 4 * lsm.std_error
     assert (lsm.upper, lsm.interval[1]) == (None, None)
     assert lsm.exercise(2.0, [[180, 90], [100, 100]]).tolist() == [True, False]
+
+
+def test_a_noisy_vega_gets_more_paths(monkeypatch):
+    monkeypatch.setattr(policy_pricing, "_GREEK_CHUNKS", 32)
+    # A higher volatility widens the geometric mean but lowers its drift, and the two nearly cancel.
+    trade = market(assets=4), bsde.Option(bsde.GeometricCall(strike=85), maturity=1.0)
+    sized, fixed = (bsde.price(*trade, method="lsm", paths=paths) for paths in (None, 2**17))
+    assert np.linalg.norm(sized.vega_std_error) < 0.7 * np.linalg.norm(fixed.vega_std_error)
+    error = sized.vega - reference.geometric(*trade).vega
+    assert np.all(np.abs(error) < 4 * sized.vega_std_error)
 
 
 def test_the_order_of_assets_does_not_matter():

@@ -18,7 +18,8 @@ StoppingRule = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
-_GAMMA_ERROR = 0.02
+# The standard errors aimed at. Vega can be a small difference of two effects, each of them noisy.
+_ERRORS = {"vega": 0.007, "gamma": 0.02}
 
 
 class Pathwise:
@@ -62,7 +63,10 @@ class Pathwise:
         return tf.tile(self.scheme.x0, [self.scheme.chunk_paths, 1])
 
     def _sample_first_order(self, key: Tensor) -> Columns:
-        return self._derivatives(self._start(), self.scheme.noise(key, self.scheme.chunk_paths))
+        """Mirrored paths cancel the part of vega that is linear in W. A pair is one draw."""
+        pairs = self.scheme.chunk_paths // 2
+        found = self._derivatives(self._start(), self.scheme.antithetic_noise(key, pairs))
+        return found | {"delta": 0.5 * (found["delta"][:pairs] + found["delta"][pairs:])}
 
     def _sample_gamma(self, key: Tensor) -> Columns:
         """Central differences of delta along random signs s: E[(delta+ - delta-) s^T] / 2 eps."""
@@ -83,8 +87,11 @@ def _row_times(times: Any, xi: Tensor) -> Tensor:
     return tf.reshape(tf.tile(like(times, xi)[:, None], [1, xi.shape[1]]), [-1, 1])
 
 
-def add_greeks(pathwise: Pathwise, run: Run, result: Result, chunks: int) -> None:
-    """Fill in `result`, unless the payoff jumps: paths do not feel a jump's derivative."""
+def add_greeks(pathwise: Pathwise, run: Run, result: Result, chunks: int, stretch: int = 1) -> None:
+    """Fill in `result`, unless the payoff jumps: paths do not feel a jump's derivative.
+
+    A noisy vega takes up to `stretch` times the `chunks`. Pilot samples decide that, and gamma's.
+    """
     if _jumps(pathwise):
         result.warnings.append(
             "The payoff jumps, so it cannot be differentiated along paths: delta is read from the "
@@ -92,22 +99,29 @@ def add_greeks(pathwise: Pathwise, run: Run, result: Result, chunks: int) -> Non
         )
         return
     chunks, deadline = max(chunks, _FEWEST_CHUNKS), run.deadline(1.0)
-    estimates = pathwise.first_order(run, Stream.GREEKS, chunks, deadline=deadline)
+
+    def sized(evaluate: Evaluator, stream: Stream, name: str, fewest: int, most: int) -> Any:
+        needed = fewest
+        if most > fewest:
+            pilot = evaluate(run, stream, _FEWEST_CHUNKS, deadline=deadline)[name]
+            needed = int(np.clip(_chunks_for(pilot, _ERRORS[name]), fewest, most))
+        return evaluate(run, stream, needed, first=2**40, deadline=deadline)
+
+    most = chunks * (stretch if "vega" in pathwise.problem.market._bump_shapes() else 1)
+    estimates = sized(pathwise.first_order, Stream.GREEKS, "vega", chunks, most)
     if run.plan.settings.gamma:
-        estimates["gamma"] = _gamma(pathwise, run, chunks, deadline)
+        estimates |= sized(pathwise.second_order, Stream.GAMMA, "gamma", chunks // 2, 8 * chunks)
     for name, estimate in estimates.items():
         scalar = estimate.mean.ndim == 0
         setattr(result, name, float(estimate.mean) if scalar else estimate.mean)
         setattr(result, f"{name}_std_error", float(estimate.error) if scalar else estimate.error)
 
 
-def _gamma(pathwise: Pathwise, run: Run, chunks: int, deadline: float) -> Estimate:
-    """Gamma is noisier: a pilot sizes the sample, up to eight times that of the other Greeks."""
-    pilot = pathwise.second_order(run, Stream.GAMMA, _FEWEST_CHUNKS, deadline=deadline)["gamma"]
+def _chunks_for(pilot: Estimate, error: float) -> float:
+    """How many chunks, each one draw, make the standard error this small by vector norm."""
     noise = pilot.variance.sum()
-    signal = max((pilot.mean**2).sum() - noise / pilot.count, 1e-300)
-    needed = int(np.clip(noise / (signal * _GAMMA_ERROR**2), chunks / 2, 8 * chunks))
-    return pathwise.second_order(run, Stream.GAMMA, needed, first=2**40, deadline=deadline)["gamma"]
+    signal = (pilot.mean**2).sum() - noise / pilot.count
+    return float(noise / max(signal * error**2, 1e-9 * noise, 1e-300))
 
 
 def _jumps(pathwise: Pathwise) -> bool:

@@ -15,6 +15,7 @@ from deepbsde_tf.solvers.run import Run
 _ROUNDINGS = 256
 _GREEK_CHUNKS = 400
 _GREEK_PATHS = 2**19
+_VEGA_STRETCH = 4
 
 
 def policy_result(
@@ -28,8 +29,11 @@ def policy_result(
     else:
         result = Result(price=max(float(lower.mean), 0.0), std_error=float(lower.error))
         result.exercise_probability = estimates["exercised"].mean[scheme.exercisable]
-        chunks = min(_GREEK_CHUNKS, (run.plan.settings.paths or _GREEK_PATHS) // scheme.chunk_paths)
-        add_greeks(pathwise, run, result, chunks)
+        settings = run.plan.settings
+        chunks = min(_GREEK_CHUNKS, (settings.paths or _GREEK_PATHS) // scheme.chunk_paths)
+        # Whoever states the paths or a tolerance has said how much work the price is worth.
+        stretch = 1 if settings.paths or settings.tolerance else _VEGA_STRETCH
+        add_greeks(pathwise, run, result, chunks, stretch)
         if result.delta is None:
             hedge = scheme.query(tf.constant(0), tf.identity(scheme.x0)).get("hedge")
             result.delta = None if hedge is None else hedge.numpy()[0].astype(float)

@@ -41,6 +41,11 @@ class Scheme(tf.Module):
         """xi [time + extra, path, noise]."""
         return normals(key, [self.steps + extra, paths, self.problem.noise_dim], self.dtype)
 
+    def antithetic_noise(self, key: Tensor, pairs: int, extra: int = 0) -> Tensor:
+        """xi [time + extra, 2 pairs, noise], whose second half of paths mirrors the first."""
+        half = self.noise(key, pairs, extra)
+        return tf.concat([half, -half], axis=1)
+
     def calibration_noise(self, extra: int = 0) -> Tensor:
         """The noise of the sample from which inputs and outputs take their scales."""
         key = random_key(self.plan.settings.seed, Stream.CALIBRATION)

@@ -53,8 +53,8 @@ class Trainer:
 
         def on_chunk(index: Tensor) -> Any:
             part = index * self.cluster.replicas + self.cluster.replica()
-            half = self.scheme.noise(key + part * [0, 1], self.pairs, self.scheme.extra_draws)
-            return function(tf.concat([half, -half], axis=1))
+            extra = self.scheme.extra_draws
+            return function(self.scheme.antithetic_noise(key + part * [0, 1], self.pairs, extra))
 
         def add(index: Tensor, total: Any) -> tuple[Tensor, Any]:
             return index + 1, tf.nest.map_structure(tf.add, total, on_chunk(index))
