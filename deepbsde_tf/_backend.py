@@ -35,6 +35,8 @@ def _muted_stderr() -> Iterator[None]:
 @functools.cache
 def _load(name: str) -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Pool the buffers: malloc returns large ones to the system, and each step faults them in anew.
+    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "1")
     collecting = gc.isenabled()
     gc.disable()  # the import makes no garbage, and looking for some takes a second
     try:
