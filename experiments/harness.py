@@ -50,8 +50,11 @@ def estimates(solution: bsde.Solution) -> Row:
 
 def _hardware() -> str:
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{os.cpu_count()} cores, {model[1] if model else platform.machine()}"
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*)", text)
+    # Virtual machines give one name to CPUs whose products differ threefold in speed.
+    vectors = " with AVX-512" if "avx512f" in text else " with AVX2" if "avx2" in text else ""
+    return f"{os.cpu_count()} cores, {model[1] if model else platform.machine()}{vectors}"
 
 
 def _measured(function: Callable[..., Row], arguments: Row) -> Row:
