@@ -26,10 +26,10 @@ from experiments.classic import classic_step
 from experiments.harness import Experiment, Row, estimates
 from experiments.trades import Trade, max_call, paper_trade
 
-# QuantLib's (polynomial order, calibration paths, pricing paths) that are tried for each d.
+# QuantLib's (polynomial order, calibration pairs, pricing pairs), up to about five minutes a run.
 QUANTLIB_SETTINGS = {
-    5: [(2, 20_000, 200_000), (3, 30_000, 400_000)],
-    10: [(2, 30_000, 400_000)],
+    5: [(2, 20_000, 200_000), (3, 30_000, 400_000), (4, 48_000, 850_000)],
+    10: [(2, 30_000, 400_000), (2, 100_000, 800_000)],
 }
 
 
@@ -141,7 +141,8 @@ if __name__ == "__main__":
     ):
         experiment.row("speed_step", training_step, layout=layout, d=d, n=n, batch_size=size)
     if not experiment.quick:
-        experiment.row("speed_command", command, trade="geometric", d=20, flags=None)
+        for flags in (None, "--time-limit 1"):
+            experiment.row("speed_command", command, trade="geometric", d=20, flags=flags)
         for d, tried in QUANTLIB_SETTINGS.items():
             for flags in ("--tolerance 0.001", "--method lsm"):
                 experiment.row("speed_command", command, trade="max-call", d=d, flags=flags)

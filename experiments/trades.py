@@ -32,7 +32,7 @@ def paper_method(
 ) -> Row:
     """One run with the paper's networks and batch sizes. The paper gives no other setting."""
     if style == "bermudan":
-        settings = {"batch_size": 4096, "iterations": 2400, "paths": 2**16}
+        settings = {"batch_size": 4096, "iterations": 3600, "paths": 2**16}
     else:
         settings = {"batch_size": 256, "iterations": 1200}
         settings["paths"] = 2**19 if payoff == "geometric" else 2**17

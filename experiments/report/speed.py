@@ -9,15 +9,19 @@ def machine() -> str:
 
 
 def main_job() -> str:
-    row = one("speed_command", trade="geometric")
+    row, least = (
+        one("speed_command", trade="geometric", flags=flags) for flags in (None, "--time-limit 1")
+    )
     return (
         f"The 20-asset Bermudan put takes {seconds(row)} s and {row['peak_gb']:.1f} GB as a whole "
-        f"process, for an interval {width(row):.3%} wide, with Greeks."
+        f"process, for an interval {width(row):.3%} wide, with Greeks.\n"
+        f"With `--time-limit 1` it takes {seconds(least)} s: that is the cost of loading "
+        "TensorFlow, compiling and a smallest sample."
     )
 
 
 def max_call() -> str:
-    body = []
+    body, verdicts = [], []
     for d in (5, 10):
         best = one("max_call", d=d, volatility="20%")["price"]
         runs = {f"`{row['flags']}`": row for row in rows("speed_command", trade="max-call", d=d)}
@@ -25,7 +29,11 @@ def max_call() -> str:
             paths = f"{row['calibration']:,} + {row['samples']:,} antithetic pairs"
             runs[f"QuantLib, order {row['order']}, {paths}"] = row
         body += [[d, k, estimate(r, 3), off(r["price"], best), seconds(r)] for k, r in runs.items()]
-    return table("d | Pricer | Price | Error | Seconds", body)
+        closest = min(rows("speed_quantlib", d=d), key=lambda row: abs(row["price"] - best))
+        ratio = closest["seconds"] / runs["`--tolerance 0.001`"]["seconds"]
+        verdicts.append(f"{ratio:.1f} times as long at d = {d}")
+    verdict = f"Against `--tolerance 0.001`, QuantLib's closest run takes {' and '.join(verdicts)}."
+    return f"{table('d | Pricer | Price | Error | Seconds', body)}\n\n{verdict}"
 
 
 def basket() -> str:
@@ -58,11 +66,11 @@ def steps() -> str:
 
 
 def book() -> str:
-    body = [
-        [row["calls"], seconds(row), f"{row['mean_width']:.3%}", f"{row['worst_width']:.3%}"]
-        for row in rows("speed_book")
-    ]
-    return table("Calls | Seconds | Mean width | Worst width", body)
+    body = []
+    for row in rows("speed_book"):
+        widths = (f"{row[key]:.3%}" for key in ("mean_width", "worst_width"))
+        body.append([row["calls"], seconds(row), *widths, f"{row['peak_gb']:.2f}"])
+    return table("Calls | Seconds | Mean width | Worst width | Peak GB", body)
 
 
 def scaling() -> str:
