@@ -28,8 +28,8 @@ from experiments.trades import Trade, max_call, paper_trade
 
 # QuantLib's (polynomial order, calibration pairs, pricing pairs), up to about five minutes a run.
 QUANTLIB_SETTINGS = {
-    5: [(2, 20_000, 200_000), (3, 30_000, 400_000), (4, 48_000, 850_000)],
-    10: [(2, 30_000, 400_000), (2, 100_000, 800_000)],
+    5: [(2, 20_000, 200_000), (3, 30_000, 400_000), (4, 42_000, 720_000)],
+    10: [(2, 30_000, 400_000), (2, 80_000, 640_000)],
 }
 
 
