@@ -2,9 +2,9 @@
 
 from deepbsde_tf import equations
 from deepbsde_tf._version import __version__
+from deepbsde_tf.api import price, price_many, solve
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.io.runs import load
 from deepbsde_tf.markets import BlackScholes, Heston, LiborMarket, Market
 from deepbsde_tf.options import Option, Payoff
 from deepbsde_tf.options.payoffs import (
@@ -20,8 +20,8 @@ from deepbsde_tf.options.payoffs import (
     Put,
 )
 from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
-from deepbsde_tf.solvers.api import price, price_many, solve
-from deepbsde_tf.solvers.solution import Solution
+from deepbsde_tf.solution import Solution
+from deepbsde_tf.store.runs import load
 
 __all__ = [
     "BasketCall",

@@ -10,17 +10,17 @@ from typing import Annotated, Any
 import typer
 
 from deepbsde_tf._version import __version__
+from deepbsde_tf.api import Session
+from deepbsde_tf.engine.plan import make_plan
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.errors import InputError, RunError, within
-from deepbsde_tf.io.equation_files import read_equation
-from deepbsde_tf.io.report import ResultsTable, summary
-from deepbsde_tf.io.runs import load
-from deepbsde_tf.io.terminal import progress_bar, tell
-from deepbsde_tf.io.trades import Job, as_toml, describe_trade, read_trade
+from deepbsde_tf.inputs.equation_files import read_equation
+from deepbsde_tf.inputs.trades import Job, as_toml, describe_trade, read_trade
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.solvers.api import Session
-from deepbsde_tf.solvers.plan import make_plan
-from deepbsde_tf.solvers.settings import Settings
-from deepbsde_tf.solvers.workers import strategy_from_environment
+from deepbsde_tf.outputs.report import ResultsTable, summary
+from deepbsde_tf.outputs.terminal import progress_bar, tell
+from deepbsde_tf.store.runs import load
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import deepbsde_tf as bsde
-from deepbsde_tf.io.atomic import replacing
-from deepbsde_tf.io.runs import versions
+from deepbsde_tf.atomic import replacing
+from deepbsde_tf.store.runs import versions
 
 RESULTS = Path(__file__).parent / "results"
 Row = dict[str, Any]
@@ -79,7 +79,7 @@ class Experiment:
         self.folder = flags.out or (Path(tempfile.mkdtemp()) if self.quick else RESULTS)
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["deepbsde_tf.solvers.engine"])
+        self._context.set_forkserver_preload(["deepbsde_tf.risk.valuation"])
 
     def row(self, name: str, function: Callable[..., Row], **arguments: Any) -> Row:
         """function(**arguments), unless `name`.csv has a row with these arguments already."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import deepbsde_tf as bsde
-from deepbsde_tf.io.trades import read_trade
+from deepbsde_tf.inputs.trades import read_trade
 from experiments import oracles
 from experiments.harness import QUICK, Experiment, Row, estimates
 

@@ -14,13 +14,13 @@ import numpy as np
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.io.trades import as_toml, describe_trade
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.plan import make_plan
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.inputs.trades import as_toml, describe_trade
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.solvers import engine
-from deepbsde_tf.solvers.cluster import Cluster
-from deepbsde_tf.solvers.plan import make_plan
-from deepbsde_tf.solvers.settings import Settings
-from deepbsde_tf.solvers.training import Trainer
+from deepbsde_tf.risk import valuation
 from experiments import oracles
 from experiments.classic import classic_step
 from experiments.harness import Experiment, Row, estimates
@@ -87,7 +87,7 @@ def _our_step(
 ) -> tuple[Callable[[], float], int]:
     problem = OptionProblem(*trade)
     plan = make_plan(problem, Settings(method=method, steps=n))
-    scheme = engine.SCHEMES[method](engine.simulated(problem, plan)[0], problem.grid(n), plan)
+    scheme = valuation.SCHEMES[method](valuation.simulated(problem, plan)[0], problem.grid(n), plan)
     scheme.calibrate()
     trainer, key = Trainer(scheme, Cluster(), batch_size), tf.constant([0, 0], tf.int64)
     weights = sum(int(np.prod(variable.shape)) for variable in scheme.trainable())

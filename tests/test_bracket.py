@@ -5,7 +5,7 @@ from scipy.stats import norm
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.solvers import policy_pricing
+from deepbsde_tf.methods import policy_pricing
 from experiments.trades import max_call
 from tests.helpers import FAST, assert_brackets, market, put, relative_error
 

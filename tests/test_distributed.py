@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from deepbsde_tf._backend import tf
-from deepbsde_tf.solvers.cluster import Cluster
+from deepbsde_tf.engine.cluster import Cluster
 from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND
 from tests.worker_gradient import scheme_on
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deepbsde_tf as bsde
-from deepbsde_tf.io.equation_files import read_equation
-from deepbsde_tf.io.matrices import read_correlation
-from deepbsde_tf.io.tables import AssetRow, read_table
-from deepbsde_tf.io.trades import describe_trade, read_trade
+from deepbsde_tf.inputs.equation_files import read_equation
+from deepbsde_tf.inputs.matrices import read_correlation
+from deepbsde_tf.inputs.tables import AssetRow, read_table
+from deepbsde_tf.inputs.trades import describe_trade, read_trade
 from tests.helpers import EXAMPLES
 
 NAMES = ["Steel", "Café", "A&B Co", "7203"]

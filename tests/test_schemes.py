@@ -5,13 +5,14 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import compiled, tf
+from deepbsde_tf.engine import training
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.plan import make_plan
+from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.problem import EulerProblem
 from deepbsde_tf.networks import martingale
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.solvers import engine, training
-from deepbsde_tf.solvers.cluster import Cluster
-from deepbsde_tf.solvers.plan import make_plan
-from deepbsde_tf.solvers.settings import Settings
+from deepbsde_tf.risk import valuation
 from tests.helpers import market
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
@@ -19,8 +20,8 @@ UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, 
 
 def random_scheme(problem, **settings):
     plan = make_plan(problem, Settings(**settings))
-    problem = engine.simulated(problem, plan)[0]
-    scheme = engine.SCHEMES[plan.method](problem, problem.grid(plan.steps), plan)
+    problem = valuation.simulated(problem, plan)[0]
+    scheme = valuation.SCHEMES[plan.method](problem, problem.grid(plan.steps), plan)
     scheme.calibrate()
     random = np.random.default_rng(0)
     for variable in scheme.trainable():

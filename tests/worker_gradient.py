@@ -5,13 +5,13 @@ import sys
 import numpy as np
 
 from deepbsde_tf._backend import tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.plan import make_plan
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.engine.workers import strategy_from_environment
+from deepbsde_tf.methods.backward import BackwardScheme
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.solvers.backward import BackwardScheme
-from deepbsde_tf.solvers.cluster import Cluster
-from deepbsde_tf.solvers.plan import make_plan
-from deepbsde_tf.solvers.settings import Settings
-from deepbsde_tf.solvers.training import Trainer
-from deepbsde_tf.solvers.workers import strategy_from_environment
 from tests.helpers import put
 
 

@@ -1,0 +1,1 @@
+"""Training, evaluation, random streams and checkpoints. It knows no option and no method."""

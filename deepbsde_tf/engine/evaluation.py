@@ -1,0 +1,96 @@
+"""The one evaluation loop: means and standard errors over fresh paths, in flat memory."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.run import Run, Stream
+from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.errors import RunError
+
+Z95 = 1.959964
+_THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
+_WAVE = 4  # calls between looks at the clock
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sample mean with the sample's variance and size."""
+
+    mean: Array
+    variance: Array
+    count: int
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.variance / self.count)
+
+
+class Evaluator:
+    """Averages `sample(key, *arguments)`, whose columns have one independent draw in each row."""
+
+    def __init__(self, sample: Callable[..., Columns], cluster: Cluster) -> None:
+        self.cluster = cluster
+
+        def sums(key: Tensor, *arguments: Tensor) -> dict[str, tuple[Tensor, ...]]:
+            totals = {}
+            for name, column in sample(key + cluster.replica() * [0, 1], *arguments).items():
+                rows = tf.cast(column, tf.float64)
+                count = tf.cast(tf.shape(rows)[0], tf.float64)
+                totals[name] = (count, tf.reduce_sum(rows, 0), tf.reduce_sum(rows * rows, 0))
+            return totals
+
+        self._sums = cluster.summed(sums)
+
+    def __call__(
+        self,
+        run: Run,
+        stream: Stream,
+        chunks: int,
+        *arguments: Any,
+        first: int = 0,
+        deadline: float = math.inf,
+    ) -> dict[str, Estimate]:
+        """Estimates from `chunks` calls of the sampler, or from those done by `deadline`."""
+        replicas = self.cluster.replicas
+        keys = range(first, first + chunks, replicas)
+        tensors = [tf.constant(argument) for argument in arguments]
+        totals: dict[str, list[Array]] = {}
+        for done, sums in enumerate(self._calls(run, stream, keys, tensors, deadline), start=1):
+            for name, parts in sums.items():
+                previous = totals.get(name, [0.0] * 3)
+                totals[name] = [a + b.numpy() for a, b in zip(previous, parts, strict=True)]
+            run.progress(stream.name.lower(), done, len(keys))
+        return {name: _estimate(name, *parts) for name, parts in totals.items()}
+
+    def _calls(
+        self, run: Run, stream: Stream, keys: range, arguments: list[Tensor], deadline: float
+    ) -> Iterator[Any]:
+        def call(index: int) -> Any:
+            return self._sums(run.key(stream, index), *arguments)
+
+        yield call(keys[0])  # traces and compiles, before threads could each do so
+        with ThreadPoolExecutor(_THREADS) as pool:
+            # Collectives must be issued in one order on every worker.
+            mapper = map if self.cluster.distributed else pool.map
+            for start in range(1, len(keys), _WAVE):
+                if start > 1 and run.elapsed() > deadline:
+                    run.hurried = True
+                    return
+                yield from mapper(call, keys[start : start + _WAVE])
+
+
+def _estimate(name: str, count: Array, total: Array, squares: Array) -> Estimate:
+    if not np.isfinite(squares).all():
+        raise RunError(
+            f"the estimate of '{name}' is not finite. Lower learning_rate, use more steps or dtype "
+            "float64, and check that the payoff or equation is finite on every path"
+        )
+    variance = np.maximum(squares - total * total / count, 0) / max(int(count) - 1, 1)
+    return Estimate(total / count, variance, int(count))

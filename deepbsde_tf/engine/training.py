@@ -1,0 +1,155 @@
+"""The one training loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, compiled, keras, tf
+from deepbsde_tf.engine.checkpoint import TrainingState
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.plan import training_chunk
+from deepbsde_tf.engine.run import Run, Stream
+from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.errors import RunError
+
+_BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
+_STAGE_KEYS = 2**44  # random keys set aside for each stage
+
+
+class Trainer:
+    """Adam on a scheme's loss, over a batch that is split into chunks and among replicas."""
+
+    def __init__(self, scheme: Scheme, cluster: Cluster, batch_size: int) -> None:
+        self.scheme, self.cluster = scheme, cluster
+        share = math.ceil(batch_size / cluster.replicas)
+        self.chunks = math.ceil(share / training_chunk(scheme.plan, len(scheme.problem.x0)))
+        self.pairs = math.ceil(share / self.chunks / 2)
+        self.parts = self.chunks * cluster.replicas
+        self.variables = scheme.trainable()
+        with cluster.scope():
+            self.optimizer = keras.optimizers.Adam(1.0, beta_2=0.99, epsilon=1e-12)
+            self.optimizer.build(self.variables)
+        self._centre = compiled(scheme.centre)
+        self._chunk_gradients = compiled(self._differentiate)
+        # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
+        self._apply = self._update if cluster.distributed else compiled(self._update)
+        self.step = cluster.summed(self._replica_step)
+
+    def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[list[Tensor], Columns]:
+        with tf.GradientTape() as tape:
+            report = self.scheme.loss(xi, centre)
+            report = {name: value / self.parts for name, value in report.items()}
+        objective = report.pop("objective")
+        sources = [variable.value for variable in self.variables]
+        return tape.gradient(objective, sources, unconnected_gradients="zero"), report
+
+    def _update(self, gradients: list[Tensor]) -> None:
+        self.optimizer.apply([self.scheme.precondition(g) for g in gradients], self.variables)
+
+    def _sum_over_chunks(self, key: Tensor, function: Callable[[Tensor], Any]) -> Any:
+        """Add up function(xi) over this replica's chunks of antithetic paths."""
+
+        def on_chunk(index: Tensor) -> Any:
+            part = index * self.cluster.replicas + self.cluster.replica()
+            extra = self.scheme.extra_draws
+            return function(self.scheme.antithetic_noise(key + part * [0, 1], self.pairs, extra))
+
+        def add(index: Tensor, total: Any) -> tuple[Tensor, Any]:
+            return index + 1, tf.nest.map_structure(tf.add, total, on_chunk(index))
+
+        start = (tf.constant(1, tf.int64), on_chunk(tf.constant(0, tf.int64)))
+        if self.chunks == 1:
+            return start[1]
+        return tf.while_loop(lambda i, _: i < self.chunks, add, start, parallel_iterations=1)[1]
+
+    def gradients(self, key: Tensor) -> tuple[list[Tensor], Columns]:
+        """This replica's share of the whole batch's gradient and history scalars."""
+        centre = None
+        if self.scheme.centred and self.parts > 1:
+            centre = self._sum_over_chunks(key, self._centre) / self.parts
+            centre = tf.distribute.get_replica_context().all_reduce("SUM", centre)
+        return self._sum_over_chunks(key, lambda xi: self._chunk_gradients(xi, centre))
+
+    def _replica_step(self, key: Tensor) -> Columns:
+        gradients, report = self.gradients(key)
+        self._apply(gradients)
+        return report
+
+    def _key(self, run: Run, stage: int, iteration: int) -> Tensor:
+        """Paths depend on the seed, the stage and the iteration alone, so a run can resume."""
+        return run.key(Stream.TRAINING, stage * _STAGE_KEYS + iteration * self.parts)
+
+    def fit(self, run: Run, stage: int, iterations: int, deadline: float, damping: float) -> None:
+        """Train one stage, from the checkpoint if that lies within it.
+
+        The learning rate is the plan's times `damping`. If the stage would end after `deadline`,
+        its schedule is shortened to fit.
+        """
+        done, planned = self._begin(run, stage), iterations
+        first, clock = done, run.elapsed()
+        while done < iterations:
+            count = min(_BLOCK, iterations - done)
+            self.optimizer.learning_rate.assign(damping * _learning_rate(run, done, iterations))
+            reports = [self.step(self._key(run, stage, done + i)) for i in range(count)]
+            done += count
+            self._record(run, reports)
+            run.progress("training", done, iterations)
+            now = run.elapsed()
+            if done - first <= _BLOCK:
+                first_block, clock = done, now  # this block paid for compiling
+                iterations = done if now > deadline else iterations
+            elif deadline < math.inf:
+                affordable = (deadline - now) * (done - first_block) / (now - clock)
+                iterations = min(planned, done + max(int(affordable), 0))
+            if run.checkpoint.due() or done >= iterations:
+                self._save(run, stage, done)
+        if not all(np.isfinite(variable.numpy()).all() for variable in self.variables):
+            raise _divergence(run)
+        run.hurried |= done < planned
+
+    def _begin(self, run: Run, stage: int) -> int:
+        """Reset Adam or restore the checkpoint, and return the iterations that are done."""
+        saved = run.checkpoint.saved
+        if saved is not None and saved.stage == stage:
+            self.scheme.restore(saved.weights)
+            for variable, value in zip(self.optimizer.variables, saved.optimizer, strict=True):
+                variable.assign(value)
+            run.history = saved.history
+            return saved.iteration
+        for variable in self.optimizer.variables:
+            variable.assign(np.zeros(variable.shape, variable.dtype))
+        return 0
+
+    def _save(self, run: Run, stage: int, done: int) -> None:
+        if run.checkpoint.folder is not None and self.cluster.is_chief:
+            optimizer = [variable.numpy() for variable in self.optimizer.variables]
+            state = TrainingState(stage, done, self.scheme.weights(), optimizer, run.history)
+            run.checkpoint.write(state)
+
+    def _record(self, run: Run, reports: list[Columns]) -> None:
+        row = {name: float(np.mean([r[name].numpy() for r in reports])) for name in reports[0]}
+        row["iteration"] = run.history.get("iteration", [0])[-1] + len(reports)
+        row["steps"] = self.scheme.steps
+        for name, value in row.items():
+            run.history.setdefault(name, []).append(value)
+        if not math.isfinite(row["loss"]):
+            raise _divergence(run)
+
+
+def _learning_rate(run: Run, done: int, iterations: int) -> float:
+    """Piecewise constant if boundaries are given; else a short warm-up and a cosine decay."""
+    rates, boundaries = run.plan.learning_rate, run.plan.settings.learning_rate_boundaries
+    if boundaries is not None:
+        return rates[int(np.searchsorted(boundaries, done, side="right"))]
+    warm_up = min(1.0, (done + _BLOCK) / (3 * _BLOCK))
+    return rates[0] * warm_up * (0.001 + 0.4995 * (1 + math.cos(math.pi * done / iterations)))
+
+
+def _divergence(run: Run) -> RunError:
+    return RunError(
+        f"training diverged: the loss is not finite by iteration {run.history['iteration'][-1]}. "
+        f"Lower learning_rate (now {run.plan.learning_rate[0]:g}), use more steps or dtype "
+        "float64, and check that the payoff or equation is finite on every path"
+    )

@@ -1,0 +1,1 @@
+"""Trade files, equation files and their tables, read into problems."""

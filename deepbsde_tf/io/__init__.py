@@ -1,1 +1,0 @@
-"""Files in and out: trades, tables, saved runs, SavedModels and plots."""

@@ -1,0 +1,1 @@
+"""The methods, each with its recursion, defaults, refusals and warnings."""

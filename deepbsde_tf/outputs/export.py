@@ -1,0 +1,63 @@
+"""A trained solution as a SavedModel."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, graph, keras, tf
+from deepbsde_tf.atomic import check_free, replacing
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.solution import Solution
+
+
+def export(solution: Solution, folder: Path, overwrite: bool) -> None:
+    """Write the signatures `serving_default` and `grid`."""
+    if solution.method == "lsm":
+        raise InputError("method: an lsm run has no network to export; use bracket")
+    check_free(folder, "saved_model.pb", "a SavedModel", overwrite)
+    scheme = solution._scheme
+    # tf.saved_model.save alone writes a model that loads in Python and then fails when served.
+    archive = keras.export.ExportArchive()
+    inputs = [
+        tf.TensorSpec([None], tf.float32, name="time"),
+        tf.TensorSpec([None, len(scheme.problem.x0)], tf.float32, name="state"),
+    ]
+    sample = scheme.query(tf.constant(0), tf.identity(scheme.x0))  # for the outputs' shapes
+    serve = graph(lambda time, state: _answer(scheme, sample, time, state), input_signature=inputs)
+    grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
+    describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])
+    for name, function in {"serving_default": serve, "grid": describe}.items():
+        function.get_concrete_function()
+        archive.add_endpoint(name, function)
+    with replacing(folder) as scratch:
+        archive.write_out(str(scratch), verbose=False)
+
+
+def _answer(
+    scheme: Any, sample: dict[str, Tensor], time: Tensor, state: Tensor
+) -> dict[str, Tensor]:
+    """Ask each row's subnetwork: that of the last grid time at or before the row's time."""
+    times = tf.constant(scheme.times, tf.float32)
+    slack = min(1e-6 * scheme.times[-1], 0.25 * np.diff(scheme.times).min())
+    steps = tf.maximum(tf.searchsorted(times, time + slack, side="right") - 1, 0)
+    on_grid = tf.abs(time - tf.gather(times, steps)) <= slack
+    x, (used, _) = tf.cast(state, scheme.dtype), tf.unique(steps)
+
+    def fill(index: Tensor, answers: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        rows = tf.where(tf.equal(steps, used[index]))
+        found = scheme.query(used[index], tf.gather_nd(x, rows), tf.gather_nd(on_grid, rows))
+        scatter = tf.tensor_scatter_nd_update
+        return index + 1, {
+            k: scatter(v, rows, tf.cast(found[k], v.dtype)) for k, v in answers.items()
+        }
+
+    empty = {k: tf.zeros([tf.shape(time)[0], *v.shape[1:]]) for k, v in sample.items()}
+    _, answers = tf.while_loop(lambda index, _: index < tf.size(used), fill, (0, empty))
+    inside = (time >= -slack) & (time <= times[-1] + slack)
+    for name, values in answers.items():
+        known = tf.reshape(inside, [-1] + [1] * (values.shape.rank - 1))
+        answers[name] = (
+            known & (values > 0) if name == "exercise" else tf.where(known, values, np.nan)
+        )
+    return answers

@@ -1,1 +1,0 @@
-"""The methods, with the training loop and the evaluation loop that they share."""
