@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import deepbsde_tf as bsde
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+FIXTURES = ROOT / "tests" / "fixtures" / "format1"
+ANSWERS = json.loads((FIXTURES / "answers.json").read_text())
 FAST = {"iterations": 200, "batch_size": 256, "paths": 8192}
 UNCOMPILED_COMMAND = [sys.executable, "-m", "tests.uncompiled"]
 

@@ -2,17 +2,13 @@ import json
 import shutil
 import signal
 import subprocess
-import sys
 import time
 
 import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND, market
-
-FIXTURES = ROOT / "tests" / "fixtures" / "format1"
-ANSWERS = json.loads((FIXTURES / "answers.json").read_text())
+from tests.helpers import ANSWERS, EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
 
 
 @pytest.fixture
@@ -103,30 +99,3 @@ def test_a_killed_run_resumes_to_the_unbroken_result_without_its_csv_files(run_c
     assert {"file": resumed["file"], **loaded.to_dict()} == resumed
     assert loaded.history["iteration"] == list(range(10, 601, 10))
     assert loaded.value(0.0, [84.5, 120.25, 47.8, 63.1]) == pytest.approx(loaded.price, rel=0.01)
-
-
-def test_exports_serve_without_this_package(tmp_path):
-    requests = {}
-    for name in ("bracket", "backward", "forward"):
-        solution, states = bsde.load(FIXTURES / name), ANSWERS[name]["states"]
-        solution.export(tmp_path / name)
-        times = [0.0, ANSWERS[name]["time"], solution.times[-1], ANSWERS[name]["time"]]
-        expected = {
-            question: [
-                getattr(solution, question)(t, x).tolist()
-                for t, x in zip(times, states, strict=True)
-            ]
-            for question in ANSWERS[name]["answers"]
-        }
-        requests[name] = {"time": times, "state": states, "expected": expected}
-    (tmp_path / "requests.json").write_text(json.dumps(requests))
-    script = ROOT / "tests" / "serve_exports.py"
-    subprocess.run([sys.executable, "-I", script], cwd=tmp_path, check=True, timeout=300)
-
-
-@pytest.mark.parametrize("name", ["bracket", "backward", "lsm"])
-def test_plot_draws_an_image(run_cli, tmp_path, name):
-    assert run_cli("plot", FIXTURES / name, "--out", tmp_path / "plot.svg")[0] == 0
-    image = (tmp_path / "plot.svg").read_text()
-    assert ("Exercise region" in image) == (name != "backward")
-    assert ("unhedged" in image) == (name != "lsm")

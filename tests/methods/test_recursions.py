@@ -9,8 +9,6 @@ from deepbsde_tf.engine import training
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import make_plan
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.problem import EulerProblem
-from deepbsde_tf.networks import martingale
 from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.risk import valuation
 from tests.helpers import market
@@ -85,13 +83,6 @@ def test_a_batch_in_chunks_has_the_gradient_of_the_whole_batchs_variance(backwar
         assert (found * backward.spread**2).numpy() == pytest.approx(expected.numpy(), abs=1e-9)
 
 
-@pytest.mark.parametrize("shift", [-3.0, -0.4, 0.0, 1.7])
-def test_a_hinge_has_mean_zero(shift):
-    e = np.linspace(-9, 9, 200_001)
-    values = martingale.hinge(tf.constant(e), tf.constant(np.full_like(e, shift))).numpy()
-    assert np.average(values, weights=np.exp(-0.5 * e * e)) == pytest.approx(0, abs=1e-8)
-
-
 @pytest.mark.parametrize(
     ("model", "payoff"),
     [
@@ -126,52 +117,3 @@ def test_branches_leave_the_mean_of_the_lower_bound_alone():
     total = sum(scheme.branch_residuals(paths, xi) for xi in others)
     change = scheme.bounds(paths, total, 2)["lower"] - scheme.bounds(paths, 0 * total, 0)["lower"]
     assert 0 < abs(np.mean(change)) < 4 * np.std(change) / np.sqrt(50_000)
-
-
-def burgers(t, x):
-    return tf.sigmoid(t + tf.reduce_mean(x, axis=1))
-
-
-def quadratic(t, x):
-    return tf.sin((1 - t + tf.reduce_mean(x * x, axis=1)) ** 0.4)
-
-
-def reaction(t, x):
-    return 1.6 + tf.sin(tf.reduce_sum(x, axis=1) / 3**0.5) * tf.exp((t - 1) / 2)
-
-
-@pytest.mark.parametrize(
-    ("name", "u"),
-    [("BurgersType", burgers), ("QuadraticGradient", quadratic), ("ReactionDiffusion", reaction)],
-)
-def test_benchmark_equations_are_solved_by_their_known_solutions(name, u):
-    equation = getattr(bsde.equations, name)(dim=3)
-    t, x = tf.constant(0.1, tf.float64), tf.constant([[0.3, -0.8, 0.1]], tf.float64)
-    with tf.GradientTape() as outer:
-        outer.watch(x)
-        with tf.GradientTape() as inner:
-            inner.watch([t, x])
-            y = u(t, x)
-        u_t, u_x = inner.gradient(y, [t, x])
-    sigma, laplacian = equation.diffusion(t, x), np.trace(outer.jacobian(u_x, x)[0, :, 0])
-    f = equation.driver(t, x, y[:, None], sigma * u_x[:, None])
-    assert float(u_t + 0.5 * sigma**2 * laplacian + f[0, 0]) == pytest.approx(0, abs=1e-7)
-    assert np.ravel(equation.terminal(x)) == pytest.approx(u(0 * t + equation.maturity, x).numpy())
-
-
-def test_pricing_drivers_on_hand_made_values():
-    y, z = tf.constant([[40.0], [60.0], [80.0]]), tf.fill([3, 1, 2], 6.0)
-    default = bsde.equations.PricingDefaultRisk().driver(None, None, y, z).numpy()[:, 0]
-    assert default == pytest.approx(-(np.array([0.2, 0.11, 0.02]) / 3 + 0.02) * [40, 60, 80])
-    rates = bsde.equations.PricingDiffRate().driver(None, None, y, z).numpy()[:, 0]
-    assert rates == pytest.approx([-1.6 - 1.2 + 0.4, -2.4 - 1.2, -3.2 - 1.2])
-    assert float(bsde.equations.AllenCahn().driver(None, None, tf.constant(2.0), z)) == -6
-
-
-def test_a_driver_of_the_wrong_shape_is_refused():
-    class Careless(bsde.equations.HJBLQ):
-        def driver(self, t, x, y, z):
-            return y - tf.reduce_sum(x, axis=1)
-
-    with pytest.raises(bsde.InputError, match="driver: returned shape"):
-        _ = EulerProblem(Careless(dim=2)).noise_dim

@@ -13,8 +13,8 @@ import pytest
 
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
+from tests.engine.worker_gradient import scheme_on
 from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND
-from tests.worker_gradient import scheme_on
 
 
 @contextlib.contextmanager
@@ -41,7 +41,9 @@ def finish(workers):
 
 
 def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
-    with two_workers([sys.executable, "-m", "tests.worker_gradient", tmp_path / "g"]) as workers:
+    with two_workers(
+        [sys.executable, "-m", "tests.engine.worker_gradient", tmp_path / "g"]
+    ) as workers:
         finish(workers)
     scheme, found = scheme_on(Cluster()), np.load(tmp_path / "g.npz")
     half = tf.concat([scheme.noise(tf.constant([5, worker], "int64"), 16) for worker in (0, 1)], 1)
