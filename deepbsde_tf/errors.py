@@ -2,7 +2,7 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -18,6 +18,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.65)
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(choices)}"
+
+
+def check_keys(given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first key that is not known."""
+    unknown = [key for key in given if key not in known]
+    if unknown:
+        raise InputError(f"{unknown[0]}: unknown key; {suggestion(unknown[0], known)}")
 
 
 @contextlib.contextmanager

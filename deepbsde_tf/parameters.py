@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from deepbsde_tf.errors import InputError, suggestion
+from deepbsde_tf.errors import InputError, check_keys
 
 
 def _plain(value: Any) -> Any:
@@ -54,8 +54,7 @@ class Parameters(BaseModel):
 
     def __init__(self, /, **fields: Any) -> None:
         known = type(self).model_fields
-        for key in fields.keys() - known.keys():
-            raise InputError(f"{key}: unknown key; {suggestion(key, known)}")
+        check_keys(fields, known)
         try:
             super().__init__(**fields)
         except ValidationError as error:

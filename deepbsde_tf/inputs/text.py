@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from deepbsde_tf.errors import InputError, suggestion
+from deepbsde_tf.errors import InputError, check_keys, suggestion
 from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_TRADE_FILE_BYTES
 
 _MARKS = {
@@ -77,8 +77,8 @@ def section(table: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
         raise InputError(f"must be a table of keys and values (got {table!r:.40})")
     spelled = ((re.sub(r"[-\s]+", "_", key.strip().lower()), v) for key, v in table.items())
     fields = _unique((key, value) for key, value in spelled if key != "_comment")
-    for key in fields.keys() - set(fields if known is None else known):
-        raise InputError(f"{key}: unknown key; {suggestion(key, known or ())}")
+    if known is not None:
+        check_keys(fields, list(known))
     return {key: value for key, value in fields.items() if value is not None}
 
 

@@ -52,40 +52,38 @@ class Market(ABC):
         """How many time steps keep the bias of `step` small."""
         return 1 if self.exact else int(np.clip(np.ceil(32 * maturity), 16, 250))
 
-    # The rest serves the built-in models and is not part of the public interface.
-
-    def _fixed_times(self, dates: Array) -> Array:
+    def fixed_times(self, dates: Array) -> Array:
         """The times that every grid must hold, given the exercise dates."""
         return dates
 
-    def _features(self, t: Tensor, x: Tensor) -> Tensor:
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
         """The state as a network best reads it: [row, state]."""
         return x
 
-    def _traits(self) -> Array | None:
+    def traits(self) -> Array | None:
         """Constants that tell unlike assets apart once they are sorted: [asset, trait]."""
         return None
 
-    def _innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
         return self.local_volatility(t, x) * tf.sqrt(h) * self.correlate(xi)
 
-    def _funding_spread(self) -> float:
+    def funding_spread(self) -> float:
         """The borrowing rate less the lending rate."""
         return 0.0
 
-    def _euler(self) -> "Market":
+    def with_euler_steps(self) -> "Market":
         """This market as the paper would step it."""
         return self
 
-    def _bump_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The Greeks beyond delta that `_bumped` can give, with their shapes."""
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The Greeks beyond delta that `bumped` can give, with their shapes."""
         return {}
 
-    def _bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple["Market", Tensor]:
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple["Market", Tensor]:
         """The market and its start [path, state] with `bumps` added to their parameters."""
         return self, x0
 
-    def _caveats(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """Sentences about parameters that are allowed but unlikely."""
         return []

@@ -52,7 +52,7 @@ class BlackScholes(Parameters, Market):
         for name, uses in Counter(self.names).items():
             if uses > 1:
                 raise InputError(f"names: {name!r} stands {uses} times")
-        if self._funding_spread() < 0:
+        if self.funding_spread() < 0:
             raise InputError(f"borrowing_rate: must be at least the lending rate, {self.rate:g}")
         self.loadings()
         return self
@@ -81,30 +81,30 @@ class BlackScholes(Parameters, Market):
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return like(self.volatility, x) * x
 
-    def _features(self, t: Tensor, x: Tensor) -> Tensor:
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.math.log(tf.maximum(x, 1e-30))
 
-    def _traits(self) -> Array | None:
+    def traits(self) -> Array | None:
         unlike = [values for values in (self.volatility, self.dividend) if np.ptp(values) > 0]
         return np.transpose(unlike) if unlike else None
 
-    def _innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         return x * (tf.exp(self._log_noise(h, xi)) - 1)
 
-    def _funding_spread(self) -> float:
+    def funding_spread(self) -> float:
         return 0.0 if self.borrowing_rate is None else self.borrowing_rate - self.rate
 
-    def _euler(self) -> Market:
+    def with_euler_steps(self) -> Market:
         return _EulerBlackScholes.model_construct(**dict(self))
 
-    def _bump_shapes(self) -> dict[str, tuple[int, ...]]:
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (len(self.spot),), "rho": ()}
 
-    def _bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         volatility, rate = like(self.volatility, x0) + bumps["vega"], self.rate + bumps["rho"]
         return self.model_copy(update={"volatility": volatility, "rate": rate}), x0
 
-    def _caveats(self) -> list[str]:
+    def caveats(self) -> list[str]:
         usual = {"volatility": 1.5, "rate": 0.3, "dividend": 0.3}
         largest = {name: np.max(np.abs(getattr(self, name))) for name in usual}
         return [
@@ -122,10 +122,10 @@ class _EulerBlackScholes(BlackScholes):
     lognormal: ClassVar[bool] = False
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return x + x * self._carry(x) * h + self._innovation(t, h, x, xi)
+        return x + x * self._carry(x) * h + self.innovation(t, h, x, xi)
 
     def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
         return 1 - like(self.rate, x) * h
 
-    def _innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return Market._innovation(self, t, h, x, xi)
+    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        return Market.innovation(self, t, h, x, xi)

@@ -36,9 +36,13 @@ def parse_correlation(value: Any) -> Correlation:
         return float(matrix)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"must be square, not {matrix.shape[0]} by {matrix.shape[1]}")
-    for row in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING):
+    off_unit = np.abs(np.diag(matrix) - 1) > _ROUNDING
+    if off_unit.any():
+        row = off_unit.argmax()
         raise InputError(f"the diagonal must be 1, but row {row + 1} has {matrix[row, row]:g}")
-    for row, column in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING):
+    unlike_mirror = np.abs(matrix - matrix.T) > _ROUNDING
+    if unlike_mirror.any():
+        row, column = np.argwhere(unlike_mirror)[0]
         raise InputError(
             f"must be symmetric, but row {row + 1}, column {column + 1} has "
             f"{matrix[row, column]:g} and its mirror has {matrix[column, row]:g}"

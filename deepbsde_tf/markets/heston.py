@@ -78,13 +78,13 @@ class Heston(Parameters, Market):
         root = tf.sqrt(x[:, 1:] + 0.01 * self.long_variance + _TINY)
         return tf.concat([root * x[:, :1], root * self.vol_of_variance], axis=1)
 
-    def _features(self, t: Tensor, x: Tensor) -> Tensor:
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.concat([tf.math.log(x[:, :1]), tf.sqrt(x[:, 1:] + _TINY)], axis=1)
 
-    def _bump_shapes(self) -> dict[str, tuple[int, ...]]:
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (1,), "rho": ()}
 
-    def _bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""
         start = x0 + like([0.0, 2 * self.variance**0.5], x0) * bumps["vega"]
         return self.model_copy(update={"rate": self.rate + bumps["rho"]}), start

@@ -111,7 +111,7 @@ class LiborMarket(Parameters, Market):
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return like(self.volatility, x) * self._alive(t, x) * (x + self.shift)
 
-    def _fixed_times(self, dates: Array) -> Array:
+    def fixed_times(self, dates: Array) -> Array:
         if dates[-1] > self.resets[-1] + 1e-9:
             raise InputError(
                 f"maturity: the last exercise date must be {self.resets[-1]:g} or earlier, "
@@ -126,12 +126,12 @@ class LiborMarket(Parameters, Market):
         times[index] = dates
         return times
 
-    def _features(self, t: Tensor, x: Tensor) -> Tensor:
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
         return self._alive(t - self.period, x) * tf.math.log(tf.maximum(x + self.shift, 1e-9))
 
-    def _bump_shapes(self) -> dict[str, tuple[int, ...]]:
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (len(self.forward),)}
 
-    def _bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         volatility = like(self.volatility, x0) + bumps["vega"]
         return self.model_copy(update={"volatility": volatility}), x0

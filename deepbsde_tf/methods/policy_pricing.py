@@ -59,7 +59,7 @@ def exercised_today(problem: OptionProblem, gamma: bool) -> Result:
     result.lower_std_error = result.upper_std_error = 0.0
     result.interval, result.exercise_dates = (value, value), problem.dates
     result.exercise_probability = (problem.dates == 0) * float(value > 0)
-    for name, shape in problem.market._bump_shapes().items():
+    for name, shape in problem.market.bump_shapes().items():
         for field in (name, f"{name}_std_error"):
             setattr(result, field, np.zeros(shape) if shape else 0.0)
     if gamma:

@@ -30,15 +30,15 @@ class Payoff(ABC):
         """More inputs for the networks: [row, feature]."""
         return None
 
-    def _on(self, market: Market) -> "Payoff":
+    def on(self, market: Market) -> "Payoff":
         """This payoff, checked against and completed from the market that it is priced in."""
         return self
 
-    def _summarises(self, market: Market) -> bool:
+    def summarises(self, market: Market) -> bool:
         """Whether the intrinsic value is a Markov process, so that no other input is needed."""
         return False
 
-    def _is_log_linear(self) -> bool:
+    def is_log_linear(self) -> bool:
         """Whether the payoff depends on the prices through a sum of their logarithms."""
         return False
 
@@ -73,12 +73,12 @@ class _OnUnderlying(StruckPayoff):
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         return self.sign * (self._underlying(x) - like(self.strike, x))
 
-    def _on(self, market: Market) -> Payoff:
+    def on(self, market: Market) -> Payoff:
         if isinstance(market, LiborMarket):
             raise InputError("payoff: the libor model takes payer-swaption or receiver-swaption")
         return self
 
-    def _summarises(self, market: Market) -> bool:
+    def summarises(self, market: Market) -> bool:
         return market.asset_count() == 1
 
 
@@ -86,8 +86,8 @@ class _Single(_OnUnderlying):
     def _underlying(self, x: Tensor) -> Tensor:
         return x[:, 0]
 
-    def _on(self, market: Market) -> Payoff:
-        super()._on(market)
+    def on(self, market: Market) -> Payoff:
+        super().on(market)
         if market.asset_count() != 1:
             raise InputError(
                 f"payoff: a plain call or put needs one asset, not {market.asset_count()}; "
@@ -104,10 +104,10 @@ class _Geometric(_OnUnderlying):
         anchor = tf.stop_gradient(tf.reduce_max(x, axis=1, keepdims=True))
         return anchor[:, 0] * tf.exp(tf.reduce_mean(tf.math.log(x / anchor), axis=1))
 
-    def _summarises(self, market: Market) -> bool:
-        return market.lognormal or super()._summarises(market)
+    def summarises(self, market: Market) -> bool:
+        return market.lognormal or super().summarises(market)
 
-    def _is_log_linear(self) -> bool:
+    def is_log_linear(self) -> bool:
         return True
 
 
@@ -120,7 +120,7 @@ class _Basket(_OnUnderlying):
             return tf.reduce_mean(x, axis=1)
         return tf.reduce_sum(like(self.weights, x) * x, axis=1)
 
-    def _on(self, market: Market) -> Payoff:
+    def on(self, market: Market) -> Payoff:
         count = market.asset_count()
         if self.weights is not None and len(self.weights) != count:
             raise InputError(
@@ -128,7 +128,7 @@ class _Basket(_OnUnderlying):
             )
         if self.weights is not None and not np.any(self.weights):
             raise InputError("weights: all are zero")
-        return super()._on(market)
+        return super().on(market)
 
 
 class _Extreme(_OnUnderlying):

@@ -24,13 +24,13 @@ class OptionProblem(Problem):
         if not isinstance(option, Option):
             raise InputError(f"option: must be an Option (got {option!r})")
         self.market, self.option = market, option
-        self.contract = option.payoff._on(market)
+        self.contract = option.payoff.on(market)
         self.x0 = np.atleast_1d(np.asarray(market.x0, dtype=float))
         self.maturity = option.maturity
         self.assets = market.asset_count()
         self.dates = option.dates
-        self.fixed_times = np.union1d([0.0], market._fixed_times(self.dates))
-        self.linear = market._funding_spread() == 0
+        self.fixed_times = np.union1d([0.0], market.fixed_times(self.dates))
+        self.linear = market.funding_spread() == 0
 
     @property
     def noise_dim(self) -> int:
@@ -68,7 +68,7 @@ class OptionProblem(Problem):
         return np.isin(times, self.dates)
 
     def caveats(self) -> list[str]:
-        return [*self.option._notes, *self.market._caveats()]
+        return [*self.option._notes, *self.market.caveats()]
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         return self.market.step(t, h, x, xi)
@@ -83,7 +83,7 @@ class OptionProblem(Problem):
         if self.linear:
             return interest
         stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None], axis=2)
-        return interest + self.market._funding_spread() * h * tf.nn.relu(stock - y)
+        return interest + self.market.funding_spread() * h * tf.nn.relu(stock - y)
 
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         """The gain from exercise before its floor at zero: [row]."""
@@ -148,7 +148,7 @@ class OptionProblem(Problem):
     @property
     def log_linear(self) -> bool:
         """Whether the value depends on the state through a sum of its logarithms."""
-        return self.market.lognormal and self.contract._is_log_linear()
+        return self.market.lognormal and self.contract.is_log_linear()
 
     @property
     def built_in(self) -> bool:

@@ -17,7 +17,7 @@ class _Swaption(StruckPayoff):
     notional: Positive = 1.0
     _period: float = PrivateAttr()
 
-    def _on(self, market: Market) -> Payoff:
+    def on(self, market: Market) -> Payoff:
         if not isinstance(market, LiborMarket):
             raise InputError('payoff: a swaption needs model = "libor"')
         completed = self.model_copy()

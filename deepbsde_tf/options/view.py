@@ -43,10 +43,10 @@ def observe(problem: OptionProblem, t: Tensor, x: Tensor) -> View:
     # Any unit vector keeps the martingale exact where the payoff is flat.
     direction = tf.where(size > 1e-15, exposure / size, like(problem.noise_dim**-0.5, x))
 
-    state = market._features(t, x)
+    state = market.features(t, x)
     features = [intrinsic[:, None], payoff.features(t, x[:, :assets]), state[:, assets:]]
     leaders = covariance = None
-    if not payoff._summarises(market):
+    if not payoff.summarises(market):
         score = payoff.ranking(x[:, :assets])
         if score is None:
             features += [size, state[:, :assets]]
@@ -71,7 +71,7 @@ def _ranked(
     ordered = tf.gather(state, leaders, batch_dims=1)
     # Gaps to the leader decide the value, and standardising the levels would blur them.
     features = [ordered[:, :1], ordered[:, 1:] - ordered[:, :1]]
-    traits = problem.market._traits()
+    traits = problem.market.traits()
     if traits is not None:
         features += [tf.gather(like(trait, state), leaders) for trait in traits.T]
     sigma = tf.gather(volatility, leaders, batch_dims=1)
@@ -93,12 +93,12 @@ def moves(
     market = problem.market
     volatility, correlated = like(market.local_volatility(t, x), x), market.correlate(xi)
     first_order = volatility * tf.sqrt(h) * correlated
-    innovation = first_order if linear else market._innovation(t, h, x, xi)
+    innovation = first_order if linear else market.innovation(t, h, x, xi)
     along = tf.reduce_sum(view.direction * xi, axis=1, keepdims=True)
     gains = [view.slope * first_order, view.slope * (innovation - first_order)]
     gains = [tf.reduce_sum(gain, axis=1, keepdims=True) for gain in gains]
     if view.leaders is None:
-        one_factor = problem.contract._summarises(market) and len(problem.x0) == problem.assets
+        one_factor = problem.contract.summarises(market) and len(problem.x0) == problem.assets
         return Moves(tf.concat(gains, axis=1), along, None if one_factor else xi)
     shocks = tf.gather(_relative(volatility, x) * correlated, view.leaders, batch_dims=1)
     gains = [tf.gather(innovation, view.leaders, batch_dims=1)]

@@ -19,7 +19,7 @@ def european_basket(
     payoff, maturity, d = option.payoff, option.maturity, len(market.spot)
     if not isinstance(payoff, BasketCall | BasketPut) or option.exercise != "european":
         raise InputError("option: the Sobol reference needs a European basket call or put")
-    payoff._on(market)
+    payoff.on(market)
     weights, sigma = np.array(payoff.weights or [1 / d] * d), np.array(market.volatility)
     forwards = weights * market.x0 * np.exp((market.rate - np.array(market.dividend)) * maturity)
     loadings = market.loadings()

@@ -35,7 +35,7 @@ def _terms(market: BlackScholes, option: Option) -> tuple[int, float]:
         raise InputError("payoff: only geometric payoffs and plain calls and puts reduce exactly")
     if option.exercise == "american" or market.borrowing_rate is not None:
         raise InputError("option: the reference covers linear European and Bermudan pricing")
-    payoff._on(market)
+    payoff.on(market)
     return payoff.sign, payoff.strike
 
 

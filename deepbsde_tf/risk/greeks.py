@@ -39,12 +39,12 @@ class Pathwise:
     def _differentiate(self, x0: Tensor, xi: Tensor) -> Columns:
         """Derivatives of D_tau g(X_tau): `delta` for each path, the rest averaged over paths."""
         problem, times, paths = self.scheme.traced(), self.scheme.times, xi.shape[1]
-        bumps = {k: tf.zeros(shape, xi.dtype) for k, shape in problem.market._bump_shapes().items()}
+        bumps = {k: tf.zeros(shape, xi.dtype) for k, shape in problem.market.bump_shapes().items()}
         t = _row_times(times, xi)
         h = _row_times(np.append(np.diff(times), 0.0), xi)
         with tf.GradientTape() as tape:
             tape.watch([x0, bumps])
-            market, start = problem.market._bumped(x0, bumps)
+            market, start = problem.market.bumped(x0, bumps)
             bumped = problem.traced(market=market)
             x = bumped.simulate(times, start, xi)
             rows = tf.reshape(x, [-1, x.shape[2]])
@@ -107,7 +107,7 @@ def add_greeks(pathwise: Pathwise, run: Run, result: Result, chunks: int, stretc
             needed = int(np.clip(_chunks_for(pilot, _ERRORS[name]), fewest, most))
         return evaluate(run, stream, needed, first=2**40, deadline=deadline)
 
-    most = chunks * (stretch if "vega" in pathwise.problem.market._bump_shapes() else 1)
+    most = chunks * (stretch if "vega" in pathwise.problem.market.bump_shapes() else 1)
     estimates = sized(pathwise.first_order, Stream.GREEKS, "vega", chunks, most)
     if run.plan.settings.gamma:
         estimates |= sized(pathwise.second_order, Stream.GAMMA, "gamma", chunks // 2, 8 * chunks)

@@ -29,7 +29,7 @@ def hedging_errors(scheme: Any, price: float, x: Array, xi: Array) -> tuple[Arra
         alive &= ~stops
         if step < scheme.steps:
             h = like(scheme.times[step + 1] - time, state)
-            moves = problem.market._innovation(t, h, state, tf.constant(xi[step]))
+            moves = problem.market.innovation(t, h, state, tf.constant(xi[step]))
             gain = tf.reduce_sum(answers["hedge"] * moves[:, : problem.assets], axis=1).numpy()
             gains += alive * discount * gain
             discount *= problem.discount(t, h, state).numpy()[:, 0]

@@ -30,7 +30,10 @@ SCHEMES: dict[str, Any] = {
 def simulated(problem: Problem, plan: Plan) -> list[Problem]:
     """The problems that are really run: under the plan's stepping, and two if American."""
     if isinstance(problem, OptionProblem):
-        market, option = problem.market._euler() if plan.euler else problem.market, problem.option
+        market, option = (
+            problem.market.with_euler_steps() if plan.euler else problem.market,
+            problem.option,
+        )
         options = american.schedules(option) if option.exercise == "american" else [option]
         problems: list[Problem] = [OptionProblem(market, each) for each in options]
     else:
