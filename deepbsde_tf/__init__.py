@@ -2,11 +2,12 @@
 
 from deepbsde_tf import equations
 from deepbsde_tf._version import __version__
-from deepbsde_tf.api import price, price_many, solve
+from deepbsde_tf.api import load, price, price_many, solve
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Heston, LiborMarket, Market
 from deepbsde_tf.options import Option, Payoff
+from deepbsde_tf.options.contract import Contract, Outcome
 from deepbsde_tf.options.payoffs import (
     BasketCall,
     BasketPut,
@@ -21,13 +22,13 @@ from deepbsde_tf.options.payoffs import (
 )
 from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
 from deepbsde_tf.solution import Solution
-from deepbsde_tf.store.runs import load
 
 __all__ = [
     "BasketCall",
     "BasketPut",
     "BlackScholes",
     "Call",
+    "Contract",
     "Equation",
     "GeometricCall",
     "GeometricPut",
@@ -40,6 +41,7 @@ __all__ = [
     "MinCall",
     "MinPut",
     "Option",
+    "Outcome",
     "PayerSwaption",
     "Payoff",
     "Put",

@@ -1,51 +1,99 @@
-"""TensorFlow and Keras, loaded on first use and without their start-up noise."""
+"""TensorFlow and Keras, loaded on first use, with no trace left in the program around us."""
 
 import contextlib
 import functools
 import gc
 import importlib
 import os
+import re
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from deepbsde_tf.errors import InputError
+
 Tensor: TypeAlias = Any  # TensorFlow ships no type information
 Array: TypeAlias = NDArray[Any]
 
+xla_flags: list[str] = []  # TensorFlow reads them once, as it loads
+_DEFAULTS = {
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    # Pool the buffers: malloc returns large ones to the system, and each step faults them in anew.
+    "TF_CPU_ALLOCATOR_USE_BFC": "1",
+}
+_START_UP_NOISE = re.compile(
+    rb"^(?:[IWE]\d{4} |WARNING: All log|To enable the following).*\n", re.M
+)
+_lock = threading.RLock()
+_modules: dict[str, Any] = {}
+_precise_users: list[bool] = []  # for each block of `working`: was reduced precision on before?
+
 
 @contextlib.contextmanager
-def _muted_stderr() -> Iterator[None]:
-    """Mute the file descriptor: TensorFlow's C++ side logs before it reads its log level."""
-    sys.stderr.flush()
-    original = os.dup(2)
-    with tempfile.TemporaryFile() as sink:
+def _quiet_stderr() -> Iterator[None]:
+    """Filter the file descriptor: TensorFlow's C++ side logs before it reads its log level."""
+    with contextlib.ExitStack() as stack:
+        try:
+            original = stack.enter_context(open(os.dup(2), "wb"))
+            sink = stack.enter_context(tempfile.TemporaryFile())
+        except OSError:  # there is no standard error, or nowhere to divert it
+            yield
+            return
         os.dup2(sink.fileno(), 2)
         try:
             yield
         finally:
-            sys.stderr.flush()
-            os.dup2(original, 2)
-            os.close(original)
+            os.dup2(original.fileno(), 2)
+            sink.seek(0)
+            original.write(_START_UP_NOISE.sub(b"", sink.read()))
 
 
-@functools.cache
+@contextlib.contextmanager
+def _start_up_environment() -> Iterator[None]:
+    """Set the variables that TensorFlow reads as it starts, and then undo ours and its own."""
+    before = dict(os.environ)
+    os.environ.update(_DEFAULTS | before | {"KERAS_BACKEND": "tensorflow"})
+    if xla_flags:
+        os.environ["TF_XLA_FLAGS"] = " ".join([*xla_flags, before.get("TF_XLA_FLAGS", "")])
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
 def _load(name: str) -> Any:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    # Pool the buffers: malloc returns large ones to the system, and each step faults them in anew.
-    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "1")
+    if name in _modules:
+        return _modules[name]
+    with _lock:
+        if name not in _modules:
+            _modules.update(_import_both())
+    return _modules[name]
+
+
+def _import_both() -> dict[str, Any]:
+    backend = sys.modules["keras"].backend.backend() if "keras" in sys.modules else "tensorflow"
+    if backend != "tensorflow":
+        raise InputError(
+            f"keras: is already loaded on its {backend} backend, and this package needs "
+            "tensorflow; set KERAS_BACKEND=tensorflow, or price in a process of its own"
+        )
     collecting = gc.isenabled()
     gc.disable()  # the import makes no garbage, and looking for some takes a second
     try:
-        with _muted_stderr():
-            importlib.import_module("tensorflow").config.list_physical_devices()
-            return importlib.import_module(name)
+        with _start_up_environment(), _quiet_stderr():
+            modules = {name: importlib.import_module(name) for name in ("tensorflow", "keras")}
+            modules["tensorflow"].config.list_physical_devices()
     finally:
         if collecting:
             gc.enable()
+    return modules
 
 
 class _LazyModule:
@@ -62,10 +110,33 @@ tf: Any = _LazyModule("tensorflow")
 keras: Any = _LazyModule("keras")
 
 
+@functools.cache
+def _start_runtime() -> None:
+    """The first tensor picks the allocator. It cannot be made on loading: strategies come first."""
+    _load("tensorflow")
+    with _start_up_environment():
+        tf.zeros([2]).numpy()
+
+
+@contextlib.contextmanager
+def working() -> Iterator[None]:
+    """The context of our own arithmetic, in which GPUs do not round products to 10 bits."""
+    settings = tf.config.experimental
+    with _lock:
+        _start_runtime()
+        _precise_users.append(settings.tensor_float_32_execution_enabled())
+        settings.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        with _lock:
+            settings.enable_tensor_float_32_execution(_precise_users.pop())
+
+
 def like(value: Any, reference: Tensor) -> Tensor:
     """`value` as a tensor of `reference`'s dtype; Python floats keep their full precision."""
     if tf.is_tensor(value):
-        return tf.cast(value, reference.dtype)
+        return value if value.dtype == reference.dtype else tf.cast(value, reference.dtype)
     return tf.constant(np.asarray(value, dtype=np.float64), reference.dtype)
 
 
@@ -83,3 +154,31 @@ def compiled(function: Any) -> Any:
 def normal_cdf(x: Tensor) -> Tensor:
     """Phi(x), the standard normal distribution function."""
     return 0.5 + 0.5 * tf.math.erf(x * 0.5**0.5)
+
+
+def last_sum(x: Tensor) -> Tensor:
+    """The sum over a short last axis, as a product: XLA's own sum pays a call for each row."""
+    if x.shape[-1] == 1:
+        return x[..., 0]
+    total = tf.reshape(x, [-1, x.shape[-1]]) @ tf.ones([x.shape[-1], 1], x.dtype)
+    return tf.reshape(total, [-1 if size is None else size for size in x.shape[:-1]])
+
+
+def at_steps(table: Tensor, steps: Tensor) -> Tensor:
+    """The rows `steps` of a table [time, ...]; all of them for None."""
+    return tf.convert_to_tensor(table) if steps is None else tf.gather(table, steps)
+
+
+def each(function: Any, tensors: Any) -> Any:
+    """`function` applied to every tensor of a structure, in which None stays None."""
+    return tf.nest.map_structure(lambda x: None if x is None else function(x), tensors)
+
+
+def rows(tensors: Any) -> Any:
+    """[time, path, ...] -> [row, ...], for every tensor in a structure."""
+    return each(lambda x: tf.reshape(x, [-1, *x.shape[2:]]), tensors)
+
+
+def by_time(tensors: Any, times: int) -> Any:
+    """[row, ...] -> [time, path, ...], for every tensor in a structure."""
+    return each(lambda x: tf.reshape(x, [times, -1, *x.shape[1:]]), tensors)

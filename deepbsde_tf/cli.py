@@ -10,16 +10,17 @@ from typing import Annotated, Any
 import typer
 
 from deepbsde_tf._version import __version__
-from deepbsde_tf.api import Session
-from deepbsde_tf.engine.plan import make_plan
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.errors import InputError, RunError, within
 from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.trades import Job, as_toml, describe_trade, read_trade
+from deepbsde_tf.methods.table import check_name, make_plan
 from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.outputs.export import export as write_model
 from deepbsde_tf.outputs.report import ResultsTable, summary
 from deepbsde_tf.outputs.terminal import progress_bar, tell
+from deepbsde_tf.session import Session
 from deepbsde_tf.store.runs import load
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -42,6 +43,8 @@ Tolerance = Annotated[float | None, _setting("Relative width of the interval to 
 TimeLimit = Annotated[float | None, _setting("Seconds after which to report what there is.")]
 Stepping = Annotated[str | None, _setting("euler or exact, for Black-Scholes.")]
 Gamma = Annotated[bool | None, _setting("Estimate the gamma matrix too.")]
+Greeks = Annotated[str | None, _setting("all, none, or a list such as delta,vega,theta.")]
+Substeps = Annotated[int | None, _setting("Small steps of the model in each time step.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
 Out = Annotated[Path | None, typer.Option(help="Folder in which to checkpoint and save the run.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")]
@@ -75,6 +78,7 @@ def price(
     distributed: Distributed = False,
     method: Method = None,
     steps: Steps = None,
+    substeps: Substeps = None,
     iterations: Iterations = None,
     batch_size: BatchSize = None,
     hidden: Hidden = None,
@@ -86,6 +90,7 @@ def price(
     time_limit: TimeLimit = None,
     stepping: Stepping = None,
     gamma: Gamma = None,
+    greeks: Greeks = None,
 ) -> None:
     """Price trades."""
     _run_files(files, read_trade, context.params, out, csv)
@@ -135,7 +140,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a SavedModel from a saved run."""
-    load(run).export(folder, overwrite=overwrite)
+    write_model(load(run), folder, overwrite)
     print(folder)
 
 
@@ -178,17 +183,24 @@ def _run_files(
     out: Path | None,
     csv: Path | None,
 ) -> None:
-    _overridden(Settings(), flags)  # a bad flag is one error, not one for each file
+    check_name(
+        _overridden(Settings(), flags).method
+    )  # a bad flag is one error, not one for each file
     session = Session(strategy_from_environment() if flags["distributed"] else None)
     table = ResultsTable(csv) if csv and session.is_chief else None
     status = 0
     for file, folder in zip(files, _run_folders(files, out), strict=True):
         try:
-            job = read(file)
+            try:
+                job = read(file)
+                settings = _overridden(job.settings, flags)
+            except InputError:
+                session.withdraw()
+                raise
             with progress_bar(job.verbose and session.is_chief) as progress:
                 solution = session.solve(
                     job.problem,
-                    _overridden(job.settings, flags),
+                    settings,
                     out=folder,
                     resume=flags["resume"],
                     overwrite=flags["overwrite"],
@@ -206,7 +218,7 @@ def _run_files(
         if session.is_chief:
             record = json.dumps({"file": str(file), **solution.to_dict()})
             print(record if flags["as_json"] else summary(str(file), solution), flush=True)
-            for warning in solution.warnings:
+            for warning in solution.result.warnings:
                 tell("warning", f"{file}: {warning}" if len(files) > 1 else warning)
         if table:
             table.add(str(file), solution)

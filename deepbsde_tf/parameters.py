@@ -1,6 +1,6 @@
 """Validated, immutable parameter sets, shared by the Python API and the file readers."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -63,6 +63,20 @@ class Parameters(BaseModel):
     def _settle(self, **fields: Any) -> None:
         """Store the canonical form of fields, while validating."""
         self.__dict__.update(fields)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with other values for some fields."""
+        return type(self)(**{**dict(self), **changes})
+
+    def __iter__(self) -> Any:
+        """The fields alone, without what has been computed from them."""
+        return ((name, getattr(self, name)) for name in type(self).model_fields)
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and list(self) == list(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
 
     def __repr__(self) -> str:
         shown = []

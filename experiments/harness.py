@@ -79,7 +79,7 @@ class Experiment:
         self.folder = flags.out or (Path(tempfile.mkdtemp()) if self.quick else RESULTS)
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["deepbsde_tf.risk.valuation"])
+        self._context.set_forkserver_preload(["deepbsde_tf.networks.stacked"])
 
     def row(self, name: str, function: Callable[..., Row], **arguments: Any) -> Row:
         """function(**arguments), unless `name`.csv has a row with these arguments already."""

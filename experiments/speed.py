@@ -15,12 +15,11 @@ import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.engine.plan import make_plan
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.inputs.trades import as_toml, describe_trade
+from deepbsde_tf.methods.table import METHODS, make_plan
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.risk import valuation
 from experiments import oracles
 from experiments.classic import classic_step
 from experiments.harness import Experiment, Row, estimates
@@ -87,11 +86,12 @@ def _our_step(
 ) -> tuple[Callable[[], float], int]:
     problem = OptionProblem(*trade)
     plan = make_plan(problem, Settings(method=method, steps=n))
-    scheme = valuation.SCHEMES[method](valuation.simulated(problem, plan)[0], problem.grid(n), plan)
-    scheme.calibrate()
+    scheme = METHODS[method].scheme(problem.stepped(plan.euler).on_grid(problem.grid(n)), plan)
+    scheme.initialise()
     trainer, key = Trainer(scheme, Cluster(), batch_size), tf.constant([0, 0], tf.int64)
-    weights = sum(int(np.prod(variable.shape)) for variable in scheme.trainable())
-    return lambda: float(trainer.step(key)["loss"]), weights
+    trainer.optimizer.reset()
+    weights = sum(int(np.prod(variable.shape)) for layer in scheme.layers() for variable in layer)
+    return lambda: float(trainer.step(key, tf.constant(0.01))["loss"]), weights
 
 
 def training_step(layout: str, d: int, n: int, batch_size: int, quick: bool) -> Row:

@@ -5,6 +5,7 @@ import hypothesis
 import pytest
 
 from deepbsde_tf import _backend, cli
+from deepbsde_tf.engine import pool
 from tests.uncompiled import compile_nothing
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.
@@ -18,6 +19,7 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def without_xla(request, monkeypatch):
     """Only tests marked `xla` and module fixtures pay for compiling."""
+    pool.forget()  # compiled or not, code from another test must not stand in
     if not request.node.get_closest_marker("xla"):
         monkeypatch.setattr(_backend, "graph", compile_nothing)
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.methods.table import METHODS, make_plan
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -41,3 +43,21 @@ def relative_error(found, exact):
 def deepbsde(*words, **options):
     command = [sys.executable, "-m", "deepbsde_tf", *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def random_scheme(problem, spread=0.2, **settings):
+    """A method's scheme with its scales measured and its weights random."""
+    plan = make_plan(problem, Settings(**settings))
+    problem = problem.stepped(plan.euler)
+    problem = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
+    scheme = METHODS[plan.method].scheme(problem, plan)
+    scheme.initialise()
+    random = np.random.default_rng(0)
+    for layer in scheme.layers():
+        for variable in layer:
+            variable.assign(variable.numpy() + random.normal(0, spread, variable.shape))
+    return scheme
+
+
+def flat(layers):
+    return [each for layer in layers for each in layer]

@@ -6,8 +6,8 @@ import shutil
 
 import pytest
 
-from deepbsde_tf.api import Session
 from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.session import Session
 from experiments.report.pages import PAGES, filled
 from tests.helpers import EXAMPLES
 

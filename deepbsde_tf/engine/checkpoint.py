@@ -52,6 +52,11 @@ class Checkpoint:
         """The stage of training to begin with."""
         return 0 if self.saved is None else self.saved.stage
 
+    def fingerprint(self) -> str:
+        """Equal for checkpoints that go on from the same state."""
+        files = sorted(self.folder.glob("checkpoint-*.npz")) if self.folder and self._resume else []
+        return " ".join(f"{zlib.crc32(file.read_bytes()):x}" for file in files)
+
     def sibling(self, name: str) -> "Checkpoint":
         return Checkpoint(self.folder, resume=self._resume, name=name)
 

@@ -1,9 +1,13 @@
 """Where the work runs: one device, or the replicas of a `tf.distribute` strategy."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from deepbsde_tf._backend import Tensor, graph, tf
+from deepbsde_tf.errors import RunError
 
 
 class Cluster:
@@ -39,3 +43,19 @@ class Cluster:
         if self.replicas == 1:
             return value
         return float(self._total(tf.constant(value, tf.float64))) / self.replicas
+
+    def all_say(self, text: str) -> bool:
+        """Whether every replica has the same text. All must call this, and get one answer."""
+        if self.replicas == 1:
+            return True
+        digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8).astype(float)
+        try:
+            total, squares = self._total(tf.constant(np.stack([digest, digest**2]))).numpy()
+        except tf.errors.OpError as error:
+            raise self.failure(error) from None
+        return bool(np.all(self.replicas * squares == total**2))  # their variance is zero
+
+    @staticmethod
+    def failure(error: Exception) -> RunError:
+        cause = type(error).__name__
+        return RunError(f"a worker stopped answering ({cause}); restart all and resume")

@@ -10,8 +10,9 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.engine.run import Run, Stream
+from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 
 Z95 = 1.959964
@@ -26,6 +27,7 @@ class Estimate:
     mean: Array
     variance: Array
     count: int
+    carriers: Array  # about how many draws make up the variance: n / kurtosis
 
     @property
     def error(self) -> Array:
@@ -43,10 +45,20 @@ class Evaluator:
             for name, column in sample(key + cluster.replica() * [0, 1], *arguments).items():
                 rows = tf.cast(column, tf.float64)
                 count = tf.cast(tf.shape(rows)[0], tf.float64)
-                totals[name] = (count, tf.reduce_sum(rows, 0), tf.reduce_sum(rows * rows, 0))
+                fourth = tf.square(tf.square(rows - tf.reduce_mean(rows, 0)))
+                powers = [tf.reduce_sum(power, 0) for power in (rows, rows * rows, fourth)]
+                totals[name] = (count, *powers)
             return totals
 
-        self._sums = cluster.summed(sums)
+        self._sums, self._traced = cluster.summed(sums), False
+
+    def trace(self, run: Run, *arguments: Any) -> None:
+        """Trace now, and leave the compiling to `run.compile_ahead`."""
+        if not self._traced and not self.cluster.distributed:
+            tensors = [run.key(Stream.DIAGNOSIS), *map(tf.constant, arguments)]
+            self._sums.get_concrete_function(*tensors)
+            run.uncompiled.append(lambda: self._sums(*tensors))
+        self._traced = True
 
     def __call__(
         self,
@@ -64,7 +76,7 @@ class Evaluator:
         totals: dict[str, list[Array]] = {}
         for done, sums in enumerate(self._calls(run, stream, keys, tensors, deadline), start=1):
             for name, parts in sums.items():
-                previous = totals.get(name, [0.0] * 3)
+                previous = totals.get(name, [0.0] * 4)
                 totals[name] = [a + b.numpy() for a, b in zip(previous, parts, strict=True)]
             run.progress(stream.name.lower(), done, len(keys))
         return {name: _estimate(name, *parts) for name, parts in totals.items()}
@@ -86,11 +98,12 @@ class Evaluator:
                 yield from mapper(call, keys[start : start + _WAVE])
 
 
-def _estimate(name: str, count: Array, total: Array, squares: Array) -> Estimate:
+def _estimate(name: str, count: Array, total: Array, squares: Array, fourth: Array) -> Estimate:
     if not np.isfinite(squares).all():
         raise RunError(
             f"the estimate of '{name}' is not finite. Lower learning_rate, use more steps or dtype "
             "float64, and check that the payoff or equation is finite on every path"
         )
     variance = np.maximum(squares - total * total / count, 0) / max(int(count) - 1, 1)
-    return Estimate(total / count, variance, int(count))
+    carriers = np.square(count * variance) / np.maximum(fourth, 1e-300)
+    return Estimate(total / count, variance, int(count), carriers)

@@ -1,47 +1,26 @@
 """The state of one solver run: its plan, clock, history and checkpoint."""
 
-import enum
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import TypeVar
 
-from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.pool import Loans
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.streams import Stream, random_key
+from deepbsde_tf.problem import Problem
 
+AnyScheme = TypeVar("AnyScheme", bound=Scheme)
 Progress = Callable[[str, int, int], None]  # (activity, done, total)
 
 
 def no_progress(activity: str, done: int, total: int) -> None:
     """The `Progress` that shows nothing."""
-
-
-class Stream(enum.IntEnum):
-    """Independent random streams: a price never shares paths with a decision that led to it."""
-
-    CALIBRATION = 0
-    TRAINING = 1
-    PILOT = 2
-    PRICE = 3
-    GREEKS = 4
-    GAMMA = 5
-    DIAGNOSIS = 6
-
-
-def random_key(seed: int, stream: Stream, index: int = 0, leg: int = 0) -> Tensor:
-    """The key [2] of the `index`th draw from a stream."""
-    return tf.constant([(seed * 16 + stream) * 4 + leg, index], tf.int64)
-
-
-def substream(key: Tensor, index: Tensor) -> Tensor:
-    """A key for more numbers that belong to the same draw; index 0 is the key itself."""
-    return key + tf.cast(index, tf.int64) * [2**50, 0]
-
-
-def normals(key: Tensor, shape: list[int], dtype: str) -> Tensor:
-    """Standard normal numbers. Call it outside XLA, whose generator is slower and differs."""
-    return tf.random.stateless_normal(shape, key, dtype=dtype, alg="philox")
 
 
 @dataclass
@@ -52,10 +31,35 @@ class Run:
     cluster: Cluster
     checkpoint: Checkpoint
     progress: Progress
-    leg: int = 0  # which of an American option's two schedules this is
+    loans: Loans = field(default_factory=Loans)
+    trace_risk: Callable[[Scheme], None] = lambda scheme: None  # what will follow the price
+    uncompiled: list[Callable[[], object]] = field(default_factory=list)
+    leg: int = 0  # which of the grids or schedules of an extrapolation this is
     hurried: bool = False  # the time limit has cut something short
     started: float = field(default_factory=time.perf_counter)
     history: dict[str, list[float]] = field(default_factory=dict)
+
+    def scheme(self, kind: type[AnyScheme], problem: Problem, times: Array) -> AnyScheme:
+        """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
+        plan = self.plan
+        problem = problem.on_grid(times, plan.model_steps, plan.settings.dtype)
+        with self.cluster.scope():
+            if self.cluster.distributed:
+                return kind(problem, plan)
+            return self.loans.borrow(kind, problem, plan)
+
+    def compile_ahead(self) -> None:
+        """Compile the later stages on another thread, while this one trains.
+
+        All tracing must be over by now. TensorFlow names functions by a count of its tensors,
+        and the compile cache finds them again only by the same names.
+        """
+        calls, self.uncompiled = self.uncompiled, []
+        if calls:
+            compiler = ThreadPoolExecutor(1)
+            for call in calls:  # an error is met again, and reported, when the stage really runs
+                compiler.submit(call)
+            compiler.shutdown(wait=False)
 
     def key(self, stream: Stream, index: int = 0) -> Tensor:
         return random_key(self.plan.settings.seed, stream, index, self.leg)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, keras, tf
+from deepbsde_tf._backend import Tensor, compiled, tf
 from deepbsde_tf.engine.checkpoint import TrainingState
 from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.optimizers import Layers
 from deepbsde_tf.engine.plan import training_chunk
-from deepbsde_tf.engine.run import Run, Stream
+from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
@@ -19,34 +21,49 @@ _STAGE_KEYS = 2**44  # random keys set aside for each stage
 
 
 class Trainer:
-    """Adam on a scheme's loss, over a batch that is split into chunks and among replicas."""
+    """Descends a scheme's loss, over a batch that is split into chunks and among replicas."""
 
     def __init__(self, scheme: Scheme, cluster: Cluster, batch_size: int) -> None:
         self.scheme, self.cluster = scheme, cluster
-        share = math.ceil(batch_size / cluster.replicas)
-        self.chunks = math.ceil(share / training_chunk(scheme.plan, len(scheme.problem.x0)))
+        share, problem = math.ceil(batch_size / cluster.replicas), scheme.problem
+        self.chunks = math.ceil(share / training_chunk(scheme.plan, len(problem.x0), problem.draws))
         self.pairs = math.ceil(share / self.chunks / 2)
         self.parts = self.chunks * cluster.replicas
-        self.variables = scheme.trainable()
+        self.layers = scheme.layers()
         with cluster.scope():
-            self.optimizer = keras.optimizers.Adam(1.0, beta_2=0.99, epsilon=1e-12)
-            self.optimizer.build(self.variables)
+            self.optimizer = scheme.optimizer()
         self._centre = compiled(scheme.centre)
         self._chunk_gradients = compiled(self._differentiate)
         # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
-        self._apply = self._update if cluster.distributed else compiled(self._update)
+        by_xla = self.optimizer.worth_compiling and not cluster.distributed
+        self._apply = compiled(self._update) if by_xla else self._update
         self.step = cluster.summed(self._replica_step)
 
-    def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[list[Tensor], Columns]:
-        with tf.GradientTape() as tape:
+    @classmethod
+    def of(cls, scheme: Scheme, run: Run, batch_size: int) -> "Trainer":
+        return scheme.program(("trainer", batch_size), lambda: cls(scheme, run.cluster, batch_size))
+
+    def trace(self, run: Run) -> None:
+        if not self.cluster.distributed:
+            self.step.get_concrete_function(self._key(run, 0, 0), tf.constant(0.0))
+
+    def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[Layers, Columns]:
+        sources = [[variable.value for variable in layer] for layer in self.layers]
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(sources)
             report = self.scheme.loss(xi, centre)
             report = {name: value / self.parts for name, value in report.items()}
         objective = report.pop("objective")
-        sources = [variable.value for variable in self.variables]
         return tape.gradient(objective, sources, unconnected_gradients="zero"), report
 
-    def _update(self, gradients: list[Tensor]) -> None:
-        self.optimizer.apply([self.scheme.precondition(g) for g in gradients], self.variables)
+    def _update(self, gradients: Layers, rate: Tensor) -> None:
+        blend = self.scheme.blend()
+
+        def blended(gradient: Tensor) -> Tensor:
+            by_date = blend is not None and gradient.shape.rank == 3
+            return tf.tensordot(blend, gradient, axes=1) if by_date else gradient
+
+        self.optimizer.apply(tf.nest.map_structure(blended, gradients), rate)
 
     def _sum_over_chunks(self, key: Tensor, function: Callable[[Tensor], Any]) -> Any:
         """Add up function(xi) over this replica's chunks of antithetic paths."""
@@ -64,7 +81,7 @@ class Trainer:
             return start[1]
         return tf.while_loop(lambda i, _: i < self.chunks, add, start, parallel_iterations=1)[1]
 
-    def gradients(self, key: Tensor) -> tuple[list[Tensor], Columns]:
+    def gradients(self, key: Tensor) -> tuple[Layers, Columns]:
         """This replica's share of the whole batch's gradient and history scalars."""
         centre = None
         if self.scheme.centred and self.parts > 1:
@@ -72,9 +89,9 @@ class Trainer:
             centre = tf.distribute.get_replica_context().all_reduce("SUM", centre)
         return self._sum_over_chunks(key, lambda xi: self._chunk_gradients(xi, centre))
 
-    def _replica_step(self, key: Tensor) -> Columns:
+    def _replica_step(self, key: Tensor, rate: Tensor) -> Columns:
         gradients, report = self.gradients(key)
-        self._apply(gradients)
+        self._apply(gradients, rate)
         return report
 
     def _key(self, run: Run, stage: int, iteration: int) -> Tensor:
@@ -91,8 +108,9 @@ class Trainer:
         first, clock = done, run.elapsed()
         while done < iterations:
             count = min(_BLOCK, iterations - done)
-            self.optimizer.learning_rate.assign(damping * _learning_rate(run, done, iterations))
-            reports = [self.step(self._key(run, stage, done + i)) for i in range(count)]
+            rate = tf.constant(damping * _learning_rate(run, done, iterations))
+            reports = [self.step(self._key(run, stage, done + i), rate) for i in range(count)]
+            self.optimizer.review()
             done += count
             self._record(run, reports)
             run.progress("training", done, iterations)
@@ -105,12 +123,14 @@ class Trainer:
                 iterations = min(planned, done + max(int(affordable), 0))
             if run.checkpoint.due() or done >= iterations:
                 self._save(run, stage, done)
-        if not all(np.isfinite(variable.numpy()).all() for variable in self.variables):
+        if not all(
+            np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
+        ):
             raise _divergence(run)
         run.hurried |= done < planned
 
     def _begin(self, run: Run, stage: int) -> int:
-        """Reset Adam or restore the checkpoint, and return the iterations that are done."""
+        """Reset the optimizer or restore the checkpoint; return the iterations that are done."""
         saved = run.checkpoint.saved
         if saved is not None and saved.stage == stage:
             self.scheme.restore(saved.weights)
@@ -118,8 +138,7 @@ class Trainer:
                 variable.assign(value)
             run.history = saved.history
             return saved.iteration
-        for variable in self.optimizer.variables:
-            variable.assign(np.zeros(variable.shape, variable.dtype))
+        self.optimizer.reset()
         return 0
 
     def _save(self, run: Run, stage: int, done: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.benchmarks import BENCHMARKS
-from deepbsde_tf.equations.problem import EulerProblem
+from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.inputs.trades import CUSTOM, Job
@@ -52,12 +52,12 @@ def read_equation(path: Path) -> Job:
     return Job(problem, settings, notes, verbose=bool(network.get("verbose", True)))
 
 
-def build_equation(fields: dict[str, Any]) -> EulerProblem:
+def build_equation(fields: dict[str, Any]) -> EquationProblem:
     fields = dict(fields)
-    return EulerProblem(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
+    return EquationProblem(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
 
 
-def describe_equation(problem: EulerProblem) -> dict[str, Any]:
+def describe_equation(problem: EquationProblem) -> dict[str, Any]:
     equation = problem.equation
     for name, kind in BENCHMARKS.items():
         if type(equation) is kind:

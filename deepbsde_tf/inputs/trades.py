@@ -9,14 +9,15 @@ import numpy as np
 import tomli_w
 
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.problem import Problem
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.matrices import read_correlation
 from deepbsde_tf.inputs.tables import AssetRow, CurveRow, read_table
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.markets import MARKETS, BlackScholes, Heston, LiborMarket, Market
 from deepbsde_tf.options import PAYOFFS, Option
+from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.problem import Problem
 
 CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _SCHEDULE = ("maturity", "exercise", "lockout", "valuation_date")
@@ -66,6 +67,10 @@ def build_market(fields: dict[str, Any]) -> Market:
     fields = dict(fields)
     market: Market = choose("model", fields.pop("model", "black-scholes"), MARKETS)(**fields)
     return market
+
+
+def build_terms(tables: dict[str, Any], payoff: Any = None) -> TermSheet:
+    return build_option(tables["option"], payoff)
 
 
 def build_option(fields: dict[str, Any], payoff: Any = None) -> Option:
@@ -146,6 +151,8 @@ def describe_trade(problem: OptionProblem) -> dict[str, Any]:
         pairs = np.array(market["correlation"])[np.triu_indices(problem.assets, 1)]
         if len(np.unique(pairs)) <= 1:
             market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
+    if not isinstance(option, Option):
+        return {"market": market, "contract": CUSTOM}
     exercise = list(option.exercise) if isinstance(option.exercise, tuple) else option.exercise
     terms = _describe("payoff", option.payoff, PAYOFFS)
     terms |= {"maturity": option.maturity, "exercise": exercise}

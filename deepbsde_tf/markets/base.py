@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.numeric import Numeric
 
 
-class Market(ABC):
+class Market(Numeric, ABC):
     """A Markov state under the pricing measure, driven by independent normal numbers.
 
     Set the attribute `x0` (a vector), and write `step`, `discount` and `local_volatility`.
@@ -42,7 +43,7 @@ class Market(ABC):
     def correlate(self, xi: Tensor) -> Tensor:
         """L xi: one standard normal number for each component of the state, [row, state]."""
         loadings = self.loadings()
-        return xi if loadings is None else xi @ like(loadings.T, xi)
+        return xi if loadings is None else tf.matmul(xi, like(loadings, xi), transpose_b=True)
 
     def asset_count(self) -> int:
         """How many leading components of the state are prices that a payoff sees."""
@@ -55,6 +56,10 @@ class Market(ABC):
     def fixed_times(self, dates: Array) -> Array:
         """The times that every grid must hold, given the exercise dates."""
         return dates
+
+    def event_times(self) -> Array:
+        """The times at which a step must end, such as those of dividends."""
+        return np.empty(0)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """The state as a network best reads it: [row, state]."""

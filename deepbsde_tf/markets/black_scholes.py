@@ -1,6 +1,7 @@
 """Multi-asset Black-Scholes."""
 
 from collections import Counter
+from functools import cached_property
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.correlation import Correlation, parse_correlation, square_root
+from deepbsde_tf.numeric import Numbers, is_own
 from deepbsde_tf.parameters import Listed, Parameters, Positive, Rate, Volatility, Whole, one_each
 
 
@@ -61,8 +63,17 @@ class BlackScholes(Parameters, Market):
     def x0(self) -> Array:
         return np.array(self.spot)
 
-    def loadings(self) -> Array | None:
+    @cached_property
+    def root(self) -> Array | None:
+        """L, with L L^T = correlation."""
         return square_root(self.correlation, len(self.spot))
+
+    def loadings(self) -> Array | None:
+        return self.root
+
+    def numbers(self) -> Numbers:
+        numbers = {name: np.array(getattr(self, name)) for name in ("volatility", "dividend")}
+        return numbers | {"rate": self.rate, "root": self.root}
 
     def _carry(self, x: Tensor) -> Tensor:
         return like(self.rate, x) - like(self.dividend, x)
@@ -95,6 +106,8 @@ class BlackScholes(Parameters, Market):
         return 0.0 if self.borrowing_rate is None else self.borrowing_rate - self.rate
 
     def with_euler_steps(self) -> Market:
+        if is_own(self):  # a subclass keeps its own steps
+            return self
         return _EulerBlackScholes.model_construct(**dict(self))
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -102,7 +115,7 @@ class BlackScholes(Parameters, Market):
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         volatility, rate = like(self.volatility, x0) + bumps["vega"], self.rate + bumps["rho"]
-        return self.model_copy(update={"volatility": volatility, "rate": rate}), x0
+        return self.with_numbers({"volatility": volatility, "rate": rate}), x0
 
     def caveats(self) -> list[str]:
         usual = {"volatility": 1.5, "rate": 0.3, "dividend": 0.3}

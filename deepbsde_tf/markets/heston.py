@@ -1,5 +1,6 @@
 """Heston's stochastic volatility model."""
 
+from collections.abc import Hashable
 from typing import Annotated
 
 import numpy as np
@@ -45,6 +46,9 @@ class Heston(Parameters, Market):
     def x0(self) -> Array:
         return np.array([self.spot, self.variance])
 
+    def shape(self) -> Hashable:
+        return self
+
     def asset_count(self) -> int:
         return 1
 
@@ -87,7 +91,7 @@ class Heston(Parameters, Market):
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""
         start = x0 + like([0.0, 2 * self.variance**0.5], x0) * bumps["vega"]
-        return self.model_copy(update={"rate": self.rate + bumps["rho"]}), start
+        return self.with_numbers({"rate": self.rate + bumps["rho"]}), start
 
 
 def _relative_surprise(psi: Tensor, xi: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The LIBOR market model under the spot measure."""
 
+from collections.abc import Hashable
 from typing import Annotated, Self
 
 import numpy as np
@@ -75,6 +76,9 @@ class LiborMarket(Parameters, Market):
         # LAPACK's choice of sign must not change what a saved run means.
         return unit_rows(leading * np.where(leading[0] < 0, -1, 1) + 1e-12)
 
+    def shape(self) -> Hashable:
+        return self
+
     def default_steps(self, maturity: float) -> int:
         return int(np.ceil(4 * maturity - _SLACK))
 
@@ -134,4 +138,4 @@ class LiborMarket(Parameters, Market):
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         volatility = like(self.volatility, x0) + bumps["vega"]
-        return self.model_copy(update={"volatility": volatility}), x0
+        return self.with_numbers({"volatility": volatility}), x0

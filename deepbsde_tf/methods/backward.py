@@ -1,8 +1,19 @@
-"""The backward deep BSDE scheme of Wang et al., as analysed by Gao, Gao, Hu and Zhu."""
+"""The backward deep BSDE method of Wang et al., as analysed by Gao, Gao, Hu and Zhu."""
+
+from typing import Any
+
+import numpy as np
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods import american
 from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.problem import Paths, Problem
 
 
 class BackwardScheme(DeepBsdeScheme):
@@ -10,9 +21,43 @@ class BackwardScheme(DeepBsdeScheme):
 
     centred = True
 
+    @property
+    def early(self) -> bool:
+        return bool(self.exercisable[:-1].any())
+
+    def values(self, problem: Problem, paths: Paths) -> Tensor:
+        """The paper's recursion from Y_n = g(X_n), [time, path, value]:
+
+            Y_i = Y_{i+1} + f(t_i, X_i, Y_{i+1}, Z_i) h - Z_i dW_i
+            Y_i = max(Y_i, g(X_i))    on an exercise date
+
+        An option's f = -r y is its `carry`, 1 - r h under Euler steps.
+        """
+        periods = self.periods(problem, paths)
+        if self.early:
+            periods["g"] = self._exercise_floor(problem, paths.x)
+
+        def back(y: Tensor, at: Columns) -> Tensor:
+            y = at["cash"] + at["carry"] * y + self.f_h(problem, at, y) - at["z_dw"]
+            return tf.maximum(y, at["g"]) if self.early else y
+
+        return tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
+
+    def _exercise_floor(self, problem: Problem, x: Tensor) -> Tensor:
+        """g(X_i) on exercise dates and minus infinity between them: [time, path, 1]."""
+        dates = np.flatnonzero(self.exercisable[:-1])
+        g = problem.exercise_values(tf.gather(x, dates), dates)[..., None]
+        g = tf.nn.relu(g) if problem.never_negative else g
+        padded = tf.concat([g, tf.fill(tf.shape(g[:1]), self.constant(-np.inf))], axis=0)
+        source = np.where(self.exercisable, self.exercisable.cumsum() - 1, len(dates))
+        return tf.gather(padded, source[:-1])
+
+    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+        return self.values(problem, problem.simulate(x0, xi))[0]
+
     def initial_values(self, xi: Tensor) -> Tensor:
-        x = self.paths(xi)
-        return self.run_y(self.terminal(x), x, xi, backward=True)[0]
+        problem = self.traced()
+        return self.estimates(problem, problem.x0[None], xi)
 
     def centre(self, xi: Tensor) -> Tensor:
         return tf.reduce_mean(self.initial_values(xi), axis=0)
@@ -24,3 +69,46 @@ class BackwardScheme(DeepBsdeScheme):
         variance = tf.reduce_mean(tf.square(y0 - (mean if centre is None else centre)), axis=0)
         objective = tf.reduce_sum(variance / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
+
+    def stops(self, problem: Any, paths: Paths) -> Tensor:
+        """The dates on which the recursion's `max` takes the payoff."""
+        if not self.early:
+            return super().stops(problem, paths)
+        return self.values(problem, paths) <= self._exercise_floor(problem, paths.x)
+
+
+class Backward(DeepBsdeMethod):
+    name = "backward"
+    scheme = BackwardScheme
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        super().check(problem, settings)
+        if american.is_american(problem):
+            raise InputError(
+                "method: backward's upward bias would spoil the extrapolation to american "
+                "exercise; use bracket, or give exercise a number of periods"
+            )
+        if not isinstance(problem, OptionProblem) or not problem.has_choice:
+            return
+        if problem.contract.issuer_decides or problem.rights > 1:
+            case = "an issuer's call" if problem.contract.issuer_decides else "several rights"
+            raise InputError(
+                f"method: backward's recursion has one right, the holder's, and so cannot price "
+                f"{case}; use bracket or lsm"
+            )
+
+    def qualify(self, scheme: DeepBsdeScheme, result: Result) -> None:
+        if not scheme.exercisable[:-1].any():
+            return
+        if not scheme.problem.linear:
+            result.warnings.append(
+                "Early exercise biases the backward price high, but under a nonlinear driver it "
+                "is not a proven bound."
+            )
+            return
+        result.upper, result.upper_std_error = result.price, result.std_error
+        result.interval = (None, result.interval[1])
+        result.warnings.append(
+            "With early exercise the backward price is an upper bound, biased high by a term "
+            "that shrinks like the square root of the step. The bracket method gives both sides."
+        )

@@ -1,6 +1,5 @@
 """What the backward and forward schemes share: Z_i = phi_i(X_i), and the way it is trained."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,45 +9,54 @@ from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.training import Trainer
-from deepbsde_tf.equations.problem import Problem
-from deepbsde_tf.networks.stacked import Subnetworks
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.problem import Paths, Problem
 
-_COARSEST = 10
+_COARSEST = 10  # steps
 _REFINEMENT = 4
 _COARSE_BATCH = 512
-_SMOOTHING = 0.2  # of the term
+_FINER_DAMPING = 0.6  # of the learning rate, on each finer grid
+_BLEND = 0.2  # of the term
 _TRAINING_SHARE = 0.75  # of a time limit
+_WIDE_LAYER = 10  # units; a wider last layer sums more terms, so its output is scaled down
+_LOWEST_PRICE = 1e-6  # of the spot, under a logarithm: an Euler step can go below zero
 
 
 class DeepBsdeScheme(Scheme):
     """The paper's ReLU subnetworks, one for each t_i, which give Z_i from X_i."""
 
-    def __init__(self, problem: Problem, times: Array, plan: Plan) -> None:
-        super().__init__(problem, times, plan)
-        states, outputs = len(problem.x0), problem.value_dim * problem.noise_dim
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
+
+        super().__init__(problem, plan)
+        heads = {"z": problem.value_dim * problem.noise_dim}
         self.networks = Subnetworks(
-            self.steps,
-            np.full(states, states**-0.5),
-            plan.hidden,
-            {"z": outputs},
-            activation="relu",
-            dtype=self.dtype,
-            seed=plan.settings.seed,
+            self.steps, len(problem.x0), plan.hidden, heads, activation="relu", dtype=self.dtype
         )
         self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
 
-    def trainable(self) -> list[Any]:
-        return list(self.networks.layer_weights().values())
+    def layers(self) -> list[list[Any]]:
+        return self.networks.layers()
 
     def state(self) -> dict[str, Any]:
         return {**self.networks.state(), "spread": self.spread}
 
-    def calibrate(self) -> None:
-        """Scale the inputs by the spread of X, and the outputs by that of g(X_T)."""
-        x = compiled(self.paths)(self.calibration_noise())
-        self.networks.standardise.adapt(self._inputs(x[:-1]).numpy())
-        g = self.problem.payoff(self.constant(self.times[-1]), x[-1]).numpy()
+    def blend(self) -> Tensor:
+        return self.neighbours(_BLEND)
+
+    def initialise(self) -> None:
+        """Draw the first weights; scale the inputs by the spread of X, the outputs by that of g."""
+        states = len(self.problem.x0)
+        self.networks.initialise(np.full(states, states**-0.5), self.plan.settings.seed)
+
+        def sample(xi: Tensor) -> tuple[Tensor, Tensor]:
+            problem = self.traced()
+            paths = problem.simulate(problem.x0[None], xi)
+            paid = 0.0 if paths.cash is None else tf.reduce_sum(paths.cash, axis=0)[:, None]
+            return self._inputs(paths.x[:-1], problem.x0), problem.terminal(paths.x[-1]) + paid
+
+        found = self.program("calibration", lambda: compiled(sample))(self.calibration_noise())
+        inputs, g = (each.numpy() for each in found)
+        self.networks.standardise.adapt(inputs)
         # A payoff that never varies leaves Z at zero, whatever its scale.
         self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
 
@@ -59,96 +67,61 @@ class DeepBsdeScheme(Scheme):
         per_step = self.networks.state()
         self.restore({k: v[nearest] if k in per_step else v for k, v in coarse.weights().items()})
 
-    def precondition(self, gradient: Tensor) -> Tensor:
-        """Blend each date's gradient with its neighbours', by exp(-|t_i - t_j| / length).
-
-        One step explains only 1/n of the loss, so its own gradient is mostly noise. The kernel is
-        positive definite, which leaves the minima of the loss where they are.
-        """
-        if gradient.shape.rank < 3:
-            return gradient
-        t = self.times[:-1] / (_SMOOTHING * self.times[-1])
-        return tf.tensordot(self.constant(np.exp(-np.abs(t[:, None] - t))), gradient, axes=1)
-
-    def paths(self, xi: Tensor) -> Tensor:
-        """X [time + 1, path, state]."""
-        return self.problem.simulate(self.times, self.x0, xi)
-
-    def _inputs(self, x: Tensor) -> Tensor:
+    def _inputs(self, x: Tensor, x0: Tensor) -> Tensor:
         """X, or ln X where Z depends on a sum of those: d + 10 units cannot learn d logarithms."""
         if not self.plan.log_inputs:
             return x
-        floor = (1e-6 * self.problem.x0).astype(self.dtype)  # an Euler step can go below zero
-        return keras.ops.log(keras.ops.maximum(x, floor))
+        return keras.ops.log(keras.ops.maximum(x, _LOWEST_PRICE * x0))
 
-    def z_scale(self) -> Tensor:
+    def z_scale(self, problem: Problem) -> Tensor:
         """[value, 1]: an entry of Z if the noises share g's variance, less for a wide layer."""
-        share = 1 / math.sqrt(self.problem.maturity * self.problem.noise_dim)
-        return self.spread[:, None] * share * min(1.0, 10 / self.plan.hidden[-1])
+        share = tf.math.rsqrt(tf.reduce_sum(problem.lengths) * problem.noise_dim)
+        return self.spread[:, None] * share * min(1.0, _WIDE_LAYER / self.plan.hidden[-1])
 
-    def z(self, x: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: Problem, x: Tensor, steps: Tensor = None) -> Tensor:
         """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
-        shape = [x.shape[0], -1, self.problem.value_dim, self.problem.noise_dim]
-        return tf.reshape(self.networks(self._inputs(x), steps)["z"], shape) * self.z_scale()
+        outputs = self.networks(self._inputs(x, problem.x0), steps)["z"]
+        shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
+        return tf.reshape(outputs, shape) * self.z_scale(problem)
 
-    def z_dw(self, z: Tensor, xi: Tensor) -> Tensor:
-        """Z_i dW_i [time, path, value], with dW_i = sqrt(h_i) xi_i."""
-        root_h = self.constant(np.sqrt(np.diff(self.times)))[:, None, None]
-        return root_h * tf.reduce_sum(z * xi[:, :, None], axis=3)
+    def periods(self, problem: Problem, paths: Paths) -> Columns:
+        """What each step of a recursion reads, by the paper's letters; each begins [time].
 
-    def run_y(self, y: Tensor, x: Tensor, xi: Tensor, backward: bool) -> Tensor:
-        """Step y [path, value] through the grid in either direction: [time, path, value].
-
-        Backward, Y_i = Y_{i+1} + f(t_i, X_i, Y_{i+1}, Z_i) h - Z_i dW_i, and on an exercise date
-        the larger of that and g(X_i). Forward, Y_{i+1} = Y_i - f(t_i, X_i, Y_i, Z_i) h + Z_i dW_i.
+        `z_dw` is Z_i dW_i with dW_i = sqrt(h_i) xi_i; it, `carry` and `cash` are [path, value].
         """
-        problem, z = self.problem, self.z(x[:-1])
-        early = backward and self.exercisable[:-1].any()
-        inputs = {"t": self.constant(self.times[:-1]), "h": self.constant(np.diff(self.times))}
-        inputs |= {"x": x[:-1], "z_dw": self.z_dw(z, xi)}
+        z, root_h = self.z(problem, paths.x[:-1]), tf.sqrt(problem.lengths)[:, None, None]
+        z_dw = root_h * tf.reduce_sum(z * paths.shocks[:, :, None], axis=3)
+        ones = tf.ones_like(root_h)
+        found = {
+            "z_dw": z_dw,
+            "carry": ones if paths.carry is None else paths.carry[..., None],
+            "cash": 0 * ones if paths.cash is None else paths.cash[..., None],
+        }
         if not problem.linear:  # else the loop would carry a large gradient of zeros
-            inputs["z"] = z
-        if early:
-            inputs["floor"] = self._exercise_floor(x)
+            found |= {"t": problem.starts, "h": problem.lengths, "x": paths.x[:-1], "z": z}
+        return found
 
-        def advance(y: Tensor, at: Columns) -> Tensor:
-            change = problem.driver_step(at["t"], at["h"], at["x"], y, at.get("z")) - at["z_dw"]
-            y = y + change if backward else y - change
-            return tf.maximum(y, at["floor"]) if early else y
+    @staticmethod
+    def f_h(problem: Problem, at: Columns, y: Tensor) -> Tensor:
+        """f(t_i, X_i, y, Z_i) h, for one step of `periods`."""
+        return 0.0 if problem.linear else problem.driver(at["t"], at["x"], y, at["z"]) * at["h"]
 
-        return tf.scan(advance, inputs, y, reverse=backward)
-
-    def _exercise_floor(self, x: Tensor) -> Tensor:
-        """g(X_i) on exercise dates and minus infinity between them: [time, path, 1]."""
-        dates = np.flatnonzero(self.exercisable[:-1])
-        t = self.constant(np.repeat(self.times[dates], x.shape[1])[:, None])
-        rows = tf.reshape(tf.gather(x, dates), [-1, x.shape[2]])
-        g = tf.reshape(self.problem.payoff(t, rows), [len(dates), -1, 1])
-        padded = tf.concat([g, tf.fill(g[:1].shape, self.constant(-np.inf))], axis=0)
-        source = np.where(self.exercisable, self.exercisable.cumsum() - 1, len(dates))
-        return tf.gather(padded, source[:-1])
-
-    def terminal(self, x: Tensor) -> Tensor:
-        """g(X_T): [path, value]."""
-        return self.problem.payoff(self.constant(self.times[-1]), x[-1])
-
-    def initial_values(self, xi: Tensor) -> Tensor:
-        """One estimate of Y_0 from each path: [path, value]."""
+    def values(self, problem: Problem, paths: Paths) -> Tensor:
+        """Y_i along the paths, [time, path, value]."""
         raise NotImplementedError
 
     def subnetwork(self, step: int) -> Any:
         """X_i [batch, state] -> Z_i [batch, value * noise]."""
-        scale = np.repeat(self.z_scale().numpy(), self.problem.noise_dim)
-        return self.networks.subnetwork(step, scale, self._inputs)
+        scale = np.repeat(self.z_scale(self.traced()).numpy(), self.problem.noise_dim)
+        x0 = self.problem.x0.astype(self.dtype)
+        return self.networks.subnetwork(step, scale, lambda x: self._inputs(x, x0))
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
-        step = tf.minimum(step, self.steps - 1)
-        z = self.z(x[None], step[None])[0]
-        answers = {"z": z[:, 0] if self.problem.value_dim == 1 else z}
-        if isinstance(self.problem, OptionProblem):
-            t = tf.gather(self.constant(self.times), step)
-            answers["hedge"] = self.problem.gradient(t, x, z)[:, 0, : self.problem.assets]
-        return answers
+        problem, step = self.traced(), tf.minimum(step, self.steps - 1)
+        z = self.z(problem, x[None], step[None])[0]
+        hedge = problem.hedge(tf.gather(problem.starts, step), x, z)
+        answers = {"z": z[:, 0] if problem.value_dim == 1 else z}
+        return answers if hedge is None else answers | {"hedge": hedge}
 
 
 def grids(problem: Problem, plan: Plan) -> list[Array]:
@@ -170,17 +143,15 @@ def train(kind: type[DeepBsdeScheme], problem: Problem, run: Run) -> DeepBsdeSch
     iterations = np.diff(np.floor(plan.iterations * shares / shares[-1] + 1e-9), prepend=0)
     scheme = None
     for stage in range(run.checkpoint.stage, len(ladder)):
-        coarse = scheme
-        with run.cluster.scope():
-            scheme = kind(problem, ladder[stage], plan)
+        coarse, scheme = scheme, run.scheme(kind, problem, ladder[stage])
         if coarse is None:
-            scheme.calibrate()
+            scheme.initialise()
         else:
             scheme.refine(coarse)
         final = stage == len(ladder) - 1
         batch_size = plan.batch_size if final else min(plan.batch_size, _COARSE_BATCH)
         deadline = run.deadline(_TRAINING_SHARE * (stage + 1) / len(ladder))
-        trainer = Trainer(scheme, run.cluster, batch_size)
-        trainer.fit(run, stage, int(iterations[stage]), deadline, damping=0.6**stage)
+        trainer = Trainer.of(scheme, run, batch_size)
+        trainer.fit(run, stage, int(iterations[stage]), deadline, _FINER_DAMPING**stage)
     assert scheme is not None
     return scheme

@@ -1,64 +1,112 @@
-"""The forward deep BSDE scheme of Han, Jentzen and E."""
+"""The forward deep BSDE method of Han, Jentzen and E."""
 
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, keras, tf
+from deepbsde_tf._backend import Tensor, compiled, keras, tf
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns
-from deepbsde_tf.equations.problem import Problem
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods import american
 from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.problem import Paths, Problem
 
 
 class ForwardScheme(DeepBsdeScheme):
     """Y runs forward from a trained Y_0, and the loss is its distance from g(X_T)."""
 
-    def __init__(self, problem: Problem, times: Array, plan: Plan) -> None:
-        super().__init__(problem, times, plan)
-        # Y_0 = guess + spread * offset, so that Adam's steps suit any units.
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        super().__init__(problem, plan)
+        # Y_0 = guess + spread * offset, so that the optimizer's steps suit any units.
         self.guess = self.table(np.zeros(problem.value_dim))
         self.offset = keras.Variable(np.zeros(problem.value_dim), dtype=self.dtype, name="offset")
-        self.tracked = self.offset.value
 
-    def trainable(self) -> list[Any]:
-        return [*super().trainable(), self.offset]
+    def layers(self) -> list[list[Any]]:
+        return [*super().layers(), [self.offset]]
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "guess": self.guess, "offset": self.offset}
 
-    def calibrate(self) -> None:
+    def initialise(self) -> None:
         """The first guess of Y_0 is the mean of a backward pass with Z = 0."""
-        super().calibrate()
+        super().initialise()
 
         def guess(xi: Tensor) -> Tensor:
-            x = self.paths(xi)
-            return tf.reduce_mean(self.run_y(self.terminal(x), x, xi, backward=True)[0], axis=0)
+            problem = self.traced()
+            paths = problem.simulate(problem.x0[None], xi)
 
-        self.guess.assign(compiled(guess)(self.calibration_noise()))
+            def back(y: Tensor, at: Columns) -> Tensor:
+                return at["cash"] + at["carry"] * y + self.f_h(problem, at, y)
+
+            periods, g = self.periods(problem, paths), problem.terminal(paths.x[-1])
+            return tf.reduce_mean(tf.scan(back, periods, g, reverse=True)[0], axis=0)
+
+        self.offset.assign(np.zeros(self.offset.shape))
+        self.guess.assign(self.program("guess", lambda: compiled(guess))(self.calibration_noise()))
 
     def _start(self, paths: int) -> Tensor:
         return tf.tile((self.guess + self.spread * self.offset.value)[None], [paths, 1])
 
+    def run(self, problem: Problem, paths: Paths, y0: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's recursion, Y_{i+1} = Y_i - f(t_i, X_i, Y_i, Z_i) h + Z_i dW_i.
+
+        An option's Y is kept in today's money, as B_i Y_i with B_{i+1} = B_i D_i, so that growth
+        exactly undoes discounting, random or not. Returns B Y and B for i = 1..n, each
+        [time, path, value].
+        """
+
+        def forward(before: tuple[Tensor, Tensor], at: Columns) -> tuple[Tensor, Tensor]:
+            y, b = before
+            f_h = self.f_h(problem, at, tf.math.divide_no_nan(y, b))
+            return y + b * (at["z_dw"] - f_h - at["cash"]), b * at["carry"]
+
+        return tf.scan(forward, self.periods(problem, paths), (y0, tf.ones_like(y0)))
+
+    def miss(self, problem: Problem, paths: Paths, y0: Tensor) -> Tensor:
+        """g(X_T) - Y_T in today's money: [path, value]."""
+        y, b = self.run(problem, paths, y0)
+        return b[-1] * problem.terminal(paths.x[-1]) - y[-1]
+
+    def values(self, problem: Problem, paths: Paths) -> Tensor:
+        y0 = self._start(paths.x.shape[1])
+        return tf.concat([y0[None], tf.math.divide_no_nan(*self.run(problem, paths, y0))[:-1]], 0)
+
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """E[(g(X_T) - Y_T)^2]."""
-        x, y0 = self.paths(xi), self._start(xi.shape[1])
-        miss = self.terminal(x) - self.run_y(y0, x, xi, backward=False)[-1]
+        problem, y0 = self.traced(), self._start(xi.shape[1])
+        miss = self.miss(problem, problem.simulate(problem.x0[None], xi), y0)
         error = tf.reduce_mean(miss * miss, axis=0)
         objective = tf.reduce_sum(error / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(error), "price": y0[0, 0]}
 
-    def initial_values(self, xi: Tensor) -> Tensor:
+    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
         """Y_0 + J (g - Y_T) / E[J^2], with J = dY_T / dY_0.
 
         The mean is a Gauss-Newton step on the loss. It removes the optimizer's last jitter from
         Y_0, and gives the price a standard error from fresh paths.
         """
-        x, y0 = self.paths(xi), self._start(xi.shape[1])
+        paths, y0 = problem.simulate(x0, xi), self._start(xi.shape[1])
         with tf.GradientTape() as tape:
             tape.watch(y0)
-            end = self.run_y(y0, x, xi, backward=False)[-1]
-        if self.problem.value_dim > 1:  # J is a matrix, and 1 is a safe stand-in for a small step
-            return y0 + self.terminal(x) - end
-        slope = tape.gradient(end, y0)
-        return y0 + slope * (self.terminal(x) - end) / tf.reduce_mean(slope * slope)
+            miss = self.miss(problem, paths, y0)
+        # J is 1 without a driver; for a vector Y it is a matrix, and 1 stands in for a small step.
+        if problem.linear or problem.value_dim > 1:
+            return y0 + miss
+        slope = -tape.gradient(miss, y0)
+        return y0 + slope * miss / tf.reduce_mean(slope * slope)
+
+
+class Forward(DeepBsdeMethod):
+    name = "forward"
+    scheme = ForwardScheme
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        super().check(problem, settings)
+        if american.is_american(problem) or problem.exercisable(problem.grid(1))[:-1].any():
+            raise InputError(
+                "method: forward cannot price early exercise or a call: it runs Y forward from "
+                "today, so it never knows the value of waiting; use bracket"
+            )

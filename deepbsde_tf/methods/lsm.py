@@ -5,27 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.engine.run import Run, Stream
-from deepbsde_tf.engine.scheme import Columns
-from deepbsde_tf.methods.policy import PolicyScheme, stopped_value
-from deepbsde_tf.methods.policy_pricing import policy_result
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values, ranked
+from deepbsde_tf.methods.policy_pricing import fates, policy_result
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.networks.stacked import Standardiser, at_steps
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import View
-from deepbsde_tf.risk.greeks import Pathwise
+from deepbsde_tf.options.view import View, view_of
+from deepbsde_tf.problem import Paths
 
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample
 _REGRESSION_PATHS = 2**17
 _PRICING_CHUNKS = 1000
+_NEVER = 1e30  # a value of waiting that no exercise beats
 
 
 def basis(features: Tensor) -> Tensor:
-    """1, the features, products of the leading ones, and higher powers of the intrinsic value."""
+    """1, the features, products of the leading ones, and higher powers of the moneyness."""
     first, lead = features[..., :1], features[..., :_QUADRATIC]
     pairs = [lead[..., j : j + 1] * lead[..., j:] for j in range(lead.shape[-1])]
     powers = [first * first * first, tf.square(first * first)]
@@ -33,71 +36,106 @@ def basis(features: Tensor) -> Tensor:
 
 
 class LeastSquaresScheme(PolicyScheme):
-    """C_i is a polynomial in the same features that the bracket's networks see."""
+    """C^k_i is a polynomial in the same features that the bracket's networks see."""
 
-    def __init__(self, problem: OptionProblem, times: Array, plan: Plan) -> None:
-        super().__init__(problem, times, plan)
-        features = self.view(self.x0[None]).features[..., :_LINEAR]
-        self.features = features.shape[2]
+    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
+        from deepbsde_tf.networks.stacked import Standardiser  # loads TensorFlow
+
+        super().__init__(problem, plan)
+        self.features = min(self.view_shapes().features.shape[2], _LINEAR)
         self.standardise = Standardiser(self.steps, self.features, self.dtype)
-        self.coefficients = self.table(np.zeros((self.steps, 1, basis(features).shape[2])))
+        terms = basis(tf.zeros([1, self.features])).shape[1]
+        self.coefficients = self.table(np.zeros((self.steps, self.rights, terms)))
 
     def state(self) -> dict[str, Any]:
         return {**self.standardise.state(), "coefficients": self.coefficients}
 
     def continuation(self, view: View, steps: Tensor = None) -> Tensor:
         terms = basis(self.standardise(view.features[..., :_LINEAR], steps))
-        return tf.reduce_sum(terms * at_steps(self.coefficients, steps), axis=2)
+        return tf.matmul(terms, at_steps(self.coefficients, steps), transpose_b=True)
 
     def _regressors(self, xi: Tensor) -> tuple[Tensor, ...]:
-        x = self.problem.simulate(self.times, self.x0, xi)
-        features = self.view(x[:-1]).features[..., :_LINEAR]
-        return features, self.discounts(x[:-1]), self.final_payoff(x)[None]
+        """Each [time, path, ...]: the features, D, c, G, where to regress, and Y_n."""
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi)
+        view = view_of(problem, paths.x[:-1])
+        reached = tf.concat([tf.ones_like(paths.carry[:1]), paths.carry[:-1]], axis=0) > 0
+        relevant = self.allowed(view.exercise_value)[..., 0] & reached
+        periods = (paths.carry[..., None], flows(paths), view.exercise_value[..., None])
+        return view.features[..., :_LINEAR], *periods, relevant, problem.terminal(paths.x[-1])[None]
 
     def fit(self, run: Run) -> None:
-        """Going backward, regress the discounted cash flow on the paths that are in the money."""
-        paths = min(_REGRESSION_PATHS, _STORED_NUMBERS / (self.steps * (self.features + 1)))
-        simulate, chunk = compiled(self._regressors), self.chunk_paths
-        keys = [run.key(Stream.TRAINING, index) for index in range(math.ceil(paths / chunk))]
-        parts = zip(*(simulate(self.noise(key, chunk)) for key in keys), strict=True)
-        features, discounts, cash = (np.concatenate(part, axis=1) for part in parts)
+        """Going backward, regress the value of going on, where a right could be used."""
+        paths = min(_REGRESSION_PATHS, _STORED_NUMBERS / (self.steps * (self.features + 4)))
+        simulate = self.program("regressors", lambda: compiled(self._regressors))
+        keys = [run.key(Stream.TRAINING, i) for i in range(math.ceil(paths / self.chunk_paths))]
+        parts = zip(*(simulate(self.noise(key, self.chunk_paths)) for key in keys), strict=True)
+        features, carry, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
         self.standardise.adapt(features)
-        cash, coefficients = cash[0].astype(float), self.coefficients.numpy()
+        values = np.tile(final[0].astype(float), self.rights)
+        coefficients = np.zeros(self.coefficients.shape, self.dtype)
         for step in reversed(range(self.steps)):
-            cash *= discounts[step]
-            payoff = features[step, :, 0]
-            paying = np.flatnonzero(payoff > 0)
-            if not self.exercisable[step] or len(paying) < 2 * coefficients.shape[2]:
-                coefficients[step, 0, 0] = 1e30  # no evidence for exercise
+            values = cash[step] + carry[step] * values
+            chosen = np.flatnonzero(relevant[step])
+            if len(chosen) < 2 * coefficients.shape[2]:  # no evidence for exercise
+                never = -_NEVER if self.problem.contract.issuer_decides else _NEVER
+                coefficients[step, :, 0] = never * np.arange(1, self.rights + 1)
                 continue
-            scaled = self.standardise(features[step, paying][None], [step])[0]
-            design = basis(tf.cast(scaled, tf.float64)).numpy()
-            fitted = np.linalg.lstsq(design.T @ design, design.T @ cash[paying], rcond=1e-10)[0]
-            coefficients[step, 0] = fitted
-            stopped = paying[payoff[paying] > design @ fitted]
-            cash[stopped] = payoff[stopped]
+            scaled = self.standardise(features[step, chosen][None], [step])[0]
+            design, holding = basis(tf.cast(scaled, tf.float64)).numpy(), values[chosen]
+            fitted = np.linalg.lstsq(design.T @ design, design.T @ holding, rcond=1e-10)[0]
+            coefficients[step], waiting, amount = fitted.T, design @ fitted, amounts[step, chosen]
+            stops = self.problem.prefers(amount + _one_fewer(waiting), waiting)
+            values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 
-    def cash_flows(self, xi: Tensor) -> Columns:
-        """The discounted payoff that the policy takes from each path."""
-        x = self.problem.simulate(self.times, self.x0, xi)
-        view, final = self.view(x[:-1]), self.final_payoff(x)
-        stops = self.rights(view.intrinsic) & (view.intrinsic > self.continuation(view))
-        value = stopped_value(stops, view.intrinsic, self.discounts(x[:-1]), final)
-        return {"lower": value, "exercised": self.stopping_dates(stops, final)}
+    def _values(self, problem: OptionProblem, paths: Paths, stops: Tensor) -> Tensor:
+        amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
+        return policy_values(paths.carry, flows(paths), amounts, stops, final)[0]
+
+    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+        paths = problem.simulate(x0, xi)
+        return self._values(problem, paths, self.stops(problem, paths))[:, -1:]
+
+    def sample(self, xi: Tensor) -> Columns:
+        """The discounted cash that the policy takes from each path, and what becomes of them."""
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi, detail=True)
+        stops = self.stops(problem, paths)
+        return {"policy": self._values(problem, paths, stops), **fates(problem, paths, stops)}
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """The regression saw only paths in the money, so it gives decisions and no values."""
-        view = self.view(x[None], step[None])
-        return {"exercise": self.decide(view, step, on_grid)["exercise"]}
+        problem, (x, rights) = self.traced(), self.split_state(x)
+        found = self.decide(problem, x, view_of(problem, x[None], step[None]), step, on_grid)
+        return {"exercise": tf.reduce_any(found["exercise"] & (rights > 0), axis=1)}
 
 
-def solve(problem: OptionProblem, run: Run) -> tuple[LeastSquaresScheme, Result]:
-    with run.cluster.scope():
-        scheme = LeastSquaresScheme(problem, problem.grid(run.plan.steps), run.plan)
-    scheme.fit(run)
-    cash_flows, chunk = compiled(scheme.cash_flows), scheme.chunk_paths
-    evaluate = Evaluator(lambda key: cash_flows(scheme.noise(key, chunk)), run.cluster)
-    chunks = math.ceil((run.plan.settings.paths or _PRICING_CHUNKS * chunk) / chunk)
-    estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.92))
-    return scheme, policy_result(scheme, Pathwise(scheme, scheme.stops, run), run, estimates)
+def _one_fewer(values: Array) -> Array:
+    return np.pad(values[:, :-1], [(0, 0), (1, 0)])
+
+
+class LeastSquares(PolicyMethod):
+    name = "lsm"
+    scheme = LeastSquaresScheme
+    has_networks = False
+
+    def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
+        return {"iterations": 0, "batch_size": 2, "hidden": (1,), "learning_rate": (0.0,)}
+
+    def solve(
+        self, problem: OptionProblem, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        problem = ranked(problem, run.plan)
+        scheme = run.scheme(LeastSquaresScheme, problem, problem.grid(run.plan.steps))
+        scheme.fit(run)
+        chunk = scheme.chunk_paths
+
+        def evaluator() -> Evaluator:
+            sample = compiled(scheme.sample)
+            return Evaluator(lambda key: sample(scheme.noise(key, chunk)), run.cluster)
+
+        chunks = math.ceil((run.plan.settings.paths or _PRICING_CHUNKS * chunk) / chunk)
+        evaluate = scheme.program("price", evaluator)
+        estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.92))
+        return scheme, policy_result(scheme, run, estimates)

@@ -1,102 +1,176 @@
-"""What the bracket and least squares share: a continuation value, and the policy it implies."""
+"""What the bracket and least squares share: continuation values, and the policy they imply.
+
+The axis `right` counts the rights that are left, from one up.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, like, tf
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns, Scheme
-from deepbsde_tf.networks.stacked import at_steps
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.streams import Stream, normals, random_key
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods import american
+from deepbsde_tf.methods.method import Method
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import View, observe
+from deepbsde_tf.options.ranking import learn_ranking
+from deepbsde_tf.options.view import View, view_of
+from deepbsde_tf.problem import Paths, Problem
+
+_RANKING_PATHS = 4096
+RANKING = "ranking"  # the name of a learned ranking among a run's weights
 
 
-def rows(tensors: Any) -> Any:
-    """[time, path, ...] -> [row, ...], for every tensor in a structure."""
-    return _map(lambda x: tf.reshape(x, [-1, *x.shape[2:]]), tensors)
+def one_fewer(values: Tensor) -> Tensor:
+    """values [..., right] with one right less; without any, the contract is over."""
+    if values.shape[-1] == 1:
+        return tf.zeros_like(values)
+    return tf.concat([tf.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
 
 
-def by_time(tensors: Any, times: int) -> Any:
-    """[row, ...] -> [time, path, ...], for every tensor in a structure."""
-    return _map(lambda x: tf.reshape(x, [times, -1, *x.shape[1:]]), tensors)
+def flows(paths: Paths) -> Tensor:
+    """c_i [time, path, 1]."""
+    return (tf.zeros_like(paths.carry) if paths.cash is None else paths.cash)[..., None]
 
 
-def _map(function: Any, tensors: Any) -> Any:
-    return tf.nest.map_structure(lambda x: None if x is None else function(x), tensors)
+def policy_values(
+    carry: Tensor, cash: Tensor, amounts: Tensor, stops: Tensor, final: Tensor
+) -> Tensor:
+    """What following `stops` is worth, before each date's decision: [time + 1, path, right].
 
-
-def stopped_value(stops: Tensor, payoffs: Tensor, discounts: Tensor, final: Tensor) -> Tensor:
-    """The payoff at the first stop, or else the `final` one, discounted to today: [path]."""
+    With H^k_i = c_i + D_i Y^k_{i+1}, Y^k_i is G_i + H^{k-1}_i where a right is used, else H^k_i.
+    `carry` D and `amounts` G are [time, path], and `final` is [path, 1].
+    """
 
     def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
-        stop, payoff, discount = at
-        return tf.where(stop, payoff, discount * later)
+        discount, paid, amount, stop = at
+        holding = paid + discount * later
+        return tf.where(stop, amount + one_fewer(holding), holding)
 
-    return tf.scan(back, (stops, payoffs, discounts), final, reverse=True)[0]
+    final = tf.tile(final, [1, stops.shape[2]])
+    values = tf.scan(back, (carry[..., None], cash, amounts[..., None], stops), final, reverse=True)
+    return tf.concat([values, final[None]], axis=0)
 
 
 class PolicyScheme(Scheme):
-    """Exercise on date i if G_i > max(C_i, 0). All values are in the money of their own date."""
+    """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date."""
 
     problem: OptionProblem
 
-    def __init__(self, problem: OptionProblem, times: Array, plan: Plan) -> None:
-        super().__init__(problem, times, plan)
-        self.strike = self.table(problem.strike)
+    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
+        super().__init__(problem, plan)
+        self.rights = problem.rights
+        # Today's decision is made on means over all paths; this holds it once it is made.
+        self.exercises_today = self.table(0.0)
 
-    def traced(self) -> OptionProblem:
-        return self.problem.traced(strike=self.strike)
+    def turn_to(self, problem: Problem, plan: Plan) -> None:
+        super().turn_to(problem, plan)
+        self.exercises_today.assign(self.constant(0.0))
 
-    def retarget(self, problem: OptionProblem) -> None:
-        """Turn to a trade that differs in spots and strike alone, without compiling again."""
-        self.problem = problem
-        self.x0.assign(self.constant(problem.x0[None]))
-        self.strike.assign(self.constant(problem.strike))
+    def weights(self) -> dict[str, Array]:
+        ranking = self.problem.learned_ranking
+        return super().weights() | ({} if ranking is None else {RANKING: ranking})
 
-    def clock(self, values: Array, x: Tensor, steps: Tensor = None) -> Tensor:
-        """A number for each grid time, repeated over the paths of x [time, path, ...]: [row, 1]."""
-        chosen = at_steps(self.constant(values), steps)[: x.shape[0], None, None]
-        return rows(chosen * tf.ones_like(x[:, :, :1]))
+    def view_shapes(self) -> View:
+        """The view of one state, traced and never run."""
 
-    def view(self, x: Tensor, steps: Tensor = None) -> View:
-        """The view of x [time, path, state], at the first grid times or at `steps`."""
-        t = self.clock(self.times, x, steps)
-        return by_time(observe(self.traced(), t, rows(x)), x.shape[0])
+        def view() -> View:
+            problem = self.traced()
+            return view_of(problem, problem.x0[None, None])
 
-    def discounts(self, x: Tensor) -> Tensor:
-        """D_i, the value at t_i of one unit at t_{i+1}: [time, path], from the first n states."""
-        t, h = self.clock(self.times, x), self.clock(np.diff(self.times), x)
-        return by_time(self.problem.discount(t, h, rows(x))[:, 0], self.steps)
-
-    def final_payoff(self, x: Tensor) -> Tensor:
-        """G_n [path], from X [time + 1, path, state]."""
-        return self.traced().payoff(self.constant(self.times[-1]), x[-1])[:, 0]
+        return tf.function(view, autograph=False).get_concrete_function().structured_outputs
 
     def continuation(self, view: View, steps: Tensor = None) -> Tensor:
-        """C_i [time, path]."""
+        """C^k_i [time, path, right]."""
         raise NotImplementedError
 
-    def rights(self, payoffs: Tensor) -> Tensor:
-        """Where exercise is allowed and pays, [time, path]. Today is decided on means instead."""
-        allowed = self.exercisable[:-1] & (self.times[:-1] > 0)
-        return tf.logical_and(allowed[:, None], payoffs > 0)
+    def allowed(self, amounts: Tensor, steps: Tensor = None) -> Tensor:
+        """Where using a right is possible and could be wise, [time, path, 1]; never today."""
+        dates = at_steps(self.exercisable & (self.times > 0), steps)[: amounts.shape[0], None]
+        # The best policy never exercises for nothing, unless going on can cost something.
+        pays = amounts > 0 if self.problem.never_negative else tf.ones_like(amounts, bool)
+        return (dates & pays)[..., None]
 
-    def stops(self, x: Tensor, xi: Tensor, payoffs: Tensor) -> Tensor:
-        """Whether the policy exercises: [time, path]."""
-        return self.rights(payoffs[:-1]) & (payoffs[:-1] > self.continuation(self.view(x[:-1])))
+    def decisions(self, amounts: Tensor, continuation: Tensor, steps: Tensor = None) -> Tensor:
+        """Whether the policy uses a right, [time, path, right]."""
+        using = amounts[..., None] + one_fewer(continuation)
+        return self.allowed(amounts, steps) & self.problem.prefers(using, continuation)
 
-    def stopping_dates(self, stops: Tensor, final_payoff: Tensor) -> Tensor:
-        """The share of paths that are exercised at each grid time: [1, time + 1]."""
-        stops = tf.concat([stops, final_payoff[None] > 0], axis=0)
-        order = tf.range(self.steps + 1)[:, None]
-        first = tf.reduce_min(tf.where(stops, order, self.steps + 1), axis=0)
-        return tf.reduce_mean(like(first == order, final_payoff), axis=1)[None]
+    def with_today(self, stops: Tensor) -> Tensor:
+        today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)
+        return stops | today
 
-    def decide(self, view: View, step: Tensor, on_grid: Tensor) -> Columns:
-        """`value` and `exercise` [row], for a view [1, row, ...] at grid index `step`."""
-        payoff = tf.nn.relu(view.intrinsic[0])
-        waiting = tf.nn.relu(self.continuation(view, tf.minimum(step, self.steps - 1)[None])[0])
-        waiting *= like(step < self.steps, waiting)
-        exercise = tf.gather(self.exercisable, step) & on_grid & (payoff > waiting)
-        return {"value": tf.where(exercise, payoff, waiting), "exercise": exercise}
+    def stops(self, problem: Any, paths: Paths) -> Tensor:
+        view = view_of(problem, paths.x[:-1])
+        return self.with_today(self.decisions(view.exercise_value, self.continuation(view)))
+
+    @property
+    def state_size(self) -> int:
+        return len(self.problem.x0) + (self.rights > 1)
+
+    def split_state(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A query's states, and their rights left as a mask [row, right]; none left is all 0."""
+        if self.rights == 1:
+            return x, tf.ones_like(x[:, :1])
+        left = tf.minimum(tf.cast(tf.round(x[:, -1]), tf.int32), self.rights)
+        return x[:, :-1], tf.one_hot(left - 1, self.rights, dtype=x.dtype)
+
+    def decide(self, problem: Any, x: Tensor, view: View, step: Tensor, on_grid: Tensor) -> Columns:
+        """`value` and `exercise` [row, right] of states x, with their view [1, row, ...]."""
+        waiting = self.continuation(view, tf.minimum(step, self.steps - 1)[None])[0]
+        if problem.never_negative:
+            waiting = tf.nn.relu(waiting)
+        date, over = {k: v[-1] for k, v in problem.grid_terms.items()}, step == self.steps
+        using = view.exercise_value[0, :, None] + like(~over, waiting) * one_fewer(waiting)
+        waiting = tf.where(over, problem.amount("redemption", date, x)[:, None], waiting)
+        allowed = (tf.gather(self.exercisable, step) & on_grid) & tf.ones_like(x[:, 0], bool)
+        if problem.never_negative:
+            allowed &= view.exercise_value[0] > 0
+        exercise = allowed[:, None] & problem.prefers(using, waiting)
+        return {"value": tf.where(exercise, using, waiting), "exercise": exercise}
+
+
+class PolicyMethod(Method):
+    """A method that learns when to exercise, and so needs linear pricing."""
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not problem.linear:
+            option = isinstance(problem, OptionProblem)
+            subject = "a market with a borrowing_rate" if option else "a general equation"
+            raise InputError(
+                f"method: {self.name} needs linear pricing; for {subject} use backward"
+            )
+        if american.is_american(problem) and settings.tolerance:
+            raise InputError(
+                "tolerance: an american price is an estimate with no interval to narrow"
+            )
+
+    def default_steps(self, problem: OptionProblem) -> int:
+        return problem.default_steps()
+
+    def rebuild(self, problem: OptionProblem, plan: Plan, weights: dict[str, Array]) -> Scheme:
+        return super().rebuild(problem.ranked_by(weights.get(RANKING)), plan, weights)
+
+
+def ranked(problem: OptionProblem, plan: Plan) -> OptionProblem:
+    """The problem with a learned ranking, if a user's code offers none and one can be found."""
+    if not problem.own_code or problem.assets < 2 or problem.contract.summarises(problem.market):
+        return problem
+    dtype, times = plan.settings.dtype, problem.grid(1)
+    if problem.contract.ranking(tf.constant(problem.x0[None, : problem.assets], dtype)) is not None:
+        return problem
+    probe = PolicyScheme(problem.on_grid(times, 0, dtype), plan)
+
+    def sample(xi: Tensor) -> tuple[Tensor, Tensor]:
+        traced = probe.traced()
+        x = traced.simulate(traced.x0[None], xi).x[-1:]
+        return x[0], view_of(traced, x, [probe.steps]).slope[0]
+
+    paths = int(np.clip(2**24 / (probe.problem.draws * problem.noise_dim), 256, _RANKING_PATHS))
+    shape = [probe.problem.draws, paths, problem.noise_dim]
+    xi = normals(random_key(plan.settings.seed, Stream.CALIBRATION, 1), shape, dtype)
+    prices, slopes = (each.numpy()[:, : problem.assets] for each in compiled(sample)(xi))
+    return problem.ranked_by(learn_ranking(prices, slopes, problem.x0[: problem.assets]))

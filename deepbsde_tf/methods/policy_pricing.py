@@ -2,67 +2,163 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import tf
-from deepbsde_tf.engine.evaluation import Z95, Estimate
+from deepbsde_tf._backend import Array, Tensor, compiled, like, tf
+from deepbsde_tf.engine.evaluation import Z95, Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.risk.greeks import Pathwise, add_greeks
+from deepbsde_tf.options.timeline import among
+from deepbsde_tf.problem import Paths
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
 _ROUNDINGS = 256
-_GREEK_CHUNKS = 400
-_GREEK_PATHS = 2**19
-_VEGA_STRETCH = 4
+_FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
+_FATE_CHUNKS = 32
 
 
-def policy_result(
-    scheme: PolicyScheme, pathwise: Pathwise, run: Run, estimates: dict[str, Estimate]
-) -> Result:
-    """The estimates are of the value of waiting; today's payoff is compared with their means."""
-    problem, lower = scheme.problem, estimates["lower"]
-    floor = problem.today()[0] if scheme.exercisable[0] else 0.0
-    if floor > 0 and floor >= lower.mean:
-        result = exercised_today(problem, run.plan.settings.gamma)
-    else:
-        result = Result(price=max(float(lower.mean), 0.0), std_error=float(lower.error))
-        result.exercise_probability = estimates["exercised"].mean[scheme.exercisable]
-        settings = run.plan.settings
-        chunks = min(_GREEK_CHUNKS, (settings.paths or _GREEK_PATHS) // scheme.chunk_paths)
-        # Whoever states the paths or a tolerance has said how much work the price is worth.
-        stretch = 1 if settings.paths or settings.tolerance else _VEGA_STRETCH
-        add_greeks(pathwise, run, result, chunks, stretch)
-        if result.delta is None:
-            hedge = scheme.query(tf.constant(0), tf.identity(scheme.x0)).get("hedge")
-            result.delta = None if hedge is None else hedge.numpy()[0].astype(float)
-    result.exercise_dates = problem.dates
-    result.lower, result.lower_std_error = result.price, result.std_error
-    result.variance, result.paths = float(lower.variance), lower.count
-    # Without early exercise there is no policy to get wrong, and one estimate serves both ends.
-    upper = estimates.get("upper", None if scheme.exercisable[1:-1].any() else lower)
-    high, rounding = None, _ROUNDINGS * float(np.finfo(scheme.dtype).eps) * abs(float(lower.mean))
-    if upper is not None:
-        result.upper = max(float(upper.mean), floor)
-        result.upper_std_error = float(upper.error) if upper.mean > floor else 0.0
-        high = max(float(upper.mean + Z95 * upper.error) + rounding, floor)
-    result.interval = (max(float(lower.mean - Z95 * lower.error) - rounding, floor), high)
+def rounding(dtype: str) -> float:
+    """The share of the price by which each end of an interval is widened."""
+    return _ROUNDINGS * float(np.finfo(dtype).eps)
+
+
+def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor]:
+    """Follow the policy forward: where a right is used, and where the contract goes on after it.
+
+    Both are 1 or 0, [time, path]; a contract that ended by itself earlier does neither.
+    """
+    survival = paths.detail.survival
+    survival = tf.ones_like(paths.carry) if survival is None else survival
+
+    def forward(before: tuple[Tensor, ...], at: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        (left, _, _), (stop, survives) = before, at  # `left` [path, right] marks the rights left
+        using = left * like(stop, left)
+        left += tf.pad(using[:, 1:], [[0, 0], [0, 1]]) - using
+        return left * survives[:, None], tf.reduce_sum(using, 1), tf.reduce_sum(left, 1)
+
+    zeros = tf.zeros_like(survival[0])
+    start = zeros[:, None] + like(np.arange(problem.rights) == problem.rights - 1, zeros)
+    return tf.scan(forward, (stops, survival), (start, zeros, zeros))[1:]
+
+
+def fates(problem: OptionProblem, paths: Paths, stops: Tensor) -> Columns:
+    """Means over the paths, [1, ...]: who exercises and ends when, touches, and lives how long."""
+    detail, (used, going) = paths.detail, followed(problem, paths, stops)
+    arrived = going if detail.survival is None else going * detail.survival
+    date = {name: values[-1] for name, values in problem.grid_terms.items()}
+    amounts = (problem.amount(hook, date, paths.x[-1]) for hook in ("exercise_value", "redemption"))
+    last = arrived[-1] * like(problem.prefers(*amounts), going)
+    lived = problem.lengths[:, None] if detail.lived is None else detail.lived
+    columns = {
+        "exercised": tf.concat([used, last[None]], axis=0),
+        "going": going,
+        "life": tf.reduce_sum(going * lived, axis=0),
+    }
+    if detail.touched is not None:
+        columns["touched"] = tf.reduce_max(going * detail.touched, axis=0)
+    return {name: tf.reduce_mean(values, axis=-1)[None] for name, values in columns.items()}
+
+
+def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]) -> Result:
+    """`policy` and `dual` [right] are values of waiting; today's choice is by their means."""
+    problem, policy = scheme.problem, estimates["policy"]
+    # Without a choice there is no policy to get wrong, and one estimate serves both ends.
+    dual = estimates.get("dual", None if scheme.exercisable[1:-1].any() else policy)
+    amount = float(problem.today()[0][0]) if scheme.exercisable[0] else None
+    if problem.never_negative and amount is not None and amount <= 0:
+        amount = None
+
+    def best(values: Array) -> tuple[float, int]:
+        """The value after today's choice, and the rights that are then left."""
+        waiting = [0.0, *values.tolist()]
+        if amount is not None and not problem.prefers(waiting[-1], amount + waiting[-2]):
+            return amount + waiting[-2], problem.rights - 1
+        return waiting[-1], problem.rights
+
+    def bound(estimate: Estimate | None, side: int) -> tuple[float | None, ...]:
+        """The value, its standard error, and the end of the interval."""
+        if estimate is None:
+            return None, None, None
+        margin = Z95 * estimate.error + rounding(scheme.dtype) * np.abs(policy.mean)
+        (value, left), (end, _) = best(estimate.mean), best(estimate.mean + side * margin)
+        floor = 0.0 if problem.never_negative else -np.inf
+        return max(value, floor), float(estimate.error[left - 1]) if left else 0.0, max(end, floor)
+
+    issuer = problem.contract.issuer_decides
+    lower, upper = bound(dual if issuer else policy, -1), bound(policy if issuer else dual, 1)
+    price, error, _ = upper if issuer else lower
+    result = Result(price=price, std_error=error, interval=(lower[2], upper[2]))
+    result.lower, result.lower_std_error = lower[:2]
+    result.upper, result.upper_std_error = upper[:2]
+    result.variance, result.paths = float(policy.variance[-1]), policy.count
+    left = best(policy.mean)[1]
+    if left < problem.rights:
+        scheme.exercises_today.assign(scheme.constant(1.0))
+        estimates = _fates_after_today(scheme, run) if left else {}
+    _add_fates(result, problem, estimates)
+    if left:
+        result.warnings += sampling_warnings(policy, left - 1)
     return result
 
 
-def exercised_today(problem: OptionProblem, gamma: bool) -> Result:
-    """The result of taking the payoff at once: exact, with the payoff's own Greeks."""
-    value, delta = problem.today()
-    result = Result(price=value, std_error=0.0, delta=delta, delta_std_error=0 * delta)
-    result.lower = result.upper = value
-    result.lower_std_error = result.upper_std_error = 0.0
-    result.interval, result.exercise_dates = (value, value), problem.dates
+def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
+    mean, error = estimate.mean[index], estimate.error[index]
+    if mean == 0 and error == 0:
+        return [
+            f"None of the {estimate.count:,} paths paid anything. A payoff too rare for them is "
+            "not in the price or its error; raise paths if one could be large."
+        ]
+    if estimate.carriers[index] < _FEWEST_CARRIERS and error > 1e-4 * abs(mean):
+        return [
+            "The sample is heavy-tailed: a few paths make up its variance, so the standard error "
+            "and the interval may be too small. Raise iterations and paths, and compare seeds."
+        ]
+    return []
+
+
+def _fates_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimate]:
+    def sample(xi: Tensor) -> Columns:
+        problem = scheme.traced()
+        paths = problem.simulate(problem.x0[None], xi, detail=True)
+        return fates(problem, paths, scheme.stops(problem, paths))
+
+    def build() -> Evaluator:
+        on_noise = compiled(sample)
+        return Evaluator(lambda key: on_noise(scheme.noise(key, scheme.chunk_paths)), run.cluster)
+
+    return scheme.program("fates", build)(run, Stream.DIAGNOSIS, _FATE_CHUNKS)
+
+
+def _add_fates(result: Result, problem: OptionProblem, estimates: dict[str, Estimate]) -> None:
+    """Without estimates, the contract is exercised today and ends."""
+    times = problem.times
+    means = {name: estimate.mean for name, estimate in estimates.items()}
+    exercised = means.get("exercised", 1.0 * (times == 0))
+    ended = -np.diff([1.0, *means.get("going", 0 * times[1:]), 0.0])
+    listed = among(times, problem.key_dates) | (ended > 1e-6)
+    result.exercise_dates = problem.dates
+    result.exercise_probability = exercised[problem.exercisable(times)]
+    result.end_dates, result.end_probability = times[listed], np.maximum(ended[listed], 0)
+    result.expected_life = float(means.get("life", 0.0))
+    result.barrier_probability = float(means["touched"]) if "touched" in means else None
+
+
+def settled_today(problem: OptionProblem) -> Result | None:
+    """The exact result of a contract that expires today or has ended; None for any other."""
+    if problem.maturity > 0 and not among(np.zeros(1), problem.observed)[0]:
+        return None
+    (amount,), _, (ended,) = problem.today()
+    if problem.maturity > 0 and not ended:
+        return None
+    value = 0.0 if ended else float(amount)
+    result = Result(price=value, std_error=0.0, lower=value, upper=value, interval=(value, value))
+    result.lower_std_error = result.upper_std_error = result.expected_life = 0.0
+    result.exercise_dates = problem.dates
     result.exercise_probability = (problem.dates == 0) * float(value > 0)
-    for name, shape in problem.market.bump_shapes().items():
-        for field in (name, f"{name}_std_error"):
-            setattr(result, field, np.zeros(shape) if shape else 0.0)
-    if gamma:
-        result.gamma = problem.todays_gamma()
-        result.gamma_std_error = 0 * result.gamma
+    result.end_dates, result.end_probability = np.zeros(1), np.ones(1)
+    if ended:
+        result.warnings.append("The contract has already ended, and nothing more is paid.")
     return result

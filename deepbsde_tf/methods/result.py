@@ -1,7 +1,9 @@
 """The numbers that a method reports."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from deepbsde_tf._backend import Array
 
@@ -27,7 +29,27 @@ class Result:
     rho_std_error: float | None = None
     gamma: Array | None = None
     gamma_std_error: Array | None = None
+    theta: float | None = None
+    theta_std_error: float | None = None
+    cega: Array | None = None
+    cega_std_error: Array | None = None
     exercise_dates: Array | None = None
     exercise_probability: Array | None = None
+    end_dates: Array | None = None
+    end_probability: Array | None = None
+    barrier_probability: float | None = None
+    expected_life: float | None = None
+    step_bias: float | None = None
+    step_bias_std_error: float | None = None
     tolerance_reached: bool | None = None
     warnings: list[str] = field(default_factory=list)
+
+    european = 0.0  # not reported: the value without early exercise, if the method came by it
+
+    def plain(self) -> dict[str, Any]:
+        """The fields as plain Python values."""
+        values = {each.name: getattr(self, each.name) for each in fields(Result)}
+        return {
+            name: np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
+            for name, value in values.items()
+        }

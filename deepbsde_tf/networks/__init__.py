@@ -1,1 +1,1 @@
-"""The per-date subnetworks and the martingale terms. Importing these loads TensorFlow."""
+"""The per-date subnetworks, their scales and the martingale's hinges."""

@@ -1,16 +1,14 @@
-"""One subnetwork for each t_i, all run as one batched matrix product."""
+"""One subnetwork for each t_i, all run as one batched product. Importing this loads TensorFlow."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, keras, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, keras, tf
+from deepbsde_tf.networks.spreads import centre_and_spread
 
-
-def at_steps(table: Tensor, steps: Tensor) -> Tensor:
-    """The rows `steps` of a table [time, ...]; all of them for None."""
-    return tf.convert_to_tensor(table) if steps is None else tf.gather(table, steps)
+_UNBOUNDED = 1e30
 
 
 def _activate(name: str | None, x: Tensor) -> Tensor:
@@ -29,32 +27,32 @@ def _orthogonal(random: np.random.Generator, inputs: int, outputs: int) -> Array
 class StackedDense(keras.layers.Layer):
     """Dense layers side by side: kernel [time, in, out] and bias [time, 1, out]."""
 
-    def __init__(self, steps: int, kernel: Array, activation: str | None, **options: Any) -> None:
+    def __init__(self, shape: tuple[int, int, int], activation: str | None, **options: Any) -> None:
         super().__init__(**options)
         self.activation = activation
-        self.kernel = self.add_weight(
-            name="kernel", shape=(steps, *kernel.shape), initializer="zeros"
-        )
-        self.bias = self.add_weight(
-            name="bias", shape=(steps, 1, kernel.shape[1]), initializer="zeros"
-        )
-        self.kernel.assign(np.broadcast_to(kernel, self.kernel.shape))
-        if activation == "relu":  # start most units active: a dead one never recovers
-            self.bias.assign(np.ones(self.bias.shape))
+        self.kernel = self.add_weight(name="kernel", shape=shape, initializer="zeros")
+        self.bias = self.add_weight(name="bias", shape=(shape[0], 1, shape[2]), initializer="zeros")
         self.built = True
 
-    def call(self, x: Tensor, steps: Tensor = None) -> Tensor:
-        """[time, path, in] -> [time, path, out]."""
+    def start_from(self, kernel: Array | float) -> None:
+        """Give every date this kernel [in, out]."""
+        self.kernel.assign(np.broadcast_to(kernel, self.kernel.shape))
+        # ReLU units start mostly active: a dead one never recovers.
+        self.bias.assign(np.full(self.bias.shape, float(self.activation == "relu")))
+
+    def call(self, x: Tensor, steps: Tensor = None, units: slice | None = None) -> Tensor:
+        """[time, path, in] -> [time, path, out], or only some of the `units`."""
         kernel, bias = at_steps(self.kernel.value, steps), at_steps(self.bias.value, steps)
+        if units is not None:
+            kernel, bias = kernel[..., units], bias[..., units]
         return _activate(self.activation, x @ kernel + bias)
 
-    def single(self, step: int, x: Any, scale: Any = 1.0) -> Any:
+    def single(self, step: int, x: Any, name: str, units: slice, scale: Any = 1.0) -> Any:
         """Apply an ordinary Dense layer that holds a copy of one step's weights, times `scale`."""
-        layer = keras.layers.Dense(
-            self.kernel.shape[2], self.activation, dtype=self.dtype, name=self.name
-        )
+        kernel, bias = self.kernel.numpy()[step, :, units], self.bias.numpy()[step, 0, units]
+        layer = keras.layers.Dense(len(bias), self.activation, dtype=self.dtype, name=name)
         output = layer(x)
-        layer.set_weights([self.kernel.numpy()[step] * scale, self.bias.numpy()[step, 0] * scale])
+        layer.set_weights([kernel * scale, bias * scale])
         return output
 
 
@@ -63,84 +61,115 @@ class Standardiser(tf.Module):
 
     def __init__(self, steps: int, features: int, dtype: str) -> None:
         super().__init__()
-        self.mean = tf.Variable(tf.zeros([steps, 1, features], dtype), trainable=False)
-        self.gain = tf.Variable(tf.ones([steps, 1, features], dtype), trainable=False)
+        self.mean = tf.Variable(np.zeros([steps, 1, features], dtype), trainable=False)
+        self.gain = tf.Variable(np.ones([steps, 1, features], dtype), trainable=False)
+        self.bound = tf.Variable(np.full([steps, 1, 1], _UNBOUNDED, dtype), trainable=False)
 
     def state(self) -> dict[str, Any]:
-        return {"input.mean": self.mean, "input.gain": self.gain}
+        return {"input.mean": self.mean, "input.gain": self.gain, "input.bound": self.bound}
 
-    def adapt(self, features: Array) -> None:
-        """Measure a sample [time, path, feature]. A feature that does not vary is switched off."""
-        mean = features.mean(axis=1, keepdims=True, dtype=np.float64)
-        spread = features.std(axis=1, keepdims=True, dtype=np.float64)
+    def adapt(self, features: Array, bound: float | None = None) -> None:
+        """Measure a sample [time, path, feature]. A feature that does not vary is switched off.
+
+        With a `bound`, the sample's tails are ignored, and outputs stop at that many spreads.
+        """
+        if bound is None:
+            mean = features.mean(axis=1, dtype=np.float64)
+            spread = features.std(axis=1, dtype=np.float64)
+        else:
+            mean, spread = centre_and_spread(features)
         varies = spread > 1e-6 * np.abs(mean) + 1e-30
-        self.mean.assign(mean.astype(features.dtype))
-        self.gain.assign((varies / np.where(varies, spread, 1)).astype(features.dtype))
+        self.mean.assign(mean[:, None].astype(features.dtype))
+        self.gain.assign((varies / np.where(varies, spread, 1))[:, None].astype(features.dtype))
+        self.bound.assign(np.full(self.bound.shape, bound or _UNBOUNDED, features.dtype))
 
     def __call__(self, features: Tensor, steps: Tensor = None) -> Tensor:
-        return (features - at_steps(self.mean, steps)) * at_steps(self.gain, steps)
+        scaled = (features - at_steps(self.mean, steps)) * at_steps(self.gain, steps)
+        bound = at_steps(self.bound, steps)
+        return tf.maximum(tf.minimum(scaled, bound), -bound)
 
 
 class Subnetworks(tf.Module):
-    """A feed-forward network for each of `steps` dates, with named linear heads.
-
-    All dates start from the same hidden weights, and every head starts at zero. `emphasis`
-    [feature] scales the first weights of each input.
-    """
+    """A feed-forward network for each of `steps` dates, whose outputs are named `heads`."""
 
     def __init__(
         self,
         steps: int,
-        emphasis: Array,
+        features: int,
         hidden: Sequence[int],
         heads: Mapping[str, int],
         *,
         activation: str,
         dtype: str,
-        seed: int,
     ) -> None:
         super().__init__()
-        random = np.random.default_rng(seed)
-        self.standardise = Standardiser(steps, len(emphasis), dtype)
-        self.hidden = []
-        for depth, width in enumerate(hidden):
-            kernel = _orthogonal(random, len(emphasis), width) * emphasis[:, None]
-            name = f"hidden{depth}"
-            self.hidden.append(StackedDense(steps, kernel, activation, dtype=dtype, name=name))
-            emphasis = np.full(width, width**-0.5)
-        self.heads = {
-            name: StackedDense(steps, np.zeros((hidden[-1], size)), None, dtype=dtype, name=name)
-            for name, size in heads.items()
-        }
+        self.standardise = Standardiser(steps, features, dtype)
+        widths, ends = [features, *hidden], np.cumsum(list(heads.values())).tolist()
+        self.hidden = [
+            StackedDense((steps, widths[i], width), activation, dtype=dtype, name=f"hidden{i}")
+            for i, width in enumerate(hidden)
+        ]
+        # One product for all heads is cheaper than one for each.
+        self.output = StackedDense((steps, widths[-1], ends[-1]), None, dtype=dtype, name="output")
+        self.heads = {k: (end - heads[k], end) for k, end in zip(heads, ends, strict=True)}
         # tf.Module does not find the variables of Keras 3 layers by itself.
-        self.tracked = [weight.value for weight in self.layer_weights().values()]
+        self.tracked = [weight.value for layer in self.layers() for weight in layer]
 
-    def layer_weights(self) -> dict[str, Any]:
-        """The trainable Keras variables, by name."""
-        layers = [*self.hidden, *self.heads.values()]
-        return {f"{layer.name}.{w.name}": w for layer in layers for w in (layer.kernel, layer.bias)}
+    def initialise(self, emphasis: Array, seed: int) -> None:
+        """All dates start from the same hidden weights, and every head at zero.
+
+        `emphasis` [feature] scales the first weights of each input.
+        """
+        random = np.random.default_rng(seed)
+        for layer in self.hidden:
+            width = layer.kernel.shape[2]
+            layer.start_from(_orthogonal(random, len(emphasis), width) * emphasis[:, None])
+            emphasis = np.full(width, width**-0.5)
+        self.output.start_from(0.0)
+
+    def layers(self) -> list[list[Any]]:
+        """The trainable Keras variables: the kernel and the bias of each layer."""
+        return [[layer.kernel, layer.bias] for layer in [*self.hidden, self.output]]
 
     def state(self) -> dict[str, Any]:
         """Every variable, by name; each has the date as its first axis."""
-        return {**self.standardise.state(), **self.layer_weights()}
+        layers = [*self.hidden, self.output]
+        weights = {f"{each.name}.{w.name}": w for each in layers for w in (each.kernel, each.bias)}
+        return self.standardise.state() | weights
 
-    def __call__(self, features: Tensor, steps: Tensor = None) -> dict[str, Tensor]:
-        """[time, path, feature] -> {head: [time, path, size]}, for all dates or for `steps`."""
+    def _trunk(self, features: Tensor, steps: Tensor) -> Tensor:
         x = self.standardise(features, steps)
         for layer in self.hidden:
             x = layer.call(x, steps)
-        return {name: head.call(x, steps) for name, head in self.heads.items()}
+        return x
+
+    def __call__(self, features: Tensor, steps: Tensor = None) -> dict[str, Tensor]:
+        """[time, path, feature] -> {head: [time, path, size]}, for all dates or for `steps`."""
+        outputs = self.output.call(self._trunk(features, steps), steps)
+        sizes = [end - start for start, end in self.heads.values()]
+        return dict(zip(self.heads, tf.split(outputs, sizes, axis=2), strict=True))
+
+    def head(self, name: str, features: Tensor, steps: Tensor = None) -> Tensor:
+        """One head, without the cost of the others."""
+        return self.output.call(self._trunk(features, steps), steps, slice(*self.heads[name]))
+
+    def apply_one(self, step: int, x: Any, scale: Any = 1.0) -> Any:
+        """scale * phi_step(x) for a Keras input x, through layers that hold copies of weights."""
+        mean, gain, bound = (each.numpy()[step, 0] for each in self.standardise.state().values())
+        x = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=mean.dtype.name)(x)
+        x = keras.ops.clip(x, -float(bound[0]), float(bound[0]))
+        for layer in self.hidden:
+            x = layer.single(step, x, layer.name, slice(None))
+        outputs = {
+            name: self.output.single(step, x, name, slice(*units), scale)
+            for name, units in self.heads.items()
+        }
+        return outputs if len(outputs) > 1 else outputs.popitem()[1]
 
     def subnetwork(
         self, step: int, scale: Any = 1.0, features: Callable[[Any], Any] = lambda x: x
     ) -> Any:
         """A copy of subnetwork `step` as a Keras model: x -> scale * phi(features(x))."""
-        mean, gain = self.standardise.mean.numpy()[step, 0], self.standardise.gain.numpy()[step, 0]
-        dtype = mean.dtype.name
-        inputs = keras.Input(mean.shape, dtype=dtype)
-        standardise = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=dtype)
-        x = standardise(features(inputs))
-        for layer in self.hidden:
-            x = layer.single(step, x)
-        outputs = {name: head.single(step, x, scale) for name, head in self.heads.items()}
-        return keras.Model(inputs, outputs if len(outputs) > 1 else outputs.popitem()[1])
+        mean = self.standardise.mean
+        inputs = keras.Input(mean.shape[2:], dtype=mean.dtype.name)
+        return keras.Model(inputs, self.apply_one(step, features(inputs), scale))

@@ -10,13 +10,16 @@ from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, suggestion
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY
+from deepbsde_tf.markets import Market
 from deepbsde_tf.options.calendar import in_years
+from deepbsde_tf.options.contract import Contract, TermSheet
+from deepbsde_tf.options.option_contract import OptionContract
 from deepbsde_tf.options.payoffs import FunctionPayoff, Payoff
+from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.parameters import NonNegative, Parameters
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
-_SAME_TIME = 1e-9  # years; closer times differ by rounding alone
 
 
 def _parse_payoff(value: Any) -> Payoff:
@@ -53,7 +56,7 @@ def _parse_exercise(value: Any) -> Exercise:
     return tuple(np.unique(times.astype(float)).tolist())
 
 
-class Option(Parameters):
+class Option(Parameters, TermSheet):
     """The right to take `payoff` once.
 
     `exercise` is "european"; N, for 0, T/N, ..., T; a list of times, for those and maturity; or
@@ -82,7 +85,7 @@ class Option(Parameters):
         if self.lockout > self.maturity:
             raise InputError(f"lockout: {self.lockout:g} is after maturity {self.maturity:g}")
         for time in self.exercise if isinstance(self.exercise, tuple) else ():
-            if not 0 <= time <= self.maturity + _SAME_TIME:
+            if not 0 <= time <= self.maturity + SAME_TIME:
                 raise InputError(
                     f"exercise: {time:g} is not between 0 and maturity {self.maturity:g}"
                 )
@@ -95,5 +98,15 @@ class Option(Parameters):
             times = self.maturity * np.arange(self.exercise + 1) / self.exercise
         else:
             times = np.array(self.exercise if isinstance(self.exercise, tuple) else ())
-        times = np.append(times[times >= self.lockout - _SAME_TIME], self.maturity)
-        return times[np.append(np.diff(times) > _SAME_TIME, True)]
+        times = np.append(times[times >= self.lockout - SAME_TIME], self.maturity)
+        return times[np.append(np.diff(times) > SAME_TIME, True)]
+
+    def on(self, market: Market) -> Contract:
+        return OptionContract(self.payoff.on(market), self.dates, self._notes)
+
+    def is_american(self) -> bool:
+        return self.exercise == "american"
+
+    def bermudan(self, market: Market, periods: int) -> "Option":
+        """The option with even periods from today, or from the end of the lock-out."""
+        return self.replace(exercise=np.linspace(self.lockout, self.maturity, periods + 1))

@@ -9,11 +9,25 @@ import numpy as np
 from deepbsde_tf._backend import Tensor, like, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
+from deepbsde_tf.numeric import Numbers, Numeric
 from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real
 
 
-class Payoff(ABC):
-    """What exercise pays. Only `intrinsic` is needed; the other two help the networks."""
+def crowding(scores: Tensor) -> Tensor | None:
+    """How close the field is to the leader: ln mean ratio^p for p = 2, 4, 8, [row, 3].
+
+    `scores` [row, asset] are prices, or their negatives. A short field needs no summary.
+    """
+    if scores.shape[1] < 8:
+        return None
+    sizes, leader = tf.abs(scores), tf.abs(tf.reduce_max(scores, axis=1, keepdims=True))
+    square = tf.square(tf.math.divide_no_nan(tf.minimum(sizes, leader), tf.maximum(sizes, leader)))
+    powers = [square, tf.square(square), tf.square(tf.square(square))]
+    return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)
+
+
+class Payoff(Numeric, ABC):
+    """What exercise pays. Only `intrinsic` is needed; the rest helps the networks."""
 
     @abstractmethod
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
@@ -62,16 +76,21 @@ class StruckPayoff(Parameters, Payoff):
     strike: Real
     sign: ClassVar[int] = 1
 
+    def numbers(self) -> Numbers:
+        return {name: None if value is None else np.array(value) for name, value in self}
 
-class _OnUnderlying(StruckPayoff):
+
+class OnUnderlying(StruckPayoff):
+    """A call or a put on one number that is made of the prices."""
+
     strike: NonNegative
 
     @abstractmethod
-    def _underlying(self, x: Tensor) -> Tensor:
+    def underlying(self, x: Tensor) -> Tensor:
         """[row, asset] -> [row]."""
 
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.sign * (self._underlying(x) - like(self.strike, x))
+        return self.sign * (self.underlying(x) - like(self.strike, x))
 
     def on(self, market: Market) -> Payoff:
         if isinstance(market, LiborMarket):
@@ -82,8 +101,8 @@ class _OnUnderlying(StruckPayoff):
         return market.asset_count() == 1
 
 
-class _Single(_OnUnderlying):
-    def _underlying(self, x: Tensor) -> Tensor:
+class _Single(OnUnderlying):
+    def underlying(self, x: Tensor) -> Tensor:
         return x[:, 0]
 
     def on(self, market: Market) -> Payoff:
@@ -96,8 +115,8 @@ class _Single(_OnUnderlying):
         return self
 
 
-class _Geometric(_OnUnderlying):
-    def _underlying(self, x: Tensor) -> Tensor:
+class _Geometric(OnUnderlying):
+    def underlying(self, x: Tensor) -> Tensor:
         # An Euler step can take a price below zero: such an asset counts as worthless.
         x = tf.maximum(x, 1e-18)
         # Logarithms of ratios are small, so float32 keeps more of their digits.
@@ -111,11 +130,11 @@ class _Geometric(_OnUnderlying):
         return True
 
 
-class _Basket(_OnUnderlying):
+class _Basket(OnUnderlying):
     strike: Real
     weights: Annotated[tuple[Real, ...], Listed] | None = None
 
-    def _underlying(self, x: Tensor) -> Tensor:
+    def underlying(self, x: Tensor) -> Tensor:
         if self.weights is None:
             return tf.reduce_mean(x, axis=1)
         return tf.reduce_sum(like(self.weights, x) * x, axis=1)
@@ -131,23 +150,17 @@ class _Basket(_OnUnderlying):
         return super().on(market)
 
 
-class _Extreme(_OnUnderlying):
+class _Extreme(OnUnderlying):
     side: ClassVar[int] = 1  # 1 for the highest price, -1 for the lowest
 
-    def _underlying(self, x: Tensor) -> Tensor:
+    def underlying(self, x: Tensor) -> Tensor:
         return self.side * tf.reduce_max(self.ranking(x), axis=1)
 
     def ranking(self, x: Tensor) -> Tensor:
         return self.side * x
 
     def features(self, t: Tensor, x: Tensor) -> Tensor | None:
-        """How crowded the field behind the leader is: ln mean (x / leader)^p, p = 2, 4, 8."""
-        if x.shape[1] < 8:
-            return None
-        leader = self._underlying(x)[:, None]
-        square = tf.square(tf.math.divide_no_nan(*((x, leader)[:: self.side])))
-        powers = [square, tf.square(square), tf.square(tf.square(square))]
-        return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)
+        return crowding(self.ranking(x))
 
 
 class Call(_Single):

@@ -1,155 +1,286 @@
-"""A market with an option is an equation."""
+"""A market with a contract is a problem."""
 
 import copy
-import heapq
 from collections.abc import Hashable
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
-from deepbsde_tf.equations.problem import Problem
+from deepbsde_tf._backend import Array, Tensor, at_steps, by_time, like, rows, tf
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SMALL_STEPS
 from deepbsde_tf.markets import Market
-from deepbsde_tf.options.option import Option
-from deepbsde_tf.options.payoffs import StruckPayoff
-from deepbsde_tf.parameters import Parameters
+from deepbsde_tf.numeric import Numbers, is_own, numbers_of
+from deepbsde_tf.options import timeline
+from deepbsde_tf.options.contract import Contract, Terms, TermSheet
+from deepbsde_tf.options.walk import Walk, column
+from deepbsde_tf.problem import Paths, Problem
+
+_PERIODS = 12  # enough subnetworks to hedge a term that has small steps and few dates of its own
 
 
 class OptionProblem(Problem):
-    """g is the payoff and f = -r y, plus the cost of borrowing where that has its own rate."""
+    """f = 0, unless borrowing has its own rate. The state is the market's, then the memory."""
 
-    def __init__(self, market: Market, option: Option) -> None:
+    def __init__(self, market: Market, option: TermSheet) -> None:
         if not isinstance(market, Market):
             raise InputError(f"market: must be a market such as BlackScholes (got {market!r})")
-        if not isinstance(option, Option):
-            raise InputError(f"option: must be an Option (got {option!r})")
+        if not isinstance(option, TermSheet):
+            raise InputError(f"option: must be an Option, a Note or a Contract (got {option!r})")
         self.market, self.option = market, option
-        self.contract = option.payoff.on(market)
-        self.x0 = np.atleast_1d(np.asarray(market.x0, dtype=float))
-        self.maturity = option.maturity
-        self.assets = market.asset_count()
-        self.dates = option.dates
-        self.fixed_times = np.union1d([0.0], market.fixed_times(self.dates))
-        self.linear = market.funding_spread() == 0
+        self.contract = contract = _checked(option.on(market))
+        start = np.atleast_1d(np.asarray(market.x0, dtype=float))
+        self.size, self.assets = len(start), market.asset_count()
+        self.x0 = np.append(start, np.asarray(contract.memory, float))
+        self.maturity = float(contract.maturity)
+        self.dates = timeline.merged([], contract.exercise_dates)
+        self.observed = timeline.merged([], [*contract.payment_dates, *contract.watch_dates])
+        self.key_dates = timeline.merged([self.maturity], [*self.dates, *contract.payment_dates])
+        self.fixed_times = timeline.merged(market.fixed_times(self.key_dates), [0.0])
+        self.spread = market.funding_spread()
+        self.linear = self.spread == 0
+        self.never_negative = contract.never_negative
+        self.log_linear = market.lognormal and contract.is_log_linear()
+        self.own_code = any(map(is_own, [market, *contract.parts()]))
+        self.rights = max(min(int(contract.rights), len(self.dates)), 1)
+        self.traits = market.traits()
+        self.units = None if contract.units() is None else np.asarray(contract.units(), float)
+        self.learned_ranking: Any = None  # [asset]: a price times this is its score
+        self._loadings = market.loadings()
 
     @property
     def noise_dim(self) -> int:
-        loadings = self.market.loadings()
-        return len(self.x0) if loadings is None else loadings.shape[1]
+        return self.size if self._loadings is None else self._loadings.shape[1]
+
+    @cached_property
+    def pairs_differ(self) -> bool:
+        """Whether the correlation is not the same for all pairs."""
+        if self._loadings is None or self.size < 3:
+            return False
+        matrix = self._loadings @ self._loadings.T
+        return bool(np.ptp(matrix[np.triu_indices(self.size, 1)]) > 1e-6)
 
     @property
-    def strike(self) -> float:
-        """The strike of a built-in payoff; 0 for a user's own, which ignores it."""
-        return self.contract.strike if isinstance(self.contract, StruckPayoff) else 0.0
-
-    def traced(self, *, market: Market | None = None, strike: Tensor = None) -> "OptionProblem":
-        """A copy with tensors for parameters, to differentiate or to change without compiling."""
-        twin = copy.copy(self)
-        twin.market = market or self.market
-        if strike is not None and isinstance(self.contract, StruckPayoff):
-            twin.contract = self.contract.model_copy(update={"strike": strike})
-        return twin
-
-    def grid(self, steps: int) -> Array:
-        """The fixed times, with the longest steps between them split until there are `steps`."""
-        lengths = np.diff(self.fixed_times)
-        parts = np.ones(len(lengths), dtype=int)
-        longest = [(-round(length, 12), index) for index, length in enumerate(lengths)]
-        heapq.heapify(longest)
-        for _ in range(steps - len(lengths) if longest else 0):
-            index = longest[0][1]
-            parts[index] += 1
-            heapq.heapreplace(longest, (-round(lengths[index] / parts[index], 12), index))
-        pieces = zip(self.fixed_times[:-1], lengths, parts, strict=True)
-        starts = [start + length * np.arange(count) / count for start, length, count in pieces]
-        return np.concatenate([*starts, [self.maturity]])
-
-    def exercisable(self, times: Array) -> Array:
-        return np.isin(times, self.dates)
+    def has_choice(self) -> bool:
+        """Whether someone decides anything before maturity."""
+        return bool(np.any(self.dates < self.maturity - timeline.SAME_TIME))
 
     def caveats(self) -> list[str]:
-        return [*self.option._notes, *self.market.caveats()]
+        return [*self.contract.caveats(), *self.market.caveats()]
 
-    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return self.market.step(t, h, x, xi)
+    def ranked_by(self, ranking: Array | None) -> Self:
+        twin = copy.copy(self)
+        twin.learned_ranking = ranking
+        return twin
 
-    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        """One step's discount factor: [row, 1]."""
-        return like(self.market.discount(t, h, x), x) * tf.ones_like(x[:, :1])
+    # Time
 
-    def driver_step(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """-r h y + (R - r) h (stock held - y)^+."""
-        interest = (self.discount(t, h, x) - 1) * y
-        if self.linear:
-            return interest
-        stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None], axis=2)
-        return interest + self.market.funding_spread() * h * tf.nn.relu(stock - y)
+    def default_steps(self) -> int:
+        """How many subnetworks serve the small steps of the model and of the contract."""
+        return min(max(self.default_model_steps(), len(self.observed)), _PERIODS)
 
-    def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
-        """The gain from exercise before its floor at zero: [row]."""
-        gain = self.contract.intrinsic(t * tf.ones_like(x[:, :1]), x[:, : self.assets])
-        gain = like(gain, x)
-        gain = gain[:, 0] if gain.shape.rank == 2 and gain.shape[1] == 1 else gain
-        if not gain.shape.is_compatible_with(x.shape[:1]):
+    def default_model_steps(self) -> int:
+        return self.market.default_steps(self.maturity)
+
+    def draws_on(self, times: Array, model_steps: int) -> int:
+        return self.on_grid(times, model_steps).draws
+
+    def grid(self, steps: int) -> Array:
+        return timeline.with_steps(self.fixed_times, steps)
+
+    def exercisable(self, times: Array) -> Array:
+        return timeline.among(times, self.dates)
+
+    def stepped(self, euler: bool) -> Self:
+        twin = copy.copy(self)
+        twin.market = self.market.with_euler_steps() if euler else self.market
+        return twin
+
+    def on_grid(self, times: Array, model_steps: int = 0, dtype: str = "float32") -> Self:
+        twin = super().on_grid(times, model_steps, dtype)
+        events = np.append(self.observed, self.market.event_times())
+        twin.fine = timeline.small_steps(times, events, model_steps)
+        if twin.draws > MAX_SMALL_STEPS:
             raise InputError(
-                f"payoff: must return one number for each row of x, but for shape "
-                f"{x.shape} it returned {gain.shape}"
+                f"steps: the trade needs {twin.draws} small steps, above the limit of "
+                f"{MAX_SMALL_STEPS}; use fewer substeps or watch fewer dates"
             )
-        return gain
+        return twin
 
-    def intrinsic_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The intrinsic value [row] and its gradient [row, state]."""
-        with tf.GradientTape() as tape:
-            tape.watch(x)
-            gain = self.intrinsic(t, x)
-        return gain, tape.gradient(gain, x, unconnected_gradients="zero")
+    fine: Array  # the grid with its small steps
 
-    def payoff(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.nn.relu(self.intrinsic(t, x))[:, None]
+    @property
+    def draws(self) -> int:
+        return len(self.fine) - 1
 
-    def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        loadings = self.market.loadings()
-        if loadings is not None:
-            z = tf.tensordot(z, like(np.linalg.pinv(loadings, rcond=1e-6), z), axes=1)
-        volatility = like(self.market.local_volatility(t, x), x) * tf.ones_like(x)
-        return tf.math.divide_no_nan(z, volatility[:, None])
+    @property
+    def quiet_time(self) -> float:
+        """How long it is until the first grid time, date of the contract or event of the market."""
+        events = np.concatenate([self.times, self.observed, self.market.event_times()])
+        return float(events[events > timeline.SAME_TIME].min())
 
-    def exposure(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
-        """sigma^T gradient: [row, state] -> [row, noise]."""
-        scaled = gradient * like(self.market.local_volatility(t, x), x)
-        loadings = self.market.loadings()
-        return scaled if loadings is None else scaled @ like(loadings, x)
+    def with_halved_steps(self) -> Self:
+        twin = copy.copy(self)
+        twin.fine = timeline.split(self.fine, np.full(self.draws, 2))
+        return twin
 
-    def today(self) -> tuple[float, Array]:
-        """What exercise at once pays, and its delta [asset]."""
-        gain, slope = (value.numpy()[0] for value in self._at_start(self.x0[None]))
-        return max(float(gain), 0.0), slope[: self.assets].astype(float) * (gain > 0)
+    # Numbers
 
-    def todays_gamma(self) -> Array:
-        """The second derivative [asset, asset] of what exercise at once pays."""
-        bumps = np.diag(1e-3 * np.abs(self.x0) + 1e-9)[: self.assets]
-        up, down = (self._at_start(self.x0 + side * bumps)[1].numpy() for side in (1, -1))
-        curvature = (up - down)[:, : self.assets] / (2 * np.diag(bumps)[:, None])
-        return curvature * (self.today()[0] > 0)
+    def terms_on(self, times: Array) -> dict[str, Array]:
+        terms = {"time": times, "observed": timeline.among(times, self.observed)}
+        terms |= self.contract.terms(times)
+        return {k: np.broadcast_to(np.asarray(v, float), times.shape) for k, v in terms.items()}
 
-    def _at_start(self, states: Array) -> tuple[Tensor, Tensor]:
-        # A user's payoff may hold constants of the run's precision.
-        x = tf.constant(states, "float64" if self.built_in else self.dtype)
-        return self.intrinsic_gradient(like(0.0, x), x)
+    def numbers(self) -> Numbers:
+        return super().numbers() | {
+            "market": numbers_of(self.market),
+            "contract": numbers_of(self.contract),
+            "clock": timeline.clock(self.times, self.fine),
+            "step_terms": self.terms_on(self.fine[1:]),
+            "grid_terms": self.terms_on(self.times),
+            # How far each small step's ends move as today does, while every date stays fixed.
+            "ageing": np.maximum(1 - self.fine / self.quiet_time, 0),
+            **{k: getattr(self, k) for k in ("spread", "traits", "units", "learned_ranking")},
+        }
+
+    clock: dict[str, Tensor]
+    step_terms: Terms
+    grid_terms: Terms
+    ageing: Tensor
 
     def shape(self) -> Hashable:
-        """Equal for two trades that differ in their spots and strike alone."""
-        if not (isinstance(self.market, Parameters) and isinstance(self.contract, StruckPayoff)):
-            return object()
-        fields = [*self.market, *self.contract]
-        fixed = tuple(field for field in fields if field[0] not in ("spot", "strike", "names"))
-        return type(self.market), type(self.contract), fixed, tuple(self.dates)
+        if self.own_code:
+            return None
+        layout = (self.exercisable(self.times), timeline.periods_of(self.times, self.fine))
+        flags = (self.linear, self.rights, self.pairs_differ, self._observed_today)
+        parts = (self.market.shape(), self.contract.shape(), self.contract.summarises(self.market))
+        return *parts, *flags, *(array.tobytes() for array in layout)
+
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The first-order Greeks beyond delta, with their shapes."""
+        return {**self.market.bump_shapes(), "theta": ()}
+
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Self, Tensor]:
+        """The problem and its start [path, state], with `bumps` added to their parameters."""
+        twin, shapes = copy.copy(self), self.market.bump_shapes()
+        if bumps.keys() & shapes.keys():
+            given = {name: bump for name, bump in bumps.items() if name in shapes}
+            twin.market, start = self.market.bumped(x0[:, : self.size], given)
+            x0 = tf.concat([start, x0[:, self.size :]], axis=1)
+        if "theta" in bumps:
+            later = bumps["theta"] * self.ageing
+            t, h = self.clock["t"] + later[:-1], self.clock["h"] + later[1:] - later[:-1]
+            twin.clock = self.clock | {"t": t, "h": h}
+        return twin, x0
+
+    # Paths
 
     @property
-    def log_linear(self) -> bool:
-        """Whether the value depends on the state through a sum of its logarithms."""
-        return self.market.lognormal and self.contract.is_log_linear()
+    def walk(self) -> Walk:
+        return Walk(self.market, self.contract, self.size, self.assets)
 
     @property
-    def built_in(self) -> bool:
-        return isinstance(self.contract, StruckPayoff)
+    def _observed_today(self) -> bool:
+        return bool(len(self.observed)) and self.observed[0] <= timeline.SAME_TIME
+
+    def simulate(self, x0: Tensor, xi: Tensor, detail: bool = False) -> Paths:
+        x0 = tf.broadcast_to(x0, [xi.shape[1], x0.shape[1]])
+        if self._observed_today:
+            x0, _ = self.walk.observe({k: v[0] for k, v in self.grid_terms.items()}, x0)
+        return self.redraw(x0, xi, detail)
+
+    def redraw(self, starts: Tensor, xi: Tensor, detail: bool = True) -> Paths:
+        """Each period from its own start [time, path, state]; x[i + 1] is where it ends."""
+        period = timeline.periods_of(self.times, self.fine)
+        return self.walk((self.clock, self.step_terms), period, starts, xi, detail)
+
+    def dated(self, x: Tensor, steps: Tensor = None) -> Terms:
+        """The terms [row] for states x [time, path, ...] on the first grid times or at `steps`."""
+        ones = tf.ones_like(x[:, :, 0])
+        chosen = {k: at_steps(v, steps)[: x.shape[0], None] for k, v in self.grid_terms.items()}
+        return {name: rows(values * ones) for name, values in chosen.items()}
+
+    def amount(self, hook: str, date: Terms, state: Tensor) -> Tensor:
+        """One of the contract's amounts, by the name of its hook: [row]."""
+        return column(hook, getattr(self.contract, hook)(date, *self.walk.seen(state)), state)
+
+    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
+        return by_time(self.amount("exercise_value", self.dated(x, steps), rows(x)), x.shape[0])
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """The redemption, or the exercise value if its owner prefers that."""
+        date = {name: values[-1] for name, values in self.grid_terms.items()}
+        return self._final(date, x, bool(self.exercisable(self.times)[-1]))[:, None]
+
+    def _final(self, date: Terms, x: Tensor, exercisable: bool) -> Tensor:
+        redeemed = self.amount("redemption", date, x)
+        if not exercisable:
+            return redeemed
+        exercised = self.amount("exercise_value", date, x)
+        return tf.where(self.prefers(exercised, redeemed), exercised, redeemed)
+
+    def prefers(self, one: Tensor, other: Tensor) -> Tensor:
+        """Whether the owner of the right would rather have the holder get `one`."""
+        return one < other if self.contract.issuer_decides else one > other
+
+    # Z
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """(R - r) (stock held - y)^+."""
+        stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None, : self.size], axis=2)
+        return self.spread * tf.nn.relu(stock - y)
+
+    def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        if self._loadings is not None:
+            z = tf.tensordot(z, like(np.linalg.pinv(self._loadings, rcond=1e-6), z), axes=1)
+        volatility = self.walk.volatility(t, self.walk.market_state(x))
+        return tf.math.divide_no_nan(z, volatility[:, None])
+
+    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        return self.gradient(t, x, z)[:, 0, : self.assets]
+
+    # Today
+
+    def today(self, states: Array | None = None) -> tuple[Array, Array, Array]:
+        """For states [row, state], x0 by default: the amount if the contract were exercised or
+        redeemed at once, its gradient [row, asset], and whether it has ended by itself.
+        """
+        # A user's code may hold constants of the run's precision.
+        dtype = self.dtype if self.own_code else "float64"
+        x = tf.constant(self.x0[None] if states is None else states, dtype)
+        date = {name: like(values[0], x) for name, values in self.terms_on(np.zeros(1)).items()}
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            state, outcome = self.walk.observe(date, x)
+            if self.maturity == 0:
+                amount = self._final(date, state, len(self.dates) > 0)
+            else:
+                amount = self.amount("exercise_value", date, state)
+        slope = tape.gradient(amount, x, unconnected_gradients="zero").numpy()[:, : self.assets]
+        ended = np.zeros(len(slope), bool) if outcome.ends is None else outcome.ends.numpy() > 0
+        return amount.numpy().astype(float), slope.astype(float), ended
+
+
+def _checked(contract: Contract) -> Contract:
+    """Refuse the attributes of a user's contract that could only give a wrong price."""
+    try:
+        maturity = float(contract.maturity)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError("maturity: a contract needs this attribute, in years") from None
+    if not 0 <= maturity <= MAX_MATURITY:
+        raise InputError(f"maturity: must be 0 to {MAX_MATURITY:g} years (got {maturity:g})")
+    most = {"exercise_dates": MAX_DATES + 1, "payment_dates": MAX_DATES, "memory": MAX_MEMORY}
+    for name, limit in (most | {"watch_dates": MAX_SMALL_STEPS}).items():
+        try:
+            values = np.asarray(getattr(contract, name), float)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if values.ndim != 1 or len(values) > limit or not np.isfinite(values).all():
+            raise InputError(f"{name}: must be a list of at most {limit} finite numbers")
+        outside = values[(values < 0) | (values > maturity + timeline.SAME_TIME)]
+        if name != "memory" and len(outside):
+            raise InputError(f"{name}: {outside[0]:g} is not between 0 and maturity {maturity:g}")
+    if contract.rights not in range(1, MAX_RIGHTS + 1):
+        raise InputError(f"rights: must be 1 to {MAX_RIGHTS} (got {contract.rights!r})")
+    return contract

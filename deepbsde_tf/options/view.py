@@ -1,107 +1,179 @@
 """What the networks see of a state and of the noise that moves it.
 
-The payoff chooses the view. If its intrinsic value is Markov, that value is the only input. If it
-ranks the assets, the inputs are the leaders in order. Otherwise they are all the assets.
+The contract chooses the view. If its moneyness is Markov, that is the only price that they see. If
+it ranks the assets, they see the leaders in order. Otherwise they see all the assets.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
-from deepbsde_tf._backend import Tensor, like, tf
+from deepbsde_tf._backend import Tensor, at_steps, by_time, last_sum, like, rows, tf
+from deepbsde_tf.options.payoffs import crowding
 from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.options.ranking import leaders_of
+from deepbsde_tf.problem import Paths
 
 MAX_LEADERS = 12
+_WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs
 
 
 class View(NamedTuple):
-    """All that is known at the start of a step, one row for each state."""
+    """All that is known at the start of a period; each member begins [time, path]."""
 
-    intrinsic: Tensor  # [row]
-    features: Tensor  # [row, feature]
-    slope: Tensor  # [row, state]: the gradient of the intrinsic value
-    direction: Tensor  # [row, noise]: the unit vector along which noise moves that value
-    leaders: Tensor  # [row, leader], or None: asset indices, best first
-    covariance: Tensor  # of the shocks: None (I), [row, leader] or [row, leader, leader]
+    moneyness: Tensor
+    exercise_value: Tensor
+    features: Tensor  # [feature]
+    slope: Tensor  # [market state]: the gradient of the moneyness
+    speed: Tensor  # the volatility of the moneyness
+    direction: Tensor  # [noise]: the unit vector along which noise moves it
+    leaders: Tensor  # [leader], or None: asset indices, best first
+    leader_speeds: Tensor  # [leader], or None: the volatility of each one's price, in its units
+    leader_volatility: Tensor  # [leader], or None: that of its logarithm
+    covariance: Tensor  # of the shocks: None (I), [leader] or [leader, leader]
 
 
 class Moves(NamedTuple):
-    """Functions of one step's noise, each with conditional mean zero."""
+    """Functions of a period's noise, with conditional mean zero; each begins [time, path]."""
 
-    gains: Tensor  # [row, gain]: from holding the payoff's delta, or one unit of an asset
-    along: Tensor  # [row, 1]: standard normal, along `View.direction`
-    shocks: Tensor  # [row, shock], or None: jointly normal with `View.covariance`
+    gains: Tensor  # [gain]: from holding the moneyness's delta, or one unit of an asset
+    along: Tensor  # [1]: standard normal, along `View.direction`
+    shocks: Tensor  # [shock], or None: jointly normal with `View.covariance`
+    watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
 
 
-def observe(problem: OptionProblem, t: Tensor, x: Tensor) -> View:
-    """The view of states x [row, state] at times t [row, 1]."""
-    market, payoff, assets = problem.market, problem.contract, problem.assets
-    intrinsic, slope = problem.intrinsic_gradient(t, x)
-    volatility = like(market.local_volatility(t, x), x) * tf.ones_like(x)
-    exposure = problem.exposure(t, x, slope)
-    size = tf.norm(exposure, axis=1, keepdims=True)
-    # Any unit vector keeps the martingale exact where the payoff is flat.
-    direction = tf.where(size > 1e-15, exposure / size, like(problem.noise_dim**-0.5, x))
+def view_of(problem: OptionProblem, states: Tensor, steps: Tensor = None) -> View:
+    """The view of states [time, path, state], on the first grid times or at `steps`."""
+    walk, contract, assets = problem.walk, problem.contract, problem.assets
+    date, state = problem.dated(states, steps), rows(states)
+    t, x, (prices, memory) = date["time"][:, None], walk.market_state(state), walk.seen(state)
+    with tf.GradientTape() as tape:
+        tape.watch(state)
+        moneyness = problem.amount("moneyness", date, state)
+    slope = walk.market_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
+    exposure = walk.exposure(t, x, slope)
+    speed = tf.sqrt(last_sum(exposure * exposure))[:, None]
+    # Any unit vector keeps the martingale exact where the moneyness is flat.
+    direction = tf.where(speed > 1e-15, exposure / speed, like(problem.noise_dim**-0.5, x))
 
-    state = market.features(t, x)
-    features = [intrinsic[:, None], payoff.features(t, x[:, :assets]), state[:, assets:]]
-    leaders = covariance = None
-    if not payoff.summarises(market):
-        score = payoff.ranking(x[:, :assets])
+    units = _units(problem, x)
+    inputs = problem.market.features(t, x if units is None else x / units)
+    features = [moneyness[:, None], contract.features(date, prices, memory), inputs[:, assets:]]
+    leaders = speeds = relative = covariance = None
+    if not contract.summarises(problem.market):
+        score = contract.ranking(prices)
+        if problem.learned_ranking is not None:
+            score = prices * problem.learned_ranking
+            features.append(crowding(score))
         if score is None:
-            features += [size, state[:, :assets]]
+            features += [speed, inputs[:, :assets]]
         else:
-            leaders = tf.math.top_k(score, min(assets, MAX_LEADERS)).indices
-            covariance, ranked = _ranked(problem, state, _relative(volatility, x), leaders)
+            leaders = leaders_of(score, min(assets, MAX_LEADERS))
+            volatility = walk.volatility(t, x)
+            speeds = pick(volatility if units is None else volatility / units, leaders)
+            # In logarithms, two assets change places along a straight line.
+            relative = pick(volatility / tf.maximum(tf.abs(x), 1e-30), leaders)
+            covariance, ranked = _ranked(problem, inputs, relative, leaders)
             features += ranked
-    present = [like(part, x) for part in features if part is not None and part.shape[1]]
-    return View(intrinsic, tf.concat(present, axis=1), slope, direction, leaders, covariance)
+    present = [like(part, x) for part in [*features, memory] if part is not None and part.shape[1]]
+    view = View(
+        moneyness=moneyness,
+        exercise_value=problem.amount("exercise_value", date, state),
+        features=tf.concat(present, axis=1),
+        slope=slope,
+        speed=speed[:, 0],
+        direction=direction,
+        leaders=leaders,
+        leader_speeds=speeds,
+        leader_volatility=relative,
+        covariance=covariance,
+    )
+    return by_time(view, states.shape[0])
 
 
-def _relative(volatility: Tensor, x: Tensor) -> Tensor:
-    """The volatility of log prices, in which two assets change places along a straight line."""
-    return volatility / tf.maximum(tf.abs(x), 1e-30)
+def pick(values: Tensor, leaders: Tensor) -> Tensor:
+    """values [row, asset] of the leaders [row, leader]."""
+    starts = values.shape[1] * tf.range(tf.shape(leaders)[0])[:, None]
+    return tf.gather(tf.reshape(values, [-1]), starts + leaders)  # faster than a gather by rows
+
+
+def _units(problem: OptionProblem, x: Tensor) -> Tensor | None:
+    """[market state]: what to divide the state by, for ranked assets to be comparable."""
+    ranking = problem.learned_ranking
+    units = problem.units if ranking is None else 1 / tf.abs(ranking)
+    if units is None:
+        return None
+    return tf.concat([units, tf.ones([problem.size - problem.assets], x.dtype)], axis=0)
 
 
 def _ranked(
-    problem: OptionProblem, state: Tensor, volatility: Tensor, leaders: Tensor
+    problem: OptionProblem, inputs: Tensor, sigma: Tensor, leaders: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """The covariance of the leaders' shocks, and the features that describe the leaders."""
-    count = leaders.shape[1]
-    ordered = tf.gather(state, leaders, batch_dims=1)
+    ordered = pick(inputs, leaders)
     # Gaps to the leader decide the value, and standardising the levels would blur them.
     features = [ordered[:, :1], ordered[:, 1:] - ordered[:, :1]]
-    traits = problem.market.traits()
-    if traits is not None:
-        features += [tf.gather(like(trait, state), leaders) for trait in traits.T]
-    sigma = tf.gather(volatility, leaders, batch_dims=1)
-    loadings = problem.market.loadings()
-    if loadings is None:
+    if problem.traits is not None:
+        features += [tf.gather(trait, leaders) for trait in tf.unstack(problem.traits, axis=1)]
+    if problem.market.loadings() is None:
         return sigma * sigma, features
-    matrix = loadings @ loadings.T
-    pairs = leaders[:, :, None] * len(matrix) + leaders[:, None, :]
-    correlation = tf.gather(like(matrix.ravel(), state), pairs)
-    if np.ptp(matrix[np.triu_indices(len(matrix), 1)]) > 1e-6:
-        features += [correlation[:, row, row + 1 :] for row in range(min(count - 1, 3))]
+    loadings = like(problem.market.loadings(), inputs)
+    matrix = tf.reshape(tf.matmul(loadings, loadings, transpose_b=True), [-1])
+    correlation = tf.gather(matrix, leaders[:, :, None] * problem.size + leaders[:, None, :])
+    if problem.pairs_differ:
+        watched = range(min(leaders.shape[1] - 1, _WATCHED_PAIRS))
+        features += [correlation[:, row, row + 1 :] for row in watched]
     return correlation * sigma[:, :, None] * sigma[:, None, :], features
 
 
-def moves(
-    problem: OptionProblem, t: Tensor, h: Tensor, x: Tensor, view: View, xi: Tensor, linear: bool
+def moves_of(problem: OptionProblem, states: Tensor, view: View, paths: Paths) -> Moves:
+    """The moves that the periods of `paths` make from `states` [time, path, state]."""
+    detail = paths.detail
+    return _moves(problem, states, view, paths.shocks, None, detail.innovation, detail.watch)
+
+
+def linear_moves(
+    problem: OptionProblem, states: Tensor, view: View, xi: Tensor, steps: Tensor
 ) -> Moves:
-    """The moves that xi [row, noise] makes; with `linear`, their projections on xi."""
-    market = problem.market
-    volatility, correlated = like(market.local_volatility(t, x), x), market.correlate(xi)
-    first_order = volatility * tf.sqrt(h) * correlated
-    innovation = first_order if linear else market.innovation(t, h, x, xi)
-    along = tf.reduce_sum(view.direction * xi, axis=1, keepdims=True)
-    gains = [view.slope * first_order, view.slope * (innovation - first_order)]
-    gains = [tf.reduce_sum(gain, axis=1, keepdims=True) for gain in gains]
+    """The projections of the moves on the periods' shocks xi [time, path, noise]."""
+    date, h = problem.dated(states, steps), at_steps(problem.lengths, steps)[0]
+    at = {"t": date["time"][:, None], "h": h, "left": h}
+    watch = by_time(problem.walk.watch_gain(date, at, rows(states), rows(xi)), states.shape[0])
+    return _moves(problem, states, view, xi, steps, None, watch)
+
+
+def _moves(
+    problem: OptionProblem,
+    states: Tensor,
+    view: View,
+    xi: Tensor,
+    steps: Tensor,
+    innovation: Tensor,
+    watch: Tensor,
+) -> Moves:
+    walk, times = problem.walk, states.shape[0]
+    t, x = problem.dated(states, steps)["time"][:, None], walk.market_state(rows(states))
+    root_h = tf.sqrt(at_steps(problem.lengths, steps))[:, None, None]
+    correlated = problem.market.correlate(rows(xi))
+    first_order = root_h * by_time(walk.volatility(t, x) * correlated, times)
+    innovation = first_order if innovation is None else innovation
+    along = last_sum(view.direction * xi)[..., None]
+    watch = None if watch is None else watch[..., None]
     if view.leaders is None:
-        one_factor = problem.contract.summarises(market) and len(problem.x0) == problem.assets
-        return Moves(tf.concat(gains, axis=1), along, None if one_factor else xi)
-    shocks = tf.gather(_relative(volatility, x) * correlated, view.leaders, batch_dims=1)
-    gains = [tf.gather(innovation, view.leaders, batch_dims=1)]
+        parts = [view.slope * first_order, view.slope * (innovation - first_order)]
+        gains = tf.stack([last_sum(part) for part in parts], axis=2)
+        one_factor = problem.contract.summarises(problem.market) and problem.size == problem.assets
+        return Moves(gains, along, None if one_factor else xi, watch)
+    units, leaders = _units(problem, x), rows(view.leaders)
+    innovation = rows(innovation if units is None else innovation / units)
+    gains = [pick(innovation, leaders)]
     if problem.assets > MAX_LEADERS:
         gains.append(tf.reduce_mean(innovation, axis=1, keepdims=True))
-    return Moves(tf.concat(gains, axis=1), along, shocks)
+    shocks = view.leader_volatility * by_time(pick(correlated, leaders), times)
+    return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, watch)
+
+
+def gain_speeds(view: View, gains: int) -> Tensor:
+    """About how fast each of `Moves.gains` moves: [time, path, gain or 1]."""
+    if view.leaders is None:
+        return view.speed[..., None]
+    others = gains - view.leaders.shape[2]
+    return tf.pad(view.leader_speeds, [[0, 0], [0, 0], [0, others]])

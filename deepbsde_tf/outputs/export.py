@@ -8,22 +8,24 @@ import numpy as np
 from deepbsde_tf._backend import Tensor, graph, keras, tf
 from deepbsde_tf.atomic import check_free, replacing
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.solution import Solution
+from deepbsde_tf.methods.record import Record
 
 
-def export(solution: Solution, folder: Path, overwrite: bool) -> None:
+def export(record: Record, folder: Path, overwrite: bool) -> None:
     """Write the signatures `serving_default` and `grid`."""
-    if solution.method == "lsm":
-        raise InputError("method: an lsm run has no network to export; use bracket")
+    if not record.method.has_networks:
+        raise InputError(f"method: {record.plan.method} has no network to export; use bracket")
     check_free(folder, "saved_model.pb", "a SavedModel", overwrite)
-    scheme = solution._scheme
+    scheme = record.scheme
     # tf.saved_model.save alone writes a model that loads in Python and then fails when served.
     archive = keras.export.ExportArchive()
     inputs = [
         tf.TensorSpec([None], tf.float32, name="time"),
-        tf.TensorSpec([None, len(scheme.problem.x0)], tf.float32, name="state"),
+        tf.TensorSpec([None, scheme.state_size], tf.float32, name="state"),
     ]
-    sample = scheme.query(tf.constant(0), tf.identity(scheme.x0))  # for the outputs' shapes
+    sample = scheme.query(
+        tf.constant(0), tf.ones([1, scheme.state_size], scheme.dtype)
+    )  # for the outputs' shapes
     serve = graph(lambda time, state: _answer(scheme, sample, time, state), input_signature=inputs)
     grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])

@@ -9,7 +9,8 @@ import numpy as np
 
 from deepbsde_tf.atomic import replacing
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.solution import Solution
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.result import Result
 
 _COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
 _COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error"]
@@ -21,14 +22,15 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
-def _digits(solution: Solution) -> int:
+def _digits(solution: Result) -> int:
     """Decimals that show two digits of the standard error, and at most seven of the price."""
     size = max(float(np.max(solution.std_error)), 1e-5 * float(np.max(np.abs(solution.price))))
     return min(max(1 - math.floor(math.log10(size)), 0), 12) if size > 0 else 2
 
 
-def summary(name: str, solution: Solution) -> str:
+def summary(name: str, record: Record) -> str:
     """The readable result."""
+    solution = record.result
     digits, (low, high) = _digits(solution), solution.interval
 
     def money(value: Any) -> str:
@@ -47,16 +49,18 @@ def summary(name: str, solution: Solution) -> str:
         lines["bounds"] = f"lower {money(solution.lower)}, upper {money(solution.upper)}"
     if solution.tolerance_reached is not None:
         lines["tolerance"] = "reached" if solution.tolerance_reached else "not reached"
-    if solution.method in ("backward", "forward"):
+    if solution.exercise_dates is None:
         lines["Var[Y_0]"] = f"{solution.variance:.4g}"
     if solution.rho is not None:
         lines["rho"] = f"{solution.rho:.5g} +/- {solution.rho_std_error:.2g}"
-    title = f"{printable(name)}: {solution.method}, seed {solution.seed}, {solution.seconds:.1f} s"
+    how = f"{record.plan.method}, seed {record.plan.settings.seed}, {record.seconds:.1f} s"
+    title = f"{printable(name)}: {how}"
     body = [f"  {label:<14}{text}" for label, text in lines.items()]
-    return "\n".join([title, *body, *_greek_table(solution)])
+    return "\n".join([title, *body, *_greek_table(record)])
 
 
-def _greek_table(solution: Solution) -> list[str]:
+def _greek_table(record: Record) -> list[str]:
+    solution = record.result
     columns = {}
     for greek in ("delta", "vega", "gamma"):
         values, errors = getattr(solution, greek), getattr(solution, f"{greek}_std_error")
@@ -68,7 +72,7 @@ def _greek_table(solution: Solution) -> list[str]:
     if not columns:
         return []
     count = len(columns["delta"])
-    names = getattr(getattr(solution._problem, "market", None), "names", None)
+    names = getattr(getattr(record.problem, "market", None), "names", None)
     labels = ["", *map(printable, names or range(1, count + 1))]
     shown = count if count <= _SHOWN_ASSETS else _SHOWN_ASSETS // 2
     cells = zip(labels, *([name, *column] for name, column in columns.items()), strict=True)
@@ -90,10 +94,10 @@ class ResultsTable:
         if not path.exists():
             self._write()  # find out now if it cannot be written
 
-    def add(self, name: str, solution: Solution | None, error: str = "") -> None:
+    def add(self, name: str, record: Record | None, error: str = "") -> None:
         row: dict[str, Any] = {"file": _as_text(name), "error": _as_text(error)}
-        if solution is not None:
-            result = solution.to_dict()
+        if record is not None:
+            solution, result = record.result, record.to_dict()
             row |= {key: result[key] for key in _COLUMNS if key in result}
             row["interval_low"], row["interval_high"] = solution.interval
             row["warnings"] = _as_text(" ".join(solution.warnings))

@@ -1,36 +1,43 @@
 """What a seller is left with who follows a solution's hedge."""
 
-from typing import Any
-
 import numpy as np
 
-from deepbsde_tf._backend import Array, like, tf
-from deepbsde_tf.engine.run import Stream, random_key
+from deepbsde_tf._backend import Array, tf
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.streams import Stream, random_key
+from deepbsde_tf.methods.policy import flows
+from deepbsde_tf.problem import Paths
 
 
-def sample_paths(scheme: Any, paths: int) -> tuple[Array, Array]:
-    """Fresh states [time + 1, path, state] and their noise [time, path, noise]."""
+def sample_paths(scheme: Scheme, paths: int) -> Paths:
+    problem = scheme.traced()
     xi = scheme.noise(random_key(scheme.plan.settings.seed, Stream.DIAGNOSIS), paths)
-    return scheme.problem.simulate(scheme.times, scheme.x0, xi).numpy(), xi.numpy()
+    walked: Paths = problem.simulate(problem.x0[None], xi, detail=True)
+    return walked
 
 
-def hedging_errors(scheme: Any, price: float, x: Array, xi: Array) -> tuple[Array, Array]:
+def hedging_errors(scheme: Scheme, price: float, paths: Paths) -> tuple[Array, Array]:
     """The seller's discounted profit [path], hedged at each grid time and not hedged at all.
 
-    The buyer follows the policy, or waits until maturity where the method has none.
+    Rights are used as the policy says, or at maturity where the method has none.
     """
-    problem, paths = scheme.problem, x.shape[1]
-    alive, discount, paid, gains = np.ones(paths, bool), np.ones(paths), np.zeros(paths), 0.0
-    for step, time in enumerate(scheme.times):
-        state = tf.constant(x[step])
-        t, answers = like(time, state), scheme.query(tf.constant(step), state)
-        stops = alive & (np.asarray(answers.get("exercise", False)) | (step == scheme.steps))
-        paid += stops * discount * problem.payoff(t, state).numpy()[:, 0]
-        alive &= ~stops
-        if step < scheme.steps:
-            h = like(scheme.times[step + 1] - time, state)
-            moves = problem.market.innovation(t, h, state, tf.constant(xi[step]))
-            gain = tf.reduce_sum(answers["hedge"] * moves[:, : problem.assets], axis=1).numpy()
-            gains += alive * discount * gain
-            discount *= problem.discount(t, h, state).numpy()[:, 0]
+    problem, count = scheme.traced(), paths.x.shape[1]
+    amounts, cash = problem.exercise_values(paths.x[:-1]).numpy(), flows(paths).numpy()[..., 0]
+    moves = paths.detail.innovation.numpy()[..., : problem.assets]
+    rights, discount = np.full(count, problem.rights), np.ones(count)
+    paid, gains = np.zeros(count), np.zeros(count)
+    for step in range(scheme.steps):
+        state = np.column_stack([paths.x[step], rights])[:, : scheme.state_size]
+        answers = scheme.query(tf.constant(step), scheme.constant(state))
+        used = (rights > 0) & np.asarray(answers.get("exercise", False))
+        paid += used * discount * amounts[step]
+        rights = rights - used
+        if used.any() and problem.rights > 1:  # hedge what is left
+            state[:, -1] = rights
+            answers = scheme.query(tf.constant(step), scheme.constant(state), tf.constant(False))
+        discount *= rights > 0
+        paid += discount * cash[step]
+        gains += discount * np.sum(answers["hedge"].numpy() * moves[step], axis=1)
+        discount *= paths.carry[step].numpy()
+    paid += discount * problem.terminal(paths.x[-1]).numpy()[:, 0]
     return price + gains - paid, price - paid

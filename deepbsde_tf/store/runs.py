@@ -6,7 +6,6 @@ import importlib.metadata
 import json
 import platform
 import shutil
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,38 +16,37 @@ from deepbsde_tf.atomic import SCRATCH_PREFIX, check_free, is_empty, replacing
 from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.problem import EulerProblem, Problem
+from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
-from deepbsde_tf.inputs.trades import CUSTOM, build_market, build_option, describe_trade
+from deepbsde_tf.inputs.trades import CUSTOM, build_market, build_terms, describe_trade
+from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.solution import Solution
+from deepbsde_tf.problem import Problem
+from deepbsde_tf.store import probes
+from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 1
+FORMAT = 2
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings", "time_limit")]
 
 
-def save(solution: Solution, folder: Path, overwrite: bool) -> None:
+def save(record: Record, folder: Path, overwrite: bool) -> None:
     check_free(folder, _FINISHED, "a saved run", overwrite)
     if not is_empty(folder):
         _check_ours(folder / _FINISHED)
-    _write(solution, folder)
+    _write(record, folder)
 
 
-def load(
-    folder: str | PathLike[str], *, payoff: Any = None, market: Any = None, equation: Any = None
-) -> Solution:
-    """Open a saved run. No code is stored: pass again any class or function of your own."""
-    folder = Path(folder)
+def load(folder: Path, own: dict[str, Any] | None = None) -> Record:
+    """Open a saved run; `own` holds the user's payoff, market, contract or equation, by name."""
     if not (folder / _FINISHED).is_file():
         unfinished = (folder / _UNFINISHED).is_file()
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
-    record = _read_record(folder / _FINISHED)
-    problem = _problem(record["problem"], payoff, market, equation)
-    return _solution(record, folder, problem)
+    stored = _read_stored(folder / _FINISHED)
+    return _record(stored, folder, _problem(stored["problem"], own or {}))
 
 
 class RunFolder:
@@ -56,17 +54,26 @@ class RunFolder:
 
     def __init__(self, path: Path, problem: Problem, settings: Settings) -> None:
         self.path, self._problem = path, problem
-        self._request = json.loads(json.dumps(_request(problem, settings)))
+        self._request = json.loads(json.dumps(request(problem, settings)))
+        self.resumes = False  # from the folder's checkpoints
+        self.notes: list[str] = []
 
-    def open(self, *, resume: bool, overwrite: bool, write: bool) -> Solution | None:
-        """Claim the folder; return the solution if the run to resume has already finished."""
+    def open(self, *, resume: bool, overwrite: bool, write: bool) -> Record | None:
+        """Claim the folder; return the record if the run to resume has already finished."""
         markers = [self.path / name for name in (_UNFINISHED, _FINISHED)]
         marker = next(filter(Path.is_file, markers), None)
         if resume and marker:
-            record = _read_record(marker)
-            if _identity(record) != _identity(self._request):
+            stored = _read_stored(marker)
+            if _identity(stored) != _identity(self._request):
                 raise InputError(f"resume: {self.path} holds another trade or other settings")
-            return _solution(record, self.path, self._problem) if marker.name == _FINISHED else None
+            if marker.name == _FINISHED:
+                return _record(stored, self.path, self._problem)
+            if stored["format"] == FORMAT:
+                probes.compare(stored["probes"], self._request["probes"])
+                self.resumes = True
+                return None
+            overwrite = True
+            self.notes.append("The run was begun by an earlier release, so it was started again.")
         if not write:
             return None
         if marker:
@@ -77,40 +84,46 @@ class RunFolder:
         else:
             check_free(self.path, _FINISHED, "a saved run", overwrite)
         _remove(self.path, "checkpoint-*.npz")
-        _write_record(self.path / _UNFINISHED, self._request)
+        _write_stored(self.path / _UNFINISHED, self._request)
         return None
 
-    def finish(self, solution: Solution) -> None:
-        _write(solution, self.path)
+    def finish(self, record: Record) -> None:
+        _write(record, self.path)
 
 
-def _request(problem: Problem, settings: Settings) -> dict[str, Any]:
+def request(problem: Problem, settings: Settings, digits: int = 9) -> dict[str, Any]:
+    """All that decides a run's result; `digits` are those of the answers of a user's code."""
     if isinstance(problem, OptionProblem):
         described = describe_trade(problem)
     else:
-        assert isinstance(problem, EulerProblem)
+        assert isinstance(problem, EquationProblem)
         described = describe_equation(problem)
-    return {"problem": described, "x0": problem.x0.tolist(), "settings": settings.stated()}
+    return {
+        "problem": described,
+        "x0": problem.x0.tolist(),
+        "settings": settings.stated(),
+        "probes": probes.answers(problem, settings.dtype, digits),
+    }
 
 
-def _identity(record: dict[str, Any]) -> Any:
-    return record["problem"], record["x0"], {**record["settings"], "time_limit": None}
+def _identity(stored: dict[str, Any]) -> Any:
+    return stored["problem"], stored["x0"], {**stored["settings"], "time_limit": None}
 
 
-def _write(solution: Solution, folder: Path) -> None:
+def _write(record: Record, folder: Path) -> None:
     """`run.json` is replaced last, and weights are named by content: a kill leaves a whole run."""
-    plan, digest = solution._plan, _digest_of_weights(solution._weights)
-    record = _request(solution._problem, plan.settings) | {
+    plan, digest = record.plan, _digest_of_weights(record.weights)
+    stored = request(record.problem, plan.settings) | {
         "plan": {name: getattr(plan, name) for name in _PLANNED},
         "versions": versions(),
-        "result": solution.to_dict(),
-        "times": solution.times.tolist(),
-        "history": solution.history,
+        "result": record.to_dict(),
+        "times": record.times.tolist(),
+        "history": record.history,
         "weights": digest,
     }
     weights = _weights_path(folder, digest)
-    write_arrays(weights, solution._weights)
-    _write_record(folder / _FINISHED, record)
+    write_arrays(weights, record.weights)
+    _write_stored(folder / _FINISHED, stored)
     for pattern in (_UNFINISHED, "checkpoint-*.npz", "weights-*.npz", f"{SCRATCH_PREFIX}*"):
         _remove(folder, pattern, keep=weights)
 
@@ -146,7 +159,7 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
 
 
-def _write_record(path: Path, content: dict[str, Any]) -> None:
+def _write_stored(path: Path, content: dict[str, Any]) -> None:
     record = {"kind": "deepbsde_tf run", "format": FORMAT, **content}
     with replacing(path) as scratch:
         scratch.write_text(json.dumps({**record, "checksum": _checksum(record)}), encoding="utf-8")
@@ -158,7 +171,7 @@ def _check_ours(path: Path) -> None:
             raise InputError(f"{path.parent}: is not a saved run; choose a new or empty folder")
 
 
-def _read_record(path: Path) -> dict[str, Any]:
+def _read_stored(path: Path) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads(path.read_bytes())
         if record["format"] > FORMAT:
@@ -175,42 +188,49 @@ def _read_record(path: Path) -> dict[str, Any]:
     raise InputError(f"{path}: is damaged or was edited")
 
 
-def _problem(stored: dict[str, Any], payoff: Any, market: Any, equation: Any) -> Problem:
-    def own(name: str, kind: str | None, given: Any) -> Any:
-        if kind == CUSTOM and given is None:
-            raise InputError(f"{name}: this run used your own; in Python, load(folder, {name}=...)")
-        if kind != CUSTOM and given is not None:
-            raise InputError(f"{name}: this run did not use one of your own")
-        return given
-
-    if "equation" in stored:
-        equation = own("equation", stored["equation"]["eqn_name"], equation)
-        return build_equation(stored["equation"]) if equation is None else EulerProblem(equation)
-    market = own("market", stored["market"]["model"], market) or build_market(stored["market"])
-    payoff = own("payoff", stored["option"]["payoff"], payoff)
-    return OptionProblem(market, build_option(stored["option"], payoff))
-
-
-def _solution(record: dict[str, Any], folder: Path, problem: Problem) -> Solution:
-    if problem.x0.tolist() != record["x0"]:
-        raise InputError("x0: differs from the start of the saved run")
-    path = _weights_path(folder, record["weights"])
-    weights = read_arrays(path)
-    if _digest_of_weights(weights) != record["weights"]:
-        raise InputError(f"{path}: is damaged")
-    planned: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in record["plan"].items()
+def _problem(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
+    custom = {
+        "equation": stored.get("equation", {}).get("eqn_name"),
+        "market": stored.get("market", {}).get("model"),
+        "payoff": stored.get("option", {}).get("payoff"),
+        "contract": stored.get("contract"),
     }
-    stored = record["result"]
-    result = {field.name: stored[field.name] for field in dataclasses.fields(Result)}
+    for name, kind in custom.items():
+        if kind == CUSTOM and own.get(name) is None:
+            raise InputError(f"{name}: this run used your own; in Python, load(folder, {name}=...)")
+        if kind != CUSTOM and own.get(name) is not None:
+            raise InputError(f"{name}: this run did not use one of your own")
+    if "equation" in stored:
+        given = own.get("equation")
+        return build_equation(stored["equation"]) if given is None else EquationProblem(given)
+    market = own.get("market") or build_market(stored["market"])
+    return OptionProblem(market, own.get("contract") or build_terms(stored, own.get("payoff")))
+
+
+def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:
+    if problem.x0.tolist() != stored["x0"]:
+        raise InputError("x0: differs from the start of the saved run")
+    path = _weights_path(folder, stored["weights"])
+    weights = read_arrays(path)
+    if _digest_of_weights(weights) != stored["weights"]:
+        raise InputError(f"{path}: is damaged")
+    stored, weights = migrate(stored, weights)
+    settings = Settings(**stored["settings"])
+    if stored["probes"]:
+        probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
+    planned: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()
+    }
+    found = stored["result"]
+    result = {field.name: found.get(field.name) for field in dataclasses.fields(Result)}
     result = {k: np.array(v) if isinstance(v, list) else v for k, v in result.items()}
-    result |= {"interval": tuple(stored["interval"]), "warnings": stored["warnings"]}
-    return Solution(
-        **result,
-        seconds=stored["seconds"],
-        history=record["history"],
-        times=np.array(record["times"]),
-        _problem=problem,
-        _plan=Plan(settings=Settings(**record["settings"]), time_limit=np.inf, **planned),
-        _weights=weights,
+    result |= {"interval": tuple(found["interval"]), "warnings": found["warnings"]}
+    return Record(
+        result=Result(**result),
+        problem=problem,
+        plan=Plan(settings=settings, time_limit=np.inf, **planned),
+        times=np.array(stored["times"]),
+        weights=weights,
+        history=stored["history"],
+        seconds=found["seconds"],
     )

@@ -14,7 +14,7 @@ import pytest
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
 from tests.engine.worker_gradient import scheme_on
-from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND
+from tests.helpers import EXAMPLES, ROOT, UNCOMPILED_COMMAND, flat
 
 
 @contextlib.contextmanager
@@ -49,7 +49,7 @@ def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
     half = tf.concat([scheme.noise(tf.constant([5, worker], "int64"), 16) for worker in (0, 1)], 1)
     with tf.GradientTape() as tape:
         report = scheme.loss(tf.concat([half, -half], axis=1), None)
-    whole = tape.gradient(report["objective"], [each.value for each in scheme.trainable()])
+    whole = tape.gradient(report["objective"], [each.value for each in flat(scheme.layers())])
     assert found["loss"] == pytest.approx(float(report["loss"]))
     assert np.abs(whole[-1]).max() > 0
     for index, expected in enumerate(whole):

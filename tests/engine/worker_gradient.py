@@ -6,21 +6,21 @@ import numpy as np
 
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.engine.plan import make_plan
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.methods.backward import BackwardScheme
+from deepbsde_tf.methods.table import make_plan
 from deepbsde_tf.options.problem import OptionProblem
-from tests.helpers import put
+from tests.helpers import flat, put
 
 
 def scheme_on(cluster):
     problem = OptionProblem(*put(4))
     plan = make_plan(problem, Settings(method="backward", steps=4, dtype="float64"))
     with cluster.scope():
-        scheme = BackwardScheme(problem, problem.grid(4), plan)
-    scheme.calibrate()
+        scheme = BackwardScheme(problem.on_grid(problem.grid(4), dtype="float64"), plan)
+    scheme.initialise()
     return scheme
 
 
@@ -29,4 +29,4 @@ if __name__ == "__main__":
     trainer = Trainer(scheme_on(workers), workers, 64)
     gradients, report = workers.summed(trainer.gradients)(tf.constant([5, 0], tf.int64))
     if workers.is_chief:
-        np.savez(sys.argv[1], *gradients, loss=report["loss"])
+        np.savez(sys.argv[1], *flat(gradients), loss=report["loss"])

@@ -5,7 +5,6 @@ from scipy.stats import norm
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.options import PAYOFFS
-from deepbsde_tf.options.problem import OptionProblem
 from experiments import oracles
 from tests.helpers import FAST, assert_brackets, market
 
@@ -50,8 +49,11 @@ def test_payoffs_on_a_hand_made_state(name, underlying):
 
 
 def test_a_negative_euler_price_leaves_the_geometric_put_finite():
-    problem = OptionProblem(UNLIKE, bsde.Option(bsde.GeometricPut(strike=5), maturity=1))
-    gain, slope = problem.intrinsic_gradient(0.0, tf.constant([[-4.0, 9.0], [-1.0, -1.0]]))
+    x = tf.constant([[-4.0, 9.0], [-1.0, -1.0]])
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        gain = bsde.GeometricPut(strike=5).intrinsic(None, x)
+    slope = tape.gradient(gain, x)
     assert gain.numpy() == pytest.approx([5, 5])
     assert np.isfinite(slope).all()
 

@@ -7,24 +7,10 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import compiled, tf
 from deepbsde_tf.engine import training
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.engine.plan import make_plan
-from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.risk import valuation
-from tests.helpers import market
+from tests.helpers import flat, market, random_scheme
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
-
-
-def random_scheme(problem, **settings):
-    plan = make_plan(problem, Settings(**settings))
-    problem = valuation.simulated(problem, plan)[0]
-    scheme = valuation.SCHEMES[plan.method](problem, problem.grid(plan.steps), plan)
-    scheme.calibrate()
-    random = np.random.default_rng(0)
-    for variable in scheme.trainable():
-        variable.assign(variable.numpy() + random.normal(0, 0.2, variable.shape))
-    return scheme
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +21,7 @@ def backward():
 
 def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
     x = np.random.default_rng(1).uniform(80, 120, (4, 5, 3))
-    stacked = backward.z(tf.constant(x)).numpy()[:, :, 0]
+    stacked = backward.z(backward.traced(), tf.constant(x)).numpy()[:, :, 0]
     for step in range(4):
         model = backward.subnetwork(step)
         assert model(x[step]).numpy() == pytest.approx(stacked[step], rel=1e-5)
@@ -49,7 +35,7 @@ def test_a_geometric_payoffs_networks_read_log_prices_even_below_zero(dtype):
     scheme = random_scheme(problem, method="backward", steps=4, dtype=dtype)
     assert scheme.weights()["input.mean"][0, 0] == pytest.approx(np.log(UNLIKE.x0))
     x = np.array([[80, 100, 120], [-5, 0, 110]], dtype)
-    z = scheme.z(tf.constant(x[None]), [2]).numpy()[0, :, 0]
+    z = scheme.z(scheme.traced(), tf.constant(x[None]), [2]).numpy()[0, :, 0]
     assert np.isfinite(z).all()
     assert scheme.subnetwork(2)(x).numpy() == pytest.approx(z, rel=1e-3)
 
@@ -60,7 +46,7 @@ def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
     x = [np.tile(UNLIKE.x0, (50, 1))]
     for dw in np.sqrt(h) * xi:
         x.append(x[-1] * (1 + (0.02 - 0.05) * h + UNLIKE.volatility * (dw @ UNLIKE.loadings().T)))
-    z = backward.z(tf.constant(np.stack(x[:-1]))).numpy()[:, :, 0]
+    z = backward.z(backward.traced(), tf.constant(np.stack(x[:-1]))).numpy()[:, :, 0]
     y = np.maximum(105 - x[4].mean(axis=1), 0)
     for i in (3, 2, 1, 0):
         y = y - 0.02 * y * h - np.sum(z[i] * np.sqrt(h) * xi[i], axis=1)
@@ -71,49 +57,13 @@ def test_the_compiled_loop_equals_the_papers_recursion_in_numpy(backward):
 
 @pytest.mark.xla
 def test_a_batch_in_chunks_has_the_gradient_of_the_whole_batchs_variance(backward, monkeypatch):
-    monkeypatch.setattr(training, "training_chunk", lambda plan, size: 8)
+    monkeypatch.setattr(training, "training_chunk", lambda plan, size, draws: 8)
     key = tf.constant([5, 0], tf.int64)
     gradients, report = training.Trainer(backward, Cluster(), 24).gradients(key)
     half = tf.concat([backward.noise(key + tf.constant([0, i], "int64"), 4) for i in range(3)], 1)
     with tf.GradientTape() as tape:
         variance = tf.math.reduce_variance(backward.initial_values(tf.concat([half, -half], 1)))
-    whole = tape.gradient(variance, [variable.value for variable in backward.trainable()])
+    whole = tape.gradient(variance, [variable.value for variable in flat(backward.layers())])
     assert float(report["loss"]) == pytest.approx(float(variance))
-    for found, expected in zip(gradients, whole, strict=True):
+    for found, expected in zip(flat(gradients), whole, strict=True):
         assert (found * backward.spread**2).numpy() == pytest.approx(expected.numpy(), abs=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("model", "payoff"),
-    [
-        (UNLIKE, bsde.MaxCall(strike=100)),
-        (market(assets=3, correlation=1.0), bsde.MinPut(strike=100)),
-        (market(assets=14, volatility=np.linspace(0, 0.4, 14)), bsde.MaxCall(strike=100)),
-        (UNLIKE, lambda x: tf.nn.relu(x[:, 0] - x[:, 2])),
-    ],
-)
-def test_each_martingale_term_has_mean_zero_for_random_weights(model, payoff):
-    option = bsde.Option(payoff, maturity=1.0, exercise=2)
-    scheme = random_scheme(OptionProblem(model, option))
-    xi = scheme.noise(tf.constant([1, 0], tf.int64), 100_000)
-    paths = scheme.paths(scheme.x0, xi)
-    weights = {k: getattr(paths.terms, k) for k in ("holdings", "z", "amplitudes")}
-    zeros = {name: 0 * value for name, value in weights.items() if value is not None}
-    for name in zeros:
-        terms = paths.terms._replace(**{**zeros, name: weights[name]})
-        increments = scheme.increments(paths.x, paths.view, terms, xi).numpy().astype(float)
-        error = increments.std(axis=1) / np.sqrt(100_000)
-        assert error[1] > 0
-        assert np.all(np.abs(increments.mean(axis=1)) <= 4 * error)
-
-
-def test_branches_leave_the_mean_of_the_lower_bound_alone():
-    option = bsde.Option(bsde.MaxCall(strike=100), maturity=1.0, exercise=3)
-    scheme = random_scheme(OptionProblem(UNLIKE, option))
-    own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
-    paths = scheme.paths(scheme.x0, own)
-    residuals = paths.discounts * scheme.next_values(paths) - paths.increments
-    assert scheme.branch_residuals(paths, own).numpy() == pytest.approx(residuals.numpy(), abs=1e-2)
-    total = sum(scheme.branch_residuals(paths, xi) for xi in others)
-    change = scheme.bounds(paths, total, 2)["lower"] - scheme.bounds(paths, 0 * total, 0)["lower"]
-    assert 0 < abs(np.mean(change)) < 4 * np.std(change) / np.sqrt(50_000)

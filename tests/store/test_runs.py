@@ -30,7 +30,7 @@ def test_runs_saved_in_format_1_give_the_answers_they_gave(name):
     [
         ("run.json", lambda data: data[:-9], "damaged"),
         ("run.json", lambda data: data.replace(b'"price": ', b'"price": 1', 1), "damaged"),
-        ("run.json", lambda data: data.replace(b'"format": 1', b'"format": 2'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"format": 1', b'"format": 9'), "upgrade"),
         ("weights-*", lambda data: data[:200], "damaged"),
         ("weights-*", lambda data: data[:200] + b"oops" + data[204:], "damaged"),
     ],

@@ -1,44 +1,38 @@
-"""The bracket scheme: a learned policy bounds the price below, and a learned martingale above."""
+"""The bracket's subnetworks, their loss, and what they say of a state."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, like, tf
+from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns
-from deepbsde_tf.methods.policy import PolicyScheme, by_time, rows
-from deepbsde_tf.networks import martingale
-from deepbsde_tf.networks.stacked import Subnetworks, at_steps
+from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
+from deepbsde_tf.methods.bracket.recursion import dual_values
+from deepbsde_tf.methods.bracket.scales import Scales, measure
+from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
+from deepbsde_tf.networks.hinges import hinge_mean
 from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import Moves, View, moves
+from deepbsde_tf.options.view import Moves, View, linear_moves, moves_of, view_of
+from deepbsde_tf.problem import Paths
 
-_ALONG_HINGES = 6  # along the payoff's gradient
-_LEARNED_HINGES = 4  # along learned directions
-_RIVAL_HINGES = 16  # more of those where assets are ranked: two for each leader, up to this
-_DISPERSION = 0.05  # of the term: how long training paths wander before they start
-
-
-class Terms(NamedTuple):
-    """The outputs of the subnetworks in money: [time, path] or [time, path, term]."""
-
-    continuation: Tensor
-    level: Tensor  # the size of the value's moves at this state, relative to the date's mean
-    holdings: Tensor  # of each gain
-    z: Tensor  # on xi itself, or None
-    amplitudes: Tensor
-    shifts: Tensor
+_DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
+_INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
+_VALUE = 0.5  # the usual size of the value's output, in units of the time value
+_BLEND = 0.2  # of the term
 
 
-class Paths(NamedTuple):
-    """A batch as the recursions need it; [time, path] unless noted."""
+class Batch(NamedTuple):
+    """Paths with all that the subnetworks say of them."""
 
-    x: Tensor  # [time, path, state], without the last state
+    paths: Paths
     view: View
-    terms: Terms
-    discounts: Tensor
-    increments: Tensor  # dM_i
-    final_payoff: Tensor  # [path]
+    continuation: Tensor  # C [time, path, right]
+    level: Tensor  # [time, path, 1]: the size of the value's moves here, relative to the usual
+    terms: Coefficients
+    increments: Tensor  # dM [time, path, right]
+    final: Tensor  # Y_n [path, 1]
 
 
 class BracketScheme(PolicyScheme):
@@ -46,212 +40,169 @@ class BracketScheme(PolicyScheme):
 
     extra_draws = 1
 
-    def __init__(self, problem: OptionProblem, times: Array, plan: Plan) -> None:
-        super().__init__(problem, times, plan)
-        view, sample = self._shapes()
-        features = view.features.shape[2] + 1
-        shocks = 0 if sample.shocks is None else sample.shocks.shape[2]
-        ranked = view.leaders is not None
-        rivals = min(2 * shocks, _RIVAL_HINGES) if ranked else 0
-        learned = _LEARNED_HINGES + rivals if shocks > 1 else 0
-        hinges = _ALONG_HINGES + learned
-        heads = {"value": 1, "holdings": sample.gains.shape[2], "amplitudes": hinges}
-        heads |= {"shifts": hinges, **({"z": shocks} if shocks and not ranked else {})}
-        emphasis = np.full(features, (0.5 if problem.built_in else 1) * features**-0.5)
-        emphasis[:2] = 1.0  # the intrinsic value tells most
-        seed = plan.settings.seed
+    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
+        from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
+
+        super().__init__(problem, plan)
+        view, moves = self._shapes()
+        self.martingale = Martingale(self.steps, view, moves, self.dtype)
+        heads = {k: size * self.rights for k, size in {"value": 1, **self.martingale.heads}.items()}
+        self.features = view.features.shape[2] + 2
         self.networks = Subnetworks(
-            self.steps, emphasis, plan.hidden, heads, activation="silu", dtype=self.dtype, seed=seed
+            self.steps, self.features, plan.hidden, heads, activation="silu", dtype=self.dtype
         )
-        self.offsets = np.append(np.linspace(-1.5, 1.5, _ALONG_HINGES), np.zeros(learned))
-        self.directions = None
-        if learned:
-            start = np.random.default_rng(seed).normal(size=(shocks, learned))
-            if ranked:
-                start = 0.05 * start + martingale.rival_directions(shocks, learned)
-            self.directions = martingale.Directions(self.steps, start, self.dtype)
-        # For each date: the spread of the intrinsic value so far, over one step, and until
-        # maturity; the size of the time value; and the intrinsic value that doubles `level`.
-        self.scales = self.table(np.ones((self.steps, 5)))
-        self._pilot = compiled(self._pilot_sample)
-        self._features = compiled(lambda view: self._inputs(view, None))
+        self.scales = self.table(np.ones((self.steps, len(Scales._fields))))
+        # How many of each number of rights can still be used after each date: [time, 1, right].
+        dates_ahead = np.cumsum(self.exercisable[::-1])[::-1][1:, None, None]
+        self.usable = np.minimum(np.arange(1, self.rights + 1), dates_ahead)
 
     def _shapes(self) -> tuple[View, Moves]:
-        x, first = self.x0[None], tf.constant([0])
-        view = self.view(x, first)
-        return view, self._moves(x, view, tf.zeros([1, 1, self.problem.noise_dim], x.dtype), first)
+        """A view and its moves, traced and never run."""
 
-    def trainable(self) -> list[Any]:
-        extra = [] if self.directions is None else [self.directions.vectors]
-        return [*self.networks.layer_weights().values(), *extra]
+        def first_period() -> tuple[View, Moves]:
+            problem, step = self.traced(), tf.constant([0])
+            x, xi = problem.x0[None, None], tf.zeros([1, 1, problem.noise_dim], self.dtype)
+            view = view_of(problem, x, step)
+            return view, linear_moves(problem, x, view, xi, step)
+
+        return tf.function(first_period, autograph=False).get_concrete_function().structured_outputs
+
+    def layers(self) -> list[list[Any]]:
+        directions = self.martingale.directions
+        return self.networks.layers() + ([] if directions is None else [[directions]])
+
+    def optimizer(self) -> Optimizer:
+        return Soap(self.layers())
+
+    def blend(self) -> Tensor:
+        return self.neighbours(_BLEND)
 
     def state(self) -> dict[str, Any]:
-        extra = {} if self.directions is None else {"directions": self.directions.vectors}
+        directions = self.martingale.directions
+        extra = {} if directions is None else {"directions": directions}
         return {**self.networks.state(), "scales": self.scales, **extra}
 
-    def _pilot_sample(self, xi: Tensor) -> tuple[View, Tensor, Tensor]:
-        x = self.problem.simulate(self.times, self._dispersed_start(xi[0]), xi[1:])
-        final = self.traced().intrinsic(self.constant(self.times[-1]), x[-1])
-        view = self.view(x[:-1])
-        return View(view.intrinsic, view.features, *[None] * 4), final, self.discounts(x[:-1])
+    # Before training
 
-    def calibrate(self) -> None:
-        """Measure the scales that let one learning rate serve any trade in any units."""
-        view, final, discounts = self._pilot(self.calibration_noise(self.extra_draws))
-        g = np.vstack([view.intrinsic, final[None]]).astype(float)
-        to_maturity = np.cumprod(discounts.numpy()[::-1], axis=0)[::-1]
-        tiny = 1e-6 * np.abs(g).mean() or 1e-12
-        step, remaining = np.diff(g, axis=0).std(axis=1), (g[-1] - g[:-1]).std(axis=1)
-        time_value = 0.4 * np.sqrt(np.mean((to_maturity * g[-1] - g[:-1]) ** 2, axis=1))
-        doubling = np.full(self.steps, 3 * g.std())
-        scales = np.stack([g[:-1].std(axis=1), step, remaining, time_value, doubling], axis=1)
-        self.scales.assign(self.constant(scales + tiny))
-        self.networks.standardise.adapt(self._features(view).numpy())
+    def initialise(self) -> None:
+        """Draw the first weights, and take the scales from a sample."""
+        hinted = self.martingale.ranked or not self.problem.own_code
+        emphasis = np.full(self.features, (0.5 if hinted else 1) * self.features**-0.5)
+        emphasis[:2] = 1.0  # the moneyness tells most
+        self.networks.initialise(emphasis, self.plan.settings.seed)
+        self.martingale.initialise(self.plan.settings.seed)
+        sample = self.program("calibration", lambda: compiled(self._calibration_sample))
+        features, *measured = (x.numpy() for x in sample(self.calibration_noise(self.extra_draws)))
+        moneyness, speed, carry, cash, value = measured
+        values = [value := value.astype(float)]
+        for paid, discount in zip(cash[::-1], carry[::-1], strict=True):
+            values.append(value := paid + discount * value)
+        scales = measure(moneyness, speed, carry, np.array(values[:0:-1]), np.diff(self.times))
+        self.scales.assign(self.constant(scales))
+        inputs = _inputs(moneyness[:-1], features, speed, self._scales(None))
+        self.networks.standardise.adapt(inputs.numpy(), _INPUT_BOUND)
 
-    def _dispersed_start(self, xi: Tensor) -> Tensor:
+    def _calibration_sample(self, xi: Tensor) -> tuple[Tensor, ...]:
+        problem = self.traced()
+        paths = problem.simulate(self.dispersed_start(problem, xi[0]), xi[1:])
+        view, date = view_of(problem, paths.x), {k: v[-1] for k, v in problem.grid_terms.items()}
+        periods = paths.carry, flows(paths)[..., 0], problem.amount("redemption", date, paths.x[-1])
+        return view.features[:-1], view.moneyness, view.speed[:-1], *periods
+
+    def dispersed_start(self, problem: OptionProblem, xi: Tensor) -> Tensor:
         """Every other path starts away from x0, so that subnetwork 0 knows the states near it."""
-        x0 = tf.tile(self.x0, [xi.shape[0], 1])
-        h = self.constant(min(_DISPERSION * self.problem.maturity, 0.25))
-        moved = self.problem.step(self.constant(0.0), h, x0, xi)
+        x0 = tf.tile(problem.x0[None], [xi.shape[0], 1])
+        h = tf.minimum(_DISPERSION * tf.reduce_sum(problem.lengths), _LONGEST_DISPERSION)
+        moved = problem.market.step(like(0.0, x0), h, problem.walk.market_state(x0), xi)
+        moved = tf.concat([moved, x0[:, problem.size :]], axis=1)
         return tf.where((np.arange(xi.shape[0]) % 2 == 1)[:, None], moved, x0)
 
-    def _inputs(self, view: View, steps: Tensor) -> Tensor:
-        """The view's features, led by one that resolves the strike ever finer near maturity."""
-        remaining = at_steps(self.scales, steps)[:, 2:3]
-        return tf.concat([tf.tanh(0.5 * view.intrinsic / remaining)[..., None], view.features], 2)
+    # The subnetworks
 
-    def terms(self, view: View, steps: Tensor = None) -> Terms:
-        """Run the subnetworks. C_i starts as the payoff's mean under a normal law."""
-        scales = tf.unstack(at_steps(self.scales, steps)[:, None], axis=2)
-        so_far, step, remaining, time_value, doubling = scales
-        outputs = self.networks(self._inputs(view, steps), steps)
-        prior = remaining * martingale.hinge_mean(view.intrinsic / remaining)
-        level = 1 + prior / doubling
-        size = (step * level)[..., None]
-        reach = tf.clip_by_value(0.5 * so_far / step, 1.0, 10.0)[..., None]
-        z = outputs.get("z")
-        # The factors are each output's usual size, so that all learn at one rate.
-        return Terms(
-            continuation=prior + 0.5 * time_value * level * outputs["value"][..., 0],
-            level=level,
-            holdings=0.5 * outputs["holdings"],
-            z=None if z is None else 0.1 * size * z * self.problem.noise_dim**-0.5,
-            amplitudes=0.2 * size * outputs["amplitudes"],
-            shifts=self.constant(self.offsets) + reach * outputs["shifts"],
+    def _scales(self, steps: Tensor) -> Scales:
+        """Each [time, 1, 1]."""
+        return Scales(*tf.unstack(at_steps(self.scales, steps)[:, None, None], axis=3))
+
+    def _count(self, steps: Tensor) -> Tensor:
+        """[time, 1, right]: about how many single rights each number of them is worth."""
+        return at_steps(self.constant(np.maximum(self.usable, 1)), steps)
+
+    def _value(self, output: Tensor, view: View, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """C and the level. C starts as the cash flows plus the payoff's mean under a normal law."""
+        scales = self._scales(steps)
+        prior = scales.remaining * hinge_mean(view.moneyness[..., None] / scales.remaining)
+        level = 1 + prior / scales.doubling
+        held = at_steps(
+            self.constant(self.usable * (not self.problem.contract.issuer_decides)), steps
         )
+        learned = _VALUE * scales.time_value * level * self._count(steps) * output
+        return scales.flows + held * prior + learned, level
 
     def continuation(self, view: View, steps: Tensor = None) -> Tensor:
-        return self.terms(view, steps).continuation
+        inputs = _inputs(view.moneyness, view.features, view.speed, self._scales(steps))
+        return self._value(self.networks.head("value", inputs, steps), view, steps)[0]
 
-    def _moves(
-        self, x: Tensor, view: View, xi: Tensor, steps: Tensor, linear: bool = False
-    ) -> Moves:
-        t, h = self.clock(self.times, x, steps), self.clock(np.diff(self.times), x, steps)
-        found = moves(self.problem, t, h, rows(x), rows(view), rows(xi), linear)
-        return by_time(found, x.shape[0])
+    def outputs(self, view: View, steps: Tensor = None) -> tuple[Tensor, Tensor, Coefficients]:
+        """C, the level, and the martingale's coefficients."""
+        scales = self._scales(steps)
+        heads = self.networks(_inputs(view.moneyness, view.features, view.speed, scales), steps)
+        continuation, level = self._value(heads.pop("value"), view, steps)
+        by_right = {
+            name: tf.reshape(head, [head.shape[0], -1, self.rights, head.shape[2] // self.rights])
+            for name, head in heads.items()
+        }
+        terms = self.martingale.coefficients(
+            by_right, view, scales, level, self._count(steps), steps
+        )
+        return continuation, level, terms
 
-    def increments(
-        self,
-        x: Tensor,
-        view: View,
-        terms: Terms,
-        xi: Tensor,
-        steps: Tensor = None,
-        linear: bool = False,
-    ) -> Tensor:
-        """dM = holdings . gains + Z . xi + sum_k a_k [(u_k . xi + b_k)^+ - E(...)]: [time, path].
+    # Paths
 
-        With `linear`, the projection of dM on xi.
-        """
-        move = self._moves(x, view, xi, steps, linear)
-        normals, amplitudes = tf.tile(move.along, [1, 1, _ALONG_HINGES]), terms.amplitudes
-        if self.directions is not None:
-            vectors = at_steps(self.directions.vectors.value, steps)
-            learned, exists = martingale.unit_projections(move.shocks, view.covariance, vectors)
-            normals = tf.concat([normals, learned], axis=2)
-            amplitudes *= tf.pad(exists, [[0, 0], [0, 0], [_ALONG_HINGES, 0]], constant_values=1)
-        kink = martingale.linearised_hinge if linear else martingale.hinge
-        total = tf.reduce_sum(amplitudes * kink(normals, terms.shifts), axis=2)
-        total += tf.reduce_sum(terms.holdings * move.gains, axis=2)
-        return total if terms.z is None else total + tf.reduce_sum(terms.z * xi, axis=2)
+    def batch(self, problem: OptionProblem, x0: Tensor, xi: Tensor) -> Batch:
+        """Simulate from x0 with xi [draw, path, noise], and run the subnetworks."""
+        paths = problem.simulate(x0, xi, detail=True)
+        view = view_of(problem, paths.x[:-1])
+        continuation, level, terms = self.outputs(view)
+        moves = moves_of(problem, paths.x[:-1], view, paths)
+        increments = self.martingale.increments(terms, moves)
+        final = problem.terminal(paths.x[-1])
+        return Batch(paths, view, continuation, level, terms, increments, final)
 
-    def paths(self, x0: Tensor, xi: Tensor) -> Paths:
-        """Simulate from x0 with xi [time, path, noise], and run the subnetworks."""
-        x = self.problem.simulate(self.times, x0, xi)
-        view = self.view(x[:-1])
-        terms = self.terms(view)
-        increments = self.increments(x[:-1], view, terms, xi)
-        return Paths(x[:-1], view, terms, self.discounts(x[:-1]), increments, self.final_payoff(x))
+    def bounds(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The policy's values [time + 1, path, right], the dual's Y_0, and the policy's stops."""
+        carry, amounts = batch.paths.carry, batch.view.exercise_value
+        cash = flows(batch.paths) - batch.increments
+        stops = self.with_today(self.decisions(amounts, batch.continuation))
+        issuer = self.problem.contract.issuer_decides
+        dual = dual_values(carry, cash, amounts, self.allowed(amounts), batch.final, issuer)
+        return policy_values(carry, cash, amounts, stops, batch.final), dual, stops
 
-    def recursion(self, paths: Paths) -> tuple[Tensor, Tensor, Tensor]:
-        """L and U [time + 1, path], and the policy's decisions [time, path].
-
-        From L_n = U_n = G_n, and with the second form on exercise dates:
-            L_i = D_i L_{i+1} - dM_i;   G_i if G_i > max(C_i, 0)
-            U_i = D_i U_{i+1} - dM_i;   max(U_i, G_i)
-        The best policy never exercises for nothing, so dates with G_i = 0 need no `max`.
-        """
-        payoffs = paths.view.intrinsic
-        rights = self.rights(payoffs)
-        stops = rights & (payoffs > paths.terms.continuation)
-
-        def back(later: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-            discount, dm, payoff, right, stop = at
-            lower, upper = (discount * bound - dm for bound in later)
-            return tf.where(stop, payoff, lower), tf.where(right, tf.maximum(upper, payoff), upper)
-
-        inputs = (paths.discounts, tf.stop_gradient(paths.increments), payoffs, rights, stops)
-        bounds = tf.scan(back, inputs, (paths.final_payoff,) * 2, reverse=True)
-        lower, upper = (tf.concat([bound, paths.final_payoff[None]], axis=0) for bound in bounds)
-        return lower, upper, stops
+    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+        return self.bounds(self.batch(problem, x0, xi))[0][0, :, -1:]
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
-        """sum_i E[((D_i L_{i+1} - C_i - dM_i) / level_i)^2], with L held fixed."""
-        paths = self.paths(self._dispersed_start(xi[0]), xi[1:])
-        lower, upper, _ = self.recursion(paths)
-        target = tf.stop_gradient(paths.discounts * lower[1:])
-        residuals = target - paths.terms.continuation - paths.increments
-        errors = tf.reduce_mean(tf.square(residuals / paths.terms.level), axis=1)
+        """sum_i E[((c_i + D_i Y_{i+1} - C_i - dM_i) / level_i)^2], for the policy's Y, fixed."""
+        problem = self.traced()
+        batch = self.batch(problem, self.dispersed_start(problem, xi[0]), xi[1:])
+        paths, fixed = batch.paths, tf.stop_gradient(batch.increments)
+        policy, dual, _ = self.bounds(batch._replace(increments=fixed))
+        target = tf.stop_gradient(flows(paths) + paths.carry[..., None] * policy[1:])
+        residuals = (target - batch.continuation - batch.increments) / batch.level
+        squares = tf.reduce_mean(tf.square(residuals / self._count(None)), axis=2)
+        if paths.detail.survival is not None:  # a state in which the contract ends needs no value
+            squares *= tf.pad(paths.detail.survival[:-1], [[1, 0], [0, 0]], constant_values=1)
+        errors = tf.reduce_mean(squares, axis=1)
+        means = [tf.reduce_mean(values[::2, -1]) for values in (policy[0], dual)]
+        lower, upper = means[::-1] if problem.contract.issuer_decides else means
+        objective = tf.reduce_sum(errors / tf.square(self._scales(None).time_value[:, 0, 0]))
         return {
-            "objective": tf.reduce_sum(errors / tf.square(self.scales[:, 3])),
+            "objective": objective,
             "loss": tf.reduce_sum(errors),
-            "lower": tf.reduce_mean(lower[0, ::2]),
-            "upper": tf.reduce_mean(upper[0, ::2]),
+            "lower": lower,
+            "upper": upper,
         }
 
-    def values(self, intrinsic: Tensor, continuation: Tensor) -> Tensor:
-        """V_i = max(G_i, C_i) on exercise dates and C_i between them, for i = 1..n."""
-        before_maturity = self.constant(self.times[1:] < self.times[-1])[:, None]
-        waiting = tf.nn.relu(continuation) * before_maturity
-        return tf.where(self.exercisable[1:, None], tf.maximum(intrinsic, waiting), waiting)
-
-    def next_values(self, paths: Paths) -> Tensor:
-        """V_{i+1}(X_{i+1}) along the paths: [time, path]."""
-        final = paths.final_payoff[None]
-        shifted = (paths.view.intrinsic, paths.terms.continuation)
-        return self.values(*(tf.concat([column[1:], final], axis=0) for column in shifted))
-
-    def branch_residuals(self, paths: Paths, xi: Tensor) -> Tensor:
-        """D_i V_{i+1} - dM_i [time, path], had each step been driven by xi instead."""
-        x, following = paths.x, np.arange(1, self.steps + 1)
-        t, h = self.clock(self.times, x), self.clock(np.diff(self.times), x)
-        view = self.view(by_time(self.problem.step(t, h, rows(x), rows(xi)), self.steps), following)
-        continuation = self.continuation(view, np.minimum(following, self.steps - 1))
-        increments = self.increments(x, paths.view, paths.terms, xi)
-        return paths.discounts * self.values(view.intrinsic, continuation) - increments
-
-    def bounds(self, paths: Paths, branch_total: Tensor, branches: Tensor) -> Columns:
-        """L_0 and U_0 on each path, with the martingale refined by one-step branches.
-
-        With R = D V_{i+1} - dM on the path and R_1..R_J on its branches, dM gains
-        (J R - sum_j R_j) / (J + 1). That has mean zero, and leaves 1 / (J + 1) of R's variance.
-        """
-        count = like(branches, branch_total)
-        residuals = paths.discounts * self.next_values(paths) - paths.increments
-        increments = paths.increments + (count * residuals - branch_total) / (count + 1)
-        lower, upper, stops = self.recursion(paths._replace(increments=increments))
-        exercised = self.stopping_dates(stops, paths.final_payoff)
-        return {"lower": lower[0], "upper": upper[0], "exercised": exercised}
+    # Queries
 
     def subnetwork(self, step: int) -> Any:
         """The features of a state -> the unscaled outputs, by name."""
@@ -259,23 +210,42 @@ class BracketScheme(PolicyScheme):
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """Z_i = E[dM_i xi] / sqrt(h), which by Stein's lemma gives the delta of C_i."""
-        problem, network = self.problem, tf.minimum(step, self.steps - 1)
-        view, xi = (
-            self.view(x[None], step[None]),
-            tf.zeros([1, tf.shape(x)[0], problem.noise_dim], x.dtype),
-        )
-        terms = self.terms(view, network[None])
+        problem, (x, rights) = self.traced(), self.split_state(x)
+        view = view_of(problem, x[None], step[None])
+        found = self.decide(problem, x, view, step, on_grid)
+        value, used = (tf.reduce_sum(rights * like(found[k], x), 1) for k in ("value", "exercise"))
+        # Once a right is used, the sensitivity is that of what it pays and of the rights left.
+        exercise, over = used > 0, step == self.steps
+        kept = tf.where(exercise[:, None], one_fewer(rights[:, ::-1])[:, ::-1], rights)
+        z = self._z(problem, x, view, tf.minimum(step, self.steps - 1), kept * like(~over, x))
+        date, t = problem.dated(x[None], step[None]), tf.gather(problem.grid_terms["time"], step)
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            redeemed = like(over & ~exercise, x) * problem.amount("redemption", date, x)
+            paid = used * problem.amount("exercise_value", date, x) + redeemed
+        slope = problem.walk.market_state(tape.gradient(paid, x, unconnected_gradients="zero"))
+        return {
+            "value": value,
+            "exercise": exercise,
+            "z": z + problem.walk.exposure(t, problem.walk.market_state(x), slope),
+            "hedge": problem.hedge(t, x, z[:, None]) + slope[:, : problem.assets],
+        }
+
+    def _z(self, problem: Any, x: Tensor, view: View, step: Tensor, rights: Tensor) -> Tensor:
+        xi, steps = tf.zeros([1, tf.shape(x)[0], problem.noise_dim], x.dtype), step[None]
+        terms = self.outputs(view, steps)[2]
         with tf.GradientTape() as tape:
             tape.watch(xi)
-            linear = self.increments(x[None], view, terms, xi, network[None], linear=True)
-        z = tape.gradient(linear, xi)[0] / tf.gather(
-            self.constant(np.diff(self.times) ** 0.5), network
-        )
-        t, answers = tf.gather(self.constant(self.times), step), self.decide(view, step, on_grid)
-        hedge = problem.gradient(t, x, z[:, None])[:, 0]
-        # Once the option is exercised or over, its sensitivity is the payoff's.
-        settled = (answers["exercise"] | (step == self.steps))[:, None]
-        slope = view.slope[0] * like(answers["exercise"], x)[:, None]
-        answers["z"] = tf.where(settled, problem.exposure(t, x, slope), z)
-        answers["hedge"] = tf.where(settled, slope, hedge)[:, : problem.assets]
-        return answers
+            moves = linear_moves(problem, x[None], view, xi, steps)
+            linear = rights * self.martingale.increments(terms, moves, steps, linear=True)
+        return tape.gradient(linear, xi)[0] / tf.sqrt(tf.gather(problem.lengths, step))
+
+
+def _inputs(moneyness: Tensor, features: Tensor | Array, speed: Tensor, scales: Scales) -> Tensor:
+    """The view's features, between two more: [time, path, feature].
+
+    The first resolves the strike ever finer near maturity. The last is the logarithm of the price
+    for a call or a put, which tells states apart that are all far from the strike.
+    """
+    near_strike = tf.tanh(0.5 * moneyness[..., None] / scales.remaining)
+    return tf.concat([near_strike, features, tf.math.log(speed[..., None] + scales.slow)], axis=2)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.methods import policy_pricing
+from deepbsde_tf.engine import pool
+from deepbsde_tf.risk import pathwise
 from experiments.trades import max_call
 from tests.helpers import FAST, assert_brackets, market, put, relative_error
 
@@ -80,12 +80,14 @@ def test_a_book_is_monotone_in_strike_and_each_trade_meets_the_tolerance():
         assert_brackets(found, reference.geometric(model, option).value, width=0.002)
         assert found.tolerance_reached
     assert solutions[0].price < solutions[1].price < solutions[2].price
-    assert solutions[1].history["iteration"][-1] < solutions[0].history["iteration"][-1]
+    pool.forget()
+    alone = bsde.price(model, options[2], tolerance=0.002)
+    assert alone.to_dict() | {"seconds": 0} == solutions[2].to_dict() | {"seconds": 0}
     assert solutions[0].value(0.0, 36.0) == pytest.approx(solutions[0].price, rel=0.01)
 
 
 def test_a_tolerance_out_of_reach_ends_at_the_time_limit_and_says_so():
-    found = bsde.price(*put(3), tolerance=1e-9, time_limit=1)
+    found = bsde.price(*put(3), tolerance=7e-5, time_limit=1)
     assert found.tolerance_reached is False
     assert "not reached within the time limit" in found.warnings[-1]
     assert_brackets(found, reference.geometric(*put(3)).value, width=0.5)
@@ -99,7 +101,7 @@ def test_lsm_lies_just_below_the_binomial_value_of_the_max_call():
 
 
 def test_a_noisy_vega_gets_more_paths(monkeypatch):
-    monkeypatch.setattr(policy_pricing, "_GREEK_CHUNKS", 32)
+    monkeypatch.setattr(pathwise, "_CHUNKS", 32)
     # A higher volatility widens the geometric mean but lowers its drift, and the two nearly cancel.
     trade = market(assets=4), bsde.Option(bsde.GeometricCall(strike=85), maturity=1.0)
     sized, fixed = (bsde.price(*trade, method="lsm", paths=paths) for paths in (None, 2**17))
@@ -116,15 +118,6 @@ def test_the_order_of_assets_does_not_matter():
     other = bsde.price(market(**fields, rate=0.07, correlation=correlation), option, **FAST)
     assert_brackets(other, one.price, width=0.01)
     assert other.delta == pytest.approx(one.delta[order], abs=0.02)
-
-
-def test_a_payoff_that_jumps_gets_its_delta_from_the_hedge():
-    digital = bsde.Option(lambda x: tf.cast(x[:, 0] > 100, x.dtype), maturity=1.0)
-    found = bsde.price(market(), digital, paths=2**15)
-    assert_brackets(found, np.exp(-0.02) * 0.5, width=0.01)
-    assert found.delta[0] == pytest.approx(np.exp(-0.02) * norm.pdf(0) / 20, rel=0.03)
-    assert found.vega is None
-    assert "jumps" in found.warnings[0]
 
 
 def test_american_is_an_estimate_with_no_upper_bound(tmp_path):

@@ -1,0 +1,119 @@
+"""How gradients move the weights. Each takes layers whose variables begin with the date axis."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, keras, tf
+
+Layers = list[list[Any]]
+
+
+class Optimizer(ABC):
+    variables: list[Any]  # its state, which a checkpoint stores
+    worth_compiling = True
+
+    @abstractmethod
+    def apply(self, gradients: Layers, rate: Tensor) -> None:
+        """Take one step, inside a graph. Under a strategy, the gradients are one replica's."""
+
+    def reset(self) -> None:
+        for variable in self.variables:
+            variable.assign(np.zeros(variable.shape, variable.numpy().dtype))
+
+    def review(self) -> None:  # noqa: B027
+        """Do what need not be done in every step; called after each block of them."""
+
+
+class Adam(Optimizer):
+    """Keras's Adam, as in the paper."""
+
+    def __init__(self, layers: Layers) -> None:
+        self._weights = [variable for layer in layers for variable in layer]
+        self._adam = keras.optimizers.Adam(1.0, beta_2=0.99, epsilon=1e-12)
+        self._adam.build(self._weights)
+        self.variables = self._adam.variables
+
+    def apply(self, gradients: Layers, rate: Tensor) -> None:
+        self._adam.learning_rate.assign(tf.cast(rate, self._adam.learning_rate.dtype))
+        self._adam.apply([each for layer in gradients for each in layer], self._weights)
+
+
+class Soap(Optimizer):
+    """Adam in the eigenbases of G G^T and G^T G (Vyas et al. 2024), for each layer's gradient G.
+
+    The bias is one more row of the kernel. All dates share a layer's two bases.
+    """
+
+    worth_compiling = False  # its many small products take seconds to compile, and gain little
+    MOMENTUM, MEMORY = 0.8, 0.9  # short: a run takes a few hundred steps
+    FLOOR = 1e-3  # of a layer's root mean square, under the divisor: weaker directions are noise
+    WIDEST = 256  # a longer axis is not turned, as its eigenvectors would cost more than they save
+
+    def __init__(self, layers: Layers) -> None:
+        self._layers, dtype = layers, layers[0][0].dtype
+
+        def zeros(*shape: int) -> Tensor:
+            # Every replica computes the same values, from the summed gradient.
+            first = tf.VariableAggregation.ONLY_FIRST_REPLICA
+            return tf.Variable(np.zeros(shape, dtype), trainable=False, aggregation=first)
+
+        self._count, self._states = zeros(), []
+        for layer in layers:
+            shape = (layer[0].shape[0], sum(v.shape[1] for v in layer), layer[0].shape[2])
+            state = {"mean": zeros(*shape), "square": zeros(*shape)}
+            for side, size in {"left": shape[1], "right": shape[2]}.items():
+                if size <= self.WIDEST:
+                    state |= {side: zeros(size, size), f"{side} basis": zeros(size, size)}
+            self._states.append(state)
+        self.variables = [self._count, *(v for state in self._states for v in state.values())]
+
+    def reset(self) -> None:
+        super().reset()
+        self.review()
+
+    def review(self) -> None:
+        """Renew the bases. They stay in the order of their eigenvalues, as `square` needs."""
+        for state in self._states:
+            for side in {"left", "right"} & state.keys():
+                moments = np.nan_to_num(state[side].numpy())
+                state[f"{side} basis"].assign(np.linalg.eigh(moments)[1])
+
+    def apply(self, gradients: Layers, rate: Tensor) -> None:
+        if tf.distribute.has_strategy():
+            gradients = tf.distribute.get_replica_context().all_reduce("SUM", gradients)
+        count = self._count + 1
+        self._count.assign(count)
+        for layer, parts, state in zip(self._layers, gradients, self._states, strict=True):
+            step = self._direction(tf.concat(parts, axis=1), state, count)
+            steps = tf.split(tf.cast(rate, step.dtype) * step, [v.shape[1] for v in layer], axis=1)
+            for variable, change in zip(layer, steps, strict=True):
+                variable.assign(variable.value - change)
+
+    def _direction(self, gradient: Tensor, state: dict[str, Any], count: Tensor) -> Tensor:
+        def average(name: str, value: Tensor, keep: float) -> Tensor:
+            updated = keep * state[name] + (1 - keep) * value
+            state[name].assign(updated)
+            return updated / (1 - keep**count)
+
+        def turn(matrix: Tensor, back: bool = False) -> Tensor:
+            if "left" in state:
+                matrix = tf.einsum(
+                    "ab,tbc->tac" if back else "ba,tbc->tac", state["left basis"], matrix
+                )
+            if "right" in state:
+                matrix = tf.einsum(
+                    "tab,cb->tac" if back else "tab,bc->tac", matrix, state["right basis"]
+                )
+            return matrix
+
+        if "left" in state:
+            average("left", tf.einsum("tac,tbc->ab", gradient, gradient), self.MEMORY)
+        if "right" in state:
+            average("right", tf.einsum("tca,tcb->ab", gradient, gradient), self.MEMORY)
+        mean = turn(average("mean", gradient, self.MOMENTUM))
+        square = average("square", tf.square(turn(gradient)), self.MEMORY)
+        floor = self.FLOOR * tf.sqrt(tf.reduce_mean(square, axis=[1, 2], keepdims=True)) + 1e-30
+        # Without the clip, a step in a basis that has just turned can be far too long.
+        return turn(tf.clip_by_value(mean / (tf.sqrt(square) + floor), -1.0, 1.0), back=True)

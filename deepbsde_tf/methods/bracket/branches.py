@@ -1,0 +1,86 @@
+"""The bounds on fresh paths, with the martingale refined by one-period branches.
+
+Let R = c_i + D_i V_{i+1} - dM_i be what the martingale misses of the networks' own next value,
+and R_1..R_J the same for J other draws of that period. dM_i gains (J R - sum_j R_j) / (J + 1),
+which has mean zero and leaves 1 / (J + 1) of the variance of R.
+"""
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, compiled, like, tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.evaluation import Evaluator
+from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.streams import substream
+from deepbsde_tf.methods.bracket.scheme import Batch, BracketScheme
+from deepbsde_tf.methods.policy import flows, one_fewer, policy_values
+from deepbsde_tf.methods.policy_pricing import fates
+from deepbsde_tf.options.view import moves_of, view_of
+from deepbsde_tf.problem import Paths
+
+
+class Branches:
+    """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right], and the fates."""
+
+    def __init__(self, scheme: BracketScheme, cluster: Cluster) -> None:
+        self.scheme = scheme
+        self._trunk = compiled(self.trunk)
+        self._branch = compiled(self.branch)
+        self._bounds = compiled(self.bounds)
+        self.evaluate = Evaluator(self._sample, cluster)
+
+    def _sample(self, key: Tensor, branches: Tensor) -> Columns:
+        def noise(branch: Tensor) -> Tensor:
+            return self.scheme.noise(substream(key, branch), self.scheme.chunk_paths)
+
+        batch = self._trunk(noise(0))
+        _, total = tf.while_loop(
+            lambda done, _: done < branches,
+            lambda done, total: (done + 1, total + self._branch(batch, noise(done + 1))),
+            (0, tf.zeros_like(batch.increments)),
+            parallel_iterations=1,
+        )
+        return self._bounds(batch, total, branches)
+
+    def trunk(self, xi: Tensor) -> Batch:
+        problem = self.scheme.traced()
+        return self.scheme.batch(problem, problem.x0[None], xi)
+
+    def _residuals(
+        self, paths: Paths, amounts: Tensor, waiting: Tensor, final: Tensor, increments: Tensor
+    ) -> Tensor:
+        """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
+        scheme = self.scheme
+        if scheme.problem.never_negative:
+            waiting = tf.nn.relu(waiting)
+        stops = scheme.decisions(amounts, waiting, np.arange(1, scheme.steps))
+        values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
+        values = tf.concat([values, tf.tile(final[None], [1, 1, scheme.rights])], axis=0)
+        return flows(paths) + paths.carry[..., None] * values - increments
+
+    def branch(self, batch: Batch, xi: Tensor) -> Tensor:
+        """R, had each period been driven by xi instead."""
+        scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
+        paths = problem.redraw(starts, xi)
+        moves = moves_of(problem, starts, batch.view, paths)
+        increments = scheme.martingale.increments(batch.terms, moves)
+        amounts, waiting = batch.view.exercise_value[1:], batch.continuation[1:]
+        if scheme.steps > 1:
+            following = np.arange(1, scheme.steps)
+            view = view_of(problem, paths.x[1:-1], following)
+            amounts, waiting = view.exercise_value, scheme.continuation(view, following)
+        return self._residuals(paths, amounts, waiting, problem.terminal(paths.x[-1]), increments)
+
+    def bounds(self, batch: Batch, branch_total: Tensor, branches: Tensor) -> Columns:
+        paths, amounts, count = batch.paths, batch.view.exercise_value, like(branches, branch_total)
+        own = self._residuals(
+            paths, amounts[1:], batch.continuation[1:], batch.final, batch.increments
+        )
+        increments = batch.increments + (count * own - branch_total) / (count + 1)
+        policy, dual, stops = self.scheme.bounds(batch._replace(increments=increments))
+        # Never exercising before maturity is a policy too: the European option.
+        held = policy_values(
+            paths.carry, flows(paths) - increments, amounts, stops & False, batch.final
+        )
+        columns = {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}
+        return columns | fates(self.scheme.traced(), paths, stops)

@@ -1,0 +1,119 @@
+"""The bracket's defaults, its run, and its verdict on the interval."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.methods.bracket.branches import Branches
+from deepbsde_tf.methods.bracket.budget import Budget, reachable
+from deepbsde_tf.methods.bracket.scheme import BracketScheme
+from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.policy import RANKING, PolicyMethod, ranked
+from deepbsde_tf.methods.policy_pricing import policy_result, rounding
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options.problem import OptionProblem
+
+_MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
+_WIDE = 0.02  # of the price: an interval that draws a warning
+_SAMPLING_SHARE = 0.85  # of a time limit
+_RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
+
+
+class Bracket(PolicyMethod):
+    name = "bracket"
+    scheme = BracketScheme
+    takes_tolerance = True
+
+    def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
+        many = steps > _MANY_STEPS
+        return {
+            "iterations": 600 if problem.has_choice else 300,
+            "batch_size": 256 if many else 512,
+            "hidden": (24 if many else 32,) * 2,
+            "learning_rate": (0.04,),
+        }
+
+    def solve(
+        self, problem: OptionProblem, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        scheme = _prepared(problem, run, start)
+        evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
+        Trainer.of(scheme, run, run.plan.batch_size).trace(run)
+        evaluate.trace(run, 1)
+        run.trace_risk(scheme)
+        run.compile_ahead()
+        budget, settings = Budget(scheme, evaluate, run, start), run.plan.settings
+        branches, paths = budget.train()
+        chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
+        for attempt in range(1 + _RETRIES):
+            first, deadline = attempt * 2**40, run.deadline(_SAMPLING_SHARE)
+            scheme.exercises_today.assign(scheme.constant(0.0))
+            found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
+            result = policy_result(scheme, run, found)
+            if not budget.tolerance or _reached(result, run) or run.hurried or settings.paths:
+                break
+            chunks, branches = 2 * chunks, 2 * branches + attempt
+        result.european = float(found["held"].mean)
+        _judge(result, run)
+        return scheme, result
+
+
+def _prepared(problem: OptionProblem, run: Run, start: Start | None) -> BracketScheme:
+    """A scheme with its first weights: new ones, or for each date the run's nearest in time."""
+    times = problem.grid(run.plan.steps)
+    if start is None:
+        scheme = run.scheme(BracketScheme, ranked(problem, run.plan), times)
+        scheme.initialise()
+        return scheme
+    weights = dict(start.weights)
+    scheme = run.scheme(BracketScheme, problem.ranked_by(weights.pop(RANKING, None)), times)
+    nearest = np.abs(times[1:, None] - start.times[1:]).argmin(axis=1)
+    weights = {name: values[nearest] for name, values in weights.items()}
+    if {name: tuple(v.shape) for name, v in scheme.state().items()} == {
+        name: values.shape for name, values in weights.items()
+    }:
+        scheme.restore(weights)
+    else:  # the networks now have other inputs, as when like assets have become unlike
+        scheme.initialise()
+    return scheme
+
+
+def _width(result: Result) -> float:
+    low, high = result.interval
+    assert low is not None
+    assert high is not None
+    return high - low
+
+
+def _reached(result: Result, run: Run) -> bool:
+    return bool(_width(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
+
+
+def _judge(result: Result, run: Run) -> None:
+    """Say whether the interval is as narrow as was asked, or as a user would expect."""
+    width, size, settings = _width(result), abs(result.price), run.plan.settings
+    shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
+    if settings.tolerance:
+        result.tolerance_reached = _reached(result, run)
+        cause = f" within the time limit of {run.plan.time_limit:g} s" if run.hurried else ""
+        mend = ""
+        if not reachable(settings.tolerance, settings.dtype):
+            least = 2 * rounding(settings.dtype)
+            mend = f" Rounding in {settings.dtype} alone takes {least:.1g}"
+            mend += "; use dtype float64." if settings.dtype == "float32" else "."
+        if not result.tolerance_reached:
+            result.warnings.append(
+                f"The tolerance {settings.tolerance:g} was not reached{cause}: the width is "
+                f"{shown}.{mend}"
+            )
+    elif width > _WIDE * size:
+        result.warnings.append(
+            f"The interval is wide ({shown}). It still holds; to narrow it, set a tolerance or "
+            "raise iterations and paths."
+        )

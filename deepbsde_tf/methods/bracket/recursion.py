@@ -1,0 +1,28 @@
+"""The dual recursion. The policy's own is `policy_values`, with the same martingale.
+
+Both go back from Y_n through the value of going on, H^k_i = c_i + D_i Y^k_{i+1} - dM^k_i. The
+policy's mean errs against the owner of the right, and the dual's in the owner's favour, whatever
+the networks have learned.
+"""
+
+from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.methods.policy import one_fewer
+
+
+def dual_values(
+    carry: Tensor, cash: Tensor, amounts: Tensor, allowed: Tensor, final: Tensor, issuer: bool
+) -> Tensor:
+    """Y_0 [path, right], for an owner who sees the whole path.
+
+    Y^k_i = max(H^k_i, G_i + H^{k-1}_i) where a right is `allowed` (Schoenmakers 2012), with min
+    for the issuer. `cash` [time, path, right] is c - dM, and the rest is as in `policy_values`.
+    """
+    best = tf.minimum if issuer else tf.maximum
+
+    def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
+        discount, paid, amount, may = at
+        holding = paid + discount * later
+        return tf.where(may, best(holding, amount + one_fewer(holding)), holding)
+
+    inputs = (carry[..., None], cash, amounts[..., None], allowed)
+    return tf.scan(back, inputs, tf.tile(final, [1, cash.shape[2]]), reverse=True)[0]

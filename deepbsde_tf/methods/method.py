@@ -1,0 +1,86 @@
+"""What a method must say for itself."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.plan import Plan, check_memory
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_STEPS
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.problem import Problem
+
+_TIME_LIMIT_WITH_TOLERANCE = 600.0
+
+
+class Start(NamedTuple):
+    """What an earlier run of the same contract hands on to a revaluation."""
+
+    weights: dict[str, Array]
+    times: Array  # its grid, counted from the new today
+    width: float  # of its interval
+    price: float
+
+
+class Method(ABC):
+    """A recursion with its defaults, refusals and warnings. Nothing here loads TensorFlow."""
+
+    name: ClassVar[str]
+    scheme: ClassVar[type[Scheme]]
+    has_networks: ClassVar[bool] = True
+    takes_tolerance: ClassVar[bool] = False
+    euler: ClassVar[bool] = False  # the default of `stepping`
+
+    @abstractmethod
+    def check(self, problem: Problem, settings: Settings) -> None:
+        """Raise `InputError`, with the reason, if the method cannot soundly do what is asked."""
+
+    @abstractmethod
+    def default_steps(self, problem: Any) -> int: ...
+
+    @abstractmethod
+    def defaults(self, problem: Any, settings: Settings, steps: int) -> dict[str, Any]:
+        """`iterations`, `batch_size`, `hidden`, `learning_rate`, and any other field of a plan."""
+
+    @abstractmethod
+    def solve(self, problem: Any, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
+        """Train, and estimate on fresh paths."""
+
+    def rebuild(self, problem: Any, plan: Plan, weights: dict[str, Array]) -> Scheme:
+        """A trained scheme from its stored weights, for a problem that is on its grid."""
+        scheme = self.scheme(problem, plan)
+        scheme.restore(weights)
+        return scheme
+
+    def plan(self, problem: Problem, settings: Settings) -> Plan:
+        """Fill in the defaults, which depend on sizes alone, or refuse."""
+        self.check(problem, settings)
+        if settings.tolerance and not self.takes_tolerance:
+            raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
+        times = problem.grid(settings.steps or self.default_steps(problem))
+        steps = len(times) - 1
+        if steps > MAX_STEPS:
+            raise InputError(f"steps: the trade needs {steps}, above the limit of {MAX_STEPS}")
+        if settings.substeps:
+            model_steps = settings.substeps * steps
+        else:
+            model_steps = 0 if settings.steps else problem.default_model_steps()
+        fields = self.defaults(problem, settings, steps)
+        stated = {name: value for name, value in settings if name in fields and value is not None}
+        plan = Plan(
+            settings=settings,
+            method=self.name,
+            steps=steps,
+            model_steps=model_steps,
+            time_limit=settings.time_limit
+            or (_TIME_LIMIT_WITH_TOLERANCE if settings.tolerance else np.inf),
+            euler=settings.stepping == "euler" if settings.stepping else self.euler,
+            **fields | stated,
+        )
+        check_memory(plan, len(problem.x0), problem.draws_on(times, model_steps))
+        return plan

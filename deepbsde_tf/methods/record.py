@@ -1,0 +1,99 @@
+"""A finished run: its result, and what is needed to ask its networks about other states."""
+
+import threading
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepbsde_tf._backend import Array, graph, tf, working
+from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods import american
+from deepbsde_tf.methods.method import Method
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.table import METHODS
+from deepbsde_tf.problem import Problem
+
+_QUERY_ROWS = 2**14
+_building = threading.RLock()
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Record:
+    result: Result
+    problem: Problem  # as the user stated it
+    plan: Plan
+    times: Array
+    weights: dict[str, Array]
+    history: dict[str, list[float]]
+    seconds: float
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what was built from the weights, which does not pickle and need not."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.plan.method]
+
+    def to_dict(self) -> dict[str, Any]:
+        how = {"method": self.plan.method, "seed": self.plan.settings.seed, "seconds": self.seconds}
+        return how | self.result.plain()
+
+    @property
+    def scheme(self) -> Scheme:
+        """The trained scheme, built from the weights when it is first needed."""
+        with _building:
+            if "_scheme" not in vars(self):
+                self._build()
+        return self._scheme
+
+    def _build(self) -> None:
+        if not self.weights:
+            raise InputError("maturity: the contract ends today, so no network was trained")
+        plan = self.plan
+        problem = american.schedules(self.problem)[-1].stepped(plan.euler)
+        with working():
+            problem = problem.on_grid(self.times, plan.model_steps, plan.settings.dtype)
+            scheme = self.method.rebuild(problem, plan, self.weights)
+            states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)
+            query = graph(lambda step, x: scheme.query(step, x))
+            self._query = query.get_concrete_function(tf.TensorSpec([], tf.int32), states)
+        self._scheme: Scheme = scheme
+
+    def step_at(self, time: float) -> int:
+        step = int(np.abs(self.times - time).argmin())
+        if not abs(self.times[step] - time) <= 1e-6 * self.times[-1]:
+            raise InputError(
+                f"time: {time:g} is not on the grid; the nearest is {self.times[step]:.9g}"
+            )
+        return step
+
+    def ask(self, name: str, time: float, states: ArrayLike) -> Array:
+        """One answer of the scheme's `query`, for states [batch, state] or for one state."""
+        step, size = self.step_at(time), self.scheme.state_size
+        try:
+            x = np.asarray(states, dtype=self.plan.settings.dtype)
+        except (TypeError, ValueError):
+            raise InputError("states: must be an array of numbers") from None
+        single = x.ndim == 0 or (x.ndim == 1 and size > 1)
+        if x.ndim < 2:
+            x = x.reshape(1, -1) if single else x[:, None]
+        if x.ndim != 2 or x.shape[1] != size or not len(x):
+            raise InputError(
+                f"states: must have shape [batch, {size}], not {list(np.shape(states))}"
+            )
+        if not np.isfinite(x).all():
+            raise InputError("states: must be finite")
+        known = self._query.structured_outputs
+        if name not in known:
+            raise InputError(
+                f"{name}: this {self.plan.method} solution gives {', '.join(known)} only"
+            )
+        with working():
+            blocks = (x[start : start + _QUERY_ROWS] for start in range(0, len(x), _QUERY_ROWS))
+            parts = [self._query(tf.constant(step), tf.constant(b))[name].numpy() for b in blocks]
+        return parts[0][0] if single else np.concatenate(parts)

@@ -1,0 +1,118 @@
+"""What a contract must say, and what it may."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.markets import Market
+from deepbsde_tf.numeric import Numeric
+
+Terms = dict[str, Tensor]  # "time", and what `Contract.terms` gave; each a scalar or [row]
+
+
+class Outcome(NamedTuple):
+    """What happens on one date. None means that the contract has no such thing."""
+
+    memory: Tensor = None  # [row, memory], after the date
+    cash: Tensor = None  # [row], paid to the holder
+    ends: Tensor = None  # [row], true or 1 where the contract ends, after paying `cash`
+    touched: Tensor = None  # [row], true or 1 where a barrier is touched; only for the report
+
+
+class TermSheet(ABC):
+    """Terms as a user states them, which become a `Contract` once the market is known."""
+
+    @abstractmethod
+    def on(self, market: Market) -> "Contract":
+        """The contract, checked against and completed from the market that it is priced in."""
+
+    def is_american(self) -> bool:
+        """Whether a right may be used at any time, so that `bermudan` must stand in."""
+        return False
+
+    def bermudan(self, market: Market, periods: int) -> "TermSheet":
+        raise NotImplementedError
+
+
+class Contract(Numeric, TermSheet):
+    """Dates, a memory, cash flows, an end that nobody chooses, and a right.
+
+    Set `maturity` and whichever of these apply, with times in years:
+
+    - `memory`: today's values of what the contract remembers of the path.
+    - `payment_dates`, `watch_dates`: when `observe` is called. Each payment date gets a
+      subnetwork, and a watch date is only a small step, so list daily dates as watch dates.
+    - `exercise_dates`: when the right may be used, after `observe`. Maturity is not implied.
+    - `rights`: how often; at most once on a date. The contract ends with the last.
+    - `issuer_decides`: the right is the issuer's, who then pays `exercise_value`.
+
+    Shapes: x is [row, asset], memory is [row, memory], and amounts are [row].
+    """
+
+    maturity: Any
+    memory: Any = ()
+    payment_dates: Any = ()
+    watch_dates: Any = ()
+    exercise_dates: Any = ()
+    rights: Any = 1
+    issuer_decides: Any = False
+    never_negative: Any = False  # going on is worth 0 or more, so a right is used only for a gain
+    jumps: Any = False  # known to jump; a user's own code is searched for jumps anyway
+
+    def terms(self, times: Array) -> dict[str, Any]:
+        """Numbers that differ by date, one for each of `times`. Hooks get them in `date`."""
+        return {}
+
+    def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
+        """What a payment date or a watch date brings, given the memory before it."""
+        return Outcome()
+
+    def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """What the holder receives when a right is used."""
+        return tf.zeros_like(x[:, 0])
+
+    def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """What the holder receives at maturity, unless the contract has ended or is exercised."""
+        return tf.zeros_like(x[:, 0])
+
+    # The rest only helps the networks. The bounds hold whatever it says.
+
+    def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """An amount that moves with x as the value does, and is zero where the value bends most."""
+        return self.exercise_value(date, x, memory) + self.redemption(date, x, memory)
+
+    def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
+        """How far x is from a level that is watched: positive while that still matters."""
+        return None
+
+    def ranking(self, x: Tensor) -> Tensor | None:
+        """A score [row, asset] if the assets that score highest are the ones that matter."""
+        return None
+
+    def features(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
+        """More inputs for the networks: [row, feature]."""
+        return None
+
+    def units(self) -> Sequence[float] | None:
+        """For each asset, the move in its price that moves `moneyness` by one when it leads."""
+        return None
+
+    def summarises(self, market: Market) -> bool:
+        """Whether `moneyness` and the memory are Markov, so that the networks need no prices."""
+        return False
+
+    def is_log_linear(self) -> bool:
+        """Whether the contract depends on the prices through a sum of their logarithms."""
+        return False
+
+    def on(self, market: Market) -> "Contract":
+        return self
+
+    def parts(self) -> list[object]:
+        """The objects whose code the hooks run."""
+        return [self]
+
+    def caveats(self) -> list[str]:
+        """Sentences about terms that were accepted but may not be what was meant."""
+        return []

@@ -1,0 +1,197 @@
+"""A market and a contract, taken through the small steps of each period."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, last_sum, like, tf
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.markets import Market
+from deepbsde_tf.options.contract import Contract, Outcome, Terms
+from deepbsde_tf.problem import Paths
+
+# Broadie, Glasserman and Kou (1997): a barrier watched every h acts like one watched always that
+# lies this many standard deviations of a step further off.
+_BARRIER_SHIFT = 0.5826
+Tally = dict[str, Tensor]
+
+
+class Detail(NamedTuple):
+    """More about each period; [time, path] unless noted, and None if the contract has no such."""
+
+    innovation: Tensor  # [time, path, market state]: the sum of the market's unexpected moves
+    watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
+    survival: Tensor = None  # 1 unless the contract ended by itself
+    lived: Tensor = None  # years until it did, or the whole period
+    touched: Tensor = None  # 1 if the barrier was touched while it lived
+    due: Tensor = None  # the cash of the period's last date, in the money of that date
+    discount: Tensor = None  # the period's discount factor, whether or not the contract ended
+
+
+def column(name: str, value: Tensor, x: Tensor) -> Tensor:
+    """What a user's `name` returned for x, as [row] in the precision of x."""
+    value = like(value, x)
+    if value.shape.rank == 0:
+        return value * tf.ones_like(x[:, 0])
+    value = value[:, 0] if value.shape.rank == 2 and value.shape[1] == 1 else value
+    if not value.shape.is_compatible_with(x.shape[:1]):
+        raise InputError(
+            f"{name}: must return one number for each row of x, but for shape {x.shape} it "
+            f"returned {value.shape}"
+        )
+    return value
+
+
+class Walk:
+    """The state is the market's state and then the contract's memory: [row, state]."""
+
+    def __init__(self, market: Market, contract: Contract, size: int, assets: int) -> None:
+        self.market, self.contract, self.size, self.assets = market, contract, size, assets
+
+    def market_state(self, state: Tensor) -> Tensor:
+        return state if state.shape[1] == self.size else state[:, : self.size]
+
+    def seen(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The prices and the memory, as a contract's hooks take them."""
+        prices = state if state.shape[1] == self.assets else state[:, : self.assets]
+        return prices, state[:, self.size :]
+
+    def volatility(self, t: Tensor, x: Tensor) -> Tensor:
+        """s [row, market state] in dX_j = ... dt + s_j (L dW)_j."""
+        return like(self.market.local_volatility(t, x), x) * tf.ones_like(x)
+
+    def exposure(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """sigma^T gradient: [row, market state] -> [row, noise]."""
+        scaled, loadings = gradient * self.volatility(t, x), self.market.loadings()
+        return scaled if loadings is None else scaled @ like(loadings, x)
+
+    def observe(self, date: Terms, state: Tensor) -> tuple[Tensor, Outcome]:
+        """The state after a date, and the outcome in numbers; nothing unless date["observed"]."""
+        prices, memory = self.seen(state)
+        outcome = self.contract.observe(date, prices, memory)
+        applies = date["observed"] > 0
+        if outcome.memory is not None:
+            updated = like(outcome.memory, state)
+            if not updated.shape.is_compatible_with(memory.shape):
+                raise InputError(
+                    f"observe: its memory must have the shape {memory.shape} of the one that it "
+                    f"got, not {updated.shape}"
+                )
+            updated = tf.where(applies, updated, memory)
+            state = tf.concat([self.market_state(state), updated], axis=1)
+
+        def masked(value: Tensor) -> Tensor:
+            if value is None:
+                return None
+            return tf.where(applies, column("observe", value, state), like(0.0, state))
+
+        return state, Outcome(None, *map(masked, outcome[1:]))
+
+    def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
+        """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
+
+        u is the distance to the barrier in standard deviations of the time `left`, and e is the
+        step's standard normal move away from it.
+        """
+        x, memory = self.market_state(state), self.seen(state)[1]
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            distance = self.contract.barrier_distance(date, x[:, : self.assets], memory)
+        if distance is None:
+            return None
+        exposure = self.exposure(at["t"], x, tape.gradient(distance, x))
+        speed = tf.sqrt(last_sum(exposure * exposure)) + 1e-15
+        u = (distance / speed + _BARRIER_SHIFT * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
+        density = tf.exp(-0.5 * u * u) * like(distance > 0, x)
+        return density * tf.sqrt(at["h"] / at["left"]) * last_sum(exposure * xi) / speed
+
+    def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
+        """One small step, tallied as if it were a whole period."""
+        t, h, x = at["t"], at["h"], self.market_state(state)
+        discount = column("discount", self.market.discount(t, h, x), x)
+        moved = self.market.step(t, h, x, xi)
+        if state.shape[1] > self.size:
+            moved = tf.concat([moved, state[:, self.size :]], axis=1)
+        moved, outcome = self.observe(date, moved)
+        tally = {"x": moved, "carry": discount, "shocks": at["weight"] * xi}
+        if outcome.cash is not None:
+            tally["cash"] = discount * outcome.cash
+        if outcome.ends is not None:
+            tally["carry"] = discount * (1 - outcome.ends)
+        if detail:
+            tally["innovation"] = self.market.innovation(t, h, x, xi)
+            tally |= {"watch": self.watch_gain(date, at, state, xi), "touched": outcome.touched}
+            tally["due"] = outcome.cash
+        if detail and outcome.ends is not None:
+            tally |= {"survival": 1 - outcome.ends, "lived": h * tf.ones_like(discount)}
+            tally["discount"] = discount
+        return {name: value for name, value in tally.items() if value is not None}
+
+    def __call__(
+        self,
+        steps: tuple[Tally, Terms],
+        period: Array,
+        start: Tensor,
+        xi: Tensor,
+        detail: bool = False,
+    ) -> Paths:
+        """Walk from `start` [path, state] by xi [small step, path, noise].
+
+        `steps` holds the clock of each small step and the terms of the date that ends it. With
+        a `start` [time, path, state], each period begins at its own.
+        """
+        periods, restarts = int(period[-1]) + 1, start.shape.rank == 3
+        first, has_small_steps = start[0] if restarts else start, len(period) > periods
+        period = tf.constant(period.astype(np.int32))
+
+        def take(index: Tensor, state: Tensor) -> tuple[Tally, Tensor]:
+            at, date = tf.nest.map_structure(lambda table: tf.gather(table, index), steps)
+            if restarts:
+                state = tf.where(at["opens"] > 0, tf.gather(start, period[index]), state)
+            tally = self.step(at, date, state, tf.gather(xi, index), detail)
+            if not has_small_steps:
+                del tally["shocks"]
+            return tally, at["opens"]
+
+        # Tracing the step once serves both to learn what it tallies and as the loop's body.
+        take = tf.function(take, autograph=False).get_concrete_function(
+            tf.TensorSpec([], tf.int32), tf.TensorSpec(first.shape, first.dtype)
+        )
+        shapes = {name: value.shape for name, value in take.structured_outputs[0].items()}
+
+        def body(index: Tensor, so_far: Tally, kept: Tally) -> tuple[Tensor, Tally, Tally]:
+            tally, opens = take(index, so_far["x"])
+            if has_small_steps:
+                joined = _joined(so_far, tally)
+                tally = {k: tf.where(opens > 0, v, joined[k]) for k, v in tally.items()}
+            kept = {k: array.write(period[index], tally[k]) for k, array in kept.items()}
+            return index + 1, {name: tally[name] for name in so_far}, kept
+
+        so_far = {k: tf.zeros(shape, xi.dtype) for k, shape in shapes.items() if has_small_steps}
+        kept = {k: tf.TensorArray(xi.dtype, periods, element_shape=s) for k, s in shapes.items()}
+        count = xi.shape[0]
+        _, _, kept = tf.while_loop(
+            lambda index, *_: index < count,
+            body,
+            (tf.constant(0), so_far | {"x": first}, kept),
+            maximum_iterations=count,
+        )
+        found = {name: array.stack() for name, array in kept.items()}
+        x = tf.concat([first[None], found.pop("x")], axis=0)
+        main = found.pop("shocks", xi), found.pop("carry"), found.pop("cash", None)
+        return Paths(x, *main, Detail(**found) if detail else None)
+
+
+def _joined(before: Tally, step: Tally) -> Tally:
+    """The tally of a period so far, followed by one more step."""
+    alive = before.get("survival", 1.0)
+    rules = {
+        "x": lambda a, b: b,
+        "cash": lambda a, b: a + before["carry"] * b,
+        "due": lambda a, b: alive * b,
+        "lived": lambda a, b: a + alive * b,
+        "touched": lambda a, b: tf.maximum(a, alive * b),
+        **dict.fromkeys(("carry", "survival", "discount"), tf.multiply),
+        **dict.fromkeys(("shocks", "innovation", "watch"), tf.add),
+    }
+    return {name: rules[name](before[name], value) for name, value in step.items()}

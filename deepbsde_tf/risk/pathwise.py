@@ -1,0 +1,144 @@
+"""Greeks by differentiating the discounted cash along paths, with the policy's decisions fixed."""
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, compiled, like, tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.evaluation import Estimate, Evaluator
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.streams import Stream, substream
+from deepbsde_tf.methods.policy import flows, policy_values
+from deepbsde_tf.options.problem import OptionProblem
+
+_FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
+_CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
+_STRETCH = 8  # how many times larger a pilot may make it
+_GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
+_THINNEST = 0.05  # the least that a strong correlation shrinks that bump to
+# The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
+_ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
+
+
+class Pathwise:
+    """Samplers of the first-order Greeks `names`, and of gamma."""
+
+    def __init__(self, scheme: Scheme, cluster: Cluster, names: tuple[str, ...]) -> None:
+        self.scheme, self.names = scheme, names
+        self._derivatives = compiled(self._differentiate)
+        self.first_order = Evaluator(self._sample_first_order, cluster)
+        self.second_order = Evaluator(self._sample_gamma, cluster)
+
+    def _differentiate(self, shift: Tensor, xi: Tensor) -> Columns:
+        """From x0 + shift [path, state]: `delta` for each path, the rest averaged over paths."""
+        problem, paths = self.scheme.traced(), xi.shape[1]
+        x0, shapes = problem.x0 + shift, problem.bump_shapes()
+        bumps = {name: tf.zeros(shapes[name], xi.dtype) for name in self.names if name in shapes}
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([x0, bumps])
+            bumped, start = problem.bumped(x0, bumps)
+            walked = bumped.simulate(start, xi)
+            with tape.stop_recording():
+                stops = self.scheme.stops(problem, walked)
+            amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
+            amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
+            value = policy_values(walked.carry, flows(walked), amounts, stops, final)[0, :, -1]
+        delta, others = tape.gradient(value, [x0, bumps], unconnected_gradients="zero")
+        means = {name: total[None] / paths for name, total in others.items()}
+        return {"delta": delta[:, : problem.assets], **means}
+
+    def _no_shift(self) -> Tensor:
+        return tf.zeros([self.scheme.chunk_paths, len(self.scheme.problem.x0)], self.scheme.dtype)
+
+    def _sample_first_order(self, key: Tensor) -> Columns:
+        """Mirrored paths cancel the part of vega that is linear in W. A pair is one draw."""
+        pairs = self.scheme.chunk_paths // 2
+        found = self._derivatives(self._no_shift(), self.scheme.antithetic_noise(key, pairs))
+        return found | {"delta": 0.5 * (found["delta"][:pairs] + found["delta"][pairs:])}
+
+    def _sample_gamma(self, key: Tensor, size: Tensor) -> Columns:
+        """Central differences of delta along random signs s: E[(delta+ - delta-) s^T] / 2 size."""
+        shape, assets = self._no_shift().shape, self.scheme.problem.assets
+        xi = self.scheme.noise(key, shape[0])
+        signs = tf.sign(tf.random.stateless_uniform(shape, substream(key, 1), -1, 1, size.dtype))
+        up, down = (self._derivatives(side * size * signs, xi)["delta"] for side in (1, -1))
+        weights = tf.math.divide_no_nan(signs, 2 * size * shape[0])[:, :assets]
+        gamma = tf.matmul(up - down, weights, transpose_a=True)
+        return {"gamma": (0.5 * (gamma + tf.transpose(gamma)))[None]}
+
+
+def spot_volatility(problem: OptionProblem) -> Array:
+    """Today's volatility of each asset, in its own money: [asset]."""
+    x0 = tf.constant(problem.x0[None, : problem.size], problem.dtype)
+    return np.abs(
+        problem.walk.volatility(like(0.0, x0), x0).numpy()[0, : problem.assets], dtype=float
+    )
+
+
+def spot_bumps(problem: OptionProblem, deviations: float, horizon: float) -> Array:
+    """So many standard deviations of each asset over `horizon`, within reason: [asset]."""
+    size, spots = deviations * horizon**0.5 * spot_volatility(problem), problem.x0[: problem.assets]
+    return np.where(spots > 0, np.clip(size, 1e-4 * spots, 0.1 * spots), np.maximum(size, 1e-6))
+
+
+def smallest_eigenvalue(problem: OptionProblem) -> float:
+    """Of the assets' correlation matrix."""
+    loadings = problem.market.loadings()
+    if loadings is None:
+        return 1.0
+    loadings = np.asarray(loadings)[: problem.assets]
+    return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
+
+
+def usual_chunks(scheme: Scheme, run: Run) -> tuple[int, int]:
+    """The fewest and the most chunks for a Greek.
+
+    Whoever states the paths or a tolerance has said how much work the price is worth.
+    """
+    settings = run.plan.settings
+    chunks = min(_CHUNKS, (settings.paths or _PATHS) // scheme.chunk_paths)
+    if settings.tolerance:
+        chunks = int(chunks * min((5e-4 / settings.tolerance) ** 2, 1))
+    chunks = max(chunks, _FEWEST_CHUNKS)
+    return chunks, chunks * (1 if settings.paths or settings.tolerance else _STRETCH)
+
+
+def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Pathwise:
+    first = tuple(name for name in names if name != "gamma")
+    return scheme.program(("pathwise", first), lambda: Pathwise(scheme, run.cluster, first))
+
+
+def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
+    _sampler(scheme, run, names).first_order.trace(run)
+
+
+def greeks(scheme: Scheme, run: Run, names: list[str]) -> dict[str, tuple[Array, Array]]:
+    """Each Greek with its standard error. A pilot sample decides how many paths they take."""
+    sampler = _sampler(scheme, run, names)
+    (fewest, most), deadline = usual_chunks(scheme, run), run.deadline(1.0)
+
+    def sized(
+        evaluate: Evaluator, stream: Stream, most: int, *arguments: Array
+    ) -> dict[str, Estimate]:
+        needed = fewest
+        if most > fewest:
+            pilot = evaluate(run, stream, _FEWEST_CHUNKS, *arguments, deadline=deadline)
+            sizes = [_chunks_for(pilot[name], _ERRORS[name]) for name in pilot.keys() & _ERRORS]
+            needed = int(np.clip(max(sizes, default=0), fewest, most))
+        return evaluate(run, stream, needed, *arguments, first=2**40, deadline=deadline)
+
+    found = sized(sampler.first_order, Stream.GREEKS, most) if sampler.names else {}
+    if "gamma" in names:
+        problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
+        # Correlated assets spread out less across a kink between them than each does alone.
+        thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
+        size[: problem.assets] = spot_bumps(problem, _GAMMA_BUMP * thinness, problem.maturity)
+        found |= sized(sampler.second_order, Stream.GAMMA, _STRETCH * fewest, size)
+    return {name: (found[name].mean, found[name].error) for name in names}
+
+
+def _chunks_for(pilot: Estimate, error: float) -> float:
+    """How many chunks, each one draw, make the standard error this small by vector norm."""
+    noise = pilot.variance.sum()
+    signal = (pilot.mean**2).sum() - noise / pilot.count
+    return float(noise / max(signal * error**2, 1e-9 * noise, 1e-300))

@@ -1,0 +1,83 @@
+"""Where a problem, its method, its run folder and the other workers meet."""
+
+import json
+import time
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.run import Progress, Run, no_progress
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.table import make_plan
+from deepbsde_tf.problem import Problem
+from deepbsde_tf.risk.valuation import value
+from deepbsde_tf.store.runs import RunFolder, request
+
+
+class Session:
+    """Solves problems one after another, alone or as one of a strategy's workers."""
+
+    def __init__(self, strategy: Any = None) -> None:
+        self.strategy = strategy
+
+    @property
+    def is_chief(self) -> bool:
+        return self.strategy is None or bool(self.strategy.extended.should_checkpoint)
+
+    @cached_property
+    def cluster(self) -> Cluster:
+        return Cluster(self.strategy)
+
+    def withdraw(self) -> None:
+        """Tell the other workers that this one will not take part in the next problem."""
+        if self.strategy is not None:
+            self.cluster.all_say("refused")
+
+    def solve(
+        self,
+        problem: Problem,
+        settings: Settings,
+        *,
+        out: Path | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        notes: Iterable[str] = (),
+        progress: Progress = no_progress,
+    ) -> Record:
+        started, folder, finished = time.perf_counter(), None, None
+        try:
+            plan = make_plan(problem, settings)
+            if out is not None:
+                folder = RunFolder(out, problem, settings)
+                finished = folder.open(resume=resume, overwrite=overwrite, write=self.is_chief)
+            elif resume:
+                raise InputError("resume: needs out, the folder of the run to go on with")
+            checkpoint = Checkpoint(out, resume=folder is not None and folder.resumes)
+        except InputError:
+            self.withdraw()
+            raise
+        self._agree(problem, settings, "finished" if finished else checkpoint.fingerprint())
+        if finished is not None:
+            return finished
+        record = value(problem, Run(plan, self.cluster, checkpoint, progress, started=started))
+        record.result.warnings[:0] = [*notes, *(folder.notes if folder else ())]
+        if folder is not None and self.is_chief:
+            folder.finish(record)
+        return record
+
+    def _agree(self, problem: Problem, settings: Settings, stage: str) -> None:
+        """Workers add up each other's numbers, so they must be at one point of one request."""
+        if self.strategy is None:
+            return
+        text = json.dumps([request(problem, settings, digits=4), stage], sort_keys=True)
+        if not self.cluster.all_say(text):
+            raise InputError(
+                "distributed: the workers do not agree. Another refused this trade (see its "
+                "error), or has another trade, other settings or another checkpoint; give all the "
+                "same files and flags, and an --out folder that all can read"
+            )

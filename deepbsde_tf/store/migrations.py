@@ -1,0 +1,38 @@
+"""Saved runs of earlier formats, brought to today's by arithmetic that changes no answer."""
+
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+
+Stored = dict[str, Any]
+Weights = dict[str, Array]
+
+
+def migrate(stored: Stored, weights: Weights) -> tuple[Stored, Weights]:
+    if stored["format"] == 1:
+        stored, weights = stored | {"probes": {}}, _weights_of_format_2(weights)
+    return stored, weights
+
+
+def _weights_of_format_2(weights: Weights) -> Weights:
+    """Format 1 had a layer for each head, no bound on inputs, and fewer scales and inputs."""
+    if not weights:
+        return weights
+    weights = dict(weights)
+    weights["input.bound"] = np.full_like(weights["input.mean"][..., :1], 1e30)
+    for part in ("kernel", "bias"):
+        names = [f"{head}.{part}" for head in ("value", "holdings", "amplitudes", "shifts", "z")]
+        heads = [weights.pop(name) for name in names if name in weights]
+        if heads:
+            weights[f"output.{part}"] = np.concatenate(heads, axis=2)
+    if "scales" in weights:
+        # No cash flows, no damping, and a last input that is finite and has no weight.
+        scales = np.pad(weights["scales"], [(0, 0), (0, 3)])
+        scales[:, -1] = 1
+        weights["scales"] = scales
+        weights["hidden0.kernel"] = np.pad(weights["hidden0.kernel"], [(0, 0), (0, 1), (0, 0)])
+        for name in ("input.mean", "input.gain"):
+            weights[name] = np.pad(weights[name], [(0, 0), (0, 0), (0, 1)])
+    return weights

@@ -1,0 +1,66 @@
+"""The martingale, with random weights and no training."""
+
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf._backend import graph, tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.methods.bracket.branches import Branches
+from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.options.view import moves_of
+from tests.helpers import market, random_scheme
+
+UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
+
+
+def bermudan(payoff, **terms):
+    return bsde.Option(payoff, **{"maturity": 1.0, "exercise": 2, **terms})
+
+
+TRADES = {
+    "max-call": (UNLIKE, bermudan(bsde.MaxCall(strike=100))),
+    "singular": (market(assets=3, correlation=1.0), bermudan(bsde.MinPut(strike=100))),
+    "many": (
+        market(assets=14, volatility=np.linspace(0, 0.4, 14)),
+        bermudan(bsde.MaxCall(strike=100)),
+    ),
+    "function": (UNLIKE, bermudan(lambda x: tf.nn.relu(x[:, 0] - x[:, 2]))),
+}
+
+
+@pytest.mark.parametrize("trade", TRADES.values(), ids=TRADES)
+def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
+    scheme, paths = random_scheme(OptionProblem(*trade), steps=2, substeps=2), 60_000
+
+    @graph
+    def terms_one_by_one(xi):
+        problem = scheme.traced()
+        batch = scheme.batch(problem, problem.x0[None], xi)
+        moves = moves_of(problem, batch.paths.x[:-1], batch.view, batch.paths)
+        terms = batch.terms._asdict()
+        kinds = [["holdings"], ["z"], ["watch"], ["amplitudes", "hinge_means"]]
+        kinds = [names for names in kinds if terms[names[0]] is not None]
+        zeros = {name: 0 * terms[name] for names in kinds for name in names}
+        alone = (zeros | {name: terms[name] for name in names} for names in kinds)
+        return [scheme.martingale.increments(batch.terms._replace(**each), moves) for each in alone]
+
+    for term in terms_one_by_one(scheme.noise(tf.constant([1, 0], tf.int64), paths)):
+        increments = term.numpy().astype(float)
+        error = increments.std(axis=1) / np.sqrt(paths)
+        assert np.all(error[1] > 0)
+        assert np.all(np.abs(increments.mean(axis=1)) <= 4 * error)
+
+
+def test_branches_leave_the_mean_of_the_lower_bound_alone():
+    scheme = random_scheme(OptionProblem(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
+    branches = Branches(scheme, Cluster())
+    own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
+    batch = branches.trunk(own)
+    total = sum(branches.branch(batch, xi) for xi in others)
+    plain, repeated, refined = (
+        branches.bounds(batch, each, count)["policy"].numpy()
+        for each, count in ((0 * total, 0), (branches.branch(batch, own), 1), (total, 2))
+    )
+    assert repeated == pytest.approx(plain, abs=1e-2)
+    assert 0 < abs(np.mean(refined - plain)) < 4 * np.std(refined - plain) / np.sqrt(50_000)
