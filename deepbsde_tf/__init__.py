@@ -3,11 +3,14 @@
 from deepbsde_tf import equations
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_many, solve
+from deepbsde_tf.compile_cache import use_compile_cache
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.markets import BlackScholes, Heston, LiborMarket, Market
+from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
 from deepbsde_tf.options import Option, Payoff
+from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, Outcome
+from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.payoffs import (
     BasketCall,
     BasketPut,
@@ -24,22 +27,27 @@ from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
 from deepbsde_tf.solution import Solution
 
 __all__ = [
+    "Average",
+    "Barrier",
     "BasketCall",
     "BasketPut",
     "BlackScholes",
     "Call",
     "Contract",
+    "Curve",
     "Equation",
     "GeometricCall",
     "GeometricPut",
     "Heston",
     "InputError",
     "LiborMarket",
+    "LocalVolatility",
     "Market",
     "MaxCall",
     "MaxPut",
     "MinCall",
     "MinPut",
+    "Note",
     "Option",
     "Outcome",
     "PayerSwaption",
@@ -54,4 +62,5 @@ __all__ = [
     "price",
     "price_many",
     "solve",
+    "use_compile_cache",
 ]

@@ -9,7 +9,7 @@ import re
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ Tensor: TypeAlias = Any  # TensorFlow ships no type information
 Array: TypeAlias = NDArray[Any]
 
 xla_flags: list[str] = []  # TensorFlow reads them once, as it loads
+unwanted_imports: list[str] = []  # optional ones of Keras, in a process that is all ours
 _DEFAULTS = {
     "TF_CPP_MIN_LOG_LEVEL": "3",
     # Pool the buffers: malloc returns large ones to the system, and each step faults them in anew.
@@ -68,6 +69,23 @@ def _start_up_environment() -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextlib.contextmanager
+def _without_unwanted_imports() -> Iterator[None]:
+    hidden = [name for name in unwanted_imports if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+        if hidden:
+            gc.freeze()  # tracing makes much garbage, and need not search the libraries for it
+
+
+def is_loaded() -> bool:
+    return "tensorflow" in sys.modules
+
+
 def _load(name: str) -> Any:
     if name in _modules:
         return _modules[name]
@@ -87,7 +105,7 @@ def _import_both() -> dict[str, Any]:
     collecting = gc.isenabled()
     gc.disable()  # the import makes no garbage, and looking for some takes a second
     try:
-        with _start_up_environment(), _quiet_stderr():
+        with _start_up_environment(), _quiet_stderr(), _without_unwanted_imports():
             modules = {name: importlib.import_module(name) for name in ("tensorflow", "keras")}
             modules["tensorflow"].config.list_physical_devices()
     finally:
@@ -97,17 +115,22 @@ def _import_both() -> dict[str, Any]:
 
 
 class _LazyModule:
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, load: Callable[[str], Any]) -> None:
+        self._name, self._load = name, load
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_") and attribute != "__version__":
             raise AttributeError(attribute)  # introspection must not trigger the load
-        return getattr(_load(self._name), attribute)
+        return getattr(self._load(self._name), attribute)
 
 
-tf: Any = _LazyModule("tensorflow")
-keras: Any = _LazyModule("keras")
+def lazy(name: str) -> Any:
+    """A library that is slow to import, and so is imported when it is first used."""
+    return _LazyModule(name, importlib.import_module)
+
+
+tf: Any = _LazyModule("tensorflow", _load)
+keras: Any = _LazyModule("keras", _load)
 
 
 @functools.cache

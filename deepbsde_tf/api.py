@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.table import make_plan
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.outputs.terminal import progress_bar
 from deepbsde_tf.problem import Problem
 from deepbsde_tf.session import Session
+from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.solution import PathLike, Solution
 from deepbsde_tf.store import runs
 
@@ -26,27 +27,33 @@ def price(
     resume: bool = False,
     overwrite: bool = False,
     strategy: Any = None,
-    **settings: Any,
+    progress: bool = True,
+    **settings: Unpack[Keywords],
 ) -> Solution:
     """Price an `Option`, a `Note` or your own `Contract`, by default with the bracket method.
 
     `settings` are the keys of a trade file's [solver]. With `out`, training is checkpointed in
     that folder and the finished run is saved there; `resume` goes on from what it holds, and
-    `overwrite` replaces it. `strategy` is any `tf.distribute` strategy.
+    `overwrite` replaces it. `strategy` is any `tf.distribute` strategy. `progress` shows a
+    bar in a terminal or a notebook.
     """
     problem = OptionProblem(market, option)
-    return _run(Session(strategy), problem, Settings(**settings), out, resume, overwrite)
+    return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 
 def price_many(
-    trades: Iterable[tuple[Market, TermSheet]], *, strategy: Any = None, **settings: Any
+    trades: Iterable[tuple[Market, TermSheet]],
+    *,
+    strategy: Any = None,
+    progress: bool = True,
+    **settings: Unpack[Keywords],
 ) -> list[Solution]:
     """Price (market, option) pairs in order, having checked all. Each is as it would be alone."""
     session, stated = Session(strategy), Settings(**settings)
     problems = [OptionProblem(market, option) for market, option in trades]
     for problem in problems:
         make_plan(problem, stated)
-    return [_run(session, problem, stated) for problem in problems]
+    return [_run(session, problem, stated, progress) for problem in problems]
 
 
 def solve(
@@ -56,13 +63,14 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     strategy: Any = None,
-    **settings: Any,
+    progress: bool = True,
+    **settings: Unpack[Keywords],
 ) -> Solution:
     """Solve an FBSDE with `method` "backward" (the default) or "forward"; keywords as `price`."""
     if not isinstance(equation, Equation):
         raise InputError(f"equation: must be an instance of Equation (got {equation!r})")
     problem = EquationProblem(equation)
-    return _run(Session(strategy), problem, Settings(**settings), out, resume, overwrite)
+    return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 
 def load(
@@ -82,11 +90,14 @@ def _run(
     session: Session,
     problem: Problem,
     settings: Settings,
+    progress: bool,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
 ) -> Solution:
     folder = None if out is None else Path(out)
-    return Solution(
-        session.solve(problem, settings, out=folder, resume=resume, overwrite=overwrite)
-    )
+    with progress_bar(progress and session.is_chief) as bar:
+        record = session.solve(
+            problem, settings, out=folder, resume=resume, overwrite=overwrite, progress=bar
+        )
+    return Solution(record)

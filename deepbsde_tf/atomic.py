@@ -18,13 +18,20 @@ def replacing(target: Path) -> Iterator[Path]:
     try:
         target = target.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=target.parent))
+        # A mount point cannot be renamed, and its parent may be read-only or another disk.
+        in_place = target.is_dir() and (is_empty(target) or os.path.ismount(target))
+        scratch = Path(
+            tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=target if in_place else target.parent)
+        )
         new, old = scratch / "new", scratch / "old"
         try:
             yield new
             for file in [new] if new.is_file() else filter(Path.is_file, new.rglob("*")):
                 with file.open("r+b") as stream:
                     os.fsync(stream.fileno())
+            if new.is_dir() and in_place:
+                _fill(target, new, old)
+                return
             if new.is_dir() and target.is_dir():
                 target.rename(old)
             new.replace(target)
@@ -34,6 +41,16 @@ def replacing(target: Path) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror or error}") from None
+
+
+def _fill(target: Path, new: Path, old: Path) -> None:
+    """Swap a folder's entries. Its files, which mark it as whole, go out first and come in last."""
+    old.mkdir()
+    for entry in sorted(target.iterdir(), key=Path.is_dir):
+        if not entry.name.startswith(SCRATCH_PREFIX):
+            entry.rename(old / entry.name)
+    for entry in sorted(new.iterdir(), key=lambda entry: (entry.is_file(), entry.name)):
+        entry.rename(target / entry.name)
 
 
 def is_empty(folder: Path) -> bool:

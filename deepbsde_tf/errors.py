@@ -28,9 +28,9 @@ def check_keys(given: Iterable[str], known: Collection[str]) -> None:
 
 
 @contextlib.contextmanager
-def within(place: str) -> Iterator[None]:
-    """Put `place` before the message of any `InputError`."""
+def within(place: str, after: str = "") -> Iterator[None]:
+    """Put `place` before the message of any `InputError`, and `after` behind it."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}{error}") from None
+        raise InputError(f"{place}{error}{after}") from None

@@ -2,16 +2,26 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.settings import SamplingKeywords
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options.contract import TermSheet
+from deepbsde_tf.outputs import plots, report
 from deepbsde_tf.outputs.export import export
+from deepbsde_tf.outputs.figures import Figure
+from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios, frame
+from deepbsde_tf.outputs.terminal import progress_bar
+from deepbsde_tf.risk.exposure import exposure
+from deepbsde_tf.risk.revaluation import revalue
+from deepbsde_tf.risk.scenarios import scenarios
 from deepbsde_tf.store import runs
 
 PathLike = str | os.PathLike[str]
@@ -73,3 +83,58 @@ class Solution(Result):
     def export(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a TensorFlow SavedModel that needs nothing of this package."""
         export(self._record, Path(folder), overwrite)
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of how the run trained and what it learned."""
+        return plots.plot(self._record)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each asset: the price, and that asset's Greeks."""
+        low, high = self.interval
+        data = {
+            "price": self.price,
+            "std_error": self.std_error,
+            "interval_low": low,
+            "interval_high": high,
+        }
+        for name, (values, errors) in report.greek_columns(self).items():
+            data |= {name: values, f"{name}_std_error": errors}
+        data |= {k: getattr(self, k) for k in ("rho", "theta") if getattr(self, k) is not None}
+        count = max(np.size(column) for column in data.values())
+        return frame(
+            data,
+            report.asset_labels(self._record, count)
+            if count > 1 or self.delta is not None
+            else ["price"],
+        )
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._record)
+
+    def revalue(
+        self,
+        market: Market,
+        option: TermSheet | None = None,
+        *,
+        progress: bool = True,
+        **settings: Unpack[SamplingKeywords],
+    ) -> "Solution":
+        """The same contract under new market data, from this run's weights.
+
+        For a later day, pass the `option` or note as it stands then.
+        """
+        with progress_bar(progress) as bar:
+            return Solution(revalue(self._record, market, option, dict(settings), bar))
+
+    def scenarios(
+        self, spot: ArrayLike = 0.0, volatility: ArrayLike = 0.0, *, progress: bool = True
+    ) -> Scenarios:
+        """The price for each relative shift of the spots, and each shift added to volatilities."""
+        with progress_bar(progress) as bar:
+            return Scenarios(map(Fields, scenarios(self._record, spot, volatility, bar)))
+
+    def exposure(
+        self, quantile: float = 0.975, *, hazard_rate: float | None = None, recovery: float = 0.4
+    ) -> Exposure:
+        """Expected and potential exposure on each date; with a `hazard_rate`, CVA too."""
+        return Exposure(exposure(self._record, quantile, hazard_rate, recovery))

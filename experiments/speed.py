@@ -17,9 +17,9 @@ from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
-from deepbsde_tf.inputs.trades import as_toml, describe_trade
+from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.methods.table import METHODS, make_plan
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 from experiments import oracles
 from experiments.classic import classic_step
 from experiments.harness import Experiment, Row, estimates

@@ -10,17 +10,22 @@ from tests.uncompiled import compile_nothing
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ["DEEPBSDE_CACHE"] = "off"
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
 
+POOLS = {True: {}, False: {}}
+
+
 @pytest.fixture(autouse=True)
 def without_xla(request, monkeypatch):
-    """Only tests marked `xla` and module fixtures pay for compiling."""
-    pool.forget()  # compiled or not, code from another test must not stand in
-    if not request.node.get_closest_marker("xla"):
+    """Only tests marked `xla` pay for compiling. Each kind shares its schemes among itself."""
+    compiles = bool(request.node.get_closest_marker("xla"))
+    monkeypatch.setattr(pool, "_idle", POOLS[compiles])
+    if not compiles:
         monkeypatch.setattr(_backend, "graph", compile_nothing)
 
 

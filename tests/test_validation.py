@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 from tests.helpers import EXAMPLES, market, put
 
 PUT = bsde.Put(strike=100)

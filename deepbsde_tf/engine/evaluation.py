@@ -17,6 +17,7 @@ from deepbsde_tf.errors import RunError
 
 Z95 = 1.959964
 _THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
+_KEPT_SIZE, _KEPT_CALLS = 100, 10_000  # of `chunk_means`
 _WAVE = 4  # calls between looks at the clock
 
 
@@ -28,6 +29,7 @@ class Estimate:
     variance: Array
     count: int
     carriers: Array  # about how many draws make up the variance: n / kurtosis
+    chunk_means: Array  # [call, ...], of the first calls; empty for a wide column
 
     @property
     def error(self) -> Array:
@@ -74,12 +76,17 @@ class Evaluator:
         keys = range(first, first + chunks, replicas)
         tensors = [tf.constant(argument) for argument in arguments]
         totals: dict[str, list[Array]] = {}
+        means: dict[str, list[Array]] = {}
         for done, sums in enumerate(self._calls(run, stream, keys, tensors, deadline), start=1):
             for name, parts in sums.items():
-                previous = totals.get(name, [0.0] * 4)
-                totals[name] = [a + b.numpy() for a, b in zip(previous, parts, strict=True)]
+                parts, previous = [part.numpy() for part in parts], totals.get(name, [0.0] * 4)
+                totals[name] = [a + b for a, b in zip(previous, parts, strict=True)]
+                if parts[1].size <= _KEPT_SIZE and done <= _KEPT_CALLS:
+                    means.setdefault(name, []).append(parts[1] / parts[0])
             run.progress(stream.name.lower(), done, len(keys))
-        return {name: _estimate(name, *parts) for name, parts in totals.items()}
+        return {
+            name: _estimate(name, means.get(name, []), *parts) for name, parts in totals.items()
+        }
 
     def _calls(
         self, run: Run, stream: Stream, keys: range, arguments: list[Tensor], deadline: float
@@ -98,12 +105,14 @@ class Evaluator:
                 yield from mapper(call, keys[start : start + _WAVE])
 
 
-def _estimate(name: str, count: Array, total: Array, squares: Array, fourth: Array) -> Estimate:
+def _estimate(
+    name: str, means: list[Array], count: Array, total: Array, squares: Array, fourth: Array
+) -> Estimate:
     if not np.isfinite(squares).all():
         raise RunError(
             f"the estimate of '{name}' is not finite. Lower learning_rate, use more steps or dtype "
             "float64, and check that the payoff or equation is finite on every path"
         )
     variance = np.maximum(squares - total * total / count, 0) / max(int(count) - 1, 1)
-    carriers = np.square(count * variance) / np.maximum(fourth, 1e-300)
-    return Estimate(total / count, variance, int(count), carriers)
+    carriers = np.square(count * variance) / np.where(fourth > 0, fourth, np.inf)
+    return Estimate(total / count, variance, int(count), carriers, np.array(means))

@@ -1,13 +1,14 @@
 """The solver's options, as a user states them."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf import limits
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.parameters import Listed, Parameters, Positive, Whole
+from deepbsde_tf.parameters import Listed, Parameters, Positive, Whole, one_of
 
 GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega")
 Precision = Literal["float32", "float64"]
@@ -32,18 +33,8 @@ def _greek_names(value: Any) -> tuple[str, ...]:
     return tuple(name for name in GREEKS if name in words)
 
 
-def _any_case(choices: Any) -> BeforeValidator:
-    def match(value: Any) -> str:
-        word = _word(value)
-        if word not in get_args(choices):
-            raise ValueError(f"unknown name {value!r}; {suggestion(word, get_args(choices))}")
-        return word
-
-    return BeforeValidator(match)
-
-
 Width = Annotated[Whole, Field(ge=1, le=limits.MAX_WIDTH)]
-Layers = Annotated[tuple[Width, ...], Listed, Field(min_length=1, max_length=limits.MAX_LAYERS)]
+Layers = Annotated[tuple[Width, ...], Field(min_length=1, max_length=limits.MAX_LAYERS), Listed]
 
 
 class Settings(Parameters):
@@ -55,16 +46,19 @@ class Settings(Parameters):
     iterations: Annotated[Whole, Field(ge=0, le=limits.MAX_ITERATIONS)] | None = None
     batch_size: Annotated[Whole, Field(ge=2, le=limits.MAX_BATCH_SIZE)] | None = None
     hidden: Layers | None = None
-    learning_rate: Annotated[tuple[Positive, ...], Listed, Field(min_length=1)] | None = None
+    learning_rate: Annotated[tuple[Positive, ...], Field(min_length=1), Listed] | None = None
     learning_rate_boundaries: Annotated[tuple[Whole, ...], Listed] | None = None
     paths: Annotated[Whole, Field(ge=100, le=limits.MAX_PATHS)] | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
-    dtype: Annotated[Precision, _any_case(Precision)] = "float32"
+    dtype: Annotated[Precision, one_of(Precision)] = "float32"
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     time_limit: Positive | None = None
-    stepping: Annotated[Stepping, _any_case(Stepping)] | None = None
+    stepping: Annotated[Stepping, one_of(Stepping)] | None = None
     gamma: bool = False
     greeks: Annotated[tuple[str, ...], BeforeValidator(_greek_names)] | None = None
+
+    def __init__(self, /, **settings: Any) -> None:
+        super().__init__(**settings)  # spelled out, as it takes more forms than it keeps
 
     @model_validator(mode="after")
     def _match_rates_to_boundaries(self) -> Self:
@@ -92,3 +86,29 @@ class Settings(Parameters):
     def stated(self) -> dict[str, Any]:
         """The settings that differ from their defaults."""
         return self.model_dump(exclude_defaults=True)
+
+
+class SamplingKeywords(TypedDict, total=False):
+    """For editors: the settings that leave the networks as they are."""
+
+    paths: int | None
+    seed: int
+    tolerance: float | None
+    time_limit: float | None
+    gamma: bool
+    greeks: str | Sequence[str] | None
+    substeps: int | None
+
+
+class Keywords(SamplingKeywords, total=False):
+    """For editors: all the settings."""
+
+    method: str | None
+    steps: int | None
+    iterations: int | None
+    batch_size: int | None
+    hidden: Sequence[int] | None
+    learning_rate: float | Sequence[float] | None
+    learning_rate_boundaries: Sequence[int] | None
+    dtype: Precision
+    stepping: Stepping | None

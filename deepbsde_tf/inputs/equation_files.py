@@ -7,8 +7,9 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.benchmarks import BENCHMARKS
 from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.inputs.canonical import CUSTOM
 from deepbsde_tf.inputs.text import choose, read_document, section
-from deepbsde_tf.inputs.trades import CUSTOM, Job
+from deepbsde_tf.inputs.trades import Job
 
 _SETTINGS = {
     "num_time_interval": "steps",

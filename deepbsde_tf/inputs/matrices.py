@@ -1,61 +1,132 @@
-"""Correlation matrices from CSV: with or without labels, whole or one triangle."""
+"""Correlation matrices from a table: with or without labels, whole or one triangle."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import Row, Sheet, is_number
+from deepbsde_tf.inputs.cells import PLAIN, is_blank, is_number
+from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.markets.correlation import NOISE
+from deepbsde_tf.parameters import name_key, positions
 
-_BLANK = ("", "-", "nan", "na")
+_LARGEST = 5 * MAX_ASSETS  # rows: a universe from which a trade takes some
+_PLAIN_ROW = re.compile(rf"(?:(?>{PLAIN.pattern} ))*+")
 
 
-def read_correlation(
-    path: Path, names: Sequence[str] | None, notes: list[str]
-) -> tuple[Array, list[str] | None]:
-    """The matrix, in the order of `names` if it has labels, and the labels that order it."""
+@dataclass
+class Matrix:
+    """A file's entries as they stand, with NaN for blanks."""
+
+    path: Path
+    values: Array
+    rows: list[int]  # the line of each
+    labels: list[str] | None
+
+    def knows(self, names: Sequence[str]) -> bool:
+        return set(map(name_key, names)) <= set(map(name_key, self.labels or ()))
+
+    def among(self, names: Sequence[str] | None) -> Array:
+        """The whole matrix of these assets, matched by label if there are both."""
+        with within(f"{self.path}: "):
+            chosen = list(range(len(self.values)))
+            if self.labels is not None:
+                chosen = positions(names or self.labels, self.labels, "has no row for the asset")
+            return self._completed(chosen)
+
+    def _completed(self, chosen: list[int]) -> Array:
+        """Mirror a triangle, and name the row of any entry that a correlation cannot have."""
+        matrix = self.values[np.ix_(chosen, chosen)]
+        full = np.where(np.isnan(matrix), matrix.T, matrix)
+        if np.isnan(full.diagonal()).all():
+            np.fill_diagonal(full, 1.0)
+        off_unit = np.abs(full.diagonal() - 1) > NOISE
+        covariance = off_unit.all() and full.diagonal().min() > 0 and full[0, 0] != 100
+        faults = {
+            "is on the diagonal and must be 1. This looks like a covariance matrix; give the "
+            "correlations, as pandas' corr() does": np.diag(off_unit) & covariance,
+            "is empty, and so is its mirror; fill in this pair's correlation": np.isnan(full),
+            "is not between -1 and 1; mark a percentage with %": np.abs(full) > 1 + NOISE,
+            "is on the diagonal and must be 1": np.diag(off_unit),
+            "differs from its mirror; to give one triangle, leave the other empty": (
+                np.abs(full - full.T) > NOISE
+            ),
+        }
+        cause = next((cause for cause, where in faults.items() if where.any()), None)
+        if cause is not None:
+            row, column = (chosen[index] for index in np.argwhere(faults[cause])[0])
+            pair = f" ({self.labels[row]} and {self.labels[column]})" if self.labels else ""
+            raise InputError(f"row {self.rows[row]}: value {column + 1}{pair} {cause}")
+        return full
+
+
+def read_matrix(path: Path, names: Sequence[str], notes: list[str]) -> Matrix:
+    """`names` are any that the assets may go by; they tell labels from remarks and from counts."""
     with within(f"{path}: "):
-        sheet = Sheet(path, notes)
-        header, labels, body = _layout(_labels_first(_without_margins(sheet.rows)))
+        sheet, known = Sheet(path, notes), set(map(name_key, names))
+        rows = _without_margins(sheet.rows)
+        rows = _labels_first(sheet.without_footer(rows, rows[0].cells))
+        if len(rows) > _LARGEST:
+            raise InputError(f"has more rows than the limit of {_LARGEST:,}")
+        header, labels, body = _layout(rows)
+        header = header or _commented_header(sheet, len(body), known)
+        order = list(range(len(body)))
         if header and labels and header != labels:
-            order = _positions(labels, header, "the header has no column for the row")
-        else:
-            order = list(range(len(body)))
-        matrix = _complete(_values(sheet, body)[:, order], body)
+            order = positions(labels, header, "the header has no column for the row")
         labels = labels or header
         counted = any(labels == [str(first + i) for i in range(len(body))] for first in (0, 1))
-        if labels is None or (counted and not set(labels) >= set(names or ["?"])):
-            return matrix, None
-        wanted = _positions(names or labels, labels, "has no row for the asset")
-        return matrix[np.ix_(wanted, wanted)], [labels[index] for index in wanted]
+        if counted and not known & set(labels or ()):
+            labels = None
+        return Matrix(path, _values(sheet, body)[:, order], [row.number for row in body], labels)
+
+
+def _commented_header(sheet: Sheet, size: int, known: set[str]) -> list[str] | None:
+    """The labels in a comment above the matrix, unless that is only a remark of as many words."""
+    if sheet.last_comment is None:
+        return None
+    cells = [cell for cell in sheet.last_comment.cells if cell]
+    cells = re.split(r"[\s,;]+", cells[0]) if len(cells) == 1 else cells
+    named = known & set(map(name_key, cells))
+    if named and len(cells) >= size:
+        return cells[-size:]
+    return cells if len(cells) == size and not known and sheet.delimiter != " " else None
 
 
 def _is_text(cell: str) -> bool:
-    return cell.lower() not in _BLANK and not is_number(cell)
+    """NA is a ticker too, so it is blank only among the values."""
+    return (cell == "NA" or not is_blank(cell)) and not is_number(cell)
 
 
 def _without_margins(rows: list[Row]) -> list[Row]:
     """Drop titles above the matrix and empty columns to its left."""
     while len(rows) > 1 and all(map(_is_text, filter(None, rows[0].cells))):
-        # Text is the header only if it is as wide as the matrix that follows.
-        filled = len([cell for cell in rows[0].cells if cell])
-        if filled >= len(rows) - 1 and any(map(is_number, rows[1].cells)):
+        # Text is the header only if it is as wide as the matrix that follows, or labels it.
+        filled = [cell for cell in rows[0].cells if cell]
+        numbers = any(map(is_number, rows[1].cells))
+        if len(filled) > 1 and next(filter(None, rows[1].cells)) in filled:
             break
-        if filled > 2 and any(map(is_number, rows[1].cells[:3])) and rows[1].cells[0]:
+        if numbers and len(filled) >= sum(any(map(is_number, row.cells)) for row in rows[1:]):
+            break
+        if len(filled) > 2 and any(map(is_number, rows[1].cells[:3])) and rows[1].cells[0]:
             break  # a header that does not fit is an error, not a title
         rows = rows[1:]
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
-    return [Row(row.number, row.cells[margin:]) for row in rows]
+    return [Row(row.number, row.cells[margin:]) for row in rows] if margin else rows
 
 
 def _labels_first(rows: list[Row]) -> list[Row]:
     """Of the columns that hold only text, move the first to the left and drop the rest."""
     below = zip(*(row.cells for row in rows[1:]), strict=False)
-    text = [index for index, column in enumerate(below) if all(map(_is_text, column))]
+    text = [
+        index
+        for index, column in enumerate(below)
+        if all(map(_is_text, column)) and set(column) != {"NA"}
+    ]
     if text in ([], [0]):
         return rows
 
@@ -111,42 +182,9 @@ def _values(sheet: Sheet, body: list[Row]) -> Array:
             if len(row.cells) > size:
                 raise InputError(f"has {len(row.cells)} values, but the matrix has {size} rows")
             start = index * packed_upper
-            matrix[index, start : start + len(row.cells)] = [
-                np.nan if cell.lower() in _BLANK else sheet.number(cell) for cell in row.cells
-            ]
+            if _PLAIN_ROW.fullmatch(" ".join([*row.cells, ""])) and " " not in "".join(row.cells):
+                numbers = list(map(float, row.cells))
+            else:
+                numbers = [np.nan if is_blank(cell) else sheet.number(cell) for cell in row.cells]
+            matrix[index, start : start + len(numbers)] = numbers
     return matrix
-
-
-def _complete(matrix: Array, body: list[Row]) -> Array:
-    """Mirror a triangle, and name the row of any entry that a correlation cannot have."""
-    blank = np.isnan(matrix)
-    full = np.where(blank, matrix.T, matrix)
-    if blank.diagonal().all():
-        np.fill_diagonal(full, 1.0)
-    faults = {
-        "is empty, and so is its mirror": np.isnan(full),
-        "is not between -1 and 1; mark a percentage with %": np.abs(full) > 1 + 1e-8,
-        "is on the diagonal and must be 1": np.diag(np.abs(full.diagonal() - 1) > 1e-8),
-        "differs from its mirror; to give one triangle, leave the other empty": (
-            np.abs(full - full.T) > 1e-8
-        ),
-    }
-    for cause, where in faults.items():
-        for row, column in np.argwhere(where):
-            raise InputError(f"row {body[row].number}: value {column + 1} {cause}")
-    return full
-
-
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _positions(wanted: Sequence[str], labels: list[str], complaint: str) -> list[int]:
-    places: dict[str, int] = {}
-    for index, label in enumerate(labels):
-        if places.setdefault(_key(label), index) != index:
-            raise InputError(f"the label {label!r} stands twice")
-    for name in wanted:
-        if _key(name) not in places:
-            raise InputError(f"{complaint} {name!r} (the labels are {labels!r:.99})")
-    return [places[_key(name)] for name in wanted]

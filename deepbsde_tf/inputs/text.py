@@ -3,14 +3,18 @@
 import codecs
 import json
 import re
+import reprlib
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from deepbsde_tf.errors import InputError, check_keys, suggestion
-from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_TRADE_FILE_BYTES
+from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_NESTING
+from deepbsde_tf.parameters import key_of
 
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){64}""")
+_TOO_DEEP = f"has keys or lists nested more than {MAX_NESTING} deep; a trade needs four at most"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,18 +24,22 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, notes: list[str], limit: int = MAX_FILE_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+def read_bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise InputError("is not a file" if path.exists() else "no such file")
-        if path.stat().st_size > limit:
-            raise InputError(f"is larger than the limit of {limit // 2**20} MB")
-        data = path.read_bytes()
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def read_text(path: Path, notes: list[str]) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("is a workbook or an archive; save it as CSV")
+        raise InputError("is not text; save a table as CSV, or as a workbook that ends in .xlsx")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -51,15 +59,46 @@ def read_text(path: Path, notes: list[str], limit: int = MAX_FILE_BYTES) -> str:
 
 def read_document(path: Path, notes: list[str]) -> dict[str, Any]:
     """A TOML or JSON file as a dictionary. Neither format can run code."""
-    text = read_text(path, notes, MAX_TRADE_FILE_BYTES).replace("\xa0", " ")
+    text = read_text(path, notes).replace("\xa0", " ")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    if not is_json and _LONG_KEY.search(text):  # the parser's time grows with its square
+        raise InputError(_TOO_DEEP)
     try:
         document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except ValueError as error:
+        kind = "JSON" if is_json else "TOML"
+        raise InputError(
+            f"is not valid {kind}: {error}{_likely_cause(text, error, is_json)}"
+        ) from None
     if not isinstance(document, dict):
         raise InputError("must hold one object of keys and values")
+    level: list[Any] = [document]
+    for _ in range(MAX_NESTING):
+        inner = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
+    if level:
+        raise InputError(_TOO_DEEP)
     return document
+
+
+def _likely_cause(text: str, error: Exception, is_json: bool) -> str:
+    """What people usually did to the line that a parser stopped at."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1][:1000] if place else ""
+    causes = {
+        r'"[^"]*\\': "in a Windows path, write / for each backslash",
+        r"[\u201c\u201d\u2018\u2019]": "replace the curly quotes by straight ones",
+        r"=\s*[\d.]+\s*%": 'put a percentage in quotes, as "20%"',
+        r"=\s*\d+,\d": "write a decimal point, not a comma",
+        r"=\s*(?!true|false)(\d*[A-Za-z]|\d+/)": "put words, tenors and paths in quotes",
+    }
+    if is_json:
+        causes = {
+            r"//|/\*|(^|[,{]) *#": 'JSON has no comments; use a "_comment" key, or TOML'
+        } | causes
+    return next((f"; {cause}" for sign, cause in causes.items() if re.search(sign, line)), "")
 
 
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -74,8 +113,8 @@ def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 def section(table: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
     """A table with its keys in one spelling, less any `_comment` and any null."""
     if not isinstance(table, dict):
-        raise InputError(f"must be a table of keys and values (got {table!r:.40})")
-    spelled = ((re.sub(r"[-\s]+", "_", key.strip().lower()), v) for key, v in table.items())
+        raise InputError(f"must be a table of keys and values (got {reprlib.repr(table)})")
+    spelled = ((key_of(key), v) for key, v in table.items())
     fields = _unique((key, value) for key, value in spelled if key != "_comment")
     if known is not None:
         check_keys(fields, list(known))

@@ -2,13 +2,16 @@
 
 from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.black_scholes import BlackScholes
+from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.markets.heston import Heston
 from deepbsde_tf.markets.libor import LiborMarket
+from deepbsde_tf.markets.local_volatility import LocalVolatility
 
-MARKETS: dict[str, type[BlackScholes | Heston | LiborMarket]] = {
+MARKETS: dict[str, type[BlackScholes | Heston | LiborMarket | LocalVolatility]] = {
     "black-scholes": BlackScholes,
     "heston": Heston,
     "libor": LiborMarket,
+    "local-volatility": LocalVolatility,
 }
 
-__all__ = ["BlackScholes", "Heston", "LiborMarket", "Market"]
+__all__ = ["BlackScholes", "Curve", "Heston", "LiborMarket", "LocalVolatility", "Market"]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.numeric import Numeric
 
 
@@ -17,7 +18,6 @@ class Market(Numeric, ABC):
     """
 
     exact: ClassVar[bool] = False  # `step` has no time-stepping error
-    lognormal: ClassVar[bool] = False  # log prices are Brownian motions with constant drift
 
     if TYPE_CHECKING:
 
@@ -57,9 +57,24 @@ class Market(Numeric, ABC):
         """The times that every grid must hold, given the exercise dates."""
         return dates
 
+    def nearest_dates(self, dates: Array) -> Array:
+        """Exercise times, moved onto the model's own where a calendar explains the difference."""
+        return dates
+
     def event_times(self) -> Array:
-        """The times at which a step must end, such as those of dividends."""
+        """The times at which a small step must end."""
+        return self.dividend_times()
+
+    def dividend_times(self) -> Array:
+        """When prices drop. An American option may be exercised just before each."""
         return np.empty(0)
+
+    def asset_names(self) -> tuple[str, ...] | None:
+        return None
+
+    def is_lognormal(self) -> bool:
+        """Whether log prices have independent normal increments, so that their sum is Markov."""
+        return False
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """The state as a network best reads it: [row, state]."""
@@ -86,8 +101,16 @@ class Market(Numeric, ABC):
         return {}
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple["Market", Tensor]:
-        """The market and its start [path, state] with `bumps` added to their parameters."""
+        """The market and its start [path, state] with `bumps`, some of those, added."""
         return self, x0
+
+    def shifted(self, spot: float, volatility: float) -> "Market":
+        """The market of a scenario: its prices times 1 + `spot`, and `volatility` added."""
+        if volatility or isinstance(getattr(type(self), "x0", None), property):
+            raise InputError("scenarios: this market needs a method shifted(spot, volatility)")
+        x0 = np.array(self.x0, float, ndmin=1)
+        x0[: self.asset_count()] *= 1 + spot
+        return self.with_numbers({"x0": x0})
 
     def caveats(self) -> list[str]:
         """Sentences about parameters that are allowed but unlikely."""

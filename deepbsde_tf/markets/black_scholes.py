@@ -1,144 +1,141 @@
 """Multi-asset Black-Scholes."""
 
-from collections import Counter
-from functools import cached_property
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import model_validator
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.base import Market
-from deepbsde_tf.markets.correlation import Correlation, parse_correlation, square_root
+from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
+from deepbsde_tf.markets.equities import Equities, each_in_years
 from deepbsde_tf.numeric import Numbers, is_own
-from deepbsde_tf.parameters import Listed, Parameters, Positive, Rate, Volatility, Whole, one_each
+from deepbsde_tf.parameters import USUAL_VOLATILITY, Listed, Rate, unusual
 
 
-class BlackScholes(Parameters, Market):
+class BlackScholes(Equities):
     """dX_j / X_j = (rate - dividend_j) dt + volatility_j (L dW)_j, with L L^T = correlation.
 
-    `spot`, `volatility` and `dividend` take a number, or one for each asset. With a
-    `borrowing_rate`, a hedger lends at `rate` and borrows at that, and pricing is nonlinear.
+    `spot`, `volatility` and `dividend` take a value, or one for each asset; but for `spot`, a
+    value may be a `Curve`, as may `rate`. With a `borrowing_rate`, a hedger lends at `rate` and
+    borrows at that, and pricing is nonlinear.
 
     >>> BlackScholes(spot=[100, 90], volatility=0.2, rate=0.02).volatility
     (0.2, 0.2)
     """
 
-    assets: Annotated[Whole, Field(ge=1, le=MAX_ASSETS)] | None = None
-    names: tuple[str, ...] | None = None
-    spot: Annotated[tuple[Positive, ...], Listed]
-    volatility: Annotated[tuple[Volatility, ...], Listed]
-    dividend: Annotated[tuple[Rate, ...], Listed] = (0.0,)
-    rate: Rate
+    volatility: Annotated[tuple[VolatilityOrCurve, ...], Listed]
     borrowing_rate: Rate | None = None
-    correlation: Annotated[Correlation, PlainValidator(parse_correlation)] = 0.0
 
     exact: ClassVar[bool] = True
-    lognormal: ClassVar[bool] = True
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if "step" in vars(cls) and "exact" not in vars(cls):
+            cls.exact = False  # nothing is known of a subclass's own steps
+
+    @classmethod
+    def per_asset(cls) -> tuple[str, ...]:
+        return ("spot", "volatility", "dividend")
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        fields = super().in_years(fields, calendar)
+
+        def convert(value: Any, asset: int) -> Any:
+            spots = np.ravel(np.asarray(fields.get("spot", 1.0), object))
+            at_the_money = spots[asset] if asset < len(spots) else next(iter(spots), 1.0)
+            return curves.volatilities_in_years("volatility", value, calendar, at_the_money)
+
+        if "volatility" in fields:
+            fields["volatility"] = each_in_years(fields["volatility"], convert)
+        return fields
 
     @model_validator(mode="after")
-    def _give_each_asset_its_parameters(self) -> Self:
-        rows = len(self.correlation) if isinstance(self.correlation, tuple) else 0
-        lists = {"spot": self.spot, "volatility": self.volatility, "dividend": self.dividend}
-        sizes = [len(values) for values in lists.values() if len(values) > 1]
-        count = self.assets or next(iter(sizes), len(self.names or ()) or rows or 1)
-        if count > MAX_ASSETS:
-            raise InputError(f"assets: {count} is above the limit of {MAX_ASSETS}")
-        self._settle(assets=count, **{k: one_each(k, v, count, "assets") for k, v in lists.items()})
-        if rows not in (0, count):
-            raise InputError(f"correlation: has {rows} rows, but there are {count} assets")
-        if self.names is not None and len(self.names) != count:
-            raise InputError(f"names: has {len(self.names)} entries, but there are {count} assets")
-        for name, uses in Counter(self.names).items():
-            if uses > 1:
-                raise InputError(f"names: {name!r} stands {uses} times")
+    def _borrow_at_no_less_than_the_rate(self) -> Self:
+        if self.borrowing_rate is not None and isinstance(self.rate, Curve):
+            raise InputError("borrowing_rate: needs rate to be one number, not a curve")
         if self.funding_spread() < 0:
             raise InputError(f"borrowing_rate: must be at least the lending rate, {self.rate:g}")
-        self.loadings()
         return self
 
-    @property
-    def x0(self) -> Array:
-        return np.array(self.spot)
-
-    @cached_property
-    def root(self) -> Array | None:
-        """L, with L L^T = correlation."""
-        return square_root(self.correlation, len(self.spot))
-
-    def loadings(self) -> Array | None:
-        return self.root
-
     def numbers(self) -> Numbers:
-        numbers = {name: np.array(getattr(self, name)) for name in ("volatility", "dividend")}
-        return numbers | {"rate": self.rate, "root": self.root}
+        return super().numbers() | {"volatility": curves.forward_volatilities(self.volatility)}
 
-    def _carry(self, x: Tensor) -> Tensor:
-        return like(self.rate, x) - like(self.dividend, x)
+    def is_lognormal(self) -> bool:
+        return not any(dividend.amount for dividend in self.dividends or ())
 
-    def _log_noise(self, h: Tensor, xi: Tensor) -> Tensor:
-        volatility = like(self.volatility, xi)
-        return volatility * tf.sqrt(h) * self.correlate(xi) - 0.5 * volatility * volatility * h
+    def event_times(self) -> Array:
+        """Where one asset's volatility changes, the correlation over a longer step is less."""
+        forwards = curves.forward_volatilities(self.volatility)
+        curved = isinstance(forwards, Forwards) and len(self.spot) > 1 and self.correlation != 0
+        return np.append(super().event_times(), forwards.starts if curved else [])
+
+    def deviation(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        """The standard deviation of a log price over the step."""
+        forwards = curves.forward_volatilities(self.volatility)
+        if isinstance(forwards, Forwards):
+            return tf.sqrt(curves.integral(forwards, t, h, x, power=2) + 1e-30)
+        return curves.value_at(forwards, t, x) * tf.sqrt(h)
+
+    def _log_noise(self, t: Tensor, h: Tensor, xi: Tensor) -> Tensor:
+        deviation = self.deviation(t, h, xi)
+        return deviation * self.correlate(xi) - 0.5 * deviation * deviation
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        """X exp((r - q - sigma^2 / 2) h + sigma sqrt(h) L xi)."""
-        return x * tf.exp(self._carry(x) * h + self._log_noise(h, xi))
-
-    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        return tf.exp(-like(self.rate, x) * h)
-
-    def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
-        return like(self.volatility, x) * x
-
-    def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.math.log(tf.maximum(x, 1e-30))
-
-    def traits(self) -> Array | None:
-        unlike = [values for values in (self.volatility, self.dividend) if np.ptp(values) > 0]
-        return np.transpose(unlike) if unlike else None
+        """X exp((r - q - sigma^2 / 2) h + sigma sqrt(h) L xi), less the dividends."""
+        moved = x * tf.exp(self.growth(t, h, x) + self._log_noise(t, h, xi))
+        return self.after_dividends(t, h, moved)
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return x * (tf.exp(self._log_noise(h, xi)) - 1)
+        return x * (tf.exp(self._log_noise(t, h, xi)) - 1)
+
+    def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
+        return curves.value_at(curves.forward_volatilities(self.volatility), t, x) * x
+
+    def traits(self) -> Array | None:
+        last = [each.values[-1] if isinstance(each, Curve) else each for each in self.volatility]  # type: ignore[index]
+        return self.unlike(np.array(last))
 
     def funding_spread(self) -> float:
-        return 0.0 if self.borrowing_rate is None else self.borrowing_rate - self.rate
+        return 0.0 if self.borrowing_rate is None else float(self.borrowing_rate - self.rate)
 
     def with_euler_steps(self) -> Market:
         if is_own(self):  # a subclass keeps its own steps
             return self
         return _EulerBlackScholes.model_construct(**dict(self))
 
-    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"vega": (len(self.spot),), "rho": ()}
-
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
-        volatility, rate = like(self.volatility, x0) + bumps["vega"], self.rate + bumps["rho"]
-        return self.with_numbers({"volatility": volatility, "rate": rate}), x0
+        market, x0 = super().bumped(x0, bumps)
+        if "vega" in bumps:
+            moved = curves.shifted(curves.forward_volatilities(self.volatility), bumps["vega"])
+            market = market.with_numbers({"volatility": moved})
+        return market, x0
+
+    def shifted(self, spot: float, volatility: float) -> Market:
+        volatilities = [curves.raised(each, volatility) for each in self.volatility]
+        return self.replace(spot=self.x0 * (1 + spot), volatility=volatilities)
 
     def caveats(self) -> list[str]:
-        usual = {"volatility": 1.5, "rate": 0.3, "dividend": 0.3}
-        largest = {name: np.max(np.abs(getattr(self, name))) for name in usual}
-        return [
-            f"A {name} of {largest[name]:g} means {largest[name]:.0%}: "
-            "check that it was not typed as a percentage."
-            for name in usual
-            if largest[name] > usual[name]
-        ]
+        volatilities = unusual("volatility", curves.quoted(self.volatility), USUAL_VOLATILITY)
+        return [*volatilities, *super().caveats()]
 
 
 class _EulerBlackScholes(BlackScholes):
     """The paper's steps: X (1 + (r - q) h + sigma dW), discounted by 1 - r h."""
 
-    exact: ClassVar[bool] = False
-    lognormal: ClassVar[bool] = False
+    def is_lognormal(self) -> bool:
+        return False
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return x + x * self._carry(x) * h + self.innovation(t, h, x, xi)
+        moved = x + x * self.growth(t, h, x) + self.innovation(t, h, x, xi)
+        return self.after_dividends(t, h, moved)
 
     def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        return 1 - like(self.rate, x) * h
+        return 1 - self.interest(t, h, x)
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return Market.innovation(self, t, h, x, xi)
+        return x * self.deviation(t, h, x) * self.correlate(xi)

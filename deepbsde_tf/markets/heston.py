@@ -1,17 +1,23 @@
 """Heston's stochastic volatility model."""
 
-from collections.abc import Hashable
-from typing import Annotated
+from functools import cached_property
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, Field
 
 from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.base import Market
-from deepbsde_tf.parameters import NonNegative, Parameters, Positive, Rate, Real, Volatility
+from deepbsde_tf.markets.curves import RateOrCurve
+from deepbsde_tf.markets.equities import Carry
+from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
+_FINITE = 0.8  # of the largest power of exp(v') whose mean exists: the most that a step uses
+_PARAMETERS = ("variance", "mean_reversion", "long_variance", "vol_of_variance")
 
 
 def _plausible_variance(value: float) -> float:
@@ -23,84 +29,113 @@ def _plausible_variance(value: float) -> float:
     return value
 
 
-Variance = Annotated[NonNegative, AfterValidator(_plausible_variance)]
+Variance = Annotated[NonNegative, share(), AfterValidator(_plausible_variance)]
 
 
-class Heston(Parameters, Market):
+class Heston(Carry):
     """dS / S = (r - q) dt + sqrt(v) dB and dv = kappa (theta - v) dt + eta sqrt(v) dW.
 
     The state is (S, v). Steps follow the quadratic-exponential scheme of Andersen (2008), which
-    keeps v at or above zero whether or not the Feller condition holds.
+    keeps v at or above zero whether or not the Feller condition holds, with his correction that
+    makes the discounted price an exact martingale.
     """
 
     spot: Positive
-    rate: Rate
-    dividend: Rate = 0.0
+    dividend: RateOrCurve = 0.0
     variance: Variance
     mean_reversion: NonNegative
     long_variance: Variance
     vol_of_variance: Volatility
-    spot_variance_correlation: Annotated[Real, Field(ge=-1, le=1)]
+    spot_variance_correlation: Annotated[Real, Field(ge=-1, le=1), share()]
 
     @property
     def x0(self) -> Array:
         return np.array([self.spot, self.variance])
 
-    def shape(self) -> Hashable:
-        return self
-
     def asset_count(self) -> int:
         return 1
 
-    def loadings(self) -> Array:
+    @cached_property
+    def root(self) -> Any:
         rho = self.spot_variance_correlation
         return np.array([[np.sqrt(1 - rho**2), rho], [0.0, 1.0]])
 
-    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        spot, v = x[:, :1], x[:, 1:]
-        kappa, theta = max(self.mean_reversion, 1e-6), self.long_variance
-        eta, rho = max(self.vol_of_variance, 1e-4), self.spot_variance_correlation
+    def loadings(self) -> Any:
+        return self.root
+
+    def numbers(self) -> Numbers:
+        return super().numbers() | {name: getattr(self, name) for name in (*_PARAMETERS, "root")}
+
+    def _moves(self, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """ln of the price's move with its carry taken out, E[v'], and v' - E[v']: each [row, 1]."""
+        v, theta, root = x[:, 1:], like(self.long_variance, x), like(self.root, x)
+        kappa = tf.maximum(like(self.mean_reversion, x), 1e-6)
+        eta, apart, rho = tf.maximum(like(self.vol_of_variance, x), 1e-4), root[0, 0], root[0, 1]
         pull = -tf.math.expm1(-kappa * h)
         mean = tf.maximum(v + (theta - v) * pull, _TINY)
-        spread = eta**2 * pull / kappa * (v * (1 - pull) + 0.5 * theta * pull)
-        surprise = mean * _relative_surprise(spread / mean / mean, xi[:, 1:])
-        next_v = tf.maximum(mean + surprise, 0.0)
-        integral = 0.5 * h * (v + next_v)
-        log_return = (
-            (like(self.rate, x) - self.dividend) * h
-            - 0.5 * integral
-            + rho / eta * (1 + 0.5 * kappa * h) * surprise
-            + tf.sqrt((1 - rho**2) * integral + _TINY) * xi[:, :1]
-        )
-        return tf.concat([spot * tf.exp(log_return), next_v], axis=1)
+        psi = eta * eta * pull / kappa * (v * (1 - pull) + 0.5 * theta * pull) / mean / mean
+        power = mean * (rho / eta * (1 + 0.5 * kappa * h) - 0.25 * rho * rho * h)
+        surprise, leverage = _variance_step(psi, power, xi[:, 1:])
+        own = apart * apart * 0.5 * h * tf.maximum(v + mean * (1 + surprise), 0.0) + _TINY
+        return leverage + tf.sqrt(own) * xi[:, :1] - 0.5 * own, mean, mean * surprise
 
-    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        return tf.exp(-like(self.rate, x) * h)
+    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        log_move, mean, surprise = self._moves(h, x, xi)
+        spot = self.after_dividends(t, h, x[:, :1] * tf.exp(self.growth(t, h, x) + log_move))
+        return tf.concat([spot, tf.maximum(mean + surprise, 0.0)], axis=1)
+
+    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        """The true increments: a first-order one would leave the price's heavy tail unhedged."""
+        log_move, _, surprise = self._moves(h, x, xi)
+        return tf.concat([x[:, :1] * (tf.exp(log_move) - 1), surprise], axis=1)
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         # The floor stands for the variance that builds up within a step from v = 0.
-        root = tf.sqrt(x[:, 1:] + 0.01 * self.long_variance + _TINY)
-        return tf.concat([root * x[:, :1], root * self.vol_of_variance], axis=1)
+        root = tf.sqrt(x[:, 1:] + 0.01 * like(self.long_variance, x) + _TINY)
+        return tf.concat([root * x[:, :1], root * like(self.vol_of_variance, x)], axis=1)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.concat([tf.math.log(x[:, :1]), tf.sqrt(x[:, 1:] + _TINY)], axis=1)
+        log_spot = tf.math.log(tf.maximum(x[:, :1], 1e-30))
+        return tf.concat([log_spot, tf.sqrt(x[:, 1:] + _TINY)], axis=1)
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (1,), "rho": ()}
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""
-        start = x0 + like([0.0, 2 * self.variance**0.5], x0) * bumps["vega"]
-        return self.with_numbers({"rate": self.rate + bumps["rho"]}), start
+        if "vega" in bumps:
+            x0 += like([0.0, 2.0], x0) * tf.sqrt(like(self.variance, x0)) * bumps["vega"]
+        return self.with_rate_bump(bumps), x0
+
+    def shifted(self, spot: float, volatility: float) -> Market:
+        today = self.variance**0.5 + volatility
+        if today < 0:
+            raise InputError(f"volatility: the shift takes today's {self.variance**0.5:g} below 0")
+        return self.replace(spot=self.spot * (1 + spot), variance=today**2)
+
+    def caveats(self) -> list[str]:
+        return super().caveats() + [
+            f"A {name} of {value:g} is a volatility of {value**0.5:.0%}: if it was typed as a "
+            f"percentage, write {value / 100:g}."
+            for name in ("variance", "long_variance")
+            if (value := getattr(self, name)) > USUAL_VOLATILITY**2 / 2
+        ]
 
 
-def _relative_surprise(psi: Tensor, xi: Tensor) -> Tensor:
-    """v' / E[v'] - 1, with mean 0 and variance psi, from a standard normal xi."""
+def _variance_step(psi: Tensor, power: Tensor, xi: Tensor) -> tuple[Tensor, Tensor]:
+    """s = v' / E[v'] - 1, with mean 0 and variance psi; and power s - ln E[exp(power s)]."""
     # Each branch gets a psi from its own range, so that neither puts NaN into a gradient.
     inverse = 2 / tf.clip_by_value(psi, _TINY, _SWITCH)
     b_squared = inverse - 1 + tf.sqrt(inverse) * tf.sqrt(inverse - 1)
     quadratic = (2 * tf.sqrt(b_squared) * xi + xi * xi - 1) / (1 + b_squared)
+    a = tf.minimum(power / (1 + b_squared), 0.5 * _FINITE)
+    log_mean = 2 * a * a * b_squared / (1 - 2 * a) - a - 0.5 * tf.math.log1p(-2 * a)
+    by_quadratic = a * (1 + b_squared) * quadratic - log_mean
+
     positive = 2 / (1 + tf.clip_by_value(psi, _SWITCH, 1 / _TINY))
     tail = 0.5 * tf.math.erfc(xi * 0.5**0.5)
-    exponential = tf.nn.relu(tf.math.log(positive / tail)) / positive - 1
-    return tf.where(psi <= _SWITCH, quadratic, exponential)
+    exponential = tf.nn.relu(tf.math.log(positive / tail)) / positive
+    c = tf.minimum(power, _FINITE * positive)
+    by_exponential = c * exponential - tf.math.log1p(positive * c / (positive - c))
+    low = psi <= _SWITCH
+    return tf.where(low, quadratic, exponential - 1), tf.where(low, by_quadratic, by_exponential)

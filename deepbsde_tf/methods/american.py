@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Problem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 PERIODS = (10, 20, 40)
 # Doubling the dates cuts a Bermudan price's shortfall by 2^order. The order is 1 where the value

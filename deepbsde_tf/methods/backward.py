@@ -12,8 +12,8 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme
 from deepbsde_tf.methods.deep_bsde_method import DeepBsdeMethod
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 
 class BackwardScheme(DeepBsdeScheme):

@@ -16,8 +16,8 @@ from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme, train
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.policy_pricing import sampling_warnings
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Problem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 _WORK = 4e8  # simulated numbers in a default evaluation
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
@@ -76,6 +76,7 @@ class DeepBsdeMethod(Method):
             result.delta = _delta(scheme)
             _warn_of_nonlinearity(scheme, y0.variance, result)
         self.qualify(scheme, result)
+        result.chunk_means = y0.chunk_means.ravel() if scalar else result.chunk_means
         result.warnings += sampling_warnings(y0, 0) if problem.linear else []
         return scheme, result
 

@@ -16,9 +16,9 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values, ranked
 from deepbsde_tf.methods.policy_pricing import fates, policy_result
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import View, view_of
 from deepbsde_tf.problem import Paths
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.view import View, view_of
 
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample

@@ -33,6 +33,7 @@ class Method(ABC):
     name: ClassVar[str]
     scheme: ClassVar[type[Scheme]]
     has_networks: ClassVar[bool] = True
+    gives_values: ClassVar[bool] = False  # at any state, and not only today
     takes_tolerance: ClassVar[bool] = False
     euler: ClassVar[bool] = False  # the default of `stepping`
 

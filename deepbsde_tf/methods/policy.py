@@ -15,10 +15,10 @@ from deepbsde_tf.engine.streams import Stream, normals, random_key
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
-from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.ranking import learn_ranking
-from deepbsde_tf.options.view import View, view_of
 from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.ranking import learn_ranking
+from deepbsde_tf.simulation.view import View, view_of
 
 _RANKING_PATHS = 4096
 RANKING = "ranking"  # the name of a learned ranking among a run's weights
@@ -98,6 +98,13 @@ class PolicyScheme(Scheme):
         """Whether the policy uses a right, [time, path, right]."""
         using = amounts[..., None] + one_fewer(continuation)
         return self.allowed(amounts, steps) & self.problem.prefers(using, continuation)
+
+    def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
+        """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
+        waiting = tf.nn.relu(waiting) if self.problem.never_negative else waiting
+        stops = self.decisions(amounts, waiting, np.arange(1, self.steps))
+        values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
+        return tf.concat([values, tf.tile(final[None], [1, 1, self.rights])], axis=0)
 
     def with_today(self, stops: Tensor) -> Tensor:
         today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)

@@ -9,9 +9,9 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.options.timeline import among
 from deepbsde_tf.problem import Paths
+from deepbsde_tf.simulation.problem import OptionProblem
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
@@ -25,10 +25,11 @@ def rounding(dtype: str) -> float:
     return _ROUNDINGS * float(np.finfo(dtype).eps)
 
 
-def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor]:
-    """Follow the policy forward: where a right is used, and where the contract goes on after it.
+def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Follow the policy forward, in masks of 1 and 0 that are all 0 once the contract has ended.
 
-    Both are 1 or 0, [time, path]; a contract that ended by itself earlier does neither.
+    They say how many rights arrive at the next date [time, path, right], where a right is used
+    [time, path], and where the contract goes on after that [time, path].
     """
     survival = paths.detail.survival
     survival = tf.ones_like(paths.carry) if survival is None else survival
@@ -41,12 +42,13 @@ def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tenso
 
     zeros = tf.zeros_like(survival[0])
     start = zeros[:, None] + like(np.arange(problem.rights) == problem.rights - 1, zeros)
-    return tf.scan(forward, (stops, survival), (start, zeros, zeros))[1:]
+    left, used, going = tf.scan(forward, (stops, survival), (start, zeros, zeros))
+    return left, used, going
 
 
 def fates(problem: OptionProblem, paths: Paths, stops: Tensor) -> Columns:
     """Means over the paths, [1, ...]: who exercises and ends when, touches, and lives how long."""
-    detail, (used, going) = paths.detail, followed(problem, paths, stops)
+    detail, (_, used, going) = paths.detail, followed(problem, paths, stops)
     arrived = going if detail.survival is None else going * detail.survival
     date = {name: values[-1] for name, values in problem.grid_terms.items()}
     amounts = (problem.amount(hook, date, paths.x[-1]) for hook in ("exercise_value", "redemption"))
@@ -101,6 +103,7 @@ def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]
     _add_fates(result, problem, estimates)
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
+        result.chunk_means = policy.chunk_means[:, left - 1]
     return result
 
 

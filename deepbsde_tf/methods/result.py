@@ -44,7 +44,9 @@ class Result:
     tolerance_reached: bool | None = None
     warnings: list[str] = field(default_factory=list)
 
-    european = 0.0  # not reported: the value without early exercise, if the method came by it
+    # Not reported, and known only while the run's process lasts.
+    european = 0.0  # the value without early exercise, if the method came by it
+    chunk_means = np.empty(0)  # of the price, in the order of their random numbers
 
     def plain(self) -> dict[str, Any]:
         """The fields as plain Python values."""

@@ -1,4 +1,4 @@
-"""Payoffs and exercise schedules."""
+"""Payoffs, options, notes, and the contract interface that they share."""
 
 from deepbsde_tf.options.option import Option
 from deepbsde_tf.options.payoffs import (

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.numeric import Numeric
 
@@ -26,6 +27,21 @@ class TermSheet(ABC):
     @abstractmethod
     def on(self, market: Market) -> "Contract":
         """The contract, checked against and completed from the market that it is priced in."""
+
+    def aligned(self, market: Market) -> "TermSheet":
+        """The terms with anything that has the assets' labels put into the market's order."""
+        return self
+
+    def lasting_terms(self) -> dict[str, Any]:
+        """What stays the same while the contract lives; its dates are compared apart."""
+        return {}
+
+    def carried_on(self, earlier: Any, spots: Array, elapsed: float) -> "TermSheet":
+        """These terms, with what they leave unsaid taken from the `earlier` ones.
+
+        Those were priced at `spots`, `elapsed` years ago.
+        """
+        return self
 
     def is_american(self) -> bool:
         """Whether a right may be used at any time, so that `bermudan` must stand in."""
@@ -116,3 +132,17 @@ class Contract(Numeric, TermSheet):
     def caveats(self) -> list[str]:
         """Sentences about terms that were accepted but may not be what was meant."""
         return []
+
+
+def column(name: str, value: Tensor, x: Tensor) -> Tensor:
+    """What a user's `name` returned for x, as [row] in the precision of x."""
+    value = like(value, x)
+    if value.shape.rank == 0:
+        return value * tf.ones_like(x[:, 0])
+    value = value[:, 0] if value.shape.rank == 2 and value.shape[1] == 1 else value
+    if not value.shape.is_compatible_with(x.shape[:1]):
+        raise InputError(
+            f"{name}: must return one number for each row of x, but for shape {x.shape} it "
+            f"returned {value.shape}"
+        )
+    return value

@@ -1,25 +1,36 @@
-"""A payoff with its exercise schedule."""
+"""A payoff with its exercise schedule and its clauses."""
 
-import re
-from numbers import Integral
+import reprlib
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, PrivateAttr, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY
+from deepbsde_tf.dates import (
+    Calendar,
+    Dated,
+    Maturity,
+    as_date,
+    as_tenor,
+    is_empty,
+    maturity_in_years,
+    whole_number,
+)
+from deepbsde_tf.errors import InputError, suggestion, within
+from deepbsde_tf.limits import MAX_DATES, MAX_RIGHTS
 from deepbsde_tf.markets import Market
-from deepbsde_tf.options.calendar import in_years
+from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.option_contract import OptionContract
-from deepbsde_tf.options.payoffs import FunctionPayoff, Payoff
-from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import NonNegative, Parameters
+from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
+from deepbsde_tf.options.timeline import SAME_TIME, merged, passed
+from deepbsde_tf.parameters import NonNegative, Parameters, Whole, built
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
+_CLAUSES: dict[str, type[Barrier | Average]] = {"barrier": Barrier, "average": Average}
+_JUST_BEFORE = 2e-5  # of a dividend's time, and at least this many years: some ten minutes
 
 
 def _parse_payoff(value: Any) -> Payoff:
@@ -30,38 +41,57 @@ def _parse_payoff(value: Any) -> Payoff:
     raise InputError(f"must be a payoff such as Put(strike=100), or a function (got {value!r})")
 
 
-def _parse_exercise(value: Any) -> Exercise:
-    if isinstance(value, str) and re.fullmatch(r"\d{1,9}", value.strip()):
-        value = int(value)
-    forms = '"european", "american", a whole number of periods or a list of times'
-    if isinstance(value, str):
+def _exercise_in_years(value: Any, maturity: Any, calendar: Calendar) -> Exercise:
+    count = whole_number(value)
+    if count is not None:
+        if not 1 <= count <= MAX_DATES:
+            raise InputError(f"exercise: must be 1 to {MAX_DATES} periods (got {count})")
+        return count
+    if isinstance(value, str) and not (as_tenor(value) or as_date("exercise", value)):
         style = value.strip().lower()
-        if style not in _STYLES:
-            raise InputError(f"{value!r} is not {forms}; {suggestion(style, _STYLES)}")
-        return style
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        if not 1 <= int(value) <= MAX_DATES:
-            raise InputError(f"must be 1 to {MAX_DATES} periods (got {value})")
-        return int(value)
-    try:
-        times = np.asarray(value)
-    except ValueError:
-        times = np.asarray(None)
-    if times.ndim != 1 or times.dtype.kind not in "fiu":
-        raise InputError(f"must be {forms} (got {value!r:.60})")
-    if not 1 <= len(times) <= MAX_DATES:
-        raise InputError(f"must list 1 to {MAX_DATES} times (got {len(times)})")
-    return tuple(np.unique(times.astype(float)).tolist())
+        if style in _STYLES:
+            return style
+        mend = (
+            "for a Bermudan option, say when" if "bermud" in style else suggestion(style, _STYLES)
+        )
+        raise InputError(
+            f'exercise: {reprlib.repr(value)} is not "european", "american", a whole number of '
+            f'periods, a tenor such as "3M", or a list of times; {mend}'
+        )
+    times = calendar.schedule("exercise", value, maturity)
+    if times[0] < 0 and calendar.today is None and not as_tenor(value):
+        raise InputError(f"exercise: {times[0]:g} is not between 0 and maturity")
+    times = calendar.ahead("exercise", times, value, today=True)
+    if len(times) > MAX_DATES:
+        raise InputError(f"exercise: must have 1 to {MAX_DATES} times (got {len(times)})")
+    return times or "european"
 
 
-class Option(Parameters, TermSheet):
-    """The right to take `payoff` once.
+def _clause_in_years(name: str, clause: Any, maturity: Any, calendar: Calendar) -> Any:
+    """The barrier or the average, with its dates as the years that are still to come."""
+    if clause is None or clause.dates is None or is_empty(clause.dates):
+        return clause
+    field = f"{name} dates"
+    times = calendar.schedule(field, clause.dates, maturity)
+    gone = sum(time < 0 for time in times)
+    # Today's fixing is the spot, unless `past` has it already.
+    today = name == "barrier" or len(clause.past) <= gone or not gone
+    ahead = calendar.ahead(field, times, clause.dates, today)
+    dropped = 0 if as_tenor(clause.dates) else len(times) - len(ahead)
+    if name == "average" and dropped and dropped != len(clause.past):
+        raise InputError(
+            f"average: past: {dropped} of its dates are past, but it has {len(clause.past)} "
+            "fixings; give one for each"
+        )
+    return clause.replace(dates=ahead)
 
-    `exercise` is "european"; N, for 0, T/N, ..., T; a list of times, for those and maturity; or
-    "american". No exercise is allowed before `lockout`. Times are in years, or are calendar
-    dates if a `valuation_date` is given.
+
+class Option(Dated, TermSheet):
+    """The right to take `payoff`, `rights` times and at most once on a date.
+
+    `exercise` is "european"; N, for 0, T/N, ..., T; a tenor or a list of times, for those and
+    maturity; or "american". No exercise is allowed before `lockout`. A time is a number of years,
+    a tenor, or a date if a `valuation_date` is given.
 
     >>> from deepbsde_tf import Put
     >>> Option(Put(strike=100), maturity=1.0, exercise=4, lockout=0.5).dates.tolist()
@@ -69,31 +99,64 @@ class Option(Parameters, TermSheet):
     """
 
     payoff: Annotated[Payoff, PlainValidator(_parse_payoff)]
-    maturity: Annotated[NonNegative, Field(le=MAX_MATURITY)]
-    exercise: Annotated[Exercise, PlainValidator(_parse_exercise)] = "european"
+    maturity: Maturity
+    exercise: Exercise = "european"
     lockout: NonNegative = 0.0
+    rights: Annotated[Whole, Field(ge=1, le=MAX_RIGHTS)] = 1
+    barrier: Barrier | None = None
+    average: Average | None = None
 
-    _notes: tuple[str, ...] = PrivateAttr(())
-
-    def __init__(self, payoff: Any = None, *, valuation_date: Any = None, **fields: Any) -> None:
-        fields, notes = in_years(fields, valuation_date)
+    def __init__(self, payoff: Any = None, **fields: Any) -> None:
         super().__init__(payoff=payoff, **fields)
-        self._notes = notes
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        if "maturity" not in fields:
+            return {key: value for key, value in fields.items() if key != "exercise"}
+        fields, maturity = dict(fields), fields["maturity"]
+        fields["maturity"] = maturity_in_years(maturity, calendar)
+        if "lockout" in fields:
+            lockout = calendar.time("lockout", fields["lockout"])
+            fields["lockout"] = lockout if calendar.today is None else max(lockout, 0.0)
+        if "exercise" in fields:
+            fields["exercise"] = _exercise_in_years(fields["exercise"], maturity, calendar)
+        for name, kind in _CLAUSES.items():
+            with within(f"{name}: "):
+                clause = built(kind, fields.get(name))
+            fields[name] = _clause_in_years(name, clause, maturity, calendar)
+        return fields
 
     @model_validator(mode="after")
-    def _keep_dates_within_the_term(self) -> Self:
+    def _keep_the_terms_together(self) -> Self:
         if self.lockout > self.maturity:
             raise InputError(f"lockout: {self.lockout:g} is after maturity {self.maturity:g}")
-        for time in self.exercise if isinstance(self.exercise, tuple) else ():
-            if not 0 <= time <= self.maturity + SAME_TIME:
+        for name, clause in {"barrier": self.barrier, "average": self.average}.items():
+            if clause is not None and not isinstance(self.payoff, OnUnderlying):
                 raise InputError(
-                    f"exercise: {time:g} is not between 0 and maturity {self.maturity:g}"
+                    f"{name}: needs a call or a put on an underlying; for a payoff of your own, "
+                    "write a Contract"
                 )
+            if clause is not None and clause.dates is None and self.is_american():
+                raise InputError(f'{name}: needs dates, such as "daily", under american exercise')
+        if self.average is not None:
+            self._check_average(self.average)
+        if self.rights > 1 and self.is_american():
+            raise InputError("rights: need dates to be used on; give exercise a schedule")
+        if self.rights > len(self.dates):
+            self._notes.append(
+                f"There are {self.rights} rights, but only {len(self.dates)} date(s)."
+            )
         return self
 
-    @property
-    def dates(self) -> Array:
-        """The exercise times in order, maturity last; maturity alone for an American option."""
+    def _check_average(self, average: Average) -> None:
+        if type(self.payoff).intrinsic is not OnUnderlying.intrinsic:
+            raise InputError("average: would bypass this payoff's own intrinsic; write a Contract")
+        if not average.past and not len(self._dates_of(average)):
+            raise InputError("average: has no fixing, past or to come")
+        if average.kind == "geometric" and min(average.past, default=1) <= 0:
+            raise InputError("average: past: a geometric mean needs fixings above 0")
+
+    def _schedule(self) -> Array:
         if isinstance(self.exercise, int):
             times = self.maturity * np.arange(self.exercise + 1) / self.exercise
         else:
@@ -101,12 +164,120 @@ class Option(Parameters, TermSheet):
         times = np.append(times[times >= self.lockout - SAME_TIME], self.maturity)
         return times[np.append(np.diff(times) > SAME_TIME, True)]
 
+    def _dates_of(self, clause: Barrier | Average | None) -> Array:
+        if clause is None or clause.dates is not None:
+            return np.array(() if clause is None else clause.dates, float)
+        times = self._schedule()
+        return times[times > 0] if self.maturity else times
+
+    @property
+    def dates(self) -> Array:
+        """The exercise times in order, maturity last; maturity alone for an American option."""
+        times = self._schedule()
+        if self.average is None or self.average.past:
+            return times
+        return times[times >= self._dates_of(self.average)[0] - SAME_TIME]
+
+    def aligned(self, market: Market) -> "Option":
+        payoff = self.payoff.aligned(market)
+        option = self if payoff is self.payoff else self.model_copy(update={"payoff": payoff})
+        # Where both are on calendar dates they must agree; where one is, a few days are rounding.
+        on_dates = bool(self.dates_by_field()), getattr(market, "valuation_date", None) is not None
+        if not any(on_dates) or (all(on_dates) and not isinstance(self.exercise, int)):
+            return option
+        nearest = market.nearest_dates(self.dates)
+        days = 365 * np.abs(nearest - self.dates).max()
+        if days < 1e-6:
+            return option
+        update = {
+            "exercise": tuple(nearest.tolist()),
+            "maturity": float(nearest[-1]),
+            "lockout": 0.0,
+        }
+        option = option.model_copy(update=update)
+        option._notes = [
+            *self.notes(),
+            f"Exercise dates were moved to the model's own dates, by up to {days:.1f} days.",
+        ]
+        return option
+
     def on(self, market: Market) -> Contract:
-        return OptionContract(self.payoff.on(market), self.dates, self._notes)
+        return OptionContract(
+            self.payoff.on(market),
+            self.dates,
+            self.rights,
+            (self.barrier, self._dates_of(self.barrier)),
+            (self.average, self._dates_of(self.average)),
+            [*self.notes(), *self.payoff.caveats(), *self._barrier_caveats(market)],
+        )
+
+    def _barrier_caveats(self, market: Market) -> list[str]:
+        barrier = self.barrier
+        if barrier is None or barrier.touched:
+            return []
+        assert isinstance(self.payoff, OnUnderlying)
+        today = self.payoff.underlying_of(np.atleast_1d(market.x0)[: market.asset_count()])
+        if barrier.side * (today - barrier.level) >= 0:
+            mend = "It counts from its next date on; if it has been touched, set touched = true."
+            return [
+                f"The underlying, {today:g}, is at or beyond the barrier {barrier.level:g}. {mend}"
+            ]
+        if 0 < barrier.level < 0.02 * today:
+            return [f"The barrier {barrier.level:g} is a price, not a share of {today:g}."]
+        return []
 
     def is_american(self) -> bool:
         return self.exercise == "american"
 
     def bermudan(self, market: Market, periods: int) -> "Option":
-        """The option with even periods from today, or from the end of the lock-out."""
-        return self.replace(exercise=np.linspace(self.lockout, self.maturity, periods + 1))
+        """With even periods from today or from the lock-out's end, and a date before each drop."""
+        drops = market.dividend_times()
+        before = drops - _JUST_BEFORE * np.maximum(drops, 1)
+        before = before[(before > self.lockout) & (drops <= self.maturity + SAME_TIME)]
+        times = merged(np.linspace(self.lockout, self.maturity, periods + 1), before)
+        return self.replace(exercise=times)
+
+    def lasting_terms(self) -> dict[str, Any]:
+        payoff = self.payoff
+        terms = dict(payoff) if isinstance(payoff, Parameters) else {}
+        return terms | {
+            "payoff": getattr(payoff, "function", type(payoff).__name__),
+            "exercise": "american" if self.is_american() else "on dates",
+            "barrier": self.barrier and (self.barrier.kind, self.barrier.level),
+            "average": self.average and self.average.kind,
+        }
+
+    def carried_on(self, earlier: "Option", spots: Array, elapsed: float) -> "Option":
+        if self.rights > earlier.rights:
+            raise InputError(
+                f"rights: are {self.rights} here, and were {earlier.rights} in the run"
+            )
+        changes, notes = dict[str, Any](), self.notes()
+        if self.barrier is not None and earlier.barrier is not None:
+            count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
+            touched = self.barrier.touched or earlier.barrier.touched
+            dates = merged(self._dates_of(self.barrier), [0.0] * today)
+            changes["barrier"] = self.barrier.replace(dates=tuple(dates.tolist()), touched=touched)
+            if count > today and not touched:
+                notes.append(UNSEEN_BARRIER.format(count - today, "touched"))
+        if self.average is not None and earlier.average is not None:
+            changes["average"] = self._average_since(earlier, elapsed)
+        option = self.model_copy(update=changes)
+        option._notes = notes
+        return option
+
+    def _average_since(self, earlier: "Option", elapsed: float) -> Average:
+        """Today's fixing is the spot; the ones before it only the user knows."""
+        assert self.average is not None
+        assert earlier.average is not None
+        count, today = passed(earlier._dates_of(earlier.average), elapsed)
+        past, dates = self.average.past or earlier.average.past, self._dates_of(self.average)
+        missing = len(earlier.average.past) + count - len(past)
+        if missing not in (0, today):
+            raise InputError(
+                f"average: past: has {len(past)} fixings, but {len(past) + missing} have been made "
+                "by now; give them all"
+            )
+        if elapsed:
+            dates = merged(dates[dates > 0], [0.0] * missing)
+        return self.average.replace(past=past, dates=tuple(dates.tolist()))

@@ -1,29 +1,54 @@
-"""An option as a contract."""
+"""An option as a contract. Its memory is the knock-in's flag, then the average, if it has them."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
-from deepbsde_tf._backend import Array, Tensor, tf
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, like, tf
 from deepbsde_tf.markets import Market
 from deepbsde_tf.numeric import Numbers, numbers_of
-from deepbsde_tf.options.contract import Contract, Terms
-from deepbsde_tf.options.payoffs import FunctionPayoff, Payoff
-from deepbsde_tf.options.walk import column
+from deepbsde_tf.options.clauses import Average, Barrier
+from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
+from deepbsde_tf.options.payoffs import FunctionPayoff
+from deepbsde_tf.options.timeline import SAME_TIME, among
+
+_EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices
 
 
 class OptionContract(Contract):
-    """The right to take a payoff, and nothing else."""
-
     never_negative = True
 
-    def __init__(self, payoff: Payoff, dates: Array, notes: Sequence[str]) -> None:
-        self.payoff, self.exercise_dates, self.maturity = payoff, dates, dates[-1]
-        self._notes = list(notes)
+    def __init__(
+        self,
+        payoff: Any,
+        dates: Array,
+        rights: int,
+        barrier: tuple[Barrier | None, Array],
+        average: tuple[Average | None, Array],
+        notes: Sequence[str],
+    ) -> None:
+        """Each clause comes with the times of its dates."""
+        self.payoff, self.rights, self._notes = payoff, rights, list(notes)
+        self.exercise_dates, self.maturity = dates, dates[-1]
+        (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
+        self.knocks_in = self.barrier is not None and self.barrier.knocks_in
+        self.memory, self.level = [], 0.0
+        self.watch_dates = np.union1d(self.barrier_dates, self.fixing_dates)
+        if self.barrier is not None:
+            self.level, self.jumps = self.barrier.level, True
+            self.memory += [float(self.barrier.touched)] * self.knocks_in
+            if self.barrier.touched:  # it is seen today, and a knock-out then ends at once
+                self.watch_dates = np.union1d([0.0], self.watch_dates)
+        if self.average is not None:
+            self.memory.append(_so_far(self.average))
 
     def numbers(self) -> Numbers:
-        return {"payoff": numbers_of(self.payoff)}
+        return {"payoff": numbers_of(self.payoff), "level": self.level}
 
     def shape(self) -> Hashable:
-        return self.payoff.shape()
+        kinds = (clause and clause.kind for clause in (self.barrier, self.average))
+        return self.payoff.shape(), *kinds
 
     def parts(self) -> list[object]:
         return [self.payoff.function if isinstance(self.payoff, FunctionPayoff) else self.payoff]
@@ -31,23 +56,104 @@ class OptionContract(Contract):
     def caveats(self) -> list[str]:
         return self._notes
 
+    def terms(self, times: Array) -> dict[str, Any]:
+        terms: dict[str, Any] = {}
+        if self.barrier is not None:
+            terms["watched"] = among(times, self.barrier_dates)
+            terms["touched before"] = self.barrier.touched
+        if self.average is not None:
+            past = len(self.average.past)
+            count = past + np.searchsorted(self.fixing_dates, times + SAME_TIME)
+            terms["weight"] = among(times, self.fixing_dates) / np.maximum(count, 1)
+            terms["known"] = count / (past + len(self.fixing_dates))
+        return terms
+
+    def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
+        if self.barrier is None and self.average is None:
+            return Outcome()
+        underlying, remembered, touched = self.payoff.underlying(x), [], None
+        if self.barrier is not None:
+            beyond = like(self._distance(underlying) <= 0, x)
+            touched = tf.maximum(date["watched"] * beyond, date["touched before"])
+        if self.knocks_in:
+            touched = tf.maximum(touched, memory[:, 0])
+            remembered.append(touched)
+        if self.average is not None:
+            remembered.append(self._fixed(date["weight"], memory[:, -1], underlying))
+        memory = tf.stack(remembered, axis=1) if remembered else None
+        return Outcome(memory, ends=None if self.knocks_in else touched, touched=touched)
+
+    def _distance(self, underlying: Tensor) -> Tensor:
+        assert self.barrier is not None
+        return self.barrier.side * (like(self.level, underlying) - underlying)
+
+    def _fixed(self, weight: Tensor, average: Tensor, underlying: Tensor) -> Tensor:
+        """The average after a fixing of this `weight`: 1 for the first, and 0 if there is none."""
+        assert self.average is not None
+        before = tf.where(weight == 1, underlying, average)
+        if self.average.kind == "arithmetic":
+            return before + weight * (underlying - before)
+        if self.average.kind == "geometric":
+            ratio = tf.maximum(underlying, 1e-9) / tf.maximum(before, 1e-9)
+            return before * tf.exp(weight * tf.math.log(ratio))
+        return tf.where(weight > 0, self._extreme(before, underlying), before)
+
+    def _extreme(self, one: Tensor, other: Tensor) -> Tensor:
+        assert self.average is not None
+        return (tf.maximum if self.average.kind == "maximum" else tf.minimum)(one, other)
+
+    def _gain_on(self, underlying: Tensor) -> Tensor:
+        return self.payoff.sign * (underlying - like(self.payoff.strike, underlying))
+
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        gain = self._intrinsic(date, x) if self.average is None else self._gain_on(memory[:, -1])
+        return gain * memory[:, 0] if self.knocks_in else gain
+
+    def _intrinsic(self, date: Terms, x: Tensor) -> Tensor:
         return column("payoff", self.payoff.intrinsic(_times(date, x), x), x)
 
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
-        return self.exercise_value(date, x, memory)
+        """With an average: the gain on what it would come to, if the prices stayed."""
+        if self.average is None:
+            return self._intrinsic(date, x)
+        underlying = self.payoff.underlying(x)
+        so_far = tf.where(date["known"] > 0, memory[:, -1], underlying)
+        if self.average.kind in ("arithmetic", "geometric"):
+            return self._gain_on(underlying + date["known"] * (so_far - underlying))
+        extreme = self._extreme(so_far, underlying)
+        return self._gain_on(underlying + _EXTREME_SHARE * (extreme - underlying))
+
+    def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
+        if self.barrier is None:
+            return None
+        distance = self._distance(self.payoff.underlying(x))
+        return distance * (1 - memory[:, 0]) if self.knocks_in else distance
 
     def ranking(self, x: Tensor) -> Tensor | None:
         return self.payoff.ranking(x)
 
     def features(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
-        return self.payoff.features(_times(date, x), x)
+        own = self.payoff.features(_times(date, x), x)
+        parts = [] if own is None else [like(own, x)]
+        if self.knocks_in:
+            parts.append((memory[:, 0] * self.moneyness(date, x, memory))[:, None])
+        if self.average is not None:  # whether the next fixings will help or harm
+            parts.append((self.payoff.underlying(x) - memory[:, -1])[:, None])
+        return tf.concat(parts, axis=1) if parts else None
 
     def summarises(self, market: Market) -> bool:
-        return self.payoff.summarises(market)
+        return bool(self.payoff.summarises(market))
 
     def is_log_linear(self) -> bool:
-        return self.payoff.is_log_linear()
+        return bool(self.payoff.is_log_linear()) and not self.memory
+
+
+def _so_far(average: Average) -> float:
+    """The average of the past fixings; 0 if there are none."""
+    past = np.array(average.past or [0.0])
+    if average.kind == "geometric" and average.past:
+        return float(np.exp(np.log(past).mean()))
+    return float({"maximum": np.max, "minimum": np.min}.get(average.kind, np.mean)(past))
 
 
 def _times(date: Terms, x: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, like, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.numeric import Numbers, Numeric
-from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real
+from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
 
 
 def crowding(scores: Tensor) -> Tensor | None:
@@ -44,9 +44,17 @@ class Payoff(Numeric, ABC):
         """More inputs for the networks: [row, feature]."""
         return None
 
+    def aligned(self, market: Market) -> "Payoff":
+        """This payoff, with anything that has the assets' labels put into the market's order."""
+        return self
+
     def on(self, market: Market) -> "Payoff":
         """This payoff, checked against and completed from the market that it is priced in."""
         return self
+
+    def caveats(self) -> list[str]:
+        """Sentences about terms that are allowed but unlikely."""
+        return []
 
     def summarises(self, market: Market) -> bool:
         """Whether the intrinsic value is a Markov process, so that no other input is needed."""
@@ -89,6 +97,10 @@ class OnUnderlying(StruckPayoff):
     def underlying(self, x: Tensor) -> Tensor:
         """[row, asset] -> [row]."""
 
+    @abstractmethod
+    def underlying_of(self, spots: Array) -> float:
+        """The same for one row, without TensorFlow."""
+
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         return self.sign * (self.underlying(x) - like(self.strike, x))
 
@@ -104,6 +116,9 @@ class OnUnderlying(StruckPayoff):
 class _Single(OnUnderlying):
     def underlying(self, x: Tensor) -> Tensor:
         return x[:, 0]
+
+    def underlying_of(self, spots: Array) -> float:
+        return float(spots[0])
 
     def on(self, market: Market) -> Payoff:
         super().on(market)
@@ -123,8 +138,11 @@ class _Geometric(OnUnderlying):
         anchor = tf.stop_gradient(tf.reduce_max(x, axis=1, keepdims=True))
         return anchor[:, 0] * tf.exp(tf.reduce_mean(tf.math.log(x / anchor), axis=1))
 
+    def underlying_of(self, spots: Array) -> float:
+        return float(np.exp(np.log(np.maximum(spots, 1e-18)).mean()))
+
     def summarises(self, market: Market) -> bool:
-        return market.lognormal or super().summarises(market)
+        return market.is_lognormal() or super().summarises(market)
 
     def is_log_linear(self) -> bool:
         return True
@@ -139,6 +157,14 @@ class _Basket(OnUnderlying):
             return tf.reduce_mean(x, axis=1)
         return tf.reduce_sum(like(self.weights, x) * x, axis=1)
 
+    def underlying_of(self, spots: Array) -> float:
+        return float(spots.mean() if self.weights is None else spots @ self.weights)
+
+    def aligned(self, market: Market) -> Payoff:
+        if labels_of(self.weights) is None:
+            return self
+        return self.replace(weights=in_order("weights", self.weights, market.asset_names()))
+
     def on(self, market: Market) -> Payoff:
         count = market.asset_count()
         if self.weights is not None and len(self.weights) != count:
@@ -147,7 +173,8 @@ class _Basket(OnUnderlying):
             )
         if self.weights is not None and not np.any(self.weights):
             raise InputError("weights: all are zero")
-        return super().on(market)
+        super().on(market)
+        return self
 
 
 class _Extreme(OnUnderlying):
@@ -155,6 +182,9 @@ class _Extreme(OnUnderlying):
 
     def underlying(self, x: Tensor) -> Tensor:
         return self.side * tf.reduce_max(self.ranking(x), axis=1)
+
+    def underlying_of(self, spots: Array) -> float:
+        return float(self.side * np.max(self.side * spots))
 
     def ranking(self, x: Tensor) -> Tensor:
         return self.side * x

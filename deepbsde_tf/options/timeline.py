@@ -8,6 +8,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 
 SAME_TIME = 1e-9  # years; closer times differ by rounding alone
+_SAME_DAY = 1e-3
 
 
 def among(times: Array, dates: Any) -> Array:
@@ -21,6 +22,13 @@ def merged(times: Any, others: Any) -> Array:
     others = np.unique(np.asarray(others, float))
     others = others[np.diff(others, prepend=-np.inf) > SAME_TIME]
     return np.union1d(times, others[~among(others, times)])
+
+
+def passed(dates: Any, elapsed: float) -> tuple[int, bool]:
+    """How many of `dates` lie within the years that have `elapsed`, and whether one is today."""
+    times = np.asarray(dates, float)
+    today = bool(np.any(np.abs(times - elapsed) < _SAME_DAY)) and elapsed > 0
+    return int(np.sum(times < elapsed + _SAME_DAY)) if elapsed else 0, today
 
 
 def split(times: Array, parts: Array) -> Array:

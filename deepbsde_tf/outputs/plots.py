@@ -1,66 +1,66 @@
 """One figure that shows how a run trained and what it learned."""
 
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from deepbsde_tf._backend import Array
-from deepbsde_tf.atomic import replacing
+from deepbsde_tf._backend import Array, working
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, Panel, as_label, figure_of
+from deepbsde_tf.outputs.report import asset_labels
 from deepbsde_tf.risk.hedging import hedging_errors, sample_paths
+from deepbsde_tf.simulation.problem import OptionProblem
 
-_FORMATS = ("png", "svg", "pdf")
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#999999"
+_MOST_BARS = 30
 
 
-def plot(record: Record, path: Path) -> None:
-    """Draw the panels that apply to the solution's method and trade."""
-    suffix = path.suffix.lower().lstrip(".")
-    if suffix not in _FORMATS:
-        raise InputError(f"out: must end in one of {', '.join(_FORMATS)} (got {path.name})")
-    panels = _panels(record)
+def plot(record: Record) -> Figure:
+    """The panels that apply to the run's method and trade."""
+    with working():
+        panels = _panels(record)
     if not panels:
         raise InputError("this run has no training and no exercise policy to draw")
-    columns = min(len(panels), 2 if len(panels) == 4 else 3)
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
-    for place, draw in enumerate(panels, start=1):
-        draw(figure.add_subplot(rows, columns, place))
-    figure.suptitle(f"{record.plan.method}: price {np.ravel(record.result.price)[0]:.6g}")
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=suffix, dpi=110)
+    return figure_of(panels, f"{record.plan.method}: price {np.ravel(record.result.price)[0]:.6g}")
 
 
-def _panels(record: Record) -> list[Callable[[Axes], None]]:
-    problem, panels = record.problem, list[Callable[[Axes], None]]()
+def _panels(record: Record) -> list[Panel]:
+    problem, result, panels = record.problem, record.result, list[Panel]()
     if record.history:
         panels += [partial(_loss, record), partial(_bounds, record)]
     if not isinstance(problem, OptionProblem) or not record.weights:
         return panels
-    paths = int(np.clip(2e7 / (len(record.times) * len(problem.x0)), 200, 8000))
-    walked = sample_paths(record.scheme, paths)
-    x = walked.x.numpy()
-    if record.result.exercise_dates is not None and len(record.result.exercise_dates) > 1:
-        panels.append(partial(_exercise_probability, record))
-        if record.scheme.state_size <= 2 and problem.size == record.scheme.state_size:
-            region = _region_over_time if len(problem.x0) == 1 else _region_on_a_date
-            panels.append(partial(region, record, x))
-    if record.method.has_networks:
+    scheme = record.scheme
+    walked = sample_paths(
+        scheme, int(np.clip(2e7 / scheme.problem.draws / len(problem.x0), 200, 8000))
+    )
+    chooses = result.exercise_dates is not None and len(result.exercise_dates) > 1
+    if len(problem.observed) and result.end_dates is not None:
         panels.append(
-            partial(_hedging, *hedging_errors(record.scheme, record.result.price, walked))
+            partial(_chances, "Probability of ending", result.end_dates, result.end_probability)
         )
+    elif chooses:
+        panels.append(
+            partial(
+                _chances,
+                "Probability of exercise",
+                result.exercise_dates,
+                result.exercise_probability,
+            )
+        )
+    if chooses and problem.size <= 2:
+        region = _region_over_time if problem.size == 1 else _region_on_a_date
+        panels.append(partial(region, record, walked.x.numpy()))
+    if result.delta is not None and 1 < len(result.delta) <= _MOST_BARS:
+        panels.append(partial(_deltas, record))
+    if record.method.has_networks:
+        panels.append(partial(_hedging, *hedging_errors(scheme, result.price, walked)))
     return panels
 
 
 def _loss(record: Record, axes: Axes) -> None:
     loss = np.array(record.history["loss"])
-    axes.plot(record.history["iteration"], loss, color=_BLUE)
+    axes.plot(record.history["iteration"], loss, color=BLUE)
     axes.set(
         title="Training loss", xlabel="iteration", yscale="log" if loss.min() > 0 else "linear"
     )
@@ -68,7 +68,7 @@ def _loss(record: Record, axes: Axes) -> None:
 
 def _bounds(record: Record, axes: Axes) -> None:
     history = record.history
-    for name, colour in {"upper": _ORANGE, "lower": _BLUE, "price": _BLUE}.items():
+    for name, colour in {"upper": ORANGE, "lower": BLUE, "price": BLUE}.items():
         if name in history:
             axes.plot(history["iteration"], history[name], color=colour, label=name, linewidth=1)
     axes.axhline(
@@ -79,13 +79,20 @@ def _bounds(record: Record, axes: Axes) -> None:
     axes.legend()
 
 
-def _exercise_probability(record: Record, axes: Axes) -> None:
-    dates, probability = (
-        np.asarray(record.result.exercise_dates),
-        record.result.exercise_probability,
+def _chances(title: str, dates: Array | None, chances: Array | None, axes: Axes) -> None:
+    times = np.asarray(dates)
+    axes.bar(times, np.asarray(chances), 0.7 * np.median(np.diff(times, prepend=0)), color=BLUE)
+    axes.set(title=title, xlabel="date (years)")
+
+
+def _deltas(record: Record, axes: Axes) -> None:
+    delta = np.asarray(record.result.delta)
+    axes.barh(range(len(delta)), delta, color=BLUE)
+    axes.set_yticks(
+        range(len(delta)), [as_label(name) for name in asset_labels(record, len(delta))]
     )
-    axes.bar(dates, np.asarray(probability), 0.7 * np.median(np.diff(dates)), color=_BLUE)
-    axes.set(title="Probability of exercise", xlabel="date (years)")
+    axes.invert_yaxis()
+    axes.set(title="Delta")
 
 
 def _span(values: Array) -> Array:
@@ -95,33 +102,50 @@ def _span(values: Array) -> Array:
     return np.linspace(low - margin, high + margin, 150)
 
 
+def _exercises(record: Record, date: float, x: Array, market_states: Array) -> Array:
+    """The policy at these market states, with the date's usual memory and all rights left."""
+    usual = np.append(np.median(x[record.step_at(date)], axis=0), record.scheme.problem.rights)
+    states = np.tile(usual[: record.scheme.state_size], (len(market_states), 1))
+    states[:, : market_states.shape[1]] = market_states
+    return record.ask("exercise", date, states)
+
+
+def _state_labels(record: Record) -> list[str]:
+    problem = record.scheme.problem
+    names = problem.market.asset_names() and asset_labels(record, problem.assets)
+    prices = names or (["price"] if problem.assets == 1 else ["asset 1", "asset 2"])
+    return [*map(as_label, prices), "state 2"]
+
+
 def _region_over_time(record: Record, x: Array, axes: Axes) -> None:
     dates = np.asarray(record.result.exercise_dates)
     thickness = float(np.clip(150 / len(dates), 1, 8))
     for date in dates:
-        prices = _span(x[record.step_at(date)])
-        stops = record.ask("exercise", date, prices)
-        for chosen, colour in ((~stops, _GREY), (stops, _ORANGE)):
+        prices = _span(x[record.step_at(date), :, 0])
+        stops = _exercises(record, date, x, prices[:, None])
+        for chosen, colour in ((~stops, GREY), (stops, ORANGE)):
             line = np.where(chosen, prices, np.nan)
             axes.plot(np.full(len(line), date), line, color=colour, linewidth=thickness)
-    axes.set(title="Exercise region (orange)", xlabel="date (years)", ylabel="price")
+    axes.set(
+        title="Exercise region (orange)", xlabel="date (years)", ylabel=_state_labels(record)[0]
+    )
 
 
 def _region_on_a_date(record: Record, x: Array, axes: Axes) -> None:
-    dates = np.asarray(record.result.exercise_dates)
+    dates, labels = np.asarray(record.result.exercise_dates), _state_labels(record)
     date = dates[min(2 * len(dates) // 3, len(dates) - 2)]
-    first, second = np.meshgrid(*map(_span, x[record.step_at(date)].T))
-    stops = record.ask("exercise", date, np.column_stack([first.ravel(), second.ravel()]))
-    axes.contourf(first, second, stops.reshape(first.shape), [-1, 0.5, 2], colors=["#ddd", _ORANGE])
+    first, second = np.meshgrid(*map(_span, x[record.step_at(date)].T[:2]))
+    stops = _exercises(record, date, x, np.column_stack([first.ravel(), second.ravel()]))
+    axes.contourf(first, second, stops.reshape(first.shape), [-1, 0.5, 2], colors=["#ddd", ORANGE])
     axes.set(
-        title=f"Exercise region (orange) at t = {date:.3g}", xlabel="state 1", ylabel="state 2"
+        title=f"Exercise region (orange) at t = {date:.3g}", xlabel=labels[0], ylabel=labels[1]
     )
 
 
 def _hedging(hedged: Array, unhedged: Array, axes: Axes) -> None:
     # The top edge must stay: every unhedged path that expires worthless lies on it.
     edges = _span(np.concatenate([hedged, unhedged]))[1::2].tolist()
-    for name, profit, colour in (("unhedged", unhedged, _GREY), ("hedged", hedged, _BLUE)):
+    for name, profit, colour in (("unhedged", unhedged, GREY), ("hedged", hedged, BLUE)):
         axes.hist(profit, edges, color=colour, alpha=0.7, label=f"{name}, sd {profit.std():.3g}")
     axes.set(title="Seller's discounted profit", ylabel="paths", yscale="log")
     axes.legend()

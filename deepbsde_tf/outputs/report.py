@@ -1,20 +1,17 @@
-"""Results as text for a person and as CSV for a spreadsheet."""
+"""Results as text for a terminal, and as HTML for a notebook."""
 
-import csv
+import html
 import math
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf.atomic import replacing
-from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 
-_COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
-_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error"]
 _SHOWN_ASSETS = 8
+Cells = list[list[str]]
 
 
 def printable(text: object) -> str:
@@ -22,106 +19,142 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
-def _digits(solution: Result) -> int:
+def asset_labels(record: Record, count: int) -> list[str]:
+    market = getattr(record.problem, "market", None)
+    names = None if market is None else market.asset_names()
+    return [printable(name) for name in names or range(1, count + 1)]
+
+
+def _digits(price: Any, error: Any) -> int:
     """Decimals that show two digits of the standard error, and at most seven of the price."""
-    size = max(float(np.max(solution.std_error)), 1e-5 * float(np.max(np.abs(solution.price))))
+    size = max(float(np.max(error)), 1e-5 * float(np.max(np.abs(price))))
     return min(max(1 - math.floor(math.log10(size)), 0), 12) if size > 0 else 2
 
 
-def summary(name: str, record: Record) -> str:
-    """The readable result."""
-    solution = record.result
-    digits, (low, high) = _digits(solution), solution.interval
+def _with_error(value: float, error: float | None) -> str:
+    return f"{value:.5g}" + ("" if error is None else f" +/- {error:.2g}")
+
+
+def _facts(result: Result) -> dict[str, str]:
+    digits, (low, high) = _digits(result.price, result.std_error), result.interval
 
     def money(value: Any) -> str:
-        return "not known" if value is None else f"{value:.{digits}f}"
+        return (
+            "not known" if value is None else ", ".join(f"{v:.{digits}f}" for v in np.ravel(value))
+        )
 
-    bound = " (an upper bound)" if solution.upper is not None and solution.lower is None else ""
-    bound = (
-        " (a lower bound)" if solution.upper is None and solution.lower == solution.price else bound
-    )
-    lines = {"price": f"{money(solution.price)} +/- {money(solution.std_error)}{bound}"}
+    bound = ""
+    if (result.lower is None) != (result.upper is None) and result.price in (
+        result.lower,
+        result.upper,
+    ):
+        bound = " (a lower bound)" if result.upper is None else " (an upper bound)"
+    lines = {"price": f"{money(result.price)} +/- {money(result.std_error)}{bound}"}
     if low is not None or high is not None:
         lines["95% interval"] = f"[{money(low)}, {money(high)}]"
-    if low is not None and high is not None and solution.price > 0:
-        lines["95% interval"] += f", {(high - low) / solution.price:.3%} wide"
-    if solution.lower is not None and solution.upper is not None:
-        lines["bounds"] = f"lower {money(solution.lower)}, upper {money(solution.upper)}"
-    if solution.tolerance_reached is not None:
-        lines["tolerance"] = "reached" if solution.tolerance_reached else "not reached"
-    if solution.exercise_dates is None:
-        lines["Var[Y_0]"] = f"{solution.variance:.4g}"
-    if solution.rho is not None:
-        lines["rho"] = f"{solution.rho:.5g} +/- {solution.rho_std_error:.2g}"
-    how = f"{record.plan.method}, seed {record.plan.settings.seed}, {record.seconds:.1f} s"
-    title = f"{printable(name)}: {how}"
-    body = [f"  {label:<14}{text}" for label, text in lines.items()]
-    return "\n".join([title, *body, *_greek_table(record)])
+    if low is not None and high is not None and result.price > 0:
+        lines["95% interval"] += f", {(high - low) / result.price:.3%} wide"
+    if result.lower is not None and result.upper is not None:
+        lines["bounds"] = f"lower {money(result.lower)}, upper {money(result.upper)}"
+    if result.tolerance_reached is not None:
+        lines["tolerance"] = "reached" if result.tolerance_reached else "not reached"
+    if result.exercise_dates is None:
+        lines["Var[Y_0]"] = f"{result.variance:.4g}"
+    if result.end_dates is not None and len(result.end_dates) > 1:
+        early = 1 - np.asarray(result.end_probability)[-1]
+        lines["life"] = f"{result.expected_life:.3g} years expected; {early:.1%} end early"
+    if result.barrier_probability is not None:
+        lines["barrier"] = f"touched on {result.barrier_probability:.1%} of the paths"
+    for name in ("step_bias", "rho", "theta"):
+        if getattr(result, name) is not None:
+            error = getattr(result, f"{name}_std_error")
+            lines[name.replace("_", " ")] = _with_error(getattr(result, name), error)
+    return lines
 
 
-def _greek_table(record: Record) -> list[str]:
-    solution = record.result
-    columns = {}
-    for greek in ("delta", "vega", "gamma"):
-        values, errors = getattr(solution, greek), getattr(solution, f"{greek}_std_error")
-        if values is not None:
-            if greek == "gamma":
-                values, errors = np.diag(values), np.diag(errors)
-            spreads = [""] * len(values) if errors is None else [f" +/- {e:.2g}" for e in errors]
-            columns[greek] = [f"{v:.5g}{s}" for v, s in zip(values, spreads, strict=True)]
+def greek_columns(result: Result) -> dict[str, tuple[Any, Any]]:
+    """For each asset: delta, vega, gamma's diagonal, and the sum of its pairs' cega."""
+    columns: dict[str, tuple[Any, Any]] = {}
+    for greek in ("delta", "vega", "gamma", "cega"):
+        values, errors = getattr(result, greek), getattr(result, f"{greek}_std_error")
+        if values is not None and greek == "gamma":
+            columns[greek] = np.diag(values), np.diag(errors)
+        elif values is not None and greek == "cega":
+            columns["cega, all pairs"] = values.sum(axis=1), errors.sum(axis=1)
+        elif values is not None and np.ndim(values) == 1:
+            columns[greek] = values, errors
+    return columns
+
+
+def _greek_cells(record: Record) -> tuple[Cells, int]:
+    """The header and the first rows, and how many more there are."""
+    columns = [
+        [
+            name,
+            *(_with_error(v, None if errors is None else errors[i]) for i, v in enumerate(values)),
+        ]
+        for name, (values, errors) in greek_columns(record.result).items()
+    ]
     if not columns:
-        return []
-    count = len(columns["delta"])
-    names = getattr(getattr(record.problem, "market", None), "names", None)
-    labels = ["", *map(printable, names or range(1, count + 1))]
+        return [], 0
+    count = min(map(len, columns)) - 1
     shown = count if count <= _SHOWN_ASSETS else _SHOWN_ASSETS // 2
-    cells = zip(labels, *([name, *column] for name, column in columns.items()), strict=True)
-    rows = [
+    cells = zip(["", *asset_labels(record, count)], *columns, strict=False)
+    return [list(row) for row in cells][: shown + 1], count - shown
+
+
+def _how(record: Record) -> str:
+    return f"{record.plan.method}, seed {record.plan.settings.seed}, {record.seconds:.1f} s"
+
+
+def summary(name: str, record: Record) -> str:
+    lines = [f"{printable(name)}: {_how(record)}"]
+    lines += [f"  {label:<14}{text}" for label, text in _facts(record.result).items()]
+    cells, more = _greek_cells(record)
+    lines += [
         f"  {label:<13} " + "".join(f"{c:<26}" for c in rest).rstrip() for label, *rest in cells
     ]
-    more = [f"  ... and {count - shown} more; --json has them all"] if shown < count else []
-    return rows[: shown + 1] + more
+    return "\n".join(lines + [f"  ... and {more} more; --json has them all"] * (more > 0))
 
 
-class ResultsTable:
-    """A CSV file with one row for each trade, whole after every one."""
+def as_html(record: Record) -> str:
+    def table(rows: Sequence[Sequence[str]]) -> str:
+        body = (
+            f"<tr><th>{html.escape(first)}</th>"
+            + "".join(f"<td>{html.escape(c)}</td>" for c in rest)
+            + "</tr>"
+            for first, *rest in rows
+        )
+        return f"<table>{''.join(body)}</table>" if rows else ""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._rows = path, list[dict[str, Any]]()
-        start = ",".join(_COLUMNS[:4]).encode()
-        if path.exists() and not (path.is_file() and _begins_with(path, start)):
-            raise InputError(f"{path}: exists and is not a table of results; choose another name")
-        if not path.exists():
-            self._write()  # find out now if it cannot be written
-
-    def add(self, name: str, record: Record | None, error: str = "") -> None:
-        row: dict[str, Any] = {"file": _as_text(name), "error": _as_text(error)}
-        if record is not None:
-            solution, result = record.result, record.to_dict()
-            row |= {key: result[key] for key in _COLUMNS if key in result}
-            row["interval_low"], row["interval_high"] = solution.interval
-            row["warnings"] = _as_text(" ".join(solution.warnings))
-            deltas = result["delta"] or []
-            row["delta"] = deltas[0] if len(deltas) == 1 else str(deltas or "")
-        self._rows.append(row)
-        self._write()
-
-    def _write(self) -> None:
-        with (
-            replacing(self.path) as scratch,
-            scratch.open("w", encoding="utf-8", newline="") as out,
-        ):
-            writer = csv.DictWriter(out, _COLUMNS)
-            writer.writeheader()
-            writer.writerows(self._rows)
+    cells, more = _greek_cells(record)
+    remarks = [f"... and {more} more assets"] * (more > 0) + record.result.warnings
+    parts = [table([("method", _how(record)), *_facts(record.result).items()]), table(cells)]
+    parts += [f"<p>{html.escape(printable(remark))}</p>" for remark in remarks]
+    # The classes keep a notebook from reading a name between dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _begins_with(path: Path, start: bytes) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(len(start)) in (start, b"")
+def _aligned(cells: Cells) -> str:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def _as_text(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from reading the cell as a formula."""
-    text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def scenario_table(rows: list[dict[str, Any]]) -> str:
+    cells = [["spot", "volatility", "price", "95% interval", "change"]]
+    for row in rows:
+        digits = _digits(row["price"], row["std_error"])
+        low, high = ("not known" if end is None else f"{end:.{digits}f}" for end in row["interval"])
+        shifts = f"{100 * row['spot_shift']:+g}%", f"{100 * row['volatility_shift']:+g} points"
+        change = f"{row['change']:+.{digits}f} +/- {row['change_std_error']:.{digits}f}"
+        cells.append([*shifts, f"{row['price']:.{digits}f}", f"[{low}, {high}]", change])
+    return _aligned(cells)
+
+
+def exposure_table(profile: dict[str, Any]) -> str:
+    columns = [profile[name] for name in ("times", "expected", "discounted", "potential")]
+    cells = [["years", "expected", "discounted", f"potential ({100 * profile['quantile']:g}%)"]]
+    cells += [[f"{value:.5g}" for value in row] for row in zip(*columns, strict=True)]
+    if profile["cva"] is None:
+        return _aligned(cells)
+    return f"{_aligned(cells)}\nCVA {_with_error(profile['cva'], profile['cva_std_error'])}"

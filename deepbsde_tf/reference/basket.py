@@ -8,6 +8,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import BlackScholes
 from deepbsde_tf.options import Option
 from deepbsde_tf.options.payoffs import BasketCall, BasketPut
+from deepbsde_tf.reference.scope import check_plain
 
 _SCRAMBLES = 16
 
@@ -16,6 +17,7 @@ def european_basket(
     market: BlackScholes, option: Option, *, points: int = 2**16, seed: int = 0
 ) -> tuple[float, float]:
     """The value and its standard error, from 16 scrambles of `points` (a power of two) each."""
+    check_plain(market, option)
     payoff, maturity, d = option.payoff, option.maturity, len(market.spot)
     if not isinstance(payoff, BasketCall | BasketPut) or option.exercise != "european":
         raise InputError("option: the Sobol reference needs a European basket call or put")

@@ -12,6 +12,7 @@ from deepbsde_tf.markets import BlackScholes
 from deepbsde_tf.markets.correlation import as_matrix
 from deepbsde_tf.options import Option
 from deepbsde_tf.options.payoffs import Call, GeometricCall, GeometricPut, Put
+from deepbsde_tf.reference.scope import check_plain
 
 _NODES = 2**15  # on each side of the spot
 _RANGE = 9.0  # standard deviations
@@ -30,6 +31,7 @@ class Exact:
 
 
 def _terms(market: BlackScholes, option: Option) -> tuple[int, float]:
+    check_plain(market, option)
     payoff = option.payoff
     if not isinstance(payoff, GeometricCall | GeometricPut | Call | Put):
         raise InputError("payoff: only geometric payoffs and plain calls and puts reduce exactly")

@@ -14,8 +14,8 @@ from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.risk.pathwise import smallest_eigenvalue, spot_bumps, spot_volatility, usual_chunks
+from deepbsde_tf.simulation.problem import OptionProblem
 
 # A larger bump has less noise and more bias. These leave a bias below 0.5% on a digital option.
 _SPOT_BUMP = 0.15  # of a standard deviation by the first date of decision or payment
@@ -110,7 +110,7 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
         return mean, error
 
     fewest = math.ceil(_FEWEST_PATHS / scheme.chunk_paths)
-    most = _STRETCH * usual_chunks(scheme, run)[0] // len(places)
+    most = _STRETCH * usual_chunks(scheme, run) // len(places)
     if most < 4 * fewest:
         return estimate(max(most, fewest), 0)
     mean, error = estimate(fewest, 2**40)

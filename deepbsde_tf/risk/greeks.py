@@ -8,9 +8,9 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.risk import differences, pathwise
 from deepbsde_tf.risk.jumps import has_jumps
+from deepbsde_tf.simulation.problem import OptionProblem
 
 _REASONS = {
     "gamma": "the contract or the market jumps, and its second derivative is too noisy",

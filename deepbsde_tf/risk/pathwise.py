@@ -9,15 +9,17 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream, substream
 from deepbsde_tf.methods.policy import flows, policy_values
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
-_STRETCH = 8  # how many times larger a pilot may make it
+_FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
 _GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
 _THINNEST = 0.05  # the least that a strong correlation shrinks that bump to
 # The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
 _ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
+# How many times the default sample each may take. Those that must be asked for may take more.
+_STRETCH = {"vega": 3, "theta": 12, "cega": 12, "gamma": 12}
 
 
 class Pathwise:
@@ -90,17 +92,13 @@ def smallest_eigenvalue(problem: OptionProblem) -> float:
     return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
 
 
-def usual_chunks(scheme: Scheme, run: Run) -> tuple[int, int]:
-    """The fewest and the most chunks for a Greek.
-
-    Whoever states the paths or a tolerance has said how much work the price is worth.
-    """
+def usual_chunks(scheme: Scheme, run: Run) -> int:
+    """Whoever states the paths or a tolerance has said how much work the price is worth."""
     settings = run.plan.settings
     chunks = min(_CHUNKS, (settings.paths or _PATHS) // scheme.chunk_paths)
     if settings.tolerance:
-        chunks = int(chunks * min((5e-4 / settings.tolerance) ** 2, 1))
-    chunks = max(chunks, _FEWEST_CHUNKS)
-    return chunks, chunks * (1 if settings.paths or settings.tolerance else _STRETCH)
+        chunks = int(chunks * min((_FULL_TOLERANCE / settings.tolerance) ** 2, 1))
+    return max(chunks, _FEWEST_CHUNKS)
 
 
 def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Pathwise:
@@ -115,25 +113,30 @@ def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
 def greeks(scheme: Scheme, run: Run, names: list[str]) -> dict[str, tuple[Array, Array]]:
     """Each Greek with its standard error. A pilot sample decides how many paths they take."""
     sampler = _sampler(scheme, run, names)
-    (fewest, most), deadline = usual_chunks(scheme, run), run.deadline(1.0)
+    fewest, deadline = usual_chunks(scheme, run), run.deadline(1.0)
 
     def sized(
-        evaluate: Evaluator, stream: Stream, most: int, *arguments: Array
+        evaluate: Evaluator, stream: Stream, noisy: set[str], *arguments: Array
     ) -> dict[str, Estimate]:
-        needed = fewest
-        if most > fewest:
+        needed = [fewest]
+        if run.plan.settings.paths or run.plan.settings.tolerance:
+            noisy = noisy - {"vega"}
+        if noisy:
             pilot = evaluate(run, stream, _FEWEST_CHUNKS, *arguments, deadline=deadline)
-            sizes = [_chunks_for(pilot[name], _ERRORS[name]) for name in pilot.keys() & _ERRORS]
-            needed = int(np.clip(max(sizes, default=0), fewest, most))
-        return evaluate(run, stream, needed, *arguments, first=2**40, deadline=deadline)
+            needed += [
+                int(min(_chunks_for(pilot[k], _ERRORS[k]), _STRETCH[k] * fewest)) for k in noisy
+            ]
+        return evaluate(run, stream, max(needed), *arguments, first=2**40, deadline=deadline)
 
-    found = sized(sampler.first_order, Stream.GREEKS, most) if sampler.names else {}
+    found = {}
+    if sampler.names:
+        found = sized(sampler.first_order, Stream.GREEKS, set(sampler.names) & set(_ERRORS))
     if "gamma" in names:
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
         # Correlated assets spread out less across a kink between them than each does alone.
         thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
         size[: problem.assets] = spot_bumps(problem, _GAMMA_BUMP * thinness, problem.maturity)
-        found |= sized(sampler.second_order, Stream.GAMMA, _STRETCH * fewest, size)
+        found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
     return {name: (found[name].mean, found[name].error) for name in names}
 
 

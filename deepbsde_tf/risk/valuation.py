@@ -13,10 +13,10 @@ from deepbsde_tf.methods.policy_pricing import settled_today
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.methods.table import METHODS
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Problem
 from deepbsde_tf.risk import greeks
 from deepbsde_tf.risk.step_bias import add_step_bias
+from deepbsde_tf.simulation.problem import OptionProblem
 
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:

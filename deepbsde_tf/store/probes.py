@@ -11,8 +11,8 @@ from deepbsde_tf._backend import Array, Tensor, like, tf
 from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.numeric import is_own
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Problem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 _ROWS = 48
 _AGREEMENT = 1e-4  # relative: another machine rounds differently

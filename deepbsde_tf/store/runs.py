@@ -18,12 +18,13 @@ from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.inputs.canonical import CUSTOM, describe_trade
 from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
-from deepbsde_tf.inputs.trades import CUSTOM, build_market, build_terms, describe_trade
+from deepbsde_tf.inputs.trades import build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
 from deepbsde_tf.problem import Problem
+from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.store import probes
 from deepbsde_tf.store.migrations import migrate
 
@@ -46,7 +47,9 @@ def load(folder: Path, own: dict[str, Any] | None = None) -> Record:
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
     stored = _read_stored(folder / _FINISHED)
-    return _record(stored, folder, _problem(stored["problem"], own or {}))
+    return _record(
+        stored, folder, _problem(stored["problem"], own or {}, stored.get("valuation_date"))
+    )
 
 
 class RunFolder:
@@ -113,9 +116,11 @@ def _identity(stored: dict[str, Any]) -> Any:
 def _write(record: Record, folder: Path) -> None:
     """`run.json` is replaced last, and weights are named by content: a kill leaves a whole run."""
     plan, digest = record.plan, _digest_of_weights(record.weights)
+    today = getattr(getattr(record.problem, "option", None), "valuation_date", None)
     stored = request(record.problem, plan.settings) | {
         "plan": {name: getattr(plan, name) for name in _PLANNED},
         "versions": versions(),
+        "valuation_date": today and today.isoformat(),
         "result": record.to_dict(),
         "times": record.times.tolist(),
         "history": record.history,
@@ -188,7 +193,7 @@ def _read_stored(path: Path) -> dict[str, Any]:
     raise InputError(f"{path}: is damaged or was edited")
 
 
-def _problem(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
+def _problem(stored: dict[str, Any], own: dict[str, Any], today: str | None) -> Problem:
     custom = {
         "equation": stored.get("equation", {}).get("eqn_name"),
         "market": stored.get("market", {}).get("model"),
@@ -204,7 +209,8 @@ def _problem(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
         given = own.get("equation")
         return build_equation(stored["equation"]) if given is None else EquationProblem(given)
     market = own.get("market") or build_market(stored["market"])
-    return OptionProblem(market, own.get("contract") or build_terms(stored, own.get("payoff")))
+    terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & {"option", "note"}}
+    return OptionProblem(market, own.get("contract") or build_terms(terms, own.get("payoff")))
 
 
 def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:

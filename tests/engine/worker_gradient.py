@@ -11,7 +11,7 @@ from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.methods.backward import BackwardScheme
 from deepbsde_tf.methods.table import make_plan
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 from tests.helpers import flat, put
 
 

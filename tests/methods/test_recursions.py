@@ -7,7 +7,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import compiled, tf
 from deepbsde_tf.engine import training
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 from tests.helpers import flat, market, random_scheme
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)

@@ -13,10 +13,10 @@ from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import substream
 from deepbsde_tf.methods.bracket.scheme import Batch, BracketScheme
-from deepbsde_tf.methods.policy import flows, one_fewer, policy_values
+from deepbsde_tf.methods.policy import flows, policy_values
 from deepbsde_tf.methods.policy_pricing import fates
-from deepbsde_tf.options.view import moves_of, view_of
 from deepbsde_tf.problem import Paths
+from deepbsde_tf.simulation.view import moves_of, view_of
 
 
 class Branches:
@@ -50,12 +50,7 @@ class Branches:
         self, paths: Paths, amounts: Tensor, waiting: Tensor, final: Tensor, increments: Tensor
     ) -> Tensor:
         """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
-        scheme = self.scheme
-        if scheme.problem.never_negative:
-            waiting = tf.nn.relu(waiting)
-        stops = scheme.decisions(amounts, waiting, np.arange(1, scheme.steps))
-        values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
-        values = tf.concat([values, tf.tile(final[None], [1, 1, scheme.rights])], axis=0)
+        values = self.scheme.later_values(amounts, waiting, final)
         return flows(paths) + paths.carry[..., None] * values - increments
 
     def branch(self, batch: Batch, xi: Tensor) -> Tensor:

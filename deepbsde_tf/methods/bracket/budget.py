@@ -25,7 +25,7 @@ _BRANCH_COST = 0.75  # of a branch, in chunks: it runs one head of the networks 
 _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
 _FINEST = 3e-5  # a relative standard error beyond which a default run stops sampling
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
-_NEARLY = 1.25  # how much wider than its run a revaluation may be
+_NEARLY = 1.5  # how much wider than its run a revaluation may be
 _TRAINING_SHARE, _PILOT_SHARE = 0.6, 0.7  # of a time limit
 _LATER_ROUNDS = 0.5  # of the learning rate
 

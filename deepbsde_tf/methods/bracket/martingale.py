@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf._backend import Tensor, at_steps, keras, last_sum, like, normal_cdf, tf
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.networks import hinges
-from deepbsde_tf.options.view import Moves, View, gain_speeds
+from deepbsde_tf.simulation.view import Moves, View, gain_speeds
 
 _ALONG_HINGES = 6  # along the gradient of the moneyness
 _LEARNED_HINGES = 4  # along learned directions

@@ -17,7 +17,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import RANKING, PolicyMethod, ranked
 from deepbsde_tf.methods.policy_pricing import policy_result, rounding
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.problem import OptionProblem
+from deepbsde_tf.simulation.problem import OptionProblem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
 _WIDE = 0.02  # of the price: an interval that draws a warning
@@ -28,7 +28,7 @@ _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot fores
 class Bracket(PolicyMethod):
     name = "bracket"
     scheme = BracketScheme
-    takes_tolerance = True
+    gives_values = takes_tolerance = True
 
     def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
         many = steps > _MANY_STEPS
@@ -44,7 +44,8 @@ class Bracket(PolicyMethod):
     ) -> tuple[Scheme, Result]:
         scheme = _prepared(problem, run, start)
         evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
-        Trainer.of(scheme, run, run.plan.batch_size).trace(run)
+        if start is None:  # else there may be no training at all
+            Trainer.of(scheme, run, run.plan.batch_size).trace(run)
         evaluate.trace(run, 1)
         run.trace_risk(scheme)
         run.compile_ahead()

@@ -13,9 +13,9 @@ from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.bracket.scales import Scales, measure
 from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
 from deepbsde_tf.networks.hinges import hinge_mean
-from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import Moves, View, linear_moves, moves_of, view_of
 from deepbsde_tf.problem import Paths
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.view import Moves, View, linear_moves, moves_of, view_of
 
 _DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do

@@ -7,8 +7,8 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.methods.bracket.branches import Branches
-from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.view import moves_of
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.view import moves_of
 from tests.helpers import market, random_scheme
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)

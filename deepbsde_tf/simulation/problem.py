@@ -13,9 +13,9 @@ from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, 
 from deepbsde_tf.markets import Market
 from deepbsde_tf.numeric import Numbers, is_own, numbers_of
 from deepbsde_tf.options import timeline
-from deepbsde_tf.options.contract import Contract, Terms, TermSheet
-from deepbsde_tf.options.walk import Walk, column
+from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
 from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.simulation.walk import Walk
 
 _PERIODS = 12  # enough subnetworks to hedge a term that has small steps and few dates of its own
 
@@ -28,8 +28,9 @@ class OptionProblem(Problem):
             raise InputError(f"market: must be a market such as BlackScholes (got {market!r})")
         if not isinstance(option, TermSheet):
             raise InputError(f"option: must be an Option, a Note or a Contract (got {option!r})")
-        self.market, self.option = market, option
-        self.contract = contract = _checked(option.on(market))
+        _check_same_day(market, option)
+        self.market, self.option = market, option.aligned(market)
+        self.contract = contract = _checked(self.option.on(market))
         start = np.atleast_1d(np.asarray(market.x0, dtype=float))
         self.size, self.assets = len(start), market.asset_count()
         self.x0 = np.append(start, np.asarray(contract.memory, float))
@@ -41,7 +42,7 @@ class OptionProblem(Problem):
         self.spread = market.funding_spread()
         self.linear = self.spread == 0
         self.never_negative = contract.never_negative
-        self.log_linear = market.lognormal and contract.is_log_linear()
+        self.log_linear = market.is_lognormal() and contract.is_log_linear()
         self.own_code = any(map(is_own, [market, *contract.parts()]))
         self.rights = max(min(int(contract.rights), len(self.dates)), 1)
         self.traits = market.traits()
@@ -132,13 +133,18 @@ class OptionProblem(Problem):
         terms |= self.contract.terms(times)
         return {k: np.broadcast_to(np.asarray(v, float), times.shape) for k, v in terms.items()}
 
+    def _horizons(self) -> dict[str, Array]:
+        """From each grid time to the next, and to maturity; at maturity, as just before."""
+        lengths, left = np.diff(self.times), self.maturity - self.times[:-1]
+        return {"period": np.append(lengths, lengths[-1]), "left": np.append(left, left[-1])}
+
     def numbers(self) -> Numbers:
         return super().numbers() | {
             "market": numbers_of(self.market),
             "contract": numbers_of(self.contract),
             "clock": timeline.clock(self.times, self.fine),
             "step_terms": self.terms_on(self.fine[1:]),
-            "grid_terms": self.terms_on(self.times),
+            "grid_terms": self.terms_on(self.times) | self._horizons(),
             # How far each small step's ends move as today does, while every date stays fixed.
             "ageing": np.maximum(1 - self.fine / self.quiet_time, 0),
             **{k: getattr(self, k) for k in ("spread", "traits", "units", "learned_ranking")},
@@ -260,6 +266,15 @@ class OptionProblem(Problem):
         slope = tape.gradient(amount, x, unconnected_gradients="zero").numpy()[:, : self.assets]
         ended = np.zeros(len(slope), bool) if outcome.ends is None else outcome.ends.numpy() > 0
         return amount.numpy().astype(float), slope.astype(float), ended
+
+
+def _check_same_day(market: Market, option: TermSheet) -> None:
+    days = [getattr(part, "valuation_date", None) for part in (market, option)]
+    if None not in days and days[0] != days[1]:
+        raise InputError(
+            f"valuation_date: is {days[0]} in the market, and {days[1]} in the contract; "
+            "give the contract as it stands on the market's day"
+        )
 
 
 def _checked(contract: Contract) -> Contract:

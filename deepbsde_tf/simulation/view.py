@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from deepbsde_tf._backend import Tensor, at_steps, by_time, last_sum, like, rows, tf
 from deepbsde_tf.options.payoffs import crowding
-from deepbsde_tf.options.problem import OptionProblem
-from deepbsde_tf.options.ranking import leaders_of
 from deepbsde_tf.problem import Paths
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.ranking import leaders_of
 
 MAX_LEADERS = 12
 _WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs
@@ -57,6 +57,10 @@ def view_of(problem: OptionProblem, states: Tensor, steps: Tensor = None) -> Vie
     units = _units(problem, x)
     inputs = problem.market.features(t, x if units is None else x / units)
     features = [moneyness[:, None], contract.features(date, prices, memory), inputs[:, assets:]]
+    barrier = walk.barrier(date, t, state)
+    if barrier is not None:  # how near it is, for the next period and for the rest of the term
+        nearness = [tf.exp(-barrier[0] / tf.sqrt(date[horizon])) for horizon in ("period", "left")]
+        features.append(tf.stack(nearness, axis=1))
     leaders = speeds = relative = covariance = None
     if not contract.summarises(problem.market):
         score = contract.ranking(prices)

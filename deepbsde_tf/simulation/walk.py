@@ -7,12 +7,13 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, last_sum, like, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
-from deepbsde_tf.options.contract import Contract, Outcome, Terms
+from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
 from deepbsde_tf.problem import Paths
 
 # Broadie, Glasserman and Kou (1997): a barrier watched every h acts like one watched always that
 # lies this many standard deviations of a step further off.
 _BARRIER_SHIFT = 0.5826
+_FAR = 1e3
 Tally = dict[str, Tensor]
 
 
@@ -26,20 +27,6 @@ class Detail(NamedTuple):
     touched: Tensor = None  # 1 if the barrier was touched while it lived
     due: Tensor = None  # the cash of the period's last date, in the money of that date
     discount: Tensor = None  # the period's discount factor, whether or not the contract ended
-
-
-def column(name: str, value: Tensor, x: Tensor) -> Tensor:
-    """What a user's `name` returned for x, as [row] in the precision of x."""
-    value = like(value, x)
-    if value.shape.rank == 0:
-        return value * tf.ones_like(x[:, 0])
-    value = value[:, 0] if value.shape.rank == 2 and value.shape[1] == 1 else value
-    if not value.shape.is_compatible_with(x.shape[:1]):
-        raise InputError(
-            f"{name}: must return one number for each row of x, but for shape {x.shape} it "
-            f"returned {value.shape}"
-        )
-    return value
 
 
 class Walk:
@@ -87,11 +74,9 @@ class Walk:
 
         return state, Outcome(None, *map(masked, outcome[1:]))
 
-    def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
-        """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
-
-        u is the distance to the barrier in standard deviations of the time `left`, and e is the
-        step's standard normal move away from it.
+    def barrier(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The distance to a live barrier in standard deviations of a year, [row], and the unit
+        vector [row, noise] along which noise leads away from it. Any other is infinitely far.
         """
         x, memory = self.market_state(state), self.seen(state)[1]
         with tf.GradientTape() as tape:
@@ -99,11 +84,23 @@ class Walk:
             distance = self.contract.barrier_distance(date, x[:, : self.assets], memory)
         if distance is None:
             return None
-        exposure = self.exposure(at["t"], x, tape.gradient(distance, x))
-        speed = tf.sqrt(last_sum(exposure * exposure)) + 1e-15
-        u = (distance / speed + _BARRIER_SHIFT * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
-        density = tf.exp(-0.5 * u * u) * like(distance > 0, x)
-        return density * tf.sqrt(at["h"] / at["left"]) * last_sum(exposure * xi) / speed
+        exposure = self.exposure(t, x, tape.gradient(distance, x, unconnected_gradients="zero"))
+        speed = tf.sqrt(last_sum(exposure * exposure)) + 1e-12
+        return tf.where(distance > 0, tf.minimum(distance / speed, _FAR), _FAR), exposure / speed[
+            :, None
+        ]
+
+    def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
+        """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
+
+        u is the distance to the barrier in standard deviations of the time `left`, and e is the
+        step's standard normal move away from it.
+        """
+        barrier = self.barrier(date, at["t"], state)
+        if barrier is None:
+            return None
+        u = (barrier[0] + _BARRIER_SHIFT * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
+        return tf.exp(-0.5 * u * u) * tf.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
         """One small step, tallied as if it were a whole period."""

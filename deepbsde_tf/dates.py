@@ -1,0 +1,347 @@
+"""Dates, tenors and schedules as times in years. QuantLib keeps the calendars and day counts."""
+
+import re
+import reprlib
+from datetime import date, datetime, time, timedelta
+from itertools import pairwise
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+import QuantLib as ql
+from pydantic import Field, PrivateAttr
+
+from deepbsde_tf.errors import InputError, suggestion
+from deepbsde_tf.limits import MAX_MATURITY, MAX_SMALL_STEPS
+from deepbsde_tf.parameters import Parameters, validated
+from deepbsde_tf.parameters import Real as Number
+
+CALENDAR_KEYS = ("valuation_date", "calendar", "day_count", "business_day")
+_MONTHS = "january february march april may june july august september october november december"
+_TIME_OF_DAY = r"(?:[T ]00:00(?::00(?:\.0+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+_SPELLINGS = [
+    re.compile(pattern + _TIME_OF_DAY, re.IGNORECASE)
+    for pattern in (
+        r"(?P<y>\d{4})[-/. ](?P<m>\d{1,2}|[a-z]{3,9})[-/. ](?P<d>\d{1,2})",
+        r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?[-/ ]?(?P<m>[a-z]{3,9})[-/., ]*(?P<y>\d{4})",
+        r"(?P<m>[a-z]{3,9})\.? (?P<d>\d{1,2})(?:st|nd|rd|th)?,? (?P<y>\d{4})",
+    )
+]
+_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}")
+_TENOR = re.compile(r"(\d{1,5}(?:\.\d+)?)\s*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)")
+_WORDS = {
+    "daily": "1d",
+    "weekly": "1w",
+    "monthly": "1m",
+    "quarterly": "3m",
+    "on": "1d",
+    "o/n": "1d",
+}
+_WORDS |= dict.fromkeys(("semiannual", "semiannually", "semi-annual", "half-yearly"), "6m")
+_WORDS |= dict.fromkeys(("annual", "annually", "yearly"), "1y")
+_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
+_UNITS = {"d": ql.Days, "w": ql.Weeks, "m": ql.Months, "y": ql.Years}
+_TRADING_DAYS = 252  # in a year of "daily" dates, where no valuation date says which they are
+_SERIALS, _SERIAL_ZERO = (20_000, 80_000), date(1899, 12, 30)  # how spreadsheets count days
+_DAY_COUNTS = {
+    "act/365": lambda _: ql.Actual365Fixed(),
+    "act/360": lambda _: ql.Actual360(),
+    "act/act": lambda _: ql.ActualActual(ql.ActualActual.ISDA),
+    "30/360": lambda _: ql.Thirty360(ql.Thirty360.BondBasis),
+    "30e/360": lambda _: ql.Thirty360(ql.Thirty360.European),
+    "bus/252": ql.Business252,
+}
+_RULES = {
+    "modified-following": ql.ModifiedFollowing,
+    "following": ql.Following,
+    "preceding": ql.Preceding,
+    "modified-preceding": ql.ModifiedPreceding,
+    "unadjusted": ql.Unadjusted,
+}
+_PLACES = {"nyse": "unitedstates/nyse", "us": "unitedstates", "uk": "unitedkingdom"}
+_PLACES |= {"london": "unitedkingdom", "lse": "unitedkingdom/exchange", "xetra": "germany/xetra"}
+_PLACES |= {"eurex": "germany/eurex", "weekends": "weekendsonly", "none": "nullcalendar"}
+
+
+def as_date(field: str, value: Any) -> date | None:
+    """The date that `value` is or spells; None if it is something else."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[s]").item()
+    if isinstance(value, ql.Date):
+        value = value.to_date()
+    if isinstance(value, datetime):
+        if value.time() != time():
+            raise InputError(f"{field}: {value} has a time of day; give the date alone")
+        value = value.date()
+    if isinstance(value, str):
+        value = _spelled(field, value.strip())
+    if isinstance(value, date) and not 1902 <= value.year <= 2198:
+        raise InputError(f"{field}: {value} is not between the years 1902 and 2198")
+    return value if isinstance(value, date) else None
+
+
+def _spelled(field: str, text: str) -> date | None:
+    if _YEAR_LAST.fullmatch(text):
+        raise InputError(f"{field}: day and month in {text!r} are ambiguous; write YYYY-MM-DD")
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if match is None:
+        return None
+    named = [i for i, name in enumerate(_MONTHS.split(), 1) if name.startswith(match["m"].lower())]
+    try:
+        return date(int(match["y"]), named[0] if named else int(match["m"]), int(match["d"]))
+    except ValueError:
+        raise InputError(f"{field}: {text!r} is not a date; write YYYY-MM-DD") from None
+
+
+def as_tenor(value: Any) -> tuple[float, str] | None:
+    """(count, "d", "w", "m" or "y") of "6M" or "monthly"; None of anything else."""
+    if isinstance(value, ql.Period):
+        value = f"{value.length()}{'dwmy'[value.units()]}"
+    if not isinstance(value, str):
+        return None
+    text = value.strip().lower()
+    match = _TENOR.fullmatch(_WORDS.get(text, text))
+    if match is None:
+        return None
+    count, unit = float(match[1]), match[2][0]
+    return (12 * count, "m") if unit == "y" else (count, unit)
+
+
+def _squeezed(name: object) -> str:
+    return re.sub(r"[-_\s]", "", str(name).lower())
+
+
+def _holidays(name: Any) -> Any:
+    """QuantLib's calendar of this name, such as "TARGET" or "UnitedStates/NYSE"."""
+    if name is None or isinstance(name, ql.Calendar):
+        return ql.NullCalendar() if name is None else name
+    kinds = {kind.__name__.lower(): kind for kind in ql.Calendar.__subclasses__()}
+    place, _, market = _PLACES.get(_squeezed(name), _squeezed(name)).partition("/")
+    if place not in kinds or place in ("jointcalendar", "bespokecalendar"):
+        raise InputError(
+            f"calendar: unknown name {name!r:.60}; {suggestion(place, [*_PLACES, *kinds])}"
+        )
+    markets = {k.lower(): v for k, v in vars(kinds[place]).items() if isinstance(v, int)}
+    if market and market not in markets:
+        raise InputError(f"calendar: unknown market {market!r:.60}; {suggestion(market, markets)}")
+    market = market or ("settlement" if place == "unitedstates" else "")
+    return kinds[place](markets[market]) if market else kinds[place]()
+
+
+def day_counter(name: Any, holidays: Any = None) -> Any:
+    if isinstance(name, ql.DayCounter):
+        return name
+    word = re.sub(r"\(?f(ixed)?\)?$", "", _squeezed(name or "act/365").replace("actual", "act"))
+    for known, build in _DAY_COUNTS.items():
+        if word.replace("/", "") == known.replace("/", ""):
+            return build(holidays or ql.WeekendsOnly())
+    raise InputError(f"day_count: unknown name {name!r:.60}; {suggestion(word, _DAY_COUNTS)}")
+
+
+class Calendar:
+    """Today, if it is known, with the conventions by which other days become times."""
+
+    def __init__(
+        self,
+        valuation_date: Any = None,
+        calendar: Any = None,
+        day_count: Any = None,
+        business_day: Any = None,
+    ) -> None:
+        self.today = as_date("valuation_date", valuation_date)
+        if self.today is None and valuation_date is not None:
+            raise InputError(
+                f"valuation_date: must be a date as YYYY-MM-DD (got {reprlib.repr(valuation_date)})"
+            )
+        conventions = (calendar, day_count, business_day)
+        if self.today is None and any(each is not None for each in conventions):
+            raise InputError("valuation_date: is needed for a calendar or a day_count to apply")
+        self.holidays = _holidays(calendar)
+        self.counter = day_counter(day_count, None if calendar is None else self.holidays)
+        rules = {_squeezed(name): rule for name, rule in _RULES.items()}
+        self.rule = rules.get(_squeezed(business_day or "modified-following"))
+        if self.rule is None:
+            raise InputError(f"business_day: unknown rule; {suggestion(str(business_day), _RULES)}")
+        self.days: dict[str, list[date]] = {}  # by field: the dates behind its times
+        self.notes: list[str] = []
+
+    def years(self, day: date, counter: Any = None) -> float:
+        assert self.today is not None
+        return float((counter or self.counter).yearFraction(_ql(self.today), _ql(day)))
+
+    @staticmethod
+    def accruals(days: list[Any], counter: Any) -> list[float]:
+        return [counter.yearFraction(_ql(a), _ql(b)) for a, b in pairwise(days)]
+
+    def day(self, field: str, value: Any, adjusted: bool = True) -> date | None:
+        """The day that a date or a tenor stands for; None for a number, or without a today."""
+        day, tenor = as_date(field, value), as_tenor(value)
+        if day is not None and self.today is None:
+            raise InputError(f"{field}: the date {day} needs a valuation_date")
+        if tenor is None or self.today is None or not tenor[0].is_integer():
+            return day
+        if tenor[0] * _YEARS[tenor[1]] > MAX_MATURITY:
+            raise InputError(f"{field}: {value} is beyond the limit of {MAX_MATURITY:g} years")
+        end = _ql(self.today) + ql.Period(int(tenor[0]), _UNITS[tenor[1]])
+        moved: date = (self.holidays.adjust(end, self.rule) if adjusted else end).to_date()
+        return max(moved, self.today)
+
+    def time(self, field: str, value: Any) -> float:
+        """A number of years, a tenor or a date, in years from today; negative if it is past."""
+        day, tenor = self.day(field, value), as_tenor(value)
+        if day is not None:
+            self.days.setdefault(field, []).append(day)
+            return self.years(day)
+        if tenor is not None:
+            return tenor[0] * _YEARS[tenor[1]]
+        try:
+            years: float = validated(Number, value)
+        except InputError:
+            raise InputError(
+                f'{field}: must be a number of years, a tenor such as "6M" or a date '
+                f"(got {reprlib.repr(value)})"
+            ) from None
+        if _SERIALS[0] < years < _SERIALS[1]:
+            raise InputError(
+                f"{field}: {years:g} is too many years, and looks like a spreadsheet's serial "
+                f"number; write the date, {_SERIAL_ZERO + timedelta(int(years))}"
+            )
+        return years
+
+    def schedule(self, field: str, value: Any, maturity: Any) -> tuple[float, ...]:
+        """The times of a list, of one date, of N even periods, or of a tenor counted back from
+        `maturity`. Past times are kept; those of a tenor begin with the last one not after today.
+        """
+        end, tenor = self._end(maturity), as_tenor(value)
+        if tenor is not None:
+            return self._every(field, tenor, maturity, end)
+        count = whole_number(value)
+        if count is not None:
+            if not 1 <= count <= MAX_SMALL_STEPS:
+                raise InputError(f"{field}: must be 1 to {MAX_SMALL_STEPS} dates (got {count})")
+            return tuple((end * np.arange(1, count + 1) / count).tolist())
+        if as_date(field, value) is not None:
+            value = [value]
+        if isinstance(value, str | dict | Real) or not hasattr(value, "__iter__"):
+            raise InputError(
+                f'{field}: must be a number of periods, a tenor such as "3M" or "monthly", or a '
+                f"list of times (got {reprlib.repr(value)})"
+            )
+        listed = list(value)
+        if not 1 <= len(listed) <= MAX_SMALL_STEPS:
+            raise InputError(f"{field}: must list 1 to {MAX_SMALL_STEPS} times (got {len(listed)})")
+        times = sorted({self.time(field, each) for each in listed})
+        if times[-1] > end + 1e-9:
+            raise InputError(f"{field}: {times[-1]:g} is not between 0 and maturity {end:g}")
+        return tuple(times)
+
+    def _end(self, maturity: Any) -> float:
+        day = self.day("maturity", maturity)
+        return self.time("maturity", maturity) if day is None else self.years(day)
+
+    def _every(
+        self, field: str, tenor: tuple[float, str], maturity: Any, end: float
+    ) -> tuple[float, ...]:
+        count, unit = tenor
+        length = count / _TRADING_DAYS if tenor == (1, "d") else count * _YEARS[unit]
+        if not length or end / length > MAX_SMALL_STEPS:
+            raise InputError(f"{field}: makes more dates than the limit of {MAX_SMALL_STEPS}")
+        last = self.day("maturity", maturity, adjusted=False)
+        if last is None and self.today is not None and unit == "d":
+            last = self.today + timedelta(round(365 * end))
+        if last is None or self.today is None or not count.is_integer():
+            periods = np.arange(np.ceil(end / length - 1e-9), -1, -1)
+            return (*np.round(end - length * periods[:-1], 12).tolist(), end)
+        period, days = ql.Period(int(count), _UNITS[unit]), [self.day("maturity", maturity) or last]
+        while days[-1] > self.today:
+            if unit == "d":  # business days
+                day = self.holidays.advance(_ql(days[-1]), -period)
+            else:
+                day = self.holidays.adjust(_ql(last) - period * len(days), self.rule)
+            days.append(day.to_date())
+        self.days[field] = sorted({day for day in days if day > self.today})
+        return tuple(sorted({end, *(min(self.years(day), end) for day in days[1:])}))
+
+    def ahead(
+        self, field: str, times: tuple[float, ...], value: Any, today: bool
+    ) -> tuple[float, ...]:
+        """The times of `value`'s schedule that are still to come, with a note of any others.
+
+        `today` keeps a time of 0 that was listed.
+        """
+        listed = as_tenor(value) is None
+        kept = tuple(t for t in times if t > 1e-9 or (today and listed and t >= 0))
+        if listed and len(kept) < len(times):
+            name = field.removesuffix("_dates").removesuffix(" dates")
+            when = "before" if today else "on or before"
+            self.notes.append(
+                f"Dropped {len(times) - len(kept)} {name} date(s) {when} the valuation date"
+                + (f" {self.today}." if self.today else ".")
+            )
+        return kept
+
+
+def is_empty(schedule: Any) -> bool:
+    """Whether it is a list with no date left in it."""
+    return isinstance(schedule, list | tuple) and not schedule
+
+
+def whole_number(value: Any) -> int | None:
+    if isinstance(value, str) and re.fullmatch(r"\d{1,9}", value.strip()):
+        return int(value)
+    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    return int(value) if whole else None
+
+
+def _ql(day: date) -> Any:
+    return ql.Date(day.day, day.month, day.year)
+
+
+Maturity = Annotated[Number, Field(ge=0, le=MAX_MATURITY)]
+
+
+class Dated(Parameters):
+    """Parameters that also take `CALENDAR_KEYS`, and keep every time as a number of years."""
+
+    _today: date | None = PrivateAttr(None)
+    _days: dict[str, list[date]] = PrivateAttr(default_factory=dict)
+    _notes: list[str] = PrivateAttr(default_factory=list)
+
+    def __init__(self, /, **fields: Any) -> None:
+        calendar = Calendar(**{key: fields.pop(key, None) for key in CALENDAR_KEYS})
+        super().__init__(**self.in_years(fields, calendar))
+        self._today, self._days = calendar.today, calendar.days
+        self._notes += calendar.notes
+
+    @classmethod
+    def extra_keys(cls) -> tuple[str, ...]:
+        return CALENDAR_KEYS
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        """The fields with their dates, tenors and schedules turned into years."""
+        return fields
+
+    @property
+    def valuation_date(self) -> date | None:
+        return self._today
+
+    def dates_by_field(self) -> dict[str, list[date]]:
+        """The calendar dates that were turned into times."""
+        return {field: sorted(set(days)) for field, days in self._days.items()}
+
+    def notes(self) -> list[str]:
+        """Sentences about what was dropped or mended on the way."""
+        return list(self._notes)
+
+
+def maturity_in_years(value: Any, calendar: Calendar) -> float:
+    years = calendar.time("maturity", value)
+    if years < 0 and calendar.day("maturity", value):
+        raise InputError(
+            f"maturity: {calendar.day('maturity', value)} is before valuation_date {calendar.today}"
+        )
+    try:
+        return float(validated(Maturity, years))
+    except InputError as error:
+        raise InputError(f"maturity: {error}") from None

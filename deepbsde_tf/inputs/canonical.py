@@ -1,0 +1,76 @@
+"""The one form in which a trade is printed and stored: it needs no other file and has no dates."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from deepbsde_tf.markets import MARKETS
+from deepbsde_tf.options import PAYOFFS, Option
+from deepbsde_tf.options.note import Note
+from deepbsde_tf.parameters import Parameters, Percent
+from deepbsde_tf.simulation.problem import OptionProblem
+
+CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
+_FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
+
+
+def describe_trade(problem: OptionProblem) -> dict[str, Any]:
+    """The [market], and the [option] or the [note]."""
+    market, terms = _named("model", problem.market, MARKETS), problem.option
+    market.pop("repair_correlation", None)  # the matrix is the repaired one
+    for name in _FOR_EACH_ASSET:
+        values = market.get(name)
+        if isinstance(values, list) and values.count(values[0]) == len(values):
+            market[name] = values[0]
+    if isinstance(market.get("correlation"), list):
+        pairs = np.array(market["correlation"])[np.triu_indices(problem.assets, 1)]
+        if not len(pairs) or np.ptp(pairs) == 0:
+            market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
+    if isinstance(terms, Note):
+        return {"market": market, "note": plain(terms)}
+    if not isinstance(terms, Option):
+        return {"market": market, "contract": CUSTOM}
+    unstated = {"lockout": 0, "rights": 1}
+    schedule = {
+        k: plain(v)
+        for k, v in terms
+        if v is not None and v is not terms.payoff and v != unstated.get(k)
+    }
+    return {"market": market, "option": _named("payoff", terms.payoff, PAYOFFS) | schedule}
+
+
+def _named(key: str, part: Any, kinds: dict[str, Any]) -> dict[str, Any]:
+    name = next((name for name, kind in kinds.items() if type(part) is kind), None)
+    return {key: CUSTOM} if name is None else {key: name, **plain(part)}
+
+
+def plain(value: Any) -> Any:
+    """As lists and tables. A large share keeps its %, without which it would not be read back."""
+    if isinstance(value, Parameters):
+        return {name: plain(each) for name, each in value if each is not None}
+    if isinstance(value, tuple):
+        return list(value) if set(map(type, value)) <= {float} else [plain(each) for each in value]
+    if isinstance(value, Percent):
+        return value.written() if abs(value) >= 1 else float(value)
+    return value
+
+
+def as_toml(tables: dict[str, Any]) -> str:
+    """The text of a trade file, with each list of numbers on one line."""
+    lists: list[str] = []
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: set_aside(each) for key, each in value.items() if each is not None}
+        if not isinstance(value, list | tuple):
+            return value
+        if not set(map(type, value)) <= {float, int}:
+            return [set_aside(each) for each in value]
+        lists.append(json.dumps(value))  # far faster than the TOML writer, and valid TOML
+        return f"\ud800{len(lists) - 1}"  # no text that was read can hold a lone surrogate
+
+    text = tomli_w.dumps(set_aside(tables))
+    return re.sub('"\ud800(\\d+)"', lambda match: lists[int(match[1])], text)

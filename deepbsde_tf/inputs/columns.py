@@ -1,0 +1,101 @@
+"""The columns that each kind of table may have, with the headings that people give them."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from deepbsde_tf.parameters import (
+    USUAL_RATE,
+    USUAL_VOLATILITY,
+    NonNegative,
+    Positive,
+    Rate,
+    Real,
+    Volatility,
+    share,
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    headings: str  # a pattern for the whole heading, in lower case with single spaces
+    kind: Literal["name", "word", "time", "amount", "ratio", "share"]
+    checked: Any = None  # the type that each value is validated as
+    usual: float | None = None  # a larger bare number may be a percentage
+    least: float = 0.0  # a smaller percentage may be a fraction
+    blank: Any = ...  # what an empty cell means, if it may be empty
+    hint: str = "$^"  # a part of a heading that probably means this column
+
+
+def heading(cell: str) -> str:
+    """In lower case with single spaces, without a unit."""
+    cell = re.sub(r"[(\[](?:in )?(%|[A-Z]{3}|\W|p\.?a\.?|years?|y)[)\]]| in %", "", cell)
+    words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)).strip().lower()
+    return re.sub(r" (pct|percent|pa|p a)$", "", words)
+
+
+_NAME = Column(r"names?|assets?|tickers?|symbols?|underlying|ric|isin", "name")
+_TIME = Column(
+    r"times?|t|tenors?|terms?|dates?|maturity( date)?|maturities|"
+    r"expiry|expiration|pillar|years?|days|months|ex date",
+    "time",
+)
+_VOLATILITY = Column(
+    r"(atm |implied |impl |annual |annuali[sz]ed )?(volatility|volatilities|vols?)|sigma|iv",
+    "share",
+    Volatility,
+    USUAL_VOLATILITY,
+    least=0.01,
+    hint=r"vola|\bvol\b",
+)
+_YIELD = r"dividends?|(dividend|div|dvd) ?(yield|yld)|div|yield|q"
+
+ASSETS = {
+    "name": _NAME,
+    "spot": Column(
+        r"spots?|(spot |last |close |closing |share )?price|last|close|px last|s0",
+        "amount",
+        Positive,
+    ),
+    "volatility": _VOLATILITY,
+    "dividend": Column(
+        _YIELD, "share", Rate, USUAL_RATE, blank=0.0, hint=r"div(?!is)|dvd|yield|yld"
+    ),
+    "weight": Column(
+        r"weights?", "ratio", Real, hint=r"weight|wgt|\bwt\b|\bw\b|gewicht|quantity|qty|alloc"
+    ),
+}
+FORWARDS = {
+    "start": Column(r"start( date)?|reset( date)?|fixing( date)?|time", "time"),
+    "end": Column(r"end( date)?|tenors?|terms?|maturity|dates?|payment( date)?", "time"),
+    "accruals": Column(r"accruals?|year fraction|tau", "amount", Positive, hint=r"accru|dcf"),
+    "forward": Column(r"forwards?|(forward|fwd) rate|fwd", "share", Rate, USUAL_RATE),
+    "volatility": _VOLATILITY,
+}
+RATES = {
+    "time": _TIME,
+    "rate": Column(
+        rf"(zero |spot )?rates?|zero|zero yield|values?|{_YIELD}", "share", Rate, USUAL_RATE
+    ),
+    "discount": Column(r"discount( factors?)?|dfs?", "ratio", Positive),
+    "compounding": Column(r"compounding", "word", blank=None),
+    "day_count": Column(r"day ?count|basis", "word", blank=None),
+    "name": _NAME,
+}
+VOLATILITIES = {"time": _TIME, "volatility": _VOLATILITY, "name": _NAME}
+SURFACE = {
+    "maturity": _TIME,
+    "strike": Column(r"strikes?|strike price|k", "amount", Positive),
+    "volatility": _VOLATILITY,
+    "name": _NAME,
+}
+DIVIDENDS = {
+    "time": _TIME,
+    "amount": Column(r"amounts?|cash|dividends?", "amount", NonNegative, blank=None),
+    "fraction": Column(
+        r"fractions?", "share", Annotated[NonNegative, Field(lt=1), share(1.0)], blank=None
+    ),
+    "name": _NAME,
+}

@@ -1,0 +1,297 @@
+"""Term structures of rates, yields and volatilities."""
+
+from datetime import date, timedelta
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import QuantLib as ql
+from pydantic import Field, PlainValidator
+
+from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.dates import Calendar, day_counter
+from deepbsde_tf.errors import InputError, suggestion, within
+from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY
+from deepbsde_tf.parameters import (
+    Listed,
+    Parameters,
+    Positive,
+    Rate,
+    Share,
+    Volatility,
+    built,
+    key_of,
+    validated,
+)
+
+_FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
+_FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}
+_RATE_STRUCTURES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
+_VOLATILITY_STRUCTURES = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)
+_FOREVER = 1e6  # years
+Points = Field(min_length=1, max_length=MAX_CURVE_POINTS)
+
+
+class Curve(Parameters):
+    """Zero rates, with flat forwards between and beyond; or implied volatilities, linear in total
+    variance. `times` are years, tenors, or dates if the market has a valuation date.
+
+    Rates may be given as `discount_factors`, or under another `compounding` and `day_count`.
+
+    >>> Curve(times=["6M", "2Y"], values=[0.05, "3%"]).values
+    (0.05, 0.03)
+    """
+
+    times: Annotated[tuple[Any, ...], Points]
+    values: Annotated[tuple[Share, ...], Points, Listed] | None = None
+    discount_factors: Annotated[tuple[Positive, ...], Points, Listed] | None = None
+    compounding: str | None = None
+    day_count: Any = None
+
+    def __init__(self, /, **fields: Any) -> None:
+        if hasattr(fields.get("times"), "__array__"):
+            fields["times"] = [t.item() if isinstance(t, np.number) else t for t in fields["times"]]
+        super().__init__(**fields)
+        given = [each for each in (self.values, self.discount_factors) if each is not None]
+        if len(given) != 1:
+            raise InputError("values: a curve needs either these or discount_factors")
+        if len(given[0]) != len(self.times):
+            raise InputError(f"values: there are {len(given[0])} for {len(self.times)} times")
+
+    def points(self) -> tuple[Array, Array]:
+        """The times and values of a curve that a market has settled."""
+        return np.array(self.times, float), np.array(self.values, float)
+
+
+def as_curve(value: Any) -> Curve | None:
+    """The curve that a table of keys describes."""
+    return built(Curve, value) if isinstance(value, dict | Curve) else None
+
+
+def rates_in_years(field: str, value: Any, calendar: Calendar) -> Any:
+    """A curve as continuous zero rates at increasing years; a number as it is."""
+    with within(f"{field}: "):
+        if isinstance(value, _RATE_STRUCTURES):
+            days, times = _sampled_days(value, calendar)
+            factors = [value.discount(day, True) / value.discount(days[0], True) for day in days]
+            value = Curve(times=times[1:], discount_factors=factors[1:])
+        curve = as_curve(value)
+        if curve is None:
+            return value
+        times, order = _times(field, curve, calendar)
+        if curve.discount_factors is not None:
+            if max(curve.discount_factors) > 3:
+                raise InputError("discount_factors: are the value of 1, not of 100")
+            rates = list(-np.log(np.take(curve.discount_factors, order)) / times[order])
+        else:
+            rates = _continuous(curve, times, order, calendar)
+        return Curve(times=times[order], values=rates)
+
+
+def volatilities_in_years(field: str, value: Any, calendar: Calendar, strike: Any = None) -> Any:
+    """A curve of implied volatilities at increasing years; a number as it is."""
+    with within(f"{field}: "):
+        if isinstance(value, _VOLATILITY_STRUCTURES):
+            days, times = _sampled_days(value, calendar)
+            variances = np.array(
+                [value.blackVariance(day, float(strike), True) for day in days[1:]]
+            )
+            value = Curve(times=times[1:], values=np.sqrt(variances / times[1:]))
+        curve = as_curve(value)
+        if curve is None:
+            return value
+        if curve.values is None or curve.compounding or curve.day_count:
+            raise InputError("takes times and values; the other keys are for rates")
+        times, order = _times(field, curve, calendar)
+        values = [validated(Volatility, curve.values[index]) for index in order]
+        times = times[order]
+        falls = np.diff(np.square(values) * times) < -1e-12
+        if falls.any():
+            first = int(falls.argmax())
+            raise InputError(
+                f"the total variance falls from time {times[first]:g} to {times[first + 1]:g}, "
+                f"which allows an arbitrage; the later volatility must be at least "
+                f"{values[first] * np.sqrt(times[first] / times[first + 1]):.4g}"
+            )
+        return Curve(times=times, values=values)
+
+
+def _times(field: str, curve: Curve, calendar: Calendar) -> tuple[Array, Array]:
+    """All times in years, and the places of those after today, in order."""
+    times = np.array([calendar.time("times", each) for each in curve.times])
+    calendar.days.pop("times", None)
+    if times.min() < 0:
+        raise InputError(f"times: {curve.times[times.argmin()]} is before today; use today's curve")
+    if times.max() > 2 * MAX_MATURITY:
+        raise InputError(f'times: {times.max():g} is too many years; write days as "30D"')
+    order = np.argsort(times, kind="stable")
+    twice = np.diff(times[order]) == 0
+    if twice.any():
+        raise InputError(f"times: {curve.times[order[twice.argmax()]]} stands twice")
+    if times.max() == 0:
+        raise InputError("times: a curve needs one after today")
+    return times, order[times[order] > 0]
+
+
+def _continuous(curve: Curve, times: Array, order: Array, calendar: Calendar) -> list[float]:
+    assert curve.values is not None
+    rates = [validated(Rate, curve.values[index]) for index in order]
+    if curve.compounding is None and curve.day_count is None:
+        return rates
+    word = key_of(curve.compounding or "continuous").replace("_", "").replace("ally", "al")
+    word = word.replace("continuously", "continuous")
+    if word not in _FREQUENCIES:
+        raise InputError(f"compounding: is not known; {suggestion(word, _FREQUENCIES)}")
+    own = np.array([_accrual(curve, i, times[i], calendar) for i in order])
+    frequency, r = _FREQUENCIES[word], np.array(rates)
+    if frequency == np.inf:
+        growth = r * own
+    else:
+        growth = np.log1p(r * own) if frequency == 0 else frequency * own * np.log1p(r / frequency)
+    return list(growth / times[order])
+
+
+def _accrual(curve: Curve, index: int, years: float, calendar: Calendar) -> float:
+    """The time to a point under the curve's own day count."""
+    if curve.day_count is None:
+        return years
+    counter, day = day_counter(curve.day_count), calendar.day("times", curve.times[index])
+    if day is not None:
+        return calendar.years(day, counter)
+    return years * 365 / 360 if counter == ql.Actual360() else years
+
+
+def _sampled_days(structure: Any, calendar: Calendar) -> tuple[list[Any], Array]:
+    """Today, the structure's own nodes, and a grid that thins out: QuantLib's dates, and years."""
+    reference: date = structure.referenceDate().to_date()
+    if calendar.today is None:
+        calendar = Calendar(reference)
+    assert calendar.today is not None
+    if calendar.today < reference:
+        raise InputError(f"the term structure begins on {reference}, after the valuation_date")
+    grid = [*range(0, 91, 7), *range(91, 1826, 30), *range(1826, 365 * 50, 365)]
+    days = {calendar.today + timedelta(count) for count in grid}
+    days |= {day.to_date() for day in getattr(structure, "dates", list)()}
+    last = min(structure.maxDate().to_date(), max(days))
+    by_time = {
+        calendar.years(day): day
+        for day in sorted({*days, last}, reverse=True)
+        if calendar.today <= day <= last
+    }
+    times = sorted(by_time)
+    return [ql.Date.from_date(by_time[t]) for t in times], np.array(times)
+
+
+class Forwards(NamedTuple):
+    """A function of time that is constant between knots, for each column: arrays or tensors."""
+
+    starts: Any  # [piece]; the first is 0, and the last piece has no end
+    values: Any  # [piece, column]
+    shifts: Any  # [piece, column]: the change in `values` for a parallel shift of the curve
+
+    def __add__(self, bump: Any) -> "Forwards":
+        return self._replace(values=like(self.values, bump) + like(self.shifts, bump) * bump)
+
+
+def _columns(curves: Any, volatility: bool) -> Any:
+    """Numbers as an array, and anything with a curve in it as `Forwards`."""
+    if isinstance(curves, Forwards) or not isinstance(curves, tuple | float | Curve):
+        return curves  # it is in that form already
+    listed = curves if isinstance(curves, tuple) else (curves,)
+    if not any(isinstance(each, Curve) for each in listed):
+        return np.array(curves, float)
+    points = [
+        each.points() if isinstance(each, Curve) else (np.ones(1), np.array([each]))
+        for each in listed
+    ]
+    starts = np.unique(np.concatenate([[0.0], *(times[:-1] for times, _ in points)]))
+    values, shifts = [], []
+    for times, quoted in points:
+        lengths = np.diff(times, prepend=0)
+        piece = np.minimum(np.searchsorted(times, starts, side="right"), len(times) - 1)
+        if volatility:
+            forward = np.sqrt(np.maximum(np.diff(quoted**2 * times, prepend=0), 0) / lengths)
+            shift = np.diff(quoted * times, prepend=0) / lengths / np.maximum(forward, 1e-4)
+        else:
+            forward, shift = np.diff(quoted * times, prepend=0) / lengths, np.ones(len(times))
+        values.append(forward[piece])
+        shifts.append(shift[piece])
+    return Forwards(starts, np.transpose(values), np.transpose(shifts))
+
+
+def forward_rates(curves: Any) -> Any:
+    """A rate, or one for each asset, as compiled code reads it."""
+    return _columns(curves, volatility=False)
+
+
+def forward_volatilities(curves: Any) -> Any:
+    return _columns(curves, volatility=True)
+
+
+def shifted(forwards: Any, bump: Tensor) -> Any:
+    """After a parallel shift of the quoted curve."""
+    return (forwards if isinstance(forwards, Forwards) else like(forwards, bump)) + bump
+
+
+def integral(forwards: Any, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -> Tensor:
+    """Of forwards^power from t to t + h, in the precision of x; it broadcasts to [row, column]."""
+    curved = isinstance(forwards, Forwards)
+    values, h = like(forwards.values if curved else forwards, x), like(h, x)
+    values = values * values if power == 2 else values
+    if not curved:
+        return values * h
+    starts = like(forwards.starts, x) - tf.reshape(like(t, x), [-1, 1])
+    ends = tf.pad(starts[:, 1:], [[0, 0], [0, 1]], constant_values=_FOREVER)
+    # A step that lies within one piece gets h itself, with no rounding from t.
+    overlap = tf.where(ends > h - slack(t, x), h, ends) - tf.where(starts > slack(t, x), starts, 0)
+    return tf.nn.relu(overlap) @ values
+
+
+def value_at(forwards: Any, t: Tensor, x: Tensor) -> Tensor:
+    """Just after t; it broadcasts to [row, column]."""
+    if not isinstance(forwards, Forwards):
+        return like(forwards, x)
+    return tf.gather(like(forwards.values, x), piece_at(forwards.starts, t, x))
+
+
+def piece_at(starts: Any, t: Tensor, x: Tensor) -> Tensor:
+    """The index [row or 1] of the last of `starts` that t has reached."""
+    reached = like(starts, x) <= tf.reshape(like(t, x) + slack(t, x), [-1, 1])
+    return tf.reduce_sum(tf.cast(reached, tf.int32), axis=1) - 1
+
+
+def slack(t: Tensor, x: Tensor) -> Tensor:
+    """Years by which rounding in float32 may part two times that are the same."""
+    return 1e-6 * tf.maximum(like(t, x), 1)
+
+
+def accumulated(forwards: Any, times: Array) -> Array:
+    """The integral from 0 to each of `times`, in NumPy: [time, column]."""
+    if not isinstance(forwards, Forwards):
+        return np.outer(times, forwards)
+    ends = np.append(forwards.starts[1:], _FOREVER)
+    return np.asarray(
+        np.maximum(np.minimum(times[:, None], ends) - forwards.starts, 0) @ forwards.values
+    )
+
+
+def raised(value: Any, shift: float) -> Any:
+    """A quoted number or curve after a parallel shift."""
+    if isinstance(value, Curve):
+        return value.replace(values=[raised(each, shift) for each in value.values or ()])
+    return type(value)(value + shift)  # a percentage stays one
+
+
+def quoted(curves: Any) -> list[float]:
+    """Every number that was given, whether alone or in a curve."""
+    listed = curves if isinstance(curves, tuple) else (curves,)
+    return [
+        v for each in listed for v in (each.values or () if isinstance(each, Curve) else [each])
+    ]
+
+
+def _or_curve(kind: Any) -> PlainValidator:
+    return PlainValidator(lambda v: v if isinstance(v, Curve) else validated(kind, v))
+
+
+RateOrCurve = Annotated[Any, _or_curve(Rate)]
+VolatilityOrCurve = Annotated[Any, _or_curve(Volatility)]

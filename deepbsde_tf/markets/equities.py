@@ -1,0 +1,220 @@
+"""What the equity models share: a rate, dividends, and for several assets names and correlation."""
+
+from collections import Counter
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.dates import Calendar, Dated
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.markets import curves
+from deepbsde_tf.markets.base import Market
+from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
+from deepbsde_tf.markets.curves import RateOrCurve
+from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
+from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.parameters import (
+    USUAL_RATE,
+    Listed,
+    Positive,
+    Whole,
+    in_order,
+    labels_of,
+    one_each,
+    positions,
+    unusual,
+)
+
+_SINGULAR = 1e-3  # below this eigenvalue, a correlation cannot move both ways
+
+
+def _name(value: Any) -> Any:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def each_in_years(value: Any, convert: Any) -> Any:
+    """`convert(value, asset)` of one value, or of each in a list."""
+    if isinstance(value, list | tuple):
+        return [convert(each, asset) for asset, each in enumerate(value)]
+    return convert(value, 0)
+
+
+class Carry(Dated, Market):
+    """Prices that grow at the rate less their dividend yield, and drop by their dividends."""
+
+    rate: RateOrCurve
+    dividend: Any
+    dividends: tuple[Dividend, ...] | None = None
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        fields = dict(fields)
+        if "rate" in fields:
+            fields["rate"] = curves.rates_in_years("rate", fields["rate"], calendar)
+        if "dividend" in fields:
+            fields["dividend"] = each_in_years(
+                fields["dividend"], lambda v, _: curves.rates_in_years("dividend", v, calendar)
+            )
+        return fields | {"dividends": dividends_in_years(fields.get("dividends"), calendar)}
+
+    @cached_property
+    def drops(self) -> Drops | None:
+        return drops_of(self.dividends, self.asset_names(), self.asset_count())
+
+    def numbers(self) -> Numbers:
+        rates = {name: curves.forward_rates(getattr(self, name)) for name in ("rate", "dividend")}
+        return rates | {"drops": self.drops}
+
+    def dividend_times(self) -> Array:
+        return np.unique([dividend.time for dividend in self.dividends or ()])
+
+    def interest(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        """The integral of r over the step."""
+        return curves.integral(curves.forward_rates(self.rate), t, h, x)
+
+    def growth(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        """The integral of r - q over the step."""
+        return self.interest(t, h, x) - curves.integral(
+            curves.forward_rates(self.dividend), t, h, x
+        )
+
+    def after_dividends(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
+        return prices if self.drops is None else self.drops.apply(t, h, prices)
+
+    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        return tf.exp(-self.interest(t, h, x))
+
+    def with_rate_bump(self, bumps: dict[str, Tensor]) -> Self:
+        if "rho" not in bumps:
+            return self
+        return self.with_numbers(
+            {"rate": curves.shifted(curves.forward_rates(self.rate), bumps["rho"])}
+        )
+
+    def caveats(self) -> list[str]:
+        rates = unusual("rate", curves.quoted(self.rate), USUAL_RATE)
+        return [
+            *self.notes(),
+            *rates,
+            *unusual("dividend", curves.quoted(self.dividend), USUAL_RATE),
+        ]
+
+
+class Equities(Carry):
+    """dX_j / X_j = (rate - dividend_j) dt + sigma_j (L dW)_j, with L L^T = correlation."""
+
+    assets: Annotated[Whole, Field(ge=1, le=MAX_ASSETS)] | None = None
+    names: Annotated[tuple[Annotated[str, BeforeValidator(_name)], ...], Listed] | None = None
+    spot: Annotated[tuple[Positive, ...], Listed]
+    dividend: Annotated[tuple[RateOrCurve, ...], Listed] = (0.0,)
+    correlation: Annotated[Correlation, PlainValidator(parse_correlation)] = 0.0
+    repair_correlation: bool | None = None
+
+    @classmethod
+    def per_asset(cls) -> tuple[str, ...]:
+        """The fields that take a value, or one for each asset."""
+        return ("spot", "dividend")
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        return super().in_years(cls._by_labels(fields), calendar)
+
+    @classmethod
+    def _by_labels(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Put pandas objects into one order: that of `names`, or else of the first with labels."""
+        fields, matrix = dict(fields), fields.get("correlation")
+        labelled = [labels_of(fields.get(name)) for name in (*cls.per_asset(), "correlation")]
+        columns = labels_of(matrix.T) if hasattr(matrix, "columns") else None  # type: ignore[union-attr]
+        if not any([*labelled, columns]):
+            return fields
+        if fields.get("names") is None:
+            fields["names"] = next(filter(None, [*labelled, columns]))
+        names = fields["names"] = [str(name) for name in fields["names"]]
+        fields |= {k: in_order(k, fields[k], names) for k in cls.per_asset() if k in fields}
+        if labelled[-1] or columns:
+            with within("correlation: "):
+                sides = (labelled[-1] or columns or (), columns or labelled[-1] or ())
+                order = [positions(names, side, "has no entry for") for side in sides]
+            fields["correlation"] = np.asarray(matrix)[np.ix_(*order)]
+        return fields
+
+    @model_validator(mode="after")
+    def _give_each_asset_its_parameters(self) -> Self:
+        rows = len(self.correlation) if isinstance(self.correlation, tuple) else 0
+        lists = {name: getattr(self, name) for name in self.per_asset()}
+        sizes = [len(values) for values in lists.values() if len(values) > 1]
+        count = self.assets or next(iter(sizes), len(self.names or ()) or rows or 1)
+        if count > MAX_ASSETS:
+            raise InputError(f"assets: {count} is above the limit of {MAX_ASSETS}")
+        self._settle(assets=count, **{k: one_each(k, v, count, "assets") for k, v in lists.items()})
+        if rows not in (0, count):
+            raise InputError(f"correlation: has {rows} rows, but there are {count} assets")
+        if self.names is not None and len(self.names) != count:
+            raise InputError(f"names: has {len(self.names)} entries, but there are {count} assets")
+        name, uses = next(iter(Counter(self.names).most_common(1)), ("", 1))
+        if uses > 1:
+            raise InputError(f"names: {name!r} stands {uses} times")
+        correlation, notes = made_valid(self.correlation, count, bool(self.repair_correlation))
+        self._settle(correlation=correlation)
+        self._notes += notes
+        _ = self.drops
+        return self
+
+    @property
+    def x0(self) -> Array:
+        return np.array(self.spot)
+
+    def asset_names(self) -> tuple[str, ...] | None:
+        return self.names
+
+    @cached_property
+    def _factors(self) -> tuple[Array | None, float]:
+        return square_root(self.correlation, len(self.spot))
+
+    @cached_property
+    def root(self) -> Array | None:
+        return self._factors[0]
+
+    def loadings(self) -> Array | None:
+        return self.root
+
+    def numbers(self) -> Numbers:
+        return super().numbers() | {"root": self.root}
+
+    def shape(self) -> Hashable:
+        return super().shape(), tuple(self.bump_shapes())
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.math.log(tf.maximum(x, 1e-30))
+
+    def bump_shapes(self) -> dict[str, tuple[int, ...]]:
+        count = len(self.spot)
+        movable = count > 1 and self._factors[1] > _SINGULAR
+        return {"vega": (count,), "rho": (), **({"cega": (count, count)} if movable else {})}
+
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
+        """An entry of `cega` moves one pair's correlation: L gains dRho L^-1 / 2."""
+        market = self.with_rate_bump(bumps)
+        if "cega" in bumps:
+            identity = tf.eye(len(self.spot), dtype=x0.dtype)
+            change = 0.5 * (bumps["cega"] + tf.transpose(bumps["cega"])) * (1 - identity)
+            if self.root is None:
+                root = identity + change
+            else:
+                root = like(self.root, x0) + change @ tf.linalg.inv(like(self.root, x0))
+            market = market.with_numbers({"root": tf.math.l2_normalize(root, axis=1)})
+        return market, x0
+
+    def unlike(self, *columns: Array) -> Array | None:
+        """`traits`: those of the columns, and of the dividends, that differ between assets."""
+        yields = curves.accumulated(curves.forward_rates(self.dividend), np.ones(1))[0]
+        paid = (
+            [] if self.drops is None else [(self.drops.amounts / self.x0 - self.drops.kept).sum(0)]
+        )
+        differing = [values for values in (*columns, yields, *paid) if np.ptp(values) > 0]
+        return np.transpose(differing) if differing else None

@@ -1,0 +1,313 @@
+"""Correlated assets, each with a volatility that depends on time and on its own price."""
+
+import dataclasses
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.dates import Calendar
+from deepbsde_tf.errors import InputError, check_keys, within
+from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES, MAX_SMILES
+from deepbsde_tf.markets import curves, smile
+from deepbsde_tf.markets.base import Market
+from deepbsde_tf.markets.equities import Equities
+from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.parameters import (
+    USUAL_VOLATILITY,
+    Listed,
+    Parameters,
+    Positive,
+    Volatility,
+    key_of,
+    name_key,
+    unusual,
+)
+
+_SHIFTS = {"vega": 2e-3, "rho": 1e-3}  # of the quotes and of the rate, for refits
+_STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 52, 48, 520
+_LARGEST_SKEW = 0.1  # of the coefficient of xi^2 in a step; its mean exists below 1/2
+_POOR_FIT = 0.0015  # an error in a volatility that draws a warning
+_NAMED_QUOTES = 5
+_COLUMNS = ("maturity", "strike", "volatility", "name")
+
+
+class Surface(Parameters):
+    """Implied volatilities: one entry in each column for each quote."""
+
+    maturity: Annotated[tuple[Annotated[Positive, Field(le=MAX_MATURITY)], ...], Listed]
+    strike: Annotated[tuple[Positive, ...], Listed]
+    volatility: Annotated[tuple[Annotated[Volatility, Field(gt=0)], ...], Listed]
+    name: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Listed] | None = None
+
+    @model_validator(mode="after")
+    def _have_whole_rows(self) -> Self:
+        lengths = {len(column) for _, column in self if column is not None}
+        if len(lengths) > 1 or not 0 < len(self.strike) <= MAX_QUOTES:
+            raise InputError(f"its columns must have one length, of 1 to {MAX_QUOTES} quotes")
+        return self
+
+
+class Tables(NamedTuple):
+    """The local volatilities as compiled code reads them: arrays or tensors."""
+
+    starts: Any  # [slice]: times
+    lowest: Any  # [slice, asset]: the ln price at which the first cell begins
+    widths: Any  # [slice, asset]: of a cell
+    cubics: Any  # [slice, asset, cell, 4]
+    vega: Any  # the change in `cubics` with all of an asset's quotes
+    rho: Any  # and with the rate, while the quotes stay
+
+
+class LocalVolatility(Equities):
+    """dX_j / X_j = (rate - dividend_j) dt + sigma_j(t, X_j) (L dW)_j, fitted to a `surface`.
+
+    The surface is a table with the columns maturity, strike, volatility and, unless it serves all
+    assets, name: a dict of columns, a DataFrame, or a list of rows. Its volatilities are Black's,
+    on the forward that the rate and the dividends imply.
+    """
+
+    surface: Surface
+
+    @classmethod
+    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+        fields = super().in_years(fields, calendar)
+        if fields.get("surface") is not None:
+            with within("surface: "):
+                fields["surface"] = _surface(fields["surface"], calendar)
+        return fields
+
+    @model_validator(mode="after")
+    def _quote_every_asset(self) -> Self:
+        if len(self.spot) > MAX_SMILES:
+            raise InputError(
+                f"assets: local volatility takes up to {MAX_SMILES}, not {len(self.spot)}"
+            )
+        quoted = self.surface.name
+        if quoted is not None and self.names is None:
+            if len(self.spot) > 1 or len(set(quoted)) > 1:
+                raise InputError("names: are needed, to match the assets to the surface's names")
+            self._settle(names=quoted[:1])
+        for asset, rows in enumerate(self.rows):
+            self._check_quotes(asset, rows)
+        return self
+
+    def _check_quotes(self, asset: int, rows: Array) -> None:
+        name = repr(self.names[asset]) if self.names else f"asset {asset + 1}"
+        if not len(rows):
+            raise InputError(f"surface: has no quotes for {name}")
+        quotes, spot = self._quotes(asset), self.spot[asset]
+        pairs, counts = np.unique([quotes.maturities, quotes.strikes], axis=1, return_counts=True)
+        if counts.max() > 1:
+            maturity, strike = pairs[:, counts.argmax()]
+            raise InputError(
+                f"surface: {name} has two quotes at maturity {maturity:g}, strike {strike:g}"
+            )
+        if quotes.strikes.max() < spot / 2 or quotes.strikes.min() > 2 * spot:
+            raise InputError(
+                f"surface: the strikes of {name} run from {quotes.strikes.min():g} to "
+                f"{quotes.strikes.max():g}, far from its spot {spot:g}; strikes are prices, not "
+                "shares of the spot, and a column 'name' gives each asset its own"
+            )
+
+    @cached_property
+    def rows(self) -> list[Array]:
+        """For each asset, the indices of its quotes."""
+        if self.surface.name is None:
+            return [np.arange(len(self.surface.strike))] * len(self.spot)
+        keys = np.array([name_key(name) for name in self.surface.name])
+        return [np.flatnonzero(keys == name_key(name)) for name in self.names or ()]
+
+    def _quotes(self, asset: int) -> smile.Quotes:
+        columns = (self.surface.maturity, self.surface.strike, self.surface.volatility)
+        return smile.Quotes(*(np.array(column)[self.rows[asset]] for column in columns))
+
+    def _drift(self, asset: int, rate_shift: float = 0.0) -> smile.Drift:
+        rate, dividend = (curves.forward_rates(v) for v in (self.rate, self.dividend[asset]))
+        drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
+        paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
+
+        def growth(times: Array) -> Array:
+            carry = curves.accumulated(rate, times) - curves.accumulated(dividend, times)
+            fractions = (paid_times <= times[:, None] + 1e-9) @ kept
+            return np.asarray(carry[:, 0] + rate_shift * times + fractions)
+
+        return smile.Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
+
+    def _twins(self) -> list[int]:
+        """For each asset, the first with the same data, whose fit serves both."""
+        first: dict[Any, int] = {}
+        keys = (
+            (
+                *(column.tobytes() for column in dataclasses.astuple(self._quotes(asset))),
+                self.spot[asset],
+                self.dividend[asset],
+                *(table[:, asset].tobytes() for table in (self.drops or ())[1:]),
+            )
+            for asset in range(len(self.spot))
+        )
+        return [first.setdefault(key, asset) for asset, key in enumerate(keys)]
+
+    @cached_property
+    def fits(self) -> list[tuple[list[smile.Slice], Array]]:
+        twins = self._twins()
+        found = {asset: smile.fit(self._quotes(asset), self._drift(asset)) for asset in set(twins)}
+        return [found[asset] for asset in twins]
+
+    def fit(self) -> list[dict[str, Any]]:
+        """Each quote, with the implied volatility that the model gives it under `fitted`."""
+        return [
+            {
+                "name": self.names[asset] if self.names else str(asset + 1),
+                **{column: getattr(self.surface, column)[row] for column in _COLUMNS[:3]},
+                "fitted": float(fitted),
+            }
+            for asset, (_, volatilities) in enumerate(self.fits)
+            for row, fitted in zip(self.rows[asset], volatilities, strict=True)
+        ]
+
+    def _asset_tables(self, asset: int, starts: Array) -> list[Array]:
+        quotes, slices = self._quotes(asset), self.fits[asset][0]
+        ends = [piece.maturity for piece in slices]
+        chosen = np.minimum(np.searchsorted(ends, starts, side="right"), len(ends) - 1)
+
+        def tables(pieces: list[smile.Slice]) -> list[Array]:
+            return [
+                np.array(part)[chosen] for part in zip(*(p.table() for p in pieces), strict=True)
+            ]
+
+        higher = dataclasses.replace(quotes, volatilities=quotes.volatilities + _SHIFTS["vega"])
+        refits = {
+            "vega": smile.fit(higher, self._drift(asset), slices)[0],
+            "rho": smile.fit(quotes, self._drift(asset, _SHIFTS["rho"]), slices)[0],
+        }
+        base = tables(slices)
+        return base + [(tables(refits[name])[2] - base[2]) / size for name, size in _SHIFTS.items()]
+
+    @cached_property
+    def tables(self) -> Tables:
+        starts, twins = np.append(0.0, self._maturities()[:-1]), self._twins()
+        found = {asset: self._asset_tables(asset, starts) for asset in set(twins)}
+        parts = zip(*(found[asset] for asset in twins), strict=True)
+        return Tables(starts, *(np.stack(part, axis=1) for part in parts))
+
+    def _maturities(self) -> Array:
+        return np.unique(np.array(self.surface.maturity)[np.concatenate(self.rows)])
+
+    def numbers(self) -> Numbers:
+        return super().numbers() | {"tables": self.tables}
+
+    def event_times(self) -> Array:
+        return np.append(super().event_times(), self._maturities()[:-1])
+
+    def default_steps(self, maturity: float) -> int:
+        return int(np.clip(np.ceil(_STEPS_A_YEAR * maturity), _FEWEST_STEPS, _MOST_STEPS))
+
+    def _sigma(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """sigma(t, x) and its derivative in ln x: each [row, asset]."""
+        tables, assets = self.tables, len(self.spot)
+        piece = curves.piece_at(tables.starts, t, x)
+        lowest, widths = (
+            tf.gather(like(each, x), piece) for each in (tables.lowest, tables.widths)
+        )
+        place = tf.clip_by_value((self.features(t, x) - lowest) / widths, 0.0, smile.CELLS - 1e-3)
+        cell = tf.floor(place)
+        index = (piece[:, None] * assets + tf.range(assets)) * smile.CELLS + tf.cast(cell, tf.int32)
+        a, b, c, d = tf.unstack(
+            tf.gather(tf.reshape(like(tables.cubics, x), [-1, 4]), index), axis=2
+        )
+        u = place - cell
+        return a + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) / widths
+
+    def _log_noise(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        """a e + b e^2 - ln E[exp(a e + b e^2)], with a = sigma sqrt(h) and b = sigma sigma' h / 2.
+
+        That is Milstein's step, which keeps the skew within it, made an exact martingale.
+        """
+        (sigma, slope), e = self._sigma(t, x), self.correlate(xi)
+        a = sigma * tf.sqrt(h)
+        b = tf.clip_by_value(0.5 * sigma * slope * h, -_LARGEST_SKEW, _LARGEST_SKEW)
+        return (a + b * e) * e - 0.5 * a * a / (1 - 2 * b) + 0.5 * tf.math.log1p(-2 * b)
+
+    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        moved = x * tf.exp(self.growth(t, h, x) + self._log_noise(t, h, x, xi))
+        return self.after_dividends(t, h, moved)
+
+    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+        return x * (tf.exp(self._log_noise(t, h, x, xi)) - 1)
+
+    def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._sigma(t, x)[0] * x
+
+    def traits(self) -> Array | None:
+        return self.unlike(
+            np.array([np.median(np.take(self.surface.volatility, r)) for r in self.rows])
+        )
+
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
+        """Vega and rho refit the surface, to first order; delta leaves it where it is."""
+        market, x0 = super().bumped(x0, bumps)
+        cubics = like(self.tables.cubics, x0)
+        if "vega" in bumps:
+            cubics += like(self.tables.vega, x0) * bumps["vega"][:, None, None]
+        if "rho" in bumps:
+            cubics += like(self.tables.rho, x0) * bumps["rho"]
+        return market.with_numbers({"tables": self.tables._replace(cubics=cubics)}), x0
+
+    def shifted(self, spot: float, volatility: float) -> Market:
+        """The quotes stay with their strikes, and the surface is fitted again."""
+        quotes = [curves.raised(each, volatility) for each in self.surface.volatility]
+        return self.replace(
+            spot=self.x0 * (1 + spot), surface=self.surface.replace(volatility=quotes)
+        )
+
+    def caveats(self) -> list[str]:
+        found = unusual("volatility", self.surface.volatility, 2 * USUAL_VOLATILITY)
+        fit, first = self.fit(), np.cumsum([0, *map(len, self.rows)])
+        crossed = [
+            f"{_quote_name(fit[first[asset] + index])} ({kind})"
+            for asset in sorted(set(self._twins()))
+            for kind, index in smile.arbitrages(self._quotes(asset), self._drift(asset))
+        ]
+        if crossed:
+            more = f", and {len(crossed) - _NAMED_QUOTES} more" * (len(crossed) > _NAMED_QUOTES)
+            found.append(
+                f"These quotes allow an arbitrage, and the fit passes them by: "
+                f"{'; '.join(crossed[:_NAMED_QUOTES])}{more}."
+            )
+        errors = np.abs([quote["fitted"] - quote["volatility"] for quote in fit])
+        if errors.max() > _POOR_FIT:
+            found.append(
+                f"The fitted surface lies up to {100 * errors.max():.2f} points of volatility "
+                f"from the quotes, at {_quote_name(fit[errors.argmax()])}; `check` lists all."
+            )
+        return found + super().caveats()
+
+
+def _quote_name(quote: dict[str, Any]) -> str:
+    return f"asset {quote['name']}, maturity {quote['maturity']:.4g}, strike {quote['strike']:g}"
+
+
+def _surface(table: Any, calendar: Calendar) -> Surface:
+    if isinstance(table, Surface):
+        return table
+    if hasattr(table, "columns"):
+        table = {column: table[column].tolist() for column in table.columns}
+    elif isinstance(table, list | tuple | np.ndarray) and len(table):
+        try:
+            records = [
+                r if isinstance(r, dict) else dict(zip(_COLUMNS, r, strict=False)) for r in table
+            ]
+            table = {column: [record[column] for record in records] for column in records[0]}
+        except (KeyError, TypeError):
+            raise InputError("each row needs a maturity, a strike and a volatility") from None
+    if not isinstance(table, dict):
+        raise InputError("must be a table with the columns maturity, strike and volatility")
+    columns = {key_of(key): values for key, values in table.items()}
+    check_keys(columns, _COLUMNS)
+    if np.ndim(np.asarray(columns.get("maturity"), object)) == 1:
+        years = {each: calendar.time("surface", each) for each in set(columns["maturity"])}
+        columns["maturity"] = [years[each] for each in columns["maturity"]]
+    return Surface(**columns)

@@ -1,0 +1,46 @@
+"""What can be added to any option that has an underlying."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from deepbsde_tf.limits import MAX_SMALL_STEPS
+from deepbsde_tf.parameters import Listed, Parameters, Real, one_of
+
+UNSEEN_BARRIER = (
+    "{} barrier date(s) have passed since the run. The barrier is taken to have held on them; if "
+    "it did not, set {} = true."
+)
+BarrierKind = Literal["up-and-out", "up-and-in", "down-and-out", "down-and-in"]
+AverageKind = Literal["arithmetic", "geometric", "maximum", "minimum"]
+
+
+class Barrier(Parameters):
+    """Ends an option (-out) or starts it (-in) once its underlying is at or beyond `level`.
+
+    It is looked at on `dates`, by default the exercise dates after today, and before exercise.
+    """
+
+    kind: Annotated[BarrierKind, one_of(BarrierKind)]
+    level: Real
+    dates: Any = None  # a schedule; years, once it belongs to an option
+    touched: bool = False
+
+    @property
+    def side(self) -> int:
+        return 1 if self.kind.startswith("up") else -1
+
+    @property
+    def knocks_in(self) -> bool:
+        return self.kind.endswith("in")
+
+
+class Average(Parameters):
+    """The mean or the extreme of the underlying's fixings so far, which takes its place.
+
+    The fixings are `past`, and those on `dates`: by default the exercise dates after today.
+    """
+
+    kind: Annotated[AverageKind, one_of(AverageKind)] = "arithmetic"
+    dates: Any = None
+    past: Annotated[tuple[Real, ...], Field(max_length=MAX_SMALL_STEPS), Listed] = ()

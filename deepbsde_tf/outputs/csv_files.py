@@ -1,0 +1,95 @@
+"""Results as CSV for a spreadsheet."""
+
+import codecs
+import csv
+import io
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf.atomic import replacing
+from deepbsde_tf.engine.settings import GREEKS
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.outputs.report import printable
+
+_LONGEST_CELL = 32_000  # characters: a spreadsheet would spill the rest into other rows
+BOOK_COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
+BOOK_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error", *GREEKS[1:]]
+BOOK_COLUMNS += [f"{name}_std_error" for name in GREEKS]
+SCENARIO_COLUMNS = ["spot_shift", "volatility_shift", "price", "std_error", "interval_low"]
+SCENARIO_COLUMNS += ["interval_high", "change", "change_std_error", "warnings"]
+EXPOSURE_COLUMNS = ["times", "expected", "discounted", "potential"]
+EXPOSURE_COLUMNS += ["expected_std_error", "discounted_std_error"]
+
+
+class CsvFile:
+    """A table that is whole after every `add`. It replaces only an earlier one of its kind."""
+
+    def __init__(self, path: Path, columns: list[str]) -> None:
+        self.path, self._columns, self._rows = path, columns, list[dict[str, Any]]()
+        if path.exists() and not (path.is_file() and self._is_ours()):
+            raise InputError(f"{path}: exists and is not a table of results; choose another name")
+        if not path.exists():
+            self.add()  # find out now if it cannot be written
+
+    def _is_ours(self) -> bool:
+        start = ",".join(self._columns[:4]).encode()
+        with self.path.open("rb") as stream:
+            found = stream.read(len(start) + 3).removeprefix(codecs.BOM_UTF8)
+        return found[: len(start)] in (start, b"")
+
+    def add(self, *rows: dict[str, Any]) -> None:
+        """The rows are kept even if writing fails, and go out with the next."""
+        self._rows += [
+            {k: _cell(v) for k, v in flattened(row).items() if k in self._columns} for row in rows
+        ]
+        text = io.StringIO(newline="")
+        writer = csv.DictWriter(text, self._columns)
+        writer.writeheader()
+        writer.writerows(self._rows)
+        # Excel reads accents right only after a byte order mark, which plain text does without.
+        encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+        with replacing(self.path) as scratch:
+            scratch.write_bytes(text.getvalue().encode(encoding))
+
+    def rescue(self) -> str:
+        """Write the rows under a free name beside the file; return the end of a message."""
+        names = (self.path.with_stem(f"{self.path.stem}.{n}") for n in itertools.count(2))
+        try:
+            self.path = next(name for name in names if not name.exists())
+            self.add()
+        except (InputError, OSError):
+            return "; the results are those printed above"
+        return f"; the table is in {self.path} instead"
+
+
+def book_row(name: str, record: Record | None, error: str = "") -> dict[str, Any]:
+    return {"file": name, "error": error, **({} if record is None else record.to_dict())}
+
+
+def by_date(profile: dict[str, Any]) -> list[dict[str, Any]]:
+    """An exposure's rows."""
+    columns = zip(*(profile[name] for name in EXPOSURE_COLUMNS), strict=True)
+    return [dict(zip(EXPOSURE_COLUMNS, map(float, row), strict=True)) for row in columns]
+
+
+def flattened(row: dict[str, Any]) -> dict[str, Any]:
+    """With the interval as two columns, and the warnings as one text."""
+    row = dict(row)
+    if "interval" in row:
+        row["interval_low"], row["interval_high"] = row.pop("interval")
+    return row | ({"warnings": " ".join(row["warnings"])} if "warnings" in row else {})
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        text = str(np.ravel(value)[0] if np.size(value) == 1 else value)
+        return text if len(text) <= _LONGEST_CELL else "too long for a cell; see --json"
+    if not isinstance(value, str):
+        return value
+    # A leading apostrophe keeps a spreadsheet from reading the cell as a formula.
+    text = printable(value)[:_LONGEST_CELL]
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,103 @@
+"""What the holder stands to lose on each date, should the other side default."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from deepbsde_tf._backend import Tensor, compiled, tf, working
+from deepbsde_tf.engine.streams import Stream, random_key
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.policy import PolicyScheme
+from deepbsde_tf.methods.policy_pricing import followed
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.parameters import Parameters, Real, share
+from deepbsde_tf.risk.revaluation import contract_problem
+from deepbsde_tf.simulation.view import view_of
+
+_PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**19, 2e7, 1e9
+
+
+class Credit(Parameters):
+    quantile: Annotated[Real, Field(gt=0, lt=1), share(1.0)]
+    hazard_rate: Annotated[Real, Field(ge=0, le=10), share(1.0)] | None
+    recovery: Annotated[Real, Field(ge=0, le=1), share(1.01)]
+
+
+def exposure(record: Record, quantile: Any, hazard_rate: Any, recovery: Any) -> dict[str, Any]:
+    """Profiles over the grid, of the positive value with that date's cash still in it.
+
+    CVA = (1 - recovery) sum_i discounted_i (exp(-hazard t_{i-1}) - exp(-hazard t_i)).
+    """
+    credit = Credit(quantile=quantile, hazard_rate=hazard_rate, recovery=recovery)
+    contract_problem(record, "exposure")
+    if not record.method.gives_values:
+        raise InputError(
+            f"exposure: needs a value at every state, which {record.plan.method} lacks; use bracket"
+        )
+    values, discounted = _sample(record)
+
+    def errors(sample: np.ndarray) -> np.ndarray:
+        return np.asarray(sample.std(axis=-1, dtype=float) / math.sqrt(sample.shape[-1]))
+
+    today = max(record.result.price, 0.0)
+    found = {
+        "times": record.times,
+        "expected": np.append(today, values.mean(axis=1, dtype=float)),
+        "expected_std_error": np.append(record.result.std_error, errors(values)),
+        "discounted": np.append(today, discounted.mean(axis=1, dtype=float)),
+        "discounted_std_error": np.append(record.result.std_error, errors(discounted)),
+        "potential": np.append(today, np.quantile(values, credit.quantile, axis=1)),
+        "quantile": float(credit.quantile),
+        "paths": values.shape[1],
+        "cva": None,
+        "cva_std_error": None,
+    }
+    if credit.hazard_rate is not None:
+        losses = (
+            (1 - credit.recovery)
+            * -np.diff(np.exp(-credit.hazard_rate * record.times))
+            @ discounted
+        )
+        found |= {"cva": float(losses.mean()), "cva_std_error": float(errors(losses))}
+    return found
+
+
+def _sample(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """The exposures on the dates after today, and the same in today's money: each [time, path]."""
+    scheme: Any = record.scheme
+    problem = scheme.problem
+    paths = min(
+        _PATHS,
+        _STORED_NUMBERS / scheme.steps,
+        _SIMULATED_NUMBERS / problem.draws / problem.noise_dim,
+    )
+    ends = record.result.exercise_probability
+    used_today = bool(scheme.exercisable[0]) and ends is not None and ends[0] == 1
+    with working():
+        sample = scheme.program(
+            "exposure", lambda: compiled(lambda xi: _exposures(scheme, xi, used_today))
+        )
+        keys = (
+            random_key(record.plan.settings.seed, Stream.RISK, i)
+            for i in range(math.ceil(paths / scheme.chunk_paths))
+        )
+        parts = [sample(scheme.noise(key, scheme.chunk_paths)) for key in keys]
+    values, discounted = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    return values, discounted
+
+
+def _exposures(scheme: PolicyScheme, xi: Tensor, used_today: bool) -> tuple[Tensor, Tensor]:
+    problem = scheme.traced()
+    paths = problem.simulate(problem.x0[None], xi, detail=True)
+    view, detail = view_of(problem, paths.x[:-1]), paths.detail
+    waiting = scheme.continuation(view)
+    stops = scheme.decisions(view.exercise_value, waiting)
+    stops |= (np.arange(scheme.steps) == 0)[:, None, None] & used_today
+    rights, _, going = followed(problem, paths, stops)
+    later = scheme.later_values(view.exercise_value[1:], waiting[1:], problem.terminal(paths.x[-1]))
+    values = tf.reduce_sum(rights * later, axis=2)
+    values = tf.nn.relu(values if detail.due is None else values + going * detail.due)
+    discounts = paths.carry if detail.discount is None else detail.discount
+    return values, values * tf.scan(tf.multiply, discounts)

@@ -1,0 +1,102 @@
+"""The same contract under other market data, or on a later day, from a run's weights."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.run import Progress, Run, no_progress
+from deepbsde_tf.engine.settings import SamplingKeywords, Settings
+from deepbsde_tf.errors import InputError, check_keys
+from deepbsde_tf.markets import Market
+from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.table import make_plan
+from deepbsde_tf.options.contract import TermSheet
+from deepbsde_tf.parameters import name_key
+from deepbsde_tf.risk.valuation import value
+from deepbsde_tf.simulation.problem import OptionProblem
+
+# What a revaluation may set. The rest shapes the networks, and so is the run's.
+OPEN_SETTINGS = tuple(SamplingKeywords.__annotations__)
+_SLIP = 4 / 365  # years by which a date may move, as when even periods follow a shorter maturity
+
+
+def contract_problem(record: Record, task: str) -> OptionProblem:
+    if not isinstance(record.problem, OptionProblem):
+        raise InputError(f"{task}: is for options and notes, and this run solved an equation")
+    return record.problem
+
+
+def revalue(
+    record: Record,
+    market: Market,
+    option: TermSheet | None = None,
+    settings: dict[str, Any] | None = None,
+    progress: Progress = no_progress,
+) -> Record:
+    """A new record; the given one stays as it is."""
+    check_keys(settings or {}, OPEN_SETTINGS)
+    earlier = contract_problem(record, "revalue")
+    problem, elapsed = _carried_on(earlier, market, earlier.option if option is None else option)
+    stated = Settings(
+        **record.plan.settings.stated() | {"method": record.plan.method} | (settings or {})
+    )
+    plan = make_plan(problem, stated)
+    plan = dataclasses.replace(plan, hidden=record.plan.hidden)
+    (low, high), start = record.result.interval, None
+    if record.weights and low is not None and high is not None:
+        start = Start(record.weights, record.times - elapsed, high - low, abs(record.result.price))
+    return value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
+
+
+def _carried_on(
+    earlier: OptionProblem, market: Market, option: TermSheet
+) -> tuple[OptionProblem, float]:
+    """The new problem and the years since the old, or the first difference as an error."""
+    problem = OptionProblem(market, option)
+    _same("model", *(type(each.market).__name__ for each in (problem, earlier)))
+    _same("assets", problem.size, earlier.size)
+    names = [each.market.asset_names() for each in (problem, earlier)]
+    if names[0] is not None and names[1] is not None:
+        _same("names", *([name_key(name) for name in each or ()] for each in names))
+    _same("contract", type(option).__name__, type(earlier.option).__name__)
+    elapsed = earlier.maturity - problem.maturity
+    if elapsed < -1e-9:
+        _same("maturity", problem.maturity, earlier.maturity)
+    elapsed = elapsed if elapsed > 1e-9 else 0.0
+    spots = earlier.x0[: earlier.assets]
+    problem = OptionProblem(market, problem.option.carried_on(earlier.option, spots, elapsed))
+    before = earlier.option.carried_on(earlier.option, spots, 0.0).lasting_terms()
+    now = problem.option.lasting_terms()
+    for name in sorted(before, key=lambda name: name != "payoff"):
+        _same(name, now.get(name), before[name])
+    for name in ("exercise_dates", "payment_dates", "watch_dates"):
+        dates = (np.asarray(getattr(each.contract, name), float) for each in (problem, earlier))
+        _same_dates(name.replace("_", " "), next(dates), next(dates) - elapsed)
+    return problem, elapsed
+
+
+def _same(name: str, now: Any, before: Any) -> None:
+    if now != before:
+        raise InputError(
+            f"{name}: is {now!r:.80} here, and was {before!r:.80} in the run; revalue takes the "
+            "same contract and model, so use price for another"
+        )
+
+
+def _same_dates(name: str, now: Array, before: Array) -> None:
+    """Every date that is not about today must be in both schedules."""
+    for dates, others, where in ((now, before, "is new"), (before, now, "of the run is missing")):
+        ahead = dates[dates > _SLIP]
+        padded = np.concatenate([[-np.inf], np.sort(others), [np.inf]])
+        place = np.searchsorted(padded, ahead)
+        strays = ahead[np.minimum(padded[place] - ahead, ahead - padded[place - 1]) > _SLIP]
+        if len(strays):
+            raise InputError(
+                f"{name}: the one at {strays[0]:.4g} years {where}; revalue takes the same "
+                "contract, so list its dates, or use price for another"
+            )

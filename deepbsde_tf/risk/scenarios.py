@@ -1,0 +1,72 @@
+"""A grid of shifts in spots and volatilities, revalued on the same random numbers."""
+
+import itertools
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from deepbsde_tf.engine.run import Progress, no_progress
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.limits import MAX_SCENARIOS
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Listed, Parameters, Real, share
+from deepbsde_tf.risk.revaluation import contract_problem, revalue
+
+_FEWEST_PATHS = 2**14
+_FEWEST_DRAWS = 4  # chunks, for the spread of paired differences to mean something
+
+
+class Shifts(Parameters):
+    spot: Annotated[
+        tuple[Annotated[Real, Field(gt=-1, le=100), share(3.0)], ...], Field(min_length=1), Listed
+    ]
+    volatility: Annotated[tuple[Annotated[Real, share(1.0)], ...], Field(min_length=1), Listed]
+
+
+def scenarios(
+    record: Record, spot: Any, volatility: Any, progress: Progress = no_progress
+) -> list[dict[str, Any]]:
+    """A row for each pair of a relative shift of the spots and a shift added to volatilities."""
+    shifts, market = (
+        Shifts(spot=spot, volatility=volatility),
+        contract_problem(record, "scenarios").market,
+    )
+    pairs = [(float(s), float(v)) for s, v in itertools.product(shifts.spot, shifts.volatility)]
+    if len(pairs) > MAX_SCENARIOS:
+        raise InputError(f"spot: {len(pairs)} scenarios are above the limit of {MAX_SCENARIOS}")
+    markets = {(0.0, 0.0): market}
+    for pair in set(pairs) - markets.keys():  # a bad shift is refused before any work
+        with within(f"spot {pair[0]:+g}, volatility {pair[1]:+g}: "):
+            markets[pair] = market.shifted(*pair)
+    # One seed and one number of paths give every cell the same paths.
+    paths = record.plan.settings.paths or max(record.result.paths, _FEWEST_PATHS)
+    settings, results = {"paths": paths, "greeks": "none", "gamma": False}, {}
+    for pair, shifted in markets.items():
+        results[pair] = revalue(record, shifted, None, settings).result
+        progress("scenarios", len(results), len(markets))
+    base = results[0.0, 0.0]
+    return [
+        {
+            "spot_shift": pair[0],
+            "volatility_shift": pair[1],
+            "price": results[pair].price,
+            "std_error": results[pair].std_error,
+            "interval": list(results[pair].interval),
+            "change": results[pair].price - base.price,
+            "change_std_error": _paired_error(results[pair], base),
+            "warnings": results[pair].warnings,
+        }
+        for pair in pairs
+    ]
+
+
+def _paired_error(cell: Result, base: Result) -> float:
+    """The standard error of their difference; as if independent, where chunks cannot be paired."""
+    if cell is base:
+        return 0.0
+    if len(cell.chunk_means) != len(base.chunk_means) or len(base.chunk_means) < _FEWEST_DRAWS:
+        return float(np.hypot(cell.std_error, base.std_error))
+    changes = np.subtract(cell.chunk_means, base.chunk_means)
+    return float(changes.std(ddof=1) / np.sqrt(len(changes)))
