@@ -59,7 +59,8 @@ Seed = Annotated[int | None, _setting("The same seed gives the same result.")]
 Dtype = Annotated[str | None, _setting("float32 or float64.")]
 Tolerance = Annotated[float | None, _setting("Relative width of the interval to reach.")]
 TimeLimit = Annotated[float | None, _setting("Seconds after which to report what there is.")]
-Stepping = Annotated[str | None, _setting("euler or exact, for Black-Scholes.")]
+Stepping = Annotated[str | None, _setting("euler, or exact where the model can.")]
+DriverInput = Annotated[str | None, _setting("The Y that backward feeds f: hedged or paper.")]
 Gamma = Annotated[bool | None, _setting("Estimate the gamma matrix too.")]
 Greeks = Annotated[str | None, _setting("all, none, or a list such as delta,vega,theta.")]
 Substeps = Annotated[int | None, _setting("Small steps of the model in each time step.")]
@@ -111,6 +112,7 @@ def price(
     tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
     stepping: Stepping = None,
+    driver_input: DriverInput = None,
     gamma: Gamma = None,
     greeks: Greeks = None,
     cache: Cache = True,
@@ -139,6 +141,9 @@ def solve(
     seed: Seed = None,
     dtype: Dtype = None,
     time_limit: TimeLimit = None,
+    stepping: Stepping = None,
+    network: Annotated[str | None, _setting("guided (the default) or paper.")] = None,
+    driver_input: DriverInput = None,
     cache: Cache = True,
     progress: Progress = True,
 ) -> None:

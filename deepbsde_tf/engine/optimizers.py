@@ -40,6 +40,11 @@ class Adam(Optimizer):
         self._adam.apply([each for layer in gradients for each in layer], self._weights)
 
 
+def _matrix(parts: list[Tensor]) -> Tensor:
+    """A layer's variables as rows of [time, row, column]; a vector is one row of one date."""
+    return tf.concat([part if part.shape.rank == 3 else part[None, None] for part in parts], axis=1)
+
+
 class Soap(Optimizer):
     """Adam in the eigenbases of G G^T and G^T G (Vyas et al. 2024), for each layer's gradient G.
 
@@ -61,7 +66,7 @@ class Soap(Optimizer):
 
         self._count, self._states = zeros(), []
         for layer in layers:
-            shape = (layer[0].shape[0], sum(v.shape[1] for v in layer), layer[0].shape[2])
+            shape = _matrix([tf.zeros(v.shape) for v in layer]).shape
             state = {"mean": zeros(*shape), "square": zeros(*shape)}
             for side, size in {"left": shape[1], "right": shape[2]}.items():
                 if size <= self.WIDEST:
@@ -86,10 +91,11 @@ class Soap(Optimizer):
         count = self._count + 1
         self._count.assign(count)
         for layer, parts, state in zip(self._layers, gradients, self._states, strict=True):
-            step = self._direction(tf.concat(parts, axis=1), state, count)
-            steps = tf.split(tf.cast(rate, step.dtype) * step, [v.shape[1] for v in layer], axis=1)
+            step = self._direction(_matrix(parts), state, count)
+            heights = [_matrix([part]).shape[1] for part in parts]
+            steps = tf.split(tf.cast(rate, step.dtype) * step, heights, axis=1)
             for variable, change in zip(layer, steps, strict=True):
-                variable.assign(variable.value - change)
+                variable.assign(variable.value - tf.reshape(change, variable.shape))
 
     def _direction(self, gradient: Tensor, state: dict[str, Any], count: Tensor) -> Tensor:
         def average(name: str, value: Tensor, keep: float) -> Tensor:

@@ -29,6 +29,8 @@ class Plan:
     euler: bool
     model_steps: int = 0  # no small step is longer than the term over this
     log_inputs: bool = False  # of the paper's networks
+    network: str = "paper"
+    driver_input: str = "paper"
 
 
 def training_chunk(plan: Plan, size: int, draws: int) -> int:

@@ -13,6 +13,7 @@ from deepbsde_tf.problem import Paths, Problem
 
 Columns = dict[str, Tensor]
 Program = TypeVar("Program")
+_SMALL_STEP_OVERHEAD = 3  # a small step costs as much as this many more noises would
 _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
 
 
@@ -24,6 +25,7 @@ class Scheme:
     """
 
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
+    side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
@@ -43,14 +45,8 @@ class Scheme:
         if problem.shape() is None:
             return None
         sizes = repr(each(np.shape, problem.numbers()))
-        return (
-            cls.__name__,
-            problem.shape(),
-            sizes,
-            plan.hidden,
-            plan.log_inputs,
-            plan.settings.dtype,
-        )
+        networks = (plan.hidden, plan.log_inputs, plan.network, plan.driver_input)
+        return cls.__name__, problem.shape(), sizes, networks, plan.settings.dtype
 
     def turn_to(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.plan = problem, plan
@@ -103,6 +99,18 @@ class Scheme:
         numbers = max(self.steps * max(len(problem.x0), 32), problem.draws * problem.noise_dim / 4)
         return int(2 ** np.clip(np.floor(np.log2(_CACHED_NUMBERS / numbers)), 5, 12))
 
+    @property
+    def path_cost(self) -> float:
+        """How many times longer a path takes for its small steps."""
+        problem = self.problem
+        small = (problem.draws - self.steps) * (problem.noise_dim + _SMALL_STEP_OVERHEAD)
+        return float(1 + small / (self.steps * max(len(problem.x0), 32)))
+
+    def affordable_chunks(self, usual: int) -> float:
+        """Of dearer paths a run takes fewer, and still more time."""
+        numbers = self.path_cost * self.steps * max(len(self.problem.x0), 32) * self.chunk_paths
+        return float(usual / max(numbers / _CACHED_NUMBERS, 1) ** 0.75)
+
     def layers(self) -> list[list[Any]]:
         """The Keras variables that training moves, in groups that form one matrix for each date."""
         return []
@@ -150,6 +158,9 @@ class Scheme:
     def stops(self, problem: Any, paths: Paths) -> Tensor:
         """Whether a right is used on each date, for each number of rights: [time, path, right]."""
         return tf.zeros_like(paths.shocks[..., :1], tf.bool)
+
+    def hesitate(self, margin: float) -> None:
+        """Make `stops` add `margin` to the value of waiting, if the method has learned one."""
 
     def subnetwork(self, step: int) -> Any:
         """A copy of one date's subnetwork as a Keras model; None if the method has none."""

@@ -12,6 +12,8 @@ from deepbsde_tf.parameters import Listed, Parameters, Positive, Whole, one_of
 
 GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega")
 Precision = Literal["float32", "float64"]
+Network = Literal["guided", "paper"]
+DriverInput = Literal["hedged", "paper"]
 Stepping = Literal["euler", "exact"]
 
 
@@ -54,6 +56,8 @@ class Settings(Parameters):
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     time_limit: Positive | None = None
     stepping: Annotated[Stepping, one_of(Stepping)] | None = None
+    network: Annotated[Network, one_of(Network)] | None = None
+    driver_input: Annotated[DriverInput, one_of(DriverInput)] | None = None
     gamma: bool = False
     greeks: Annotated[tuple[str, ...], BeforeValidator(_greek_names)] | None = None
 
@@ -74,13 +78,8 @@ class Settings(Parameters):
         return self
 
     def wanted_greeks(self) -> tuple[str, ...]:
-        names = (
-            GREEKS
-            if self.greeks == ("all",)
-            else GREEKS[:3]
-            if self.greeks is None
-            else self.greeks
-        )
+        names = GREEKS[:3] if self.greeks is None else self.greeks
+        names = GREEKS if names == ("all",) else names
         return (*names, "gamma") if self.gamma and "gamma" not in names else names
 
     def stated(self) -> dict[str, Any]:
@@ -112,3 +111,5 @@ class Keywords(SamplingKeywords, total=False):
     learning_rate_boundaries: Sequence[int] | None
     dtype: Precision
     stepping: Stepping | None
+    network: Network | None
+    driver_input: DriverInput | None

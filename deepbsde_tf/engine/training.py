@@ -27,6 +27,7 @@ class Trainer:
         self.scheme, self.cluster = scheme, cluster
         share, problem = math.ceil(batch_size / cluster.replicas), scheme.problem
         self.chunks = math.ceil(share / training_chunk(scheme.plan, len(problem.x0), problem.draws))
+        self.chunks = max(self.chunks, scheme.side_by_side if share >= 4 else 1)
         self.pairs = math.ceil(share / self.chunks / 2)
         self.parts = self.chunks * cluster.replicas
         self.layers = scheme.layers()
@@ -79,6 +80,8 @@ class Trainer:
         start = (tf.constant(1, tf.int64), on_chunk(tf.constant(0, tf.int64)))
         if self.chunks == 1:
             return start[1]
+        if self.chunks == self.scheme.side_by_side:  # outside a loop, they run at the same time
+            return add(*start)[1]
         return tf.while_loop(lambda i, _: i < self.chunks, add, start, parallel_iterations=1)[1]
 
     def gradients(self, key: Tensor) -> tuple[Layers, Columns]:

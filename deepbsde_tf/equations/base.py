@@ -30,6 +30,10 @@ class Equation(ABC):
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         """sigma(t, x): a number or [path, state] if diagonal, else [path or 1, state, noise]."""
 
+    def exact_step(self, t: Tensor, h: Tensor, x: Tensor, dw: Tensor) -> Tensor | None:
+        """X at t + h for the increment dw [path, noise], if it is known; else Euler's is used."""
+        return None
+
     @abstractmethod
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """f(t, x, y, z): [path, value]."""

@@ -78,6 +78,15 @@ class _GeometricBrownian(Benchmark):
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self.volatility * x
 
+    def exact_step(self, t: Tensor, h: Tensor, x: Tensor, dw: Tensor) -> Tensor | None:
+        kind = type(self)
+        if (
+            kind.drift is not _GeometricBrownian.drift
+            or kind.diffusion is not _GeometricBrownian.diffusion
+        ):
+            return None  # a subclass has changed the law of X
+        return x * tf.exp((self.growth - 0.5 * self.volatility**2) * h + self.volatility * dw)
+
 
 class PricingDefaultRisk(_GeometricBrownian):
     """f = -((1 - recovery) Q(y) + rate) y, g = min x.

@@ -1,5 +1,7 @@
 """An equation in discrete time."""
 
+import copy
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Self
 
@@ -9,11 +11,14 @@ from deepbsde_tf._backend import Array, Tensor, like, tf
 from deepbsde_tf.equations.base import Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.numeric import is_own
 from deepbsde_tf.problem import Paths, Problem
 
 
 class EquationProblem(Problem):
-    """A user's equation under the paper's Euler scheme."""
+    """X takes the equation's exact steps if it has them, and else the paper's Euler steps."""
+
+    euler = False
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
@@ -69,9 +74,40 @@ class EquationProblem(Problem):
         _ = twin._sizes  # try the user's code now, and not while it is being compiled
         return twin
 
+    @property
+    def has_exact_step(self) -> bool:
+        return type(self.equation).exact_step is not Equation.exact_step
+
+    def stepped(self, euler: bool) -> Self:
+        twin = copy.copy(self)
+        twin.euler = euler
+        return twin
+
+    def shape(self) -> Hashable:
+        """A benchmark's constants are constants of its compiled code."""
+        return None if is_own(self.equation) else (self.equation, self.euler)
+
+    def exposures(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """sigma^T gradient: [time, path, value, state] -> [time, path, value, noise]."""
+
+        def on_date(at: tuple[Tensor, ...]) -> Tensor:
+            sigma = like(self.equation.diffusion(at[0], at[1]), x)
+            if sigma.shape.rank == 3:
+                return at[2] @ sigma
+            return at[2] * (sigma * tf.ones_like(at[1]))[:, None]
+
+        if x.shape[0] == 1:
+            return on_date((t[0], x[0], gradient[0]))[None]
+        return tf.map_fn(on_date, (t, x, gradient), fn_output_signature=x.dtype)
+
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        """X_{i+1} = X_i + b h + sigma dW."""
-        sigma, dw = like(self.equation.diffusion(t, x), x), tf.sqrt(h) * xi
+        """X_{i+1} = X_i + b h + sigma dW, unless the exact step is known."""
+        dw = tf.sqrt(h) * xi
+        exact = None if self.euler else self.equation.exact_step(t, h, x, dw)
+        if exact is not None:
+            _expect("exact_step", exact, list(x.shape))
+            return like(exact, x) * tf.ones_like(x)
+        sigma = like(self.equation.diffusion(t, x), x)
         noise = tf.linalg.matvec(sigma, dw) if sigma.shape.rank == 3 else sigma * dw
         return x + like(self.equation.drift(t, x), x) * h + noise
 

@@ -9,8 +9,8 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
-from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme
-from deepbsde_tf.methods.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.problem import Paths, Problem
 from deepbsde_tf.simulation.problem import OptionProblem
@@ -25,20 +25,23 @@ class BackwardScheme(DeepBsdeScheme):
     def early(self) -> bool:
         return bool(self.exercisable[:-1].any())
 
-    def values(self, problem: Problem, paths: Paths) -> Tensor:
+    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
         """The paper's recursion from Y_n = g(X_n), [time, path, value]:
 
             Y_i = Y_{i+1} + f(t_i, X_i, Y_{i+1}, Z_i) h - Z_i dW_i
             Y_i = max(Y_i, g(X_i))    on an exercise date
 
-        An option's f = -r y is its `carry`, 1 - r h under Euler steps.
+        An option's f = -r y is its `carry`, 1 - r h under Euler steps. Y_{i+1} has moved with
+        dW_i while X_i has not, which biases a driver that bends in y; the `hedged` input
+        Y_{i+1} - Z_i dW_i takes that move out.
         """
-        periods = self.periods(problem, paths)
+        periods, hedged = self.periods(problem, paths, z), self.plan.driver_input == "hedged"
         if self.early:
             periods["g"] = self._exercise_floor(problem, paths.x)
 
         def back(y: Tensor, at: Columns) -> Tensor:
-            y = at["cash"] + at["carry"] * y + self.f_h(problem, at, y) - at["z_dw"]
+            f_h = self.f_h(problem, at, y - at["z_dw"] if hedged else y)
+            y = at["cash"] + at["carry"] * y + f_h - at["z_dw"]
             return tf.maximum(y, at["g"]) if self.early else y
 
         return tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
@@ -55,19 +58,27 @@ class BackwardScheme(DeepBsdeScheme):
     def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
         return self.values(problem, problem.simulate(x0, xi))[0]
 
+    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        return self.values(problem, paths, z)[0]
+
     def initial_values(self, xi: Tensor) -> Tensor:
         problem = self.traced()
         return self.estimates(problem, problem.x0[None], xi)
 
     def centre(self, xi: Tensor) -> Tensor:
-        return tf.reduce_mean(self.initial_values(xi), axis=0)
+        return tf.reduce_mean(self.initial_values(self.training_noise(xi)), axis=0)
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """Var[Y_0] = E[(Y_0 - centre)^2]. Without a `centre`, these paths are the whole batch."""
-        y0 = self.initial_values(xi)
+        xi = self.training_noise(xi)
+        if self.by_gradients:
+            objective, y0 = self.gradient_loss(xi)
+        else:
+            y0 = self.initial_values(xi)
         mean = tf.reduce_mean(y0, axis=0)
         variance = tf.reduce_mean(tf.square(y0 - (mean if centre is None else centre)), axis=0)
-        objective = tf.reduce_sum(variance / tf.square(self.spread))
+        if not self.by_gradients:
+            objective = tf.reduce_sum(variance / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
 
     def stops(self, problem: Any, paths: Paths) -> Tensor:

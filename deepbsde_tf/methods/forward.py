@@ -10,8 +10,8 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
-from deepbsde_tf.methods.deep_bsde import DeepBsdeScheme
-from deepbsde_tf.methods.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
 from deepbsde_tf.problem import Paths, Problem
 
 
@@ -41,7 +41,8 @@ class ForwardScheme(DeepBsdeScheme):
             def back(y: Tensor, at: Columns) -> Tensor:
                 return at["cash"] + at["carry"] * y + self.f_h(problem, at, y)
 
-            periods, g = self.periods(problem, paths), problem.terminal(paths.x[-1])
+            z = tf.zeros([self.steps, xi.shape[1], problem.value_dim, problem.noise_dim], xi.dtype)
+            periods, g = self.periods(problem, paths, z), problem.terminal(paths.x[-1])
             return tf.reduce_mean(tf.scan(back, periods, g, reverse=True)[0], axis=0)
 
         self.offset.assign(np.zeros(self.offset.shape))
@@ -50,7 +51,9 @@ class ForwardScheme(DeepBsdeScheme):
     def _start(self, paths: int) -> Tensor:
         return tf.tile((self.guess + self.spread * self.offset.value)[None], [paths, 1])
 
-    def run(self, problem: Problem, paths: Paths, y0: Tensor) -> tuple[Tensor, Tensor]:
+    def run(
+        self, problem: Problem, paths: Paths, y0: Tensor, z: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
         """The paper's recursion, Y_{i+1} = Y_i - f(t_i, X_i, Y_i, Z_i) h + Z_i dW_i.
 
         An option's Y is kept in today's money, as B_i Y_i with B_{i+1} = B_i D_i, so that growth
@@ -63,23 +66,34 @@ class ForwardScheme(DeepBsdeScheme):
             f_h = self.f_h(problem, at, tf.math.divide_no_nan(y, b))
             return y + b * (at["z_dw"] - f_h - at["cash"]), b * at["carry"]
 
-        return tf.scan(forward, self.periods(problem, paths), (y0, tf.ones_like(y0)))
+        return tf.scan(forward, self.periods(problem, paths, z), (y0, tf.ones_like(y0)))
 
-    def miss(self, problem: Problem, paths: Paths, y0: Tensor) -> Tensor:
+    def miss(self, problem: Problem, paths: Paths, y0: Tensor, z: Tensor = None) -> Tensor:
         """g(X_T) - Y_T in today's money: [path, value]."""
-        y, b = self.run(problem, paths, y0)
+        y, b = self.run(problem, paths, y0, z)
         return b[-1] * problem.terminal(paths.x[-1]) - y[-1]
 
-    def values(self, problem: Problem, paths: Paths) -> Tensor:
+    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        return self.miss(problem, paths, self._start(paths.x.shape[1]), z)
+
+    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
         y0 = self._start(paths.x.shape[1])
-        return tf.concat([y0[None], tf.math.divide_no_nan(*self.run(problem, paths, y0))[:-1]], 0)
+        later = tf.math.divide_no_nan(*self.run(problem, paths, y0, z))
+        return tf.concat([y0[None], later[:-1]], axis=0)
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """E[(g(X_T) - Y_T)^2]."""
-        problem, y0 = self.traced(), self._start(xi.shape[1])
-        miss = self.miss(problem, problem.simulate(problem.x0[None], xi), y0)
+        problem, y0, xi = self.traced(), self._start(xi.shape[1]), self.training_noise(xi)
+        if self.by_gradients:
+            objective, miss = self.gradient_loss(xi)
+            # Z has its own objective, so Y_0 only has to move toward the mean miss.
+            objective -= tf.reduce_sum(
+                self.offset.value * tf.stop_gradient(tf.reduce_mean(miss, 0) / self.spread)
+            )
+        else:
+            miss = self.miss(problem, problem.simulate(problem.x0[None], xi), y0)
+            objective = tf.reduce_sum(tf.reduce_mean(miss * miss, axis=0) / tf.square(self.spread))
         error = tf.reduce_mean(miss * miss, axis=0)
-        objective = tf.reduce_sum(error / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(error), "price": y0[0, 0]}
 
     def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
@@ -105,6 +119,8 @@ class Forward(DeepBsdeMethod):
 
     def check(self, problem: Problem, settings: Settings) -> None:
         super().check(problem, settings)
+        if settings.driver_input:
+            raise InputError("driver_input: is a setting of backward; forward feeds f its own Y_i")
         if american.is_american(problem) or problem.exercisable(problem.grid(1))[:-1].any():
             raise InputError(
                 "method: forward cannot price early exercise or a call: it runs Y forward from "

@@ -35,7 +35,6 @@ class Method(ABC):
     has_networks: ClassVar[bool] = True
     gives_values: ClassVar[bool] = False  # at any state, and not only today
     takes_tolerance: ClassVar[bool] = False
-    euler: ClassVar[bool] = False  # the default of `stepping`
 
     @abstractmethod
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -51,6 +50,10 @@ class Method(ABC):
     @abstractmethod
     def solve(self, problem: Any, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
+
+    def euler(self, problem: Problem) -> bool:
+        """The default of `stepping`."""
+        return False
 
     def rebuild(self, problem: Any, plan: Plan, weights: dict[str, Array]) -> Scheme:
         """A trained scheme from its stored weights, for a problem that is on its grid."""
@@ -80,7 +83,7 @@ class Method(ABC):
             model_steps=model_steps,
             time_limit=settings.time_limit
             or (_TIME_LIMIT_WITH_TOLERANCE if settings.tolerance else np.inf),
-            euler=settings.stepping == "euler" if settings.stepping else self.euler,
+            euler=settings.stepping == "euler" if settings.stepping else self.euler(problem),
             **fields | stated,
         )
         check_memory(plan, len(problem.x0), problem.draws_on(times, model_steps))

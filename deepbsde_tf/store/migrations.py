@@ -27,6 +27,8 @@ def _weights_of_format_2(weights: Weights) -> Weights:
         heads = [weights.pop(name) for name in names if name in weights]
         if heads:
             weights[f"output.{part}"] = np.concatenate(heads, axis=2)
+    if "spread" in weights:
+        weights["coarser"] = np.zeros((2, 3, len(weights["spread"])), weights["spread"].dtype)
     if "scales" in weights:
         # No cash flows, no damping, and a last input that is finite and has no weight.
         scales = np.pad(weights["scales"], [(0, 0), (0, 3)])

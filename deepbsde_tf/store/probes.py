@@ -101,4 +101,6 @@ def _equation(problem: EquationProblem, dtype: str) -> list[Any]:
         t = like(start * problem.maturity, x)
         f = problem.driver(t, x, tf.roll(g, 1, axis=0), like(z, x))
         parts += [equation.drift(t, x), equation.diffusion(t, x), f]
+        exact = equation.exact_step(t, like(0.2 * problem.maturity, x), x, like(0.3 * z[:, 0], x))
+        parts += [] if exact is None else [exact]
     return parts

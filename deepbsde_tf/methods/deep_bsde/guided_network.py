@@ -1,0 +1,151 @@
+"""Networks that are shown what Z usually looks like, and so can learn it in high dimension.
+
+    Z_j = a (sigma^T grad g)_j + b x_j + c + p softmax(k x)_j + q softmax(-m x)_j + phi_j
+
+Subnetwork i gives the seven numbers and the vector phi, from the state x, g and a few pooled
+statistics. The first five terms are all that a symmetric equation needs; phi serves any other.
+The terms in x_j exist where each state has a noise of its own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, at_steps, by_time, keras, like, tf
+from deepbsde_tf.engine.optimizers import Soap
+from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
+from deepbsde_tf.networks.spreads import usual_size
+
+MAX_GUIDED_VALUES = 8  # each component of Y costs one more gradient
+_POOLED = 6
+_STEEPEST = 10.0  # usual sizes, at which the gradient of g is cut off: it may be infinite
+_INPUT_BOUND = 6.0
+_OWN_SHARE = 0.2  # the size of phi, which has most of the weights and so most of the noise
+_SHARPNESS = 2.0  # of a softmax at first, in deviations of the time left
+
+
+class GuidedNetwork(PaperNetwork):
+    optimizer = Soap
+
+    def __init__(self, problem: EquationProblem, plan: Plan) -> None:
+        states, values = len(problem.x0), problem.value_dim
+        self.paired = problem.noise_dim == states
+        self.emphasis = np.append(
+            np.full(states, 0.5 * states**-0.5), np.full(values + _POOLED, 0.5)
+        )
+        heads = {"phi": values * problem.noise_dim, "mix": values * (7 if self.paired else 1)}
+        self.build(problem, plan, heads, "silu")
+        # For each date and state: the mean and the spread so far, and the spread still to come.
+        shape, dtype = (len(problem.times) - 1, 1, states), plan.settings.dtype
+        names = ("centre", "width", "reach")
+        self.scales = {k: tf.Variable(np.ones(shape, dtype), trainable=False) for k in names}
+        self.scales["slope"] = tf.Variable(np.ones((*shape[:2], values, 1), dtype), trainable=False)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {f"state.{name}": table for name, table in self.scales.items()}
+
+    def calibrate(self, problem: Any, x: Tensor, seed: int) -> None:
+        self.subnetworks.initialise(self.emphasis, seed)
+        sample = x.numpy().astype(float)
+        # States that move alike get one scale, so that the largest of them is the largest scaled.
+        final = _evened(sample[-1].std(axis=0) * (len(sample) / max(len(sample) - 1, 1)) ** 0.5)
+        final = np.where(final > 0, final, 1.0)
+        share = np.arange(len(sample))[:, None, None] / len(sample)
+        centre = sample.mean(axis=1, keepdims=True)
+        pooled = centre.mean(axis=2, keepdims=True)
+        centre = np.where(np.abs(centre - pooled).max() < 0.25 * final.min(), pooled, centre)
+        tables = {
+            "centre": centre,
+            "width": final * np.sqrt(share + 0.1),
+            "reach": final * np.sqrt(1 - share),
+        }
+        for name, table in tables.items():
+            self.scales[name].assign(like(table, x))
+        g, slopes = terminal_slopes(problem, x, None)
+        usual = usual_size(np.linalg.norm(slopes.numpy()[-1:], axis=3))[:, None, :, None]
+        self.scales["slope"].assign(
+            like(np.where(usual > 0, usual, 1), x) * tf.ones_like(self.scales["slope"])
+        )
+        self.subnetworks.standardise.adapt(self._features(x, g, None)[0].numpy(), _INPUT_BOUND)
+
+    def _features(self, x: Tensor, g: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs; the state in deviations so far; and in deviations of the time left."""
+        centre, width, reach = (
+            at_steps(self.scales[k], steps) for k in ("centre", "width", "reach")
+        )
+        scaled, ahead = (x - centre) / width, (x - centre) / reach
+        pooled = [tf.reduce_mean(scaled, 2), tf.reduce_mean(scaled * scaled, 2)]
+        pooled += [tf.reduce_max(scaled, 2), tf.reduce_min(scaled, 2)]
+        pooled += [tf.reduce_logsumexp(side * _SHARPNESS * ahead, 2) for side in (1, -1)]
+        return tf.concat([scaled, g, tf.stack(pooled, axis=2)], axis=2), scaled, ahead
+
+    def z(self, problem: Any, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
+        g, slopes = terminal_slopes(problem, x, steps)
+        features, *states = self._features(x, g, steps)
+        return self._combined(self.subnetworks(features, steps), slopes, states, size, steps)
+
+    def _combined(
+        self,
+        outputs: dict[str, Tensor],
+        slopes: Tensor,
+        states: list[Tensor],
+        size: Tensor,
+        steps: Tensor,
+    ) -> Tensor:
+        times, _, values, noises = slopes.shape
+        phi, mix = (
+            tf.reshape(outputs[k], [times, -1, values, outputs[k].shape[-1] // values])
+            for k in ("phi", "mix")
+        )
+        a, *others = tf.split(mix, mix.shape[3], axis=3)
+        steepest = _STEEPEST * at_steps(self.scales["slope"], steps)
+        slopes = tf.maximum(tf.minimum(slopes, steepest), -steepest)
+        z = (0.5 + a) * slopes + _OWN_SHARE * size * phi
+        if not self.paired:
+            return z
+        (b, c, p, q, k, m), (scaled, ahead) = others, (each[:, :, None] for each in states)
+        leaders = p * tf.nn.softmax(_SHARPNESS * tf.exp(0.5 * k) * ahead)
+        laggards = q * tf.nn.softmax(-_SHARPNESS * tf.exp(0.5 * m) * ahead)
+        return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
+
+    def model(self, problem: Any, size: Tensor, step: int) -> Any:
+        dtype, steps = size.dtype.name, [step]
+
+        def features(x: Tensor) -> Tensor:
+            return self._features(x[None], terminal_slopes(problem, x[None], steps)[0], steps)[0][0]
+
+        def combined(parts: list[Tensor]) -> Tensor:
+            x, outputs = parts[0][None], {"phi": parts[1][None], "mix": parts[2][None]}
+            g, slopes = terminal_slopes(problem, x, steps)
+            z = self._combined(outputs, slopes, list(self._features(x, g, steps)[1:]), size, steps)
+            return tf.reshape(z, tf.shape(parts[1]))
+
+        x = keras.Input(problem.x0.shape, dtype=dtype)
+        read = keras.layers.Lambda(features, (len(self.emphasis),), dtype=dtype, name="features")
+        heads = self.subnetworks.apply_one(step, read(x))
+        z = keras.layers.Lambda(combined, heads["phi"].shape[1:], dtype=dtype, name="z")
+        return keras.Model(x, z([x, heads["phi"], heads["mix"]]))
+
+
+def _evened(spreads: np.ndarray) -> np.ndarray:
+    """One number for all, if they differ by little more than a sample's noise."""
+    alike = np.ptp(spreads) < 0.4 * spreads.mean()
+    return np.full_like(spreads, spreads.mean()) if alike else spreads
+
+
+def finite(x: Tensor) -> Tensor:
+    return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))
+
+
+def terminal_slopes(problem: Any, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """g(x) [time, path, value] and sigma^T grad g [time, path, value, noise], or 0."""
+    flat = tf.reshape(x, [-1, x.shape[2]])
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+        tape.watch(flat)
+        g = problem.terminal(flat)
+        components = tf.unstack(g, axis=1)
+    gradients = [tape.gradient(each, flat, unconnected_gradients="zero") for each in components]
+    g, gradient = by_time((finite(g), finite(tf.stack(gradients, axis=1))), x.shape[0])
+    return g, problem.exposures(at_steps(problem.starts, steps), x, gradient)

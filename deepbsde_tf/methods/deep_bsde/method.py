@@ -1,0 +1,124 @@
+"""What the backward and forward methods share: their defaults, and Y_0 from fresh paths."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from deepbsde_tf._backend import tf
+from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde import verdict
+from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
+from deepbsde_tf.methods.deep_bsde.ladder import estimate_y0, extrapolates, train
+from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
+from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.policy_pricing import sampling_warnings
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.problem import Problem
+from deepbsde_tf.simulation.problem import OptionProblem
+
+_ONE_GRID = "The standard error covers sampling only: time steps and the error in Z add a bias."
+_GUIDED_RATE = 0.02
+_FEW_STATES = 16  # up to here, finer grids and larger batches cost little
+_RATE, _NARROW = 0.02, 30  # the learning rate, for layers up to this wide; wider ones are noisier
+
+
+class DeepBsdeMethod(Method):
+    scheme: ClassVar[type[DeepBsdeScheme]]
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not problem.linear and settings.greeks != ("all",):
+            others = {*(settings.greeks or ()), *["gamma"] * settings.gamma} - {"delta"}
+            if others:
+                raise InputError(
+                    f"{min(others)}: needs linear pricing; under a nonlinear driver there is "
+                    "only delta, from Z"
+                )
+        if isinstance(problem, OptionProblem) and not problem.linear and len(problem.observed):
+            raise InputError(
+                "borrowing_rate: is for options with no barrier, average or coupon; leave it out"
+            )
+
+        if not isinstance(problem, EquationProblem) and settings.network == "guided":
+            raise InputError("network: guided is for equations; for an option, use bracket")
+        if (
+            isinstance(problem, EquationProblem)
+            and settings.stepping == "exact"
+            and not problem.has_exact_step
+        ):
+            raise InputError("stepping: this equation has no exact_step, so its steps are Euler's")
+
+    def euler(self, problem: Problem) -> bool:
+        return not (isinstance(problem, EquationProblem) and problem.has_exact_step)
+
+    def default_steps(self, problem: Problem) -> int:
+        if isinstance(problem, OptionProblem):
+            return 100
+        return 40 if len(problem.x0) > _FEW_STATES else 120
+
+    def defaults(self, problem: Problem, settings: Settings, steps: int) -> dict[str, Any]:
+        suits = isinstance(problem, EquationProblem) and problem.value_dim <= MAX_GUIDED_VALUES
+        if (settings.network or ("guided" if suits else "paper")) == "guided":
+            return {
+                "network": "guided",
+                "driver_input": "hedged",
+                "iterations": 900,
+                "batch_size": 64 if len(problem.x0) > _FEW_STATES else 256,
+                "hidden": (32, 32),
+                "learning_rate": (_GUIDED_RATE,),
+            }
+        hidden = settings.hidden or (len(problem.x0) + 10,) * 2
+        return {
+            "driver_input": "paper",
+            "iterations": 2000,
+            "batch_size": 256,
+            "hidden": hidden,
+            "learning_rate": (_RATE * min(1.0, _NARROW / hidden[0]) ** 1.25,),
+            "log_inputs": problem.log_linear,
+        }
+
+    def solve(
+        self, problem: Problem, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        scheme = train(self.scheme, problem, run)
+        y0, scalar = estimate_y0(scheme, run, 0, run.deadline(0.9)), scheme.problem.value_dim == 1
+        value, error, variance = y0.mean, y0.error, y0.variance
+        warnings = [] if problem.linear else [_ONE_GRID]
+        if extrapolates(problem, run.plan):
+            grids = [*scheme.coarser.numpy(), (value, error, variance)]
+            value, error, variance = verdict.extrapolated(grids)
+            warnings = verdict.unsettled(scheme, value, error)
+        result = Result(
+            price=float(value[0]) if scalar else value,
+            std_error=float(error[0]) if scalar else error,
+            variance=float(y0.variance.sum()),
+            paths=y0.count,
+            warnings=warnings,
+        )
+        if problem.never_negative:
+            result.price = max(result.price, 0.0)
+        if problem.linear:
+            margin, floor = Z95 * result.std_error, 0.0 if problem.never_negative else -np.inf
+            result.interval = (max(result.price - margin, floor), result.price + margin)
+        else:
+            result.delta = _delta(scheme)
+            result.warnings += verdict.doubts(scheme, variance)
+        self.qualify(scheme, result)
+        result.chunk_means = y0.chunk_means.ravel() if scalar else result.chunk_means
+        result.warnings += sampling_warnings(y0, 0) if problem.linear else []
+        return scheme, result
+
+    def qualify(self, scheme: DeepBsdeScheme, result: Result) -> None:
+        """Say what the estimate is, if it is not the plain value."""
+
+
+def _delta(scheme: DeepBsdeScheme) -> np.ndarray:
+    """grad u(0, x0) from Z_0: [state], or [value, state] if Y is a vector."""
+    problem = scheme.traced()
+    z0 = scheme.z(problem, problem.x0[None, None], tf.constant([0]))[0]
+    gradient = problem.gradient(problem.starts[0], problem.x0[None], z0).numpy()[0].astype(float)
+    return np.asarray(gradient[0] if problem.value_dim == 1 else gradient)

@@ -1,0 +1,175 @@
+"""Z_i = phi_i(X_i), and what a recursion in either direction reads at each step."""
+
+from typing import Any
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, compiled, tf
+from deepbsde_tf.engine.jumps import any_jump
+from deepbsde_tf.engine.optimizers import Optimizer
+from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.methods.deep_bsde import steering
+from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, finite, terminal_slopes
+from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
+from deepbsde_tf.problem import Paths, Problem
+
+NETWORKS: dict[str, Any] = {"paper": PaperNetwork, "guided": GuidedNetwork}
+GRIDS = 3  # of an extrapolation
+_BLEND = 0.2  # of the term
+_LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
+
+
+class DeepBsdeScheme(Scheme):
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        super().__init__(problem, plan)
+        self.network: PaperNetwork = NETWORKS[plan.network](problem, plan)
+        self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
+        self.guided = isinstance(self.network, GuidedNetwork)
+        # Y_0, its standard error and its variance on the coarser grids, for a checkpoint to hold.
+        self.coarser = self.table(np.zeros((GRIDS - 1, 3, problem.value_dim)))
+
+    def layers(self) -> list[list[Any]]:
+        return self.network.subnetworks.layers()
+
+    def optimizer(self) -> Optimizer:
+        return self.network.optimizer(self.layers())
+
+    def state(self) -> dict[str, Any]:
+        return {**self.network.state(), "spread": self.spread, "coarser": self.coarser}
+
+    def blend(self) -> Tensor:
+        return self.neighbours(_BLEND)
+
+    def initialise(self) -> None:
+        """Draw the first weights; scale the inputs by the spread of X, the outputs by that of g."""
+
+        def sample(xi: Tensor) -> tuple[Tensor, Tensor]:
+            problem = self.traced()
+            paths = problem.simulate(problem.x0[None], xi)
+            paid = 0.0 if paths.cash is None else tf.reduce_sum(paths.cash, axis=0)[:, None]
+            return paths.x[:-1], problem.terminal(paths.x[-1]) + paid
+
+        x, final = self.program("calibration", lambda: compiled(sample))(self.calibration_noise())
+        self.network.calibrate(self.traced(), x, self.plan.settings.seed)
+        g = final.numpy()
+        # A payoff that never varies leaves Z at zero, whatever its scale.
+        self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
+        self.coarser.assign(tf.zeros_like(self.coarser))
+
+    def refine(self, coarse: "DeepBsdeScheme") -> None:
+        """Start each subnetwork from the coarse grid's nearest in time."""
+        nearest = np.abs(self.times[:-1, None] - coarse.times[:-1]).argmin(axis=1)
+        earliest = min(1, coarse.steps - 1)  # number 0 has seen one state
+        nearest[1:] = np.maximum(nearest[1:], earliest)
+        per_step = self.network.state()
+        self.restore({k: v[nearest] if k in per_step else v for k, v in coarse.weights().items()})
+
+    def _size(self, problem: Problem) -> Tensor:
+        maturity = tf.reduce_sum(problem.lengths)
+        return self.spread[:, None] * tf.math.rsqrt(maturity * problem.noise_dim)
+
+    def z(self, problem: Problem, x: Tensor, steps: Tensor = None) -> Tensor:
+        """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
+        return self.network.z(problem, x, self._size(problem), steps)
+
+    def periods(self, problem: Problem, paths: Paths, z: Tensor = None) -> Columns:
+        """What each step of a recursion reads, by the paper's letters; each begins [time].
+
+        `z_dw` is Z_i dW_i with dW_i = sqrt(h_i) xi_i; it, `carry` and `cash` are [path, value].
+        """
+        z = self.z(problem, paths.x[:-1]) if z is None else z
+        root_h = tf.sqrt(problem.lengths)[:, None, None]
+        ones = tf.ones_like(root_h)
+        found = {
+            "z_dw": root_h * tf.reduce_sum(z * paths.shocks[:, :, None], axis=3),
+            "carry": ones if paths.carry is None else paths.carry[..., None],
+            "cash": 0 * ones if paths.cash is None else paths.cash[..., None],
+        }
+        if not problem.linear:  # else the loop would carry a large gradient of zeros
+            found |= {"t": problem.starts, "h": problem.lengths, "x": paths.x[:-1], "z": z}
+        return found
+
+    @staticmethod
+    def f_h(problem: Problem, at: Columns, y: Tensor) -> Tensor:
+        """f(t_i, X_i, y, Z_i) h, for one step of `periods`."""
+        return 0.0 if problem.linear else problem.driver(at["t"], at["x"], y, at["z"]) * at["h"]
+
+    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
+        """Y_i along the paths, [time, path, value]."""
+        raise NotImplementedError
+
+    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        """What the right Z would make the same on every path: [path, value]."""
+        raise NotImplementedError
+
+    @property
+    def by_gradients(self) -> bool:
+        """Whether Z is trained by `gradient_loss`, which a jump in the equation would mislead."""
+
+        def search() -> bool:
+            def total(xi: Tensor) -> Tensor:
+                problem = self.traced()
+                paths = problem.simulate(problem.x0[None], xi)
+                z = tf.zeros([*xi.shape[:2], problem.value_dim, problem.noise_dim], xi.dtype)
+                g = problem.terminal(paths.x[-1])
+                f = tf.map_fn(
+                    lambda at: problem.driver(*at, g, z[0]) + 0 * g,
+                    (problem.starts, paths.x[:-1]),
+                    fn_output_signature=xi.dtype,
+                )
+                return tf.reduce_sum(g + tf.tensordot(problem.lengths, f, 1), axis=1)
+
+            noise = self.calibration_noise().numpy()[:, :1024]
+            return not any_jump(compiled(total), noise, self.plan.settings.seed)
+
+        return self.guided and (self.problem.shape() is not None or self.program("smooth", search))
+
+    @property
+    def steers(self) -> bool:
+        """Whether the driver is so strong in z at maturity that training paths need a drift."""
+
+        def measure() -> bool:
+            problem = self.traced()
+            x = problem.simulate(problem.x0[None], self.calibration_noise()[:, :256]).x[-1:]
+            g, z = terminal_slopes(problem, x, [self.steps - 1])
+            theta = steering.slopes(problem, problem.starts[-1:], x, g, z)
+            return bool(steering.leverage(problem, theta) > steering.STRONG)
+
+        return self.guided and self.program("steers", measure)
+
+    def training_noise(self, xi: Tensor) -> Tensor:
+        problem = self.traced()
+        return steering.steered(problem, lambda x: self.z(problem, x), xi) if self.steers else xi
+
+    def gradient_loss(self, xi: Tensor) -> tuple[Tensor, Tensor]:
+        """An objective whose gradient regresses Z on its pathwise value; and the `outcome`.
+
+        By Stein's lemma the right Z_i is the mean of dY_{i+1} / dW_i. The derivative of the outcome
+        in dW_i is that less Z_i: a residual for every component, where the outcome's variance
+        gives all of them one number to share.
+        """
+        problem = self.traced()
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(xi)
+            paths = problem.simulate(problem.x0[None], xi)
+            z = self.z(problem, paths.x[:-1])
+            outcome = self.outcome(problem, paths, z)
+            components = tf.unstack(outcome, axis=1)
+        root_h, size = tf.sqrt(problem.lengths)[:, None, None, None], self._size(problem)
+        residuals = finite(tf.stack([tape.gradient(y, xi) for y in components], axis=2)) / root_h
+        largest = _LARGEST_RESIDUAL * problem.noise_dim**0.5
+        residuals = tf.stop_gradient(tf.clip_by_value(residuals / size, -largest, largest))
+        return -tf.reduce_mean(residuals * z / size), outcome
+
+    def subnetwork(self, step: int) -> Any:
+        """X_i [batch, state] -> Z_i [batch, value * noise]."""
+        problem = self.traced()
+        return self.network.model(problem, self._size(problem), step)
+
+    def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
+        problem, step = self.traced(), tf.minimum(step, self.steps - 1)
+        z = self.z(problem, x[None], step[None])[0]
+        hedge = problem.hedge(tf.gather(problem.starts, step), x, z)
+        answers = {"z": z[:, 0] if problem.value_dim == 1 else z}
+        return answers if hedge is None else answers | {"hedge": hedge}
