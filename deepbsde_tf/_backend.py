@@ -30,6 +30,7 @@ _DEFAULTS = {
 _START_UP_NOISE = re.compile(
     rb"^(?:[IWE]\d{4} |WARNING: All log|To enable the following).*\n", re.M
 )
+_SHORT_ROW = 8
 _lock = threading.RLock()
 _modules: dict[str, Any] = {}
 _precise_users: list[bool] = []  # for each block of `working`: was reduced precision on before?
@@ -180,11 +181,31 @@ def normal_cdf(x: Tensor) -> Tensor:
 
 
 def last_sum(x: Tensor) -> Tensor:
-    """The sum over a short last axis, as a product: XLA's own sum pays a call for each row."""
+    """The sum over the last axis, by columns or as a product: XLA's own pays for each row."""
     if x.shape[-1] == 1:
         return x[..., 0]
+    if x.shape[-1] <= _SHORT_ROW:
+        return tf.add_n(tf.unstack(x, axis=-1))
     total = tf.reshape(x, [-1, x.shape[-1]]) @ tf.ones([x.shape[-1], 1], x.dtype)
     return tf.reshape(total, [-1 if size is None else size for size in x.shape[:-1]])
+
+
+def row_max(x: Tensor) -> Tensor:
+    """[row, column] -> [row]. A short row is taken column by column, which XLA fuses."""
+    if x.shape[1] > _SHORT_ROW:
+        return tf.reduce_max(x, axis=1)
+
+    @tf.custom_gradient
+    def maximum(values: Tensor) -> tuple[Tensor, Any]:
+        largest = functools.reduce(tf.maximum, tf.unstack(values, axis=1))
+
+        def gradient(upstream: Tensor) -> Tensor:
+            leads = like(values == largest[:, None], values)  # columns that tie share it
+            return leads * (upstream / last_sum(leads))[:, None]
+
+        return largest, gradient
+
+    return maximum(x)
 
 
 def at_steps(table: Tensor, steps: Tensor) -> Tensor:

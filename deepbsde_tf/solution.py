@@ -101,12 +101,8 @@ class Solution(Result):
             data |= {name: values, f"{name}_std_error": errors}
         data |= {k: getattr(self, k) for k in ("rho", "theta") if getattr(self, k) is not None}
         count = max(np.size(column) for column in data.values())
-        return frame(
-            data,
-            report.asset_labels(self._record, count)
-            if count > 1 or self.delta is not None
-            else ["price"],
-        )
+        by_asset = count > 1 or self.delta is not None
+        return frame(data, report.asset_labels(self._record, count) if by_asset else ["price"])
 
     def _repr_html_(self) -> str:
         return report.as_html(self._record)

@@ -25,9 +25,9 @@ _START_SLACK = 5e-3  # years by which a listed start may miss a multiple of the 
 
 def file_keys(kind: type) -> tuple[str, ...]:
     """The keys that a file has beyond the model's own."""
-    return (
-        ("table", "history") if issubclass(kind, Equities) else ("table",) * (kind is LiborMarket)
-    )
+    if issubclass(kind, Equities):
+        return ("table", "history")
+    return ("table",) if kind is LiborMarket else ()
 
 
 def _is_path(value: Any) -> bool:
@@ -133,11 +133,9 @@ class MarketTables:
 
     def _names(self) -> list[str] | None:
         names = self.fields.get("names")
-        return (
-            None
-            if names is None
-            else [str(name) for name in (names if isinstance(names, list) else [names])]
-        )
+        if names is None:
+            return None
+        return [str(name) for name in (names if isinstance(names, list) else [names])]
 
     def _correlation(self, text: str) -> None:
         if not _is_path(text):
@@ -162,10 +160,8 @@ class MarketTables:
             )
 
     def _history(self, path: Path, kind: Any) -> None:
-        history, fields = (
-            read_history(path, self._names(), self.calendar.today, self.notes),
-            self.fields,
-        )
+        history = read_history(path, self._names(), self.calendar.today, self.notes)
+        fields = self.fields
         estimates: dict[str, Any] = {"spot": history.spots, "volatility": history.volatilities}
         if len(history.names) > 1:
             estimates["correlation"] = history.correlation
@@ -195,13 +191,8 @@ class MarketTables:
         """A table's path, or a table of keys with `table` among them, as one curve or one each."""
         if isinstance(value, list):
             return [self._curves(key, each) for each in value]
-        stated = (
-            section(value)
-            if isinstance(value, dict)
-            else {"table": value}
-            if _is_path(value)
-            else {}
-        )
+        stated = {"table": value} if _is_path(value) else {}
+        stated = section(value) if isinstance(value, dict) else stated
         if "table" not in stated:
             return value
         path = self._path(stated.pop("table"))
@@ -214,16 +205,12 @@ class MarketTables:
                 raise InputError("a column of names is for the curves of assets that have names")
             owners = [name_key(name) for name in table.columns["name"]]
             distinct = list(dict.fromkeys(owners))
-            return [
-                self._curve(
-                    {
-                        k: [v for v, o in zip(values, owners, strict=True) if o == distinct[place]]
-                        for k, values in table.columns.items()
-                    },
-                    stated,
-                )
-                for place in positions(self._names() or [], distinct, "has no rows for the asset")
-            ]
+            curves = []
+            for place in positions(self._names() or [], distinct, "has no rows for the asset"):
+                rows = [row for row, owner in enumerate(owners) if owner == distinct[place]]
+                own = {k: [values[row] for row in rows] for k, values in table.columns.items()}
+                curves.append(self._curve(own, stated))
+            return curves
 
     def _curve(self, found: dict[str, list[Any]], stated: dict[str, Any]) -> dict[str, Any]:
         curve = {"times": found["time"], **stated}

@@ -61,7 +61,7 @@ class Drops(NamedTuple):
     amounts: Any  # [date, asset]
 
     def apply(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
-        """The prices [row, asset] after the dividends of (t, t + h]: the fraction, then the cash."""
+        """Prices [row, asset] after the dividends of (t, t + h]: the fraction, then the cash."""
 
         def due(by: Tensor) -> Tensor:
             reached = like(self.times, prices) <= tf.reshape(by + slack(by, prices), [-1, 1])

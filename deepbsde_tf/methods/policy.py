@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, graph, like, tf
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
@@ -65,6 +65,7 @@ class PolicyScheme(Scheme):
         self.rights = problem.rights
         # Today's decision is made on means over all paths; this holds it once it is made.
         self.exercises_today = self.table(0.0)
+        self._margin = self.table(0.0)
 
     def turn_to(self, problem: Problem, plan: Plan) -> None:
         super().turn_to(problem, plan)
@@ -81,7 +82,7 @@ class PolicyScheme(Scheme):
             problem = self.traced()
             return view_of(problem, problem.x0[None, None])
 
-        return tf.function(view, autograph=False).get_concrete_function().structured_outputs
+        return graph(view).get_concrete_function().structured_outputs
 
     def continuation(self, view: View, steps: Tensor = None) -> Tensor:
         """C^k_i [time, path, right]."""
@@ -94,10 +95,12 @@ class PolicyScheme(Scheme):
         pays = amounts > 0 if self.problem.never_negative else tf.ones_like(amounts, bool)
         return (dates & pays)[..., None]
 
-    def decisions(self, amounts: Tensor, continuation: Tensor, steps: Tensor = None) -> Tensor:
+    def decisions(
+        self, amounts: Tensor, continuation: Tensor, steps: Tensor = None, margin: Tensor = 0.0
+    ) -> Tensor:
         """Whether the policy uses a right, [time, path, right]."""
         using = amounts[..., None] + one_fewer(continuation)
-        return self.allowed(amounts, steps) & self.problem.prefers(using, continuation)
+        return self.allowed(amounts, steps) & self.problem.prefers(using, continuation + margin)
 
     def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
         """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
@@ -112,7 +115,11 @@ class PolicyScheme(Scheme):
 
     def stops(self, problem: Any, paths: Paths) -> Tensor:
         view = view_of(problem, paths.x[:-1])
-        return self.with_today(self.decisions(view.exercise_value, self.continuation(view)))
+        waiting = self.continuation(view)
+        return self.with_today(self.decisions(view.exercise_value, waiting, margin=self._margin))
+
+    def hesitate(self, margin: float) -> None:
+        self._margin.assign(self.constant(margin))
 
     @property
     def state_size(self) -> int:
@@ -150,6 +157,9 @@ class PolicyMethod(Method):
             raise InputError(
                 f"method: {self.name} needs linear pricing; for {subject} use backward"
             )
+        if settings.network or settings.driver_input:
+            name = "network" if settings.network else "driver_input"
+            raise InputError(f"{name}: is a setting of backward and forward, not of {self.name}")
         if american.is_american(problem) and settings.tolerance:
             raise InputError(
                 "tolerance: an american price is an estimate with no interval to narrow"

@@ -134,15 +134,15 @@ class Contract(Numeric, TermSheet):
         return []
 
 
-def column(name: str, value: Tensor, x: Tensor) -> Tensor:
-    """What a user's `name` returned for x, as [row] in the precision of x."""
+def column(name: str, value: Tensor, x: Tensor, shared: bool = True) -> Tensor:
+    """What a user's `name` returned for x, as [row]; with `shared`, one number serves all rows."""
     value = like(value, x)
-    if value.shape.rank == 0:
-        return value * tf.ones_like(x[:, 0])
+    if shared and value.shape.num_elements() == 1:
+        return tf.reshape(value, []) * tf.ones_like(x[:, 0])
     value = value[:, 0] if value.shape.rank == 2 and value.shape[1] == 1 else value
     if not value.shape.is_compatible_with(x.shape[:1]):
         raise InputError(
             f"{name}: must return one number for each row of x, but for shape {x.shape} it "
-            f"returned {value.shape}"
+            f"returned {value.shape}; a sum or a maximum over the assets needs axis=1"
         )
     return value

@@ -154,7 +154,9 @@ class Note(Dated, TermSheet):
 
     def carried_on(self, earlier: "Note", spots: Array, elapsed: float) -> "Note":
         touched, notes = self.barrier_touched or earlier.barrier_touched, self.notes()
-        changes = {"initial": self.initial or earlier.initial or tuple(spots.tolist())}
+        changes: dict[str, Any] = {
+            "initial": self.initial or earlier.initial or tuple(spots.tolist())
+        }
         paid, _ = passed(earlier.payment_times(), elapsed)
         began = [earlier.coupon_start, *earlier.payment_times()][min(paid, len(earlier.coupons()))]
         count, today = passed(earlier.barrier_dates or (), elapsed)
@@ -167,17 +169,14 @@ class Note(Dated, TermSheet):
         levels = self.autocall or ()
         if len(levels) > 1 and levels != (earlier.autocall or ())[-len(levels) :]:
             raise InputError(f"autocall: is {levels} here, and was {earlier.autocall} in the run")
-        note = self.model_copy(
-            update=changes
-            | {
-                "barrier_touched": touched,
-                "barrier_dates": tuple(merged(self.barrier_dates or (), [0.0]).tolist())
-                if today
-                else self.barrier_dates,
-                "coupon_start": min(float(began) - elapsed, 0.0),
-                "missed_coupons": self.missed_coupons or (0 if paid else earlier.missed_coupons),
-            }
-        )
+        if today:
+            changes["barrier_dates"] = tuple(merged(self.barrier_dates or (), [0.0]).tolist())
+        changes |= {
+            "barrier_touched": touched,
+            "coupon_start": min(float(began) - elapsed, 0.0),
+            "missed_coupons": self.missed_coupons or (0 if paid else earlier.missed_coupons),
+        }
+        note = self.model_copy(update=changes)
         note._notes = [each for each in notes if "coupon_start" not in each]
         return note
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, last_sum, like, row_max, tf
 from deepbsde_tf.markets import Market
 from deepbsde_tf.numeric import Numbers
 from deepbsde_tf.options.contract import Contract, Outcome, Terms
@@ -62,9 +62,9 @@ class NoteContract(Contract):
         }
 
     def underlying(self, x: Tensor) -> Tensor:
-        performances = x / like(self.initial, x)
-        reduce = {-1: tf.reduce_min, 1: tf.reduce_max, 0: tf.reduce_mean}[self.side]
-        return reduce(performances, axis=1)
+        if self.side:
+            return self.side * row_max(self.ranking(x))
+        return last_sum(x / like(self.initial, x)) / x.shape[1]
 
     def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
         underlying, remembered, touched, ends = self.underlying(x), [], None, None

@@ -110,7 +110,7 @@ class OptionContract(Contract):
         return gain * memory[:, 0] if self.knocks_in else gain
 
     def _intrinsic(self, date: Terms, x: Tensor) -> Tensor:
-        return column("payoff", self.payoff.intrinsic(_times(date, x), x), x)
+        return column("payoff", self.payoff.intrinsic(_times(date, x), x), x, shared=False)
 
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """With an average: the gain on what it would come to, if the prices stayed."""

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, like, row_max, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.numeric import Numbers, Numeric
@@ -181,7 +181,7 @@ class _Extreme(OnUnderlying):
     side: ClassVar[int] = 1  # 1 for the highest price, -1 for the lowest
 
     def underlying(self, x: Tensor) -> Tensor:
-        return self.side * tf.reduce_max(self.ranking(x), axis=1)
+        return self.side * row_max(self.ranking(x))
 
     def underlying_of(self, spots: Array) -> float:
         return float(self.side * np.max(self.side * spots))

@@ -23,9 +23,8 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
         tf.TensorSpec([None], tf.float32, name="time"),
         tf.TensorSpec([None, scheme.state_size], tf.float32, name="state"),
     ]
-    sample = scheme.query(
-        tf.constant(0), tf.ones([1, scheme.state_size], scheme.dtype)
-    )  # for the outputs' shapes
+    # One answer tells the outputs' shapes.
+    sample = scheme.query(tf.constant(0), tf.ones([1, scheme.state_size], scheme.dtype))
     serve = graph(lambda time, state: _answer(scheme, sample, time, state), input_signature=inputs)
     grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])

@@ -13,6 +13,7 @@ from deepbsde_tf.risk.hedging import hedging_errors, sample_paths
 from deepbsde_tf.simulation.problem import OptionProblem
 
 _MOST_BARS = 30
+_DRAWN_NUMBERS = 2e7  # of the paths behind the panels
 
 
 def plot(record: Record) -> Figure:
@@ -31,23 +32,14 @@ def _panels(record: Record) -> list[Panel]:
     if not isinstance(problem, OptionProblem) or not record.weights:
         return panels
     scheme = record.scheme
-    walked = sample_paths(
-        scheme, int(np.clip(2e7 / scheme.problem.draws / len(problem.x0), 200, 8000))
-    )
+    affordable = _DRAWN_NUMBERS / (scheme.problem.draws * len(problem.x0))
+    walked = sample_paths(scheme, int(np.clip(affordable, 200, 8000)))
     chooses = result.exercise_dates is not None and len(result.exercise_dates) > 1
     if len(problem.observed) and result.end_dates is not None:
-        panels.append(
-            partial(_chances, "Probability of ending", result.end_dates, result.end_probability)
-        )
+        panels.append(partial(_chances, "ending", result.end_dates, result.end_probability))
     elif chooses:
-        panels.append(
-            partial(
-                _chances,
-                "Probability of exercise",
-                result.exercise_dates,
-                result.exercise_probability,
-            )
-        )
+        chances = result.exercise_dates, result.exercise_probability
+        panels.append(partial(_chances, "exercise", *chances))
     if chooses and problem.size <= 2:
         region = _region_over_time if problem.size == 1 else _region_on_a_date
         panels.append(partial(region, record, walked.x.numpy()))
@@ -79,10 +71,10 @@ def _bounds(record: Record, axes: Axes) -> None:
     axes.legend()
 
 
-def _chances(title: str, dates: Array | None, chances: Array | None, axes: Axes) -> None:
+def _chances(event: str, dates: Array | None, chances: Array | None, axes: Axes) -> None:
     times = np.asarray(dates)
     axes.bar(times, np.asarray(chances), 0.7 * np.median(np.diff(times, prepend=0)), color=BLUE)
-    axes.set(title=title, xlabel="date (years)")
+    axes.set(title=f"Probability of {event}", xlabel="date (years)")
 
 
 def _deltas(record: Record, axes: Axes) -> None:

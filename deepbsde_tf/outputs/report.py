@@ -44,10 +44,8 @@ def _facts(result: Result) -> dict[str, str]:
         )
 
     bound = ""
-    if (result.lower is None) != (result.upper is None) and result.price in (
-        result.lower,
-        result.upper,
-    ):
+    one_sided = (result.lower is None) != (result.upper is None)
+    if one_sided and result.price in (result.lower, result.upper):
         bound = " (a lower bound)" if result.upper is None else " (an upper bound)"
     lines = {"price": f"{money(result.price)} +/- {money(result.std_error)}{bound}"}
     if low is not None or high is not None:

@@ -23,9 +23,8 @@ _VOLATILITY_BUMP = 0.07  # of the volatility
 _RATE_BUMP, _LARGEST_RATE_BUMP = 0.1, 0.02  # moves the forward by this much of a deviation
 _TIME_BUMP = 0.15  # of the time until something first happens
 _CORRELATION_BUMP = 0.05
-_ERROR = 0.005  # the relative standard error aimed at, by vector norm
-_FEWEST_PATHS = 4096  # for each bumped parameter
-_STRETCH = 2  # how many times the usual chunks one Greek may take
+_ERROR = 0.002  # the relative standard error aimed at, by vector norm
+_FEWEST_PATHS = 2048  # for each bumped parameter
 
 
 class Differences:
@@ -84,8 +83,13 @@ def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
     sampler.evaluate.trace(run, sampler.flat("delta", (0,), 0.0))
 
 
-def greeks(scheme: Scheme, run: Run, names: list[str]) -> dict[str, tuple[Array, Array]]:
-    """Each Greek with its standard error. A pilot sample decides how many paths they take."""
+def greeks(
+    scheme: Scheme, run: Run, names: list[str], width: float
+) -> dict[str, tuple[Array, Array]]:
+    """Each Greek with its standard error. A pilot sample decides how many paths they take.
+
+    They are those of the policy's own value, and so need no allowance for the `width`.
+    """
     sampler, sizes = _sampler(scheme, run, names), _sizes(scheme.problem)
     return {name: _greek(sampler, run, name, sizes[name]) for name in names}
 
@@ -103,14 +107,13 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
             change = sampler.evaluate(
                 run, Stream.GREEKS, chunks, bumps, first=first, deadline=run.deadline(1.0)
             )["change"]
+            span = 2 * sizes[place]
             for entry in (place, place[::-1]):
-                mean[entry], error[entry] = np.array([change.mean, change.error]) / (
-                    2 * sizes[place]
-                )
+                mean[entry], error[entry] = change.mean / span, change.error / span
         return mean, error
 
     fewest = math.ceil(_FEWEST_PATHS / scheme.chunk_paths)
-    most = _STRETCH * usual_chunks(scheme, run) // len(places)
+    most = usual_chunks(scheme, run) // len(places)
     if most < 4 * fewest:
         return estimate(max(most, fewest), 0)
     mean, error = estimate(fewest, 2**40)

@@ -55,11 +55,8 @@ def exposure(record: Record, quantile: Any, hazard_rate: Any, recovery: Any) -> 
         "cva_std_error": None,
     }
     if credit.hazard_rate is not None:
-        losses = (
-            (1 - credit.recovery)
-            * -np.diff(np.exp(-credit.hazard_rate * record.times))
-            @ discounted
-        )
+        defaults = -np.diff(np.exp(-credit.hazard_rate * record.times))
+        losses = (1 - credit.recovery) * defaults @ discounted
         found |= {"cva": float(losses.mean()), "cva_std_error": float(errors(losses))}
     return found
 
@@ -68,21 +65,16 @@ def _sample(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The exposures on the dates after today, and the same in today's money: each [time, path]."""
     scheme: Any = record.scheme
     problem = scheme.problem
-    paths = min(
-        _PATHS,
-        _STORED_NUMBERS / scheme.steps,
-        _SIMULATED_NUMBERS / problem.draws / problem.noise_dim,
-    )
+    affordable = _SIMULATED_NUMBERS / (problem.draws * problem.noise_dim)
+    paths = min(_PATHS, _STORED_NUMBERS / scheme.steps, affordable)
     ends = record.result.exercise_probability
     used_today = bool(scheme.exercisable[0]) and ends is not None and ends[0] == 1
     with working():
         sample = scheme.program(
             "exposure", lambda: compiled(lambda xi: _exposures(scheme, xi, used_today))
         )
-        keys = (
-            random_key(record.plan.settings.seed, Stream.RISK, i)
-            for i in range(math.ceil(paths / scheme.chunk_paths))
-        )
+        seed, chunks = record.plan.settings.seed, math.ceil(paths / scheme.chunk_paths)
+        keys = (random_key(seed, Stream.RISK, index) for index in range(chunks))
         parts = [sample(scheme.noise(key, scheme.chunk_paths)) for key in keys]
     values, discounted = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
     return values, discounted

@@ -5,6 +5,7 @@ from types import ModuleType
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.methods.result import Result
@@ -43,7 +44,9 @@ def add_greeks(scheme: Scheme, run: Run, result: Result) -> None:
         add_todays_greeks(problem, run, result)
         return
     estimator, names = _choose(scheme, run)
-    found = estimator.greeks(scheme, run, names) if names else {}
+    low, high = result.interval
+    width = 2 * Z95 * result.std_error if low is None or high is None else high - low
+    found = estimator.greeks(scheme, run, names, width) if names else {}
     _fill(result, found)
     if run.plan.settings.greeks is not None or run.plan.settings.gamma:
         stated = wanted if run.plan.settings.greeks is not None else ("gamma",)

@@ -12,6 +12,7 @@ from deepbsde_tf.methods.policy import flows, policy_values
 from deepbsde_tf.simulation.problem import OptionProblem
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
+_DOUBT_CHUNKS = 5
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
 _FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
 _GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
@@ -95,7 +96,9 @@ def smallest_eigenvalue(problem: OptionProblem) -> float:
 def usual_chunks(scheme: Scheme, run: Run) -> int:
     """Whoever states the paths or a tolerance has said how much work the price is worth."""
     settings = run.plan.settings
-    chunks = min(_CHUNKS, (settings.paths or _PATHS) // scheme.chunk_paths)
+    chunks = min(
+        int(scheme.affordable_chunks(_CHUNKS)), (settings.paths or _PATHS) // scheme.chunk_paths
+    )
     if settings.tolerance:
         chunks = int(chunks * min((_FULL_TOLERANCE / settings.tolerance) ** 2, 1))
     return max(chunks, _FEWEST_CHUNKS)
@@ -110,8 +113,13 @@ def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
     _sampler(scheme, run, names).first_order.trace(run)
 
 
-def greeks(scheme: Scheme, run: Run, names: list[str]) -> dict[str, tuple[Array, Array]]:
-    """Each Greek with its standard error. A pilot sample decides how many paths they take."""
+def greeks(
+    scheme: Scheme, run: Run, names: list[str], width: float
+) -> dict[str, tuple[Array, Array]]:
+    """Each Greek with its standard error. A pilot sample decides how many paths they take.
+
+    `width` is that of the price's interval.
+    """
     sampler = _sampler(scheme, run, names)
     fewest, deadline = usual_chunks(scheme, run), run.deadline(1.0)
 
@@ -137,7 +145,23 @@ def greeks(scheme: Scheme, run: Run, names: list[str]) -> dict[str, tuple[Array,
         thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
         size[: problem.assets] = spot_bumps(problem, _GAMMA_BUMP * thinness, problem.maturity)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
-    return {name: (found[name].mean, found[name].error) for name in names}
+    doubts = _policy_doubts(sampler, run, width) if sampler.names else {}
+    return {k: (found[k].mean, np.hypot(found[k].error, doubts.get(k, 0.0))) for k in names}
+
+
+def _policy_doubts(sampler: Pathwise, run: Run, width: float) -> dict[str, Array]:
+    """Half the change in each Greek as the decisions within `width` of indifference are turned.
+
+    A price feels a wrong decision to second order, but a Greek feels it to first.
+    """
+    scheme, sides = sampler.scheme, []
+    if not scheme.problem.has_choice:
+        return {}
+    for margin in (width, -width):
+        scheme.hesitate(margin)
+        sides.append(sampler.first_order(run, Stream.GREEKS, _DOUBT_CHUNKS, first=2**41))
+    scheme.hesitate(0.0)
+    return {name: 0.5 * (sides[0][name].mean - sides[1][name].mean) for name in sampler.names}
 
 
 def _chunks_for(pilot: Estimate, error: float) -> float:

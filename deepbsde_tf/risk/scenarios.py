@@ -29,10 +29,8 @@ def scenarios(
     record: Record, spot: Any, volatility: Any, progress: Progress = no_progress
 ) -> list[dict[str, Any]]:
     """A row for each pair of a relative shift of the spots and a shift added to volatilities."""
-    shifts, market = (
-        Shifts(spot=spot, volatility=volatility),
-        contract_problem(record, "scenarios").market,
-    )
+    shifts = Shifts(spot=spot, volatility=volatility)
+    market = contract_problem(record, "scenarios").market
     pairs = [(float(s), float(v)) for s, v in itertools.product(shifts.spot, shifts.volatility)]
     if len(pairs) > MAX_SCENARIOS:
         raise InputError(f"spot: {len(pairs)} scenarios are above the limit of {MAX_SCENARIOS}")

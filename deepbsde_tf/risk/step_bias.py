@@ -39,11 +39,8 @@ def add_step_bias(scheme: Scheme, run: Run, result: Result) -> None:
 
 def _evaluator(scheme: Scheme, run: Run) -> Evaluator:
     def bias(xi: Tensor, *halved_numbers: Tensor) -> Tensor:
-        coarse, halved, given = (
-            scheme.traced(),
-            scheme.problem.with_halved_steps(),
-            iter(halved_numbers),
-        )
+        coarse, halved = scheme.traced(), scheme.problem.with_halved_steps()
+        given = iter(halved_numbers)
         fine = halved.with_numbers(each(lambda _: next(given), halved.numbers()))
         joined = (xi[::2] + xi[1::2]) * 0.5**0.5
         x0 = coarse.x0[None]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, last_sum, like, tf
+from deepbsde_tf._backend import Array, Tensor, graph, last_sum, like, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
@@ -86,9 +86,8 @@ class Walk:
             return None
         exposure = self.exposure(t, x, tape.gradient(distance, x, unconnected_gradients="zero"))
         speed = tf.sqrt(last_sum(exposure * exposure)) + 1e-12
-        return tf.where(distance > 0, tf.minimum(distance / speed, _FAR), _FAR), exposure / speed[
-            :, None
-        ]
+        deviations = tf.where(distance > 0, tf.minimum(distance / speed, _FAR), _FAR)
+        return deviations, exposure / speed[:, None]
 
     def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
         """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
@@ -150,11 +149,10 @@ class Walk:
                 del tally["shocks"]
             return tally, at["opens"]
 
-        # Tracing the step once serves both to learn what it tallies and as the loop's body.
-        take = tf.function(take, autograph=False).get_concrete_function(
-            tf.TensorSpec([], tf.int32), tf.TensorSpec(first.shape, first.dtype)
-        )
-        shapes = {name: value.shape for name, value in take.structured_outputs[0].items()}
+        # A trace that is never run tells what a step tallies.
+        signature = tf.TensorSpec([], tf.int32), tf.TensorSpec(first.shape, first.dtype)
+        sample, _ = graph(take).get_concrete_function(*signature).structured_outputs
+        shapes = {name: value.shape for name, value in sample.items()}
 
         def body(index: Tensor, so_far: Tally, kept: Tally) -> tuple[Tensor, Tally, Tally]:
             tally, opens = take(index, so_far["x"])

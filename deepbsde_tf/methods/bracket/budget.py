@@ -17,7 +17,7 @@ from deepbsde_tf.methods.bracket.scheme import BracketScheme
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy_pricing import rounding
 
-_BRANCH_CHOICES = (0, 3, 7, 15, 31)
+_BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
 _PILOT_BRANCHES = 7
 _PASSES = 700  # chunks, branches included, in a default evaluation
 _PILOT_CHUNKS = 8  # without branches; a quarter of that with them
@@ -27,6 +27,10 @@ _FINEST = 3e-5  # a relative standard error beyond which a default run stops sam
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
 _NEARLY = 1.5  # how much wider than its run a revaluation may be
 _TRAINING_SHARE, _PILOT_SHARE = 0.6, 0.7  # of a time limit
+_FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
+_USUAL_WIDTH = 4e-4  # of the price: a default run that foresees more makes a second effort
+_SECOND_EFFORT = 2.0  # times the default sample
+_CHEAP_PATHS = 2.0  # a `path_cost` up to which that effort includes more training
 _LATER_ROUNDS = 0.5  # of the learning rate
 
 
@@ -62,6 +66,7 @@ class Budget:
 
     def __init__(self, scheme: BracketScheme, evaluate: Evaluator, run: Run, start: Start | None):
         self.scheme, self.evaluate, self.run, self.start = scheme, evaluate, run, start
+        self.passes = scheme.affordable_chunks(_PASSES)
         tolerance = run.plan.settings.tolerance
         self.tolerance = tolerance if reachable(tolerance, scheme.dtype) else None
 
@@ -73,16 +78,17 @@ class Budget:
         for stage, (iterations, effort) in rounds:
             fresh = stage == 0 and self.start is None
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
-            forecasts, passes = self._pilot(stage), effort * _PASSES
+            forecasts, passes = self._pilot(stage), effort * self.passes
             width = self._goal(forecasts[-1].price)
             if width is not None:
                 best = min(forecasts, key=lambda f: f.cost * f.paths_for(width))
                 if best.paths_for(width) <= self._affordable(best, passes):
                     return best.branches, best.paths_for(width)
             run.hurried |= run.elapsed() > deadline
-            if run.hurried:
+            best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
+            usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
+            if run.hurried or (usual and width is None):
                 break
-        best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
         enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)
@@ -94,10 +100,12 @@ class Budget:
         if self.start is not None:
             yield from [(0, 1.0), (full // 6, 1.0)]
         elif self.tolerance and not stated:
-            yield full // 3, 0.5
+            yield min(full, _FIRST_ROUND), 0.5
         yield full, 1.0
         if self.tolerance:
             yield from ((max(full, 100) * 2**k, 2.0**k) for k in itertools.count(1))
+        elif not stated:
+            yield full * (self.scheme.path_cost <= _CHEAP_PATHS), _SECOND_EFFORT
 
     def _goal(self, price: float) -> float | None:
         """The width to foresee, less what rounding will add."""
@@ -138,10 +146,8 @@ class Budget:
             gap = max(between(plain.gap, tried.gap, count, power) for power in (0.5, 1))
             spread = math.sqrt(between(plain.spread**2, tried.spread**2, count, 1))
             forecasts.append(Forecast(count, tried.price, gap, spread))
-        affordable = [
-            f for f in forecasts if f.cost * _FEWEST_PATHS <= 2 * _PASSES * self.scheme.chunk_paths
-        ]
-        return affordable or forecasts[:1]
+        dearest = 2 * self.passes * self.scheme.chunk_paths / _FEWEST_PATHS
+        return [each for each in forecasts if each.cost <= dearest] or forecasts[:1]
 
     def _try(self, stage: int, branches: int, chunks: int) -> Forecast:
         problem, deadline = self.scheme.problem, self.run.deadline(_PILOT_SHARE)

@@ -20,6 +20,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.problem import OptionProblem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
+_MANY_SMALL_STEPS = 100
 _WIDE = 0.02  # of the price: an interval that draws a warning
 _SAMPLING_SHARE = 0.85  # of a time limit
 _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
@@ -32,11 +33,13 @@ class Bracket(PolicyMethod):
 
     def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
         many = steps > _MANY_STEPS
+        # Small steps make an iteration dear, and then branches narrow the interval for less.
+        dear = problem.draws_on(problem.grid(steps), 0) > _MANY_SMALL_STEPS + steps
         return {
-            "iterations": 600 if problem.has_choice else 300,
+            "iterations": 500 if problem.has_choice and not dear else 300,
             "batch_size": 256 if many else 512,
             "hidden": (24 if many else 32,) * 2,
-            "learning_rate": (0.04,),
+            "learning_rate": (0.05,),
         }
 
     def solve(

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, graph, like, tf
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 class BracketScheme(PolicyScheme):
     """Subnetwork i gives the continuation value C_i and the martingale increment dM_i."""
 
-    extra_draws = 1
+    side_by_side, extra_draws = 2, 1
 
     def __init__(self, problem: OptionProblem, plan: Plan) -> None:
         from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
@@ -65,7 +65,7 @@ class BracketScheme(PolicyScheme):
             view = view_of(problem, x, step)
             return view, linear_moves(problem, x, view, xi, step)
 
-        return tf.function(first_period, autograph=False).get_concrete_function().structured_outputs
+        return graph(first_period).get_concrete_function().structured_outputs
 
     def layers(self) -> list[list[Any]]:
         directions = self.martingale.directions
