@@ -82,7 +82,8 @@ class Soap(Optimizer):
         """Renew the bases. They stay in the order of their eigenvalues, as `square` needs."""
         for state in self._states:
             for side in {"left", "right"} & state.keys():
-                moments = np.nan_to_num(state[side].numpy())
+                moments = np.nan_to_num(state[side].numpy(), posinf=0, neginf=0)
+                moments /= np.abs(moments).max() or 1  # or a diverging run's would overflow
                 state[f"{side} basis"].assign(np.linalg.eigh(moments)[1])
 
     def apply(self, gradients: Layers, rate: Tensor) -> None:

@@ -88,6 +88,10 @@ class Market(Numeric, ABC):
         """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
         return self.local_volatility(t, x) * tf.sqrt(h) * self.correlate(xi)
 
+    def runaway_price(self, maturity: float) -> float | None:
+        """A price beyond which the tail is too heavy to learn from, if the model has such."""
+        return None
+
     def funding_spread(self) -> float:
         """The borrowing rate less the lending rate."""
         return 0.0

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field
 from deepbsde_tf._backend import Array, Tensor, like, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.base import Market
-from deepbsde_tf.markets.curves import RateOrCurve
+from deepbsde_tf.markets.curves import RateOrCurve, accumulated, forward_rates
 from deepbsde_tf.markets.equities import Carry
 from deepbsde_tf.numeric import Numbers
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
@@ -17,6 +17,7 @@ from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
 _FINITE = 0.8  # of the largest power of exp(v') whose mean exists: the most that a step uses
+_RUNAWAY = 3.0  # standard deviations of ln S by maturity
 _PARAMETERS = ("variance", "mean_reversion", "long_variance", "vol_of_variance")
 
 
@@ -88,6 +89,12 @@ class Heston(Carry):
         """The true increments: a first-order one would leave the price's heavy tail unhedged."""
         log_move, _, surprise = self._moves(h, x, xi)
         return tf.concat([x[:, :1] * (tf.exp(log_move) - 1), surprise], axis=1)
+
+    def runaway_price(self, maturity: float) -> float:
+        """Price and variance can drive each other up, until the price has no second moment."""
+        deviation = (max(self.variance, self.long_variance) * maturity) ** 0.5
+        growth = max(accumulated(forward_rates(self.rate), np.array([maturity]))[0, 0], 0)
+        return float(self.spot * np.exp(growth + _RUNAWAY * deviation))
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         # The floor stands for the variance that builds up within a step from v = 0.

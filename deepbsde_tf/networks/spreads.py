@@ -5,17 +5,18 @@ import numpy as np
 from deepbsde_tf._backend import Array
 
 _BULK = 0.95  # the share of a sample that counts in full
+_NEARLY_ALL, _LEAP = 0.995, 50  # a lognormal law of variance 8 grows 14-fold between the two
 
 
 def usual_size(sample: Array) -> Array:
     """The root mean square over axis 1, with the largest twentieth cut down to the rest's top.
 
-    Where only that twentieth is not zero, it counts in full.
+    Where the rest is nothing beside that twentieth, as for a rare jump, it counts in full.
     """
     sizes = np.abs(sample)
-    place = int(_BULK * (sample.shape[1] - 1))
-    top = np.partition(sizes, place, axis=1)[:, place : place + 1]
-    sizes = np.where(top > 0, np.minimum(sizes, top), sizes)
+    places = [int(share * (sample.shape[1] - 1)) for share in (_BULK, _NEARLY_ALL)]
+    top, far = np.split(np.partition(sizes, places, axis=1)[:, places], 2, axis=1)
+    sizes = np.where(_LEAP * top > far, np.minimum(sizes, top), sizes)
     return np.sqrt(np.mean(np.square(sizes, dtype=np.float64), axis=1))
 
 

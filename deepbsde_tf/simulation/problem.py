@@ -17,6 +17,7 @@ from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
 from deepbsde_tf.problem import Paths, Problem
 from deepbsde_tf.simulation.walk import Walk
 
+_NUMBERS = ("spread", "traits", "runaway", "units", "learned_ranking")
 _PERIODS = 12  # enough subnetworks to hedge a term that has small steps and few dates of its own
 
 
@@ -45,7 +46,7 @@ class OptionProblem(Problem):
         self.log_linear = market.is_lognormal() and contract.is_log_linear()
         self.own_code = any(map(is_own, [market, *contract.parts()]))
         self.rights = max(min(int(contract.rights), len(self.dates)), 1)
-        self.traits = market.traits()
+        self.traits, self.runaway = market.traits(), market.runaway_price(self.maturity)
         self.units = None if contract.units() is None else np.asarray(contract.units(), float)
         self.learned_ranking: Any = None  # [asset]: a price times this is its score
         self._loadings = market.loadings()
@@ -147,7 +148,7 @@ class OptionProblem(Problem):
             "grid_terms": self.terms_on(self.times) | self._horizons(),
             # How far each small step's ends move as today does, while every date stays fixed.
             "ageing": np.maximum(1 - self.fine / self.quiet_time, 0),
-            **{k: getattr(self, k) for k in ("spread", "traits", "units", "learned_ranking")},
+            **{k: getattr(self, k) for k in _NUMBERS},
         }
 
     clock: dict[str, Tensor]
@@ -184,7 +185,7 @@ class OptionProblem(Problem):
 
     @property
     def walk(self) -> Walk:
-        return Walk(self.market, self.contract, self.size, self.assets)
+        return Walk(self.market, self.contract, self.size, self.assets, self.runaway)
 
     @property
     def _observed_today(self) -> bool:

@@ -38,6 +38,8 @@ class Moves(NamedTuple):
     along: Tensor  # [1]: standard normal, along `View.direction`
     shocks: Tensor  # [shock], or None: jointly normal with `View.covariance`
     watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
+    chase: Tensor = None  # [1]: from hedging a price that has run away
+    calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
 
 
 def view_of(problem: OptionProblem, states: Tensor, steps: Tensor = None) -> View:
@@ -131,7 +133,11 @@ def _ranked(
 def moves_of(problem: OptionProblem, states: Tensor, view: View, paths: Paths) -> Moves:
     """The moves that the periods of `paths` make from `states` [time, path, state]."""
     detail = paths.detail
-    return _moves(problem, states, view, paths.shocks, None, detail.innovation, detail.watch)
+    moves = _moves(problem, states, view, paths.shocks, None, detail.innovation, detail.watch)
+    if detail.chase is None:
+        return moves
+    calm = by_time(problem.walk.calm(rows(states)), states.shape[0])
+    return moves._replace(chase=detail.chase[..., None], calm=calm[..., None])
 
 
 def linear_moves(

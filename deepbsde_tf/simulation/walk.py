@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, last_sum, like, tf
+from deepbsde_tf._backend import Array, Tensor, graph, last_sum, like, row_max, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
@@ -22,6 +22,7 @@ class Detail(NamedTuple):
 
     innovation: Tensor  # [time, path, market state]: the sum of the market's unexpected moves
     watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
+    chase: Tensor = None  # the gain from hedging a runaway price, whose moves `innovation` omits
     survival: Tensor = None  # 1 unless the contract ended by itself
     lived: Tensor = None  # years until it did, or the whole period
     touched: Tensor = None  # 1 if the barrier was touched while it lived
@@ -32,8 +33,11 @@ class Detail(NamedTuple):
 class Walk:
     """The state is the market's state and then the contract's memory: [row, state]."""
 
-    def __init__(self, market: Market, contract: Contract, size: int, assets: int) -> None:
+    def __init__(
+        self, market: Market, contract: Contract, size: int, assets: int, runaway: Tensor
+    ) -> None:
         self.market, self.contract, self.size, self.assets = market, contract, size, assets
+        self.runaway = runaway
 
     def market_state(self, state: Tensor) -> Tensor:
         return state if state.shape[1] == self.size else state[:, : self.size]
@@ -101,6 +105,24 @@ class Walk:
         u = (barrier[0] + _BARRIER_SHIFT * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
         return tf.exp(-0.5 * u * u) * tf.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
+    def calm(self, state: Tensor) -> Tensor:
+        """[row]: 0 where a price has run away, and else 1."""
+        return like(row_max(self.seen(state)[0]) < like(self.runaway, state), state)
+
+    def chased(self, date: Terms, state: Tensor, innovation: Tensor) -> Tally:
+        """Where a price has run away, the value moves as the moneyness does, or not at all.
+
+        That hedge needs no learning and is renewed in every small step, so it leaves no tail.
+        """
+        x, memory = self.market_state(state), self.seen(state)[1]
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            moneyness = self.contract.moneyness(date, x[:, : self.assets], memory)
+            moneyness = tf.nn.relu(column("moneyness", moneyness, x))
+        slope, calm = tape.gradient(moneyness, x, unconnected_gradients="zero"), self.calm(state)
+        chase = (1 - calm) * last_sum(slope * innovation)
+        return {"innovation": calm[:, None] * innovation, "chase": chase}
+
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
         """One small step, tallied as if it were a whole period."""
         t, h, x = at["t"], at["h"], self.market_state(state)
@@ -118,6 +140,8 @@ class Walk:
             tally["innovation"] = self.market.innovation(t, h, x, xi)
             tally |= {"watch": self.watch_gain(date, at, state, xi), "touched": outcome.touched}
             tally["due"] = outcome.cash
+        if detail and self.runaway is not None:
+            tally |= self.chased(date, state, tally["innovation"])
         if detail and outcome.ends is not None:
             tally |= {"survival": 1 - outcome.ends, "lived": h * tf.ones_like(discount)}
             tally["discount"] = discount
@@ -182,7 +206,7 @@ def _joined(before: Tally, step: Tally) -> Tally:
     alive = before.get("survival", 1.0)
     rules = {
         "x": lambda a, b: b,
-        "cash": lambda a, b: a + before["carry"] * b,
+        **dict.fromkeys(("cash", "chase"), lambda a, b: a + before["carry"] * b),
         "due": lambda a, b: alive * b,
         "lived": lambda a, b: a + alive * b,
         "touched": lambda a, b: tf.maximum(a, alive * b),

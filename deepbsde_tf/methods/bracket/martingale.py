@@ -26,12 +26,16 @@ class Coefficients(NamedTuple):
     amplitudes: Tensor
     shifts: Tensor
     watch: Tensor
+    count: Tensor  # [time, 1, right]: about how many single rights each number of them is worth
     hinge_means: Tensor  # [time, path, right]: sum_k a_k E[(e + b_k)^+], the same in each branch
     normalisers: Tensor  # [time, path, learned hinge]: what makes each projection standard normal
 
 
 class Martingale:
-    """dM = holdings . gains + Z . xi + sum_k a_k [(u_k . xi + b_k)^+ - E(...)] + w watch."""
+    """dM = holdings . gains + Z . xi + sum_k a_k [(u_k . xi + b_k)^+ - E(...)] + w watch.
+
+    Where a price has run away, a fixed hedge takes the place of all that.
+    """
 
     def __init__(self, steps: int, view: View, moves: Moves, dtype: str) -> None:
         """`view` and `moves` give only their shapes."""
@@ -87,6 +91,7 @@ class Martingale:
             amplitudes=amplitudes,
             shifts=shifts,
             watch=None if watch is None else _WATCH * size * watch,
+            count=count,
             hinge_means=last_sum(amplitudes * hinges.hinge_mean(shifts)),
             normalisers=normalisers,
         )
@@ -109,4 +114,4 @@ class Martingale:
         for weights, move in pairs:
             if weights is not None:
                 total += last_sum(weights * move[:, :, None])
-        return total
+        return total if moves.chase is None else moves.calm * total + terms.count * moves.chase

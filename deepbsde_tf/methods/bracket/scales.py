@@ -37,7 +37,7 @@ def measure(moneyness: Array, speed: Array, carry: Array, flows: Array, lengths:
         so_far=spread(g[:-1]) + tiny,
         step=step + tiny,
         remaining=spread(g[-1] - g[:-1]) + tiny,
-        time_value=_TIME_VALUE * waiting + tiny,
+        time_value=_TIME_VALUE * np.maximum(waiting, step) + tiny,
         doubling=np.full(steps, _DOUBLING * spread(g.reshape(1, -1))[0] + tiny),
         flows=flows.mean(axis=1),
         damping=1 / (_GAIN_LIMIT * np.maximum(step / np.sqrt(lengths), usual_size(speed)) + tiny),
