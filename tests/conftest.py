@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -12,6 +13,8 @@ from tests.uncompiled import compile_nothing
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ["DEEPBSDE_CACHE"] = "off"
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+
+gc.set_threshold(200_000)  # traced graphs pile up, and each search for garbage walks them all
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

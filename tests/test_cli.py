@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import tomllib
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +15,7 @@ EXPIRED = TRADE.replace("maturity = 1.0", "maturity = 0").replace("strike = 100"
 
 def test_a_real_process_prints_the_result_and_nothing_else():
     done = deepbsde(
-        "price", EXAMPLES / "max_call.json", "--json", "--iterations=200", "--paths=8192"
+        "price", EXAMPLES / "max_call.json", "--json", "--iterations=100", "--paths=8192"
     )
     assert (done.returncode, done.stderr) == (0, "")
     result = json.loads(done.stdout)
@@ -36,7 +37,7 @@ def test_a_name_outside_the_locales_alphabet_is_still_printed():
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
     done = deepbsde("check", EXAMPLES / "desk_basket.toml", env=environment)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "Caf\\xe9" in done.stdout
+    assert "Café" in tomllib.loads(done.stdout)["market"]["names"]
 
 
 @pytest.mark.parametrize(
@@ -115,3 +116,41 @@ def test_solve_reads_a_deepbsde_configuration_and_its_run_exports(run_cli, tmp_p
     assert result["price"] == pytest.approx(1.6, rel=0.02)
     assert run_cli("export", tmp_path / "run", tmp_path / "model")[0] == 0
     assert run_cli("plot", tmp_path / "run")[0] == 0
+
+
+def test_check_spells_out_control_characters_in_names(run_cli, tmp_path):
+    names = 'names = ["a\\u009b", "b\\u202e"]'
+    (tmp_path / "trade.toml").write_text(TRADE.replace("assets = 20", names))
+    output = run_cli("check", tmp_path / "trade.toml")[1]
+    assert output.isascii()
+    assert tomllib.loads(output)["market"]["names"] == ["a\u009b", "b\u202e"]
+
+
+def test_a_books_table_has_every_greek_and_opens_in_excel(run_cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "café.toml").write_text(EXPIRED)
+    assert run_cli("price", "café.toml", "--csv", "out.csv", "--greeks", "all")[0] == 0
+    text = (tmp_path / "out.csv").read_text("utf-8")
+    (row,) = csv.DictReader(text.removeprefix("\ufeff").splitlines())
+    assert (text[0], row["file"], row["rho"], row["theta"]) == ("\ufeff", "café.toml", "0.0", "0.0")
+    assert json.loads(row["delta"]) == pytest.approx([-0.05] * 20)
+    assert json.loads(run_cli("price", "café.toml", "--json", "--greeks=none")[1])["delta"] is None
+
+
+def test_a_table_that_cannot_be_replaced_loses_no_result(run_cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "ab":
+        (tmp_path / f"{name}.toml").write_text(EXPIRED)
+    assert run_cli("price", "a.toml", "--csv", "out.csv")[0] == 0
+    replace = os.replace
+
+    def locked(source, target):
+        if os.path.basename(target) == "out.csv":
+            raise PermissionError(13, "it is open in a spreadsheet")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", locked)
+    status, output, error = run_cli("price", "a.toml", "b.toml", "--csv", "out.csv")
+    assert (status, output.count("bracket")) == (2, 2)
+    assert "out.2.csv" in error
+    assert len((tmp_path / "out.2.csv").read_text().splitlines()) == 3

@@ -4,12 +4,14 @@ import re
 import shlex
 import shutil
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.session import Session
 from experiments.report.pages import PAGES, filled
-from tests.helpers import EXAMPLES
+from tests.helpers import EXAMPLES, ROOT
 
 
 def blocks(language):
@@ -27,7 +29,7 @@ def small_runs(monkeypatch, tmp_path):
     solve = Session.solve
 
     def solve_small(self, problem, settings, **options):
-        small = {"iterations": 20, "paths": 1024, "tolerance": None}
+        small = {"iterations": 20, "paths": 1024, "tolerance": None, "batch_size": 64}
         return solve(self, problem, Settings(**settings.stated() | small), **options)
 
     monkeypatch.setattr(Session, "solve", solve_small)
@@ -71,3 +73,14 @@ def test_tables_follow_the_results_and_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_tutorial_runs_with_tables_and_pictures():
+    notebook = nbformat.read(EXAMPLES / "tutorial.ipynb", as_version=4)
+    notebook.cells[1].source = 'settings = {"iterations": 20, "paths": 1024, "greeks": "delta"}\n'
+    notebook.cells[1].source += "from tests import uncompiled\n"
+    notebook.cells[1].source += "uncompiled._backend.graph = uncompiled.compile_nothing"
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("image/png" in data for data in shown) == 4
+    assert sum("95% interval" in data.get("text/html", "") for data in shown) == 2

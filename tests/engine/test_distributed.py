@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pytest
 
+import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
 from tests.engine.worker_gradient import scheme_on
@@ -64,7 +65,8 @@ def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path
         "--distributed",
         "--json",
     ]
-    command += ["--out", tmp_path, "--resume", "--iterations=300", "--paths=8192"]
+    command += ["--out", tmp_path, "--resume", "--iterations=200", "--paths=8192"]
+    command += ["--greeks=none", "--batch-size=256"]
     with two_workers(command) as (chief, other):
         while not (tmp_path / "checkpoint-main.npz").exists():
             assert chief.poll() is None, chief.communicate()
@@ -81,3 +83,21 @@ def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path
     assert result["lower"] - 4 * result["std_error"] < 1.71216
     assert result["upper"] + 4 * result["upper_std_error"] > 1.71216
     assert np.ptp(result["interval"]) < 0.003 * 1.71216
+
+
+def test_workers_never_mix_two_trades(tmp_path):
+    for name, strike in {"a": 80, "b": 120}.items():
+        trade = {
+            "market": {"spot": 100, "volatility": 0.2, "rate": 0.02},
+            "option": {"payoff": "call", "strike": strike, "maturity": 1},
+        }
+        (tmp_path / f"{name}.json").write_text(json.dumps(trade))
+    (tmp_path / "runs" / "a").mkdir(parents=True)
+    (tmp_path / "runs" / "a" / "notes.txt").write_text("taken")
+    command = [*UNCOMPILED_COMMAND, "price", tmp_path / "a.json", tmp_path / "b.json"]
+    command += ["--distributed", "--out", tmp_path / "runs", "--method=lsm", "--greeks=none"]
+    with two_workers([*command, "--paths=65536"]) as workers:
+        errors = [worker.communicate(timeout=240)[1] for worker in workers]
+    assert [worker.returncode for worker in workers] == [2, 2], errors
+    saved = bsde.load(tmp_path / "runs" / "b")
+    assert saved.price == pytest.approx(2.547, abs=4 * saved.std_error)

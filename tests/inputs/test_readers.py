@@ -8,15 +8,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deepbsde_tf as bsde
+from deepbsde_tf.inputs.canonical import describe_trade
+from deepbsde_tf.inputs.columns import ASSETS
 from deepbsde_tf.inputs.equation_files import read_equation
-from deepbsde_tf.inputs.matrices import read_correlation
-from deepbsde_tf.inputs.tables import AssetRow, read_table
-from deepbsde_tf.inputs.trades import describe_trade, read_trade
+from deepbsde_tf.inputs.matrices import read_matrix
+from deepbsde_tf.inputs.tables import read_table
+from deepbsde_tf.inputs.trades import read_trade
 from tests.helpers import EXAMPLES
 
 NAMES = ["Steel", "Café", "A&B Co", "7203"]
 MATRIX = np.array([[1, 0.5, -0.25, 0], [0.5, 1, 0.1, 0.3], [-0.25, 0.1, 1, 0.7], [0, 0.3, 0.7, 1]])
 TRADE = (EXAMPLES / "geometric_put.toml").read_text()
+
+
+def read_correlation(path, names):
+    return read_matrix(path, names, []).among(names)
 
 
 @st.composite
@@ -48,7 +54,7 @@ def test_any_spelling_of_a_table_reads_the_same(tmp_path_factory, write, order, 
     keys = [list(columns)[index] for index in order]
     rows = [[*map(case, keys)], *zip(*(columns[key] for key in keys), strict=True)]
     path = write(tmp_path_factory.mktemp("table") / "assets.csv", rows)
-    assert read_table(path, AssetRow, []) == columns
+    assert read_table(path, ASSETS, ["spot"], []).columns == columns
 
 
 @given(
@@ -66,15 +72,15 @@ def test_any_layout_of_a_matrix_reads_the_same(tmp_path_factory, write, order, t
         for label, row, keeps in zip(labels, values, kept, strict=True)
     ]
     path = write(tmp_path_factory.mktemp("matrix") / "rho.csv", [[""] * side + labels] * top + rows)
-    assert np.array_equal(read_correlation(path, NAMES, [])[0], MATRIX)
+    assert np.array_equal(read_correlation(path, NAMES), MATRIX)
 
 
 @given(st.text('01.,;-%\n\t "aA', max_size=40) | st.text(max_size=20))
 def test_no_text_crashes_the_readers(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("noise") / "file.csv"
     readers = {
-        "": lambda: read_correlation(path, ["a", "b"], []),
-        "name,spot,volatility\n": lambda: read_table(path, AssetRow, []),
+        "": lambda: read_correlation(path, ["a", "b"]),
+        "name,spot,volatility\n": lambda: read_table(path, ASSETS, ["spot"], []),
         "[market]\n": lambda: read_trade(path),
     }
     for start, read in readers.items():
@@ -103,7 +109,7 @@ def test_no_text_crashes_the_readers(tmp_path_factory, text):
 )
 def test_matrices_from_pandas_numpy_and_a_larger_universe(tmp_path, text):
     (tmp_path / "rho.csv").write_text(text)
-    matrix, _ = read_correlation(tmp_path / "rho.csv", ["A", "B"], [])
+    matrix = read_correlation(tmp_path / "rho.csv", ["A", "B"])
     assert matrix.tolist() == [[1, 0.5], [0.5, 1]]
 
 
@@ -121,7 +127,7 @@ def test_matrices_from_pandas_numpy_and_a_larger_universe(tmp_path, text):
         ("assets", "name,spot\nA,1", "needs a column 'volatility'"),
         ("correlation", ",Steel,X\nSteel,1,0\nX,0,1", "has no row for the asset 'Rail'"),
         ("correlation", "1,0\n0.5,1", "row 1: value 2 differs from its mirror"),
-        ("correlation", "1,n/a\n0.5,1", "row 1"),
+        ("correlation", "1,0.5\n0.5x,1", "row 2"),
     ],
 )
 def test_an_unclear_table_is_refused_with_file_row_and_cause(tmp_path, file, text, message):
@@ -157,8 +163,8 @@ def test_the_desk_example_takes_its_data_from_the_tables():
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):
-    (tmp_path / "big.toml").write_bytes(b"#" * (8 * 2**20 + 1))
-    with pytest.raises(bsde.InputError, match="larger than the limit of 8 MB"):
+    (tmp_path / "big.toml").write_bytes(b"#" * (32 * 2**20 + 1))
+    with pytest.raises(bsde.InputError, match="larger than the limit of 32 MB"):
         read_trade(tmp_path / "big.toml")
 
 

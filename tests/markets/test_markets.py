@@ -84,7 +84,7 @@ def test_a_bermudan_swaption_is_worth_the_dearest_european_or_more(tmp_path):
         bonds = np.cumprod(1 / (1 + 0.25 * x[start, :, start:]), axis=1)
         swap = 0.04 * 0.25 * bonds.sum(axis=1) - (1 - bonds[:, -1])
         europeans.append(np.mean(discounts[start] * np.maximum(swap, 0)))
-    solution = bsde.price(CURVE, option, out=tmp_path / "run", **FAST)
+    solution = bsde.price(CURVE, option, out=tmp_path / "run", greeks="none", **FAST)
     assert max(europeans) < solution.interval[0] < solution.interval[1] < 1.3 * max(europeans)
     assert solution.exercise_dates.tolist() == [1, 1.5, 2, 2.5]
     loaded = bsde.load(tmp_path / "run")
@@ -103,7 +103,9 @@ def test_heston_stays_sound_when_the_feller_condition_fails(tmp_path):
         spot_variance_correlation=-0.7,
     )
     option = bsde.Option(bsde.Call(strike=100), maturity=1.0)
-    solution = bsde.price(heston, option, **FAST | {"paths": 2**17})
+    solution = bsde.price(
+        heston, option, steps=4, substeps=8, **FAST | {"paths": 2**17, "greeks": "delta"}
+    )
     value = oracles.european_heston(heston, option)
     assert solution.price == pytest.approx(value, rel=0.003)
     assert any("time steps add a bias" in warning for warning in solution.warnings)

@@ -26,7 +26,7 @@ def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
         model = backward.subnetwork(step)
         assert model(x[step]).numpy() == pytest.approx(stacked[step], rel=1e-5)
     assert [layer.units for layer in model.layers[2:]] == [13, 13, 3]
-    assert len(backward.networks.trainable_variables) == 6
+    assert len(backward.network.subnetworks.trainable_variables) == 6
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -8,7 +8,11 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from tests.helpers import ANSWERS, EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.store import runs
+from experiments.equations import Linear
+from tests.helpers import EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
 
 
 @pytest.fixture
@@ -16,9 +20,17 @@ def run(tmp_path):
     return shutil.copytree(FIXTURES / "bracket", tmp_path / "run")
 
 
-@pytest.mark.parametrize("name", ANSWERS)
-def test_runs_saved_in_format_1_give_the_answers_they_gave(name):
-    solution, stored = bsde.load(FIXTURES / name), ANSWERS[name]
+@pytest.mark.parametrize(
+    ("folder", "stored"),
+    [
+        pytest.param(path.parent / name, stored, id=f"{path.parent.name}-{name}")
+        for path in sorted(FIXTURES.parent.glob("format*/answers.json"))
+        for name, stored in json.loads(path.read_text()).items()
+    ],
+)
+def test_runs_of_every_format_give_the_answers_they_gave(folder, stored):
+    own = {"payoff": lambda x: x[:, 0] - x[:, 1]} if folder.name == "own_payoff" else {}
+    solution = bsde.load(folder, **own)
     assert solution.price == stored["price"]
     for question, answer in stored["answers"].items():
         found = getattr(solution, question)(stored["time"], stored["states"])
@@ -86,7 +98,8 @@ def interrupt_at_a_checkpoint(words, run, stop):
 
 def test_a_killed_run_resumes_to_the_unbroken_result_without_its_csv_files(run_cli, tmp_path):
     desk, run = shutil.copytree(EXAMPLES, tmp_path / "desk"), tmp_path / "run"
-    words = ["price", desk / "desk_basket.toml", "--json", "--iterations=600", "--paths=4096"]
+    words = ["price", desk / "desk_basket.toml", "--json", "--iterations=600", "--paths=1024"]
+    words += ["--greeks=none", "--batch-size=128"]
     unbroken = json.loads(run_cli(*words)[1])
     interrupt_at_a_checkpoint([*words, "--out", run], run, signal.SIGKILL)
     assert 0 < np.load(run / "checkpoint-main.npz")["position"][1] < 600
@@ -99,3 +112,47 @@ def test_a_killed_run_resumes_to_the_unbroken_result_without_its_csv_files(run_c
     assert {"file": resumed["file"], **loaded.to_dict()} == resumed
     assert loaded.history["iteration"] == list(range(10, 601, 10))
     assert loaded.value(0.0, [84.5, 120.25, 47.8, 63.1]) == pytest.approx(loaded.price, rel=0.01)
+
+
+class Drifting(bsde.BlackScholes):
+    push: float = 0.0
+
+    def step(self, t, h, x, xi):
+        return super().step(t, h, x, xi) + self.push * h
+
+
+@pytest.mark.parametrize("part", ["payoff", "market", "equation"])
+def test_other_code_is_refused_on_resuming_and_on_loading(tmp_path, part):
+    def own(change):
+        return {
+            "payoff": lambda x: x[:, 0] - 80 - change,
+            "market": Drifting(spot=100, volatility=0.2, rate=0, push=change),
+            "equation": type("Shifted", (Linear,), {"terminal": lambda _, x: x + change})(),
+        }[part]
+
+    def run(change):
+        settings = {"out": tmp_path, "resume": True, "steps": 1, "iterations": 0, "paths": 1024}
+        if part == "equation":
+            return bsde.solve(own(change), **settings)
+        parts = {"market": market(), "payoff": bsde.Call(strike=80), part: own(change)}
+        option = bsde.Option(parts["payoff"], maturity=1)
+        return bsde.price(parts["market"], option, method="lsm", greeks="none", **settings)
+
+    assert run(0.0).price == run(0.0).price == bsde.load(tmp_path, **{part: own(0.0)}).price
+    with pytest.raises(bsde.InputError, match=f"{part}: gives other answers"):
+        run(1.0)
+    with pytest.raises(bsde.InputError, match=f"{part}: gives other answers"):
+        bsde.load(tmp_path, **{part: own(1.0)})
+
+
+def test_an_unfinished_run_of_format_1_starts_again_with_a_note(tmp_path, monkeypatch):
+    trade = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(runs, "FORMAT", 1)
+        runs.RunFolder(tmp_path, OptionProblem(*trade), Settings()).open(
+            resume=False, overwrite=False, write=True
+        )
+    (tmp_path / "checkpoint-main.npz").write_text("of other networks")
+    solution = bsde.price(*trade, out=tmp_path, resume=True)
+    assert solution.price == 10
+    assert "started again" in solution.warnings[0]

@@ -9,6 +9,7 @@ from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.simulation.view import moves_of
+from experiments import oracles
 from tests.helpers import market, random_scheme
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
@@ -25,6 +26,19 @@ TRADES = {
         market(assets=14, volatility=np.linspace(0, 0.4, 14)),
         bermudan(bsde.MaxCall(strike=100)),
     ),
+    "note": (
+        UNLIKE,
+        bsde.Note(maturity=1, coupon_dates=2, issuer_call=True, barrier=0.85, barrier_dates=6),
+    ),
+    "rights and a barrier": (
+        market(),
+        bermudan(bsde.Put(strike=100), rights=2, barrier={"kind": "up-and-out", "level": 115}),
+    ),
+    "heston": (
+        oracles.SMILING.replace(spot_variance_correlation=0.7),
+        bermudan(bsde.Call(strike=100)),
+    ),
+    "local volatility": (oracles.heston_smile(), bermudan(bsde.Put(strike=100))),
     "function": (UNLIKE, bermudan(lambda x: tf.nn.relu(x[:, 0] - x[:, 2]))),
 }
 
@@ -39,8 +53,9 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
         batch = scheme.batch(problem, problem.x0[None], xi)
         moves = moves_of(problem, batch.paths.x[:-1], batch.view, batch.paths)
         terms = batch.terms._asdict()
-        kinds = [["holdings"], ["z"], ["watch"], ["amplitudes", "hinge_means"]]
-        kinds = [names for names in kinds if terms[names[0]] is not None]
+        kinds = [["holdings"], ["z"], ["watch"], ["count"], ["amplitudes", "hinge_means"]]
+        present = terms | {"count": moves.chase}
+        kinds = [names for names in kinds if present[names[0]] is not None]
         zeros = {name: 0 * terms[name] for names in kinds for name in names}
         alone = (zeros | {name: terms[name] for name in names} for names in kinds)
         return [scheme.martingale.increments(batch.terms._replace(**each), moves) for each in alone]

@@ -74,27 +74,27 @@ def test_many_states_at_once_equal_single_calls(solution):
 @pytest.mark.xla
 def test_a_book_is_monotone_in_strike_and_each_trade_meets_the_tolerance():
     options = [bsde.Option(bsde.Put(strike=k), maturity=1.0, exercise=5) for k in (38, 40, 42)]
-    model = put()[0]
-    solutions = bsde.price_many([(model, option) for option in options], tolerance=0.002)
+    model, settings = put()[0], {"tolerance": 0.002, "greeks": "none"}
+    solutions = bsde.price_many([(model, option) for option in options], **settings)
     for option, found in zip(options, solutions, strict=True):
         assert_brackets(found, reference.geometric(model, option).value, width=0.002)
         assert found.tolerance_reached
     assert solutions[0].price < solutions[1].price < solutions[2].price
     pool.forget()
-    alone = bsde.price(model, options[2], tolerance=0.002)
+    alone = bsde.price(model, options[2], **settings)
     assert alone.to_dict() | {"seconds": 0} == solutions[2].to_dict() | {"seconds": 0}
     assert solutions[0].value(0.0, 36.0) == pytest.approx(solutions[0].price, rel=0.01)
 
 
 def test_a_tolerance_out_of_reach_ends_at_the_time_limit_and_says_so():
-    found = bsde.price(*put(3), tolerance=7e-5, time_limit=1)
+    found = bsde.price(*put(3), tolerance=7e-5, time_limit=1, greeks="none")
     assert found.tolerance_reached is False
     assert "not reached within the time limit" in found.warnings[-1]
     assert_brackets(found, reference.geometric(*put(3)).value, width=0.5)
 
 
 def test_lsm_lies_just_below_the_binomial_value_of_the_max_call():
-    lsm = bsde.price(*max_call(2), method="lsm", paths=2**19)
+    lsm = bsde.price(*max_call(2), method="lsm", paths=2**19, greeks="none")
     assert 13.902 * 0.995 < lsm.price < 13.902 + 4 * lsm.std_error
     assert (lsm.upper, lsm.interval[1]) == (None, None)
     assert lsm.exercise(2.0, [[180, 90], [100, 100]]).tolist() == [True, False]
@@ -121,7 +121,7 @@ def test_the_order_of_assets_does_not_matter():
 
 
 def test_american_is_an_estimate_with_no_upper_bound(tmp_path):
-    found = bsde.price(*put("american"), out=tmp_path, **FAST | {"iterations": 400})
+    found = bsde.price(*put("american"), out=tmp_path, greeks="none", **FAST | {"batch_size": 128})
     assert found.price == pytest.approx(4.48667, rel=0.001)
     assert found.lower < found.price
     assert (found.upper, found.interval[1]) == (None, None)

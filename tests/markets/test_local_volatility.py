@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf import reference
+from deepbsde_tf._backend import tf
+from experiments import oracles
+from tests.helpers import FAST, market
+
+
+@pytest.fixture(scope="module")
+def smile():
+    return oracles.heston_smile()
+
+
+def test_the_fit_meets_the_quotes_and_stays_sound_far_beyond_them(smile):
+    assert max(abs(quote["fitted"] - quote["volatility"]) for quote in smile.fit()) < 0.001
+    assert smile.caveats() == []
+    prices = tf.constant(np.geomspace(1e-3, 1e6, 500)[:, None])
+    for time in (0.0, 0.7, 10.0):
+        sigma = (smile.local_volatility(time, prices) / prices).numpy()
+        assert 0.01 < sigma.min() < sigma.max() < 2
+
+
+def test_a_quote_that_allows_an_arbitrage_is_named(smile):
+    volatilities = np.array(smile.surface.volatility)
+    volatilities[22] += 0.05
+    bent = smile.replace(surface=smile.surface.replace(volatility=volatilities))
+    assert "arbitrage" in bent.caveats()[0]
+    assert "maturity 1, strike 100" in bent.caveats()[0]
+
+
+@pytest.mark.xla
+def test_a_bermudan_put_matches_finite_differences(smile, tmp_path):
+    put = bsde.Option(bsde.Put(strike=100), maturity=1, exercise="3M")
+    solution = bsde.price(
+        smile,
+        put,
+        out=tmp_path / "run",
+        greeks="none",
+        steps=4,
+        substeps=13,
+        **FAST | {"paths": 2**16},
+    )
+    assert solution.price == pytest.approx(oracles.local_bermudan(smile, put), rel=0.004)
+    assert abs(solution.step_bias) < 0.003 * solution.price + 4 * solution.step_bias_std_error
+    assert len(solution.times) == 5
+    loaded = bsde.load(tmp_path / "run")
+    assert loaded.value(0.5, 90.0) == solution.value(0.5, 90.0)
+    loaded.export(tmp_path / "model")
+
+
+def test_a_flat_surface_is_black_scholes_with_its_greeks():
+    rows = [(t, k, 0.25) for t in (0.5, 1) for k in (70, 100, 140)]
+    local = bsde.LocalVolatility(spot=[100, 105], rate=0.02, correlation=0.5, surface=rows)
+    option = bsde.Option(bsde.GeometricPut(strike=100), maturity=1)
+    found = bsde.price(local, option, method="lsm", steps=2, substeps=2, paths=2**18)
+    exact = reference.geometric(market(spot=[100, 105], volatility=0.25, correlation=0.5), option)
+    assert found.price == pytest.approx(exact.value, abs=4 * found.std_error)
+    for greek in ("delta", "vega", "rho"):
+        assert getattr(found, greek) == pytest.approx(getattr(exact, greek), rel=0.02)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf._backend import like
+from deepbsde_tf.methods.american import PERIODS, extrapolate
+from deepbsde_tf.methods.result import Result
+from tests.helpers import market
+
+
+def legs(prices, european=0.0):
+    fates = {"exercise_dates": np.array([0, 1.0]), "exercise_probability": np.array([0, 0.5])}
+    results = [
+        Result(price=p, std_error=1e-6, lower=p, interval=(p, None), **fates) for p in prices
+    ]
+    results[-1].european = european
+    return results
+
+
+@pytest.mark.parametrize("order", [1, 0.7, 0.5])
+def test_the_order_is_measured(order):
+    found = extrapolate(legs([10 - n**-order for n in PERIODS]))
+    assert found.price == pytest.approx(10, abs=1e-6)
+    assert f"order of {order}" in found.warnings[0]
+
+
+def test_the_error_covers_what_the_extrapolation_leaves():
+    found = extrapolate(legs([10 - 1 / n - 5 / n**2 for n in PERIODS]))
+    assert 0 < abs(found.price - 10) < found.std_error
+
+
+def test_noise_never_takes_the_price_below_the_european_or_its_own_bound():
+    assert extrapolate(legs([5.0, 5.1, 5.0])).price == 5.1
+    assert extrapolate(legs([5.0, 5.0, 5.0], european=5.2)).price == 5.2
+
+
+def test_a_one_touch_converges_like_the_root_of_the_step():
+    touch = bsde.Option(lambda x: like(x[:, 0] >= 100, x), maturity=1, exercise="american")
+    found = bsde.price(market(spot=90, rate=0.04), touch, method="lsm", paths=2**18, greeks="none")
+    assert found.price == pytest.approx(0.621327, abs=3 * found.std_error)
+    assert found.lower < 0.59
+
+
+def test_exercise_just_before_a_dividend():
+    model = market(spot=2900, rate=0, dividends=[{"time": "27D", "amount": 40}])
+    call = bsde.Option(bsde.Call(strike=2800), maturity="28D", exercise="american")
+    assert 27 - 365 * call.bermudan(model, 4).dates[-2] == pytest.approx(0, abs=0.01)
+    once = call.replace(exercise=call.bermudan(model, 1).dates)
+    assert bsde.price(model, once, greeks="none").price == pytest.approx(124.3031, rel=5e-4)

@@ -1,0 +1,116 @@
+"""Revaluation, scenarios and exposure, all from one trained put."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import deepbsde_tf as bsde
+from deepbsde_tf import reference
+from tests.helpers import FAST, assert_brackets, put
+
+MARKET, OPTION = put([0.25, 0.5, 0.75], spot=40)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    bsde.price(MARKET, OPTION, out=folder, greeks="none", **FAST)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("changes", "terms"),
+    [
+        ({"spot": 37}, OPTION),
+        ({"volatility": 0.25}, OPTION),
+        ({"spot": 39}, OPTION.replace(maturity=0.7, exercise=[0.2, 0.45])),
+    ],
+    ids=["spot", "volatility", "later"],
+)
+def test_a_revaluation_is_about_as_narrow_as_its_run_and_leaves_it_alone(run, changes, terms):
+    solution, moved = bsde.load(run), MARKET.replace(**changes)
+    before = solution.to_dict(), solution.value(0.5, 38.0)
+    found = solution.revalue(moved, terms)
+    width = 3 * np.ptp(solution.interval) / min(solution.price, found.price)
+    assert_brackets(found, reference.geometric(moved, terms).value, width)
+    assert (solution.to_dict(), solution.value(0.5, 38.0)) == before
+
+
+@pytest.mark.parametrize(
+    ("market", "terms", "message"),
+    [
+        (MARKET, OPTION.replace(payoff=bsde.Put(strike=41)), "strike: is 41"),
+        (MARKET, OPTION.replace(payoff=bsde.Call(strike=40)), "payoff: is 'Call'"),
+        (MARKET, OPTION.replace(exercise=[0.25, 0.6, 0.75]), "exercise dates"),
+        (MARKET, bsde.Note(maturity=1), "contract: is 'Note'"),
+        (bsde.LocalVolatility(spot=40, rate=0, surface=[(1, 40, 0.2)]), OPTION, "model"),
+    ],
+)
+def test_another_contract_or_model_is_refused(run, market, terms, message):
+    with pytest.raises(bsde.InputError, match=message):
+        bsde.load(run).revalue(market, terms)
+
+
+def test_a_note_keeps_its_initial_prices_and_its_barrier_on_a_later_day():
+    def note(today):
+        dates = {"coupon_dates": ["2027-07-01", "2028-01-01"], "barrier_dates": ["2027-04-01"]}
+        return bsde.Note(
+            valuation_date=today, maturity="2028-01-01", coupon=0.1, barrier=0.8, **dates
+        )
+
+    calm = MARKET.replace(volatility=1e-4, rate=0)
+    first = bsde.price(calm, note("2027-01-01"), iterations=0, paths=4096, greeks="none")
+    later = first.revalue(calm.replace(spot=30), note("2027-04-01"))
+    assert (first.price, later.price) == pytest.approx((110, 85), abs=0.01)
+
+
+def test_the_commands(run, run_cli, tmp_path):
+    (tmp_path / "now.toml").write_text("[market]\nspot = 42\nvolatility = 0.2\nrate = 0.06")
+    status, output, _ = run_cli("revalue", run, tmp_path / "now.toml", "--json")
+    exact = reference.geometric(MARKET.replace(spot=42), OPTION).value
+    assert (status, json.loads(output)["price"]) == (0, pytest.approx(exact, rel=0.005))
+
+    files = ["--csv", tmp_path / "grid.csv", "--plot", tmp_path / "grid.png"]
+    output = run_cli("scenarios", run, "--spot=0,0.05", "--volatility=0,0.02", "--json", *files)[1]
+    cells = [json.loads(line) for line in output.splitlines()]
+    for cell in cells:
+        shifted = MARKET.shifted(cell["spot_shift"], cell["volatility_shift"])
+        change = (
+            reference.geometric(shifted, OPTION).value - reference.geometric(MARKET, OPTION).value
+        )
+        assert cell["change"] == pytest.approx(change, abs=4 * cell["change_std_error"] + 1e-3)
+    assert (
+        len(cells)
+        == len(list(csv.DictReader((tmp_path / "grid.csv").read_text().split("\n"))))
+        == 4
+    )
+    assert (tmp_path / "grid.png").stat().st_size > 0
+    assert run_cli("scenarios", run, "--volatility=-0.3")[0] == 2
+
+    status, output, _ = run_cli("exposure", run, "--hazard-rate=2%", "--plot", tmp_path / "e.png")
+    assert (status, "CVA" in output, (tmp_path / "e.png").exists()) == (0, True, True)
+
+
+def test_exposure_matches_quadrature_and_the_policys_remaining_cash(run):
+    solution = bsde.load(run)
+    profile = solution.exposure(0.9, hazard_rate=0.02, recovery=0.4)
+    edges = np.linspace(np.log(15), np.log(90), 4001)
+    prices = np.exp(0.5 * (edges[1:] + edges[:-1]))
+    moves = np.diff(norm.cdf(edges, np.log(prices)[:, None] + 0.01, 0.1))
+    values, stops = [np.maximum(40 - prices, 0)], [prices > 0]
+    for _ in range(3):
+        waiting = np.exp(-0.015) * moves @ values[0]
+        stops.insert(0, 40 - prices > waiting)
+        values.insert(0, np.maximum(40 - prices, waiting))
+    mass = np.diff(norm.cdf(edges, np.log(40) + 0.01, 0.1))
+    for date in range(4):
+        assert profile.expected[date + 1] == pytest.approx(mass @ values[date], rel=0.015)
+        potential = np.interp(0.1, mass.cumsum() - mass / 2, values[date])
+        assert profile.potential[date + 1] == pytest.approx(potential, rel=0.015)
+        mass = (mass * ~stops[date]) @ moves
+    assert profile.discounted[1] == pytest.approx(solution.price, rel=0.01)
+    defaults = -np.diff(np.exp(-0.02 * profile.times))
+    assert profile.cva == pytest.approx(0.6 * defaults @ profile.discounted[1:], rel=1e-4)
