@@ -81,8 +81,13 @@ class Experiment:
         self._context = multiprocessing.get_context("forkserver")
         self._context.set_forkserver_preload(["deepbsde_tf.networks.stacked"])
 
-    def row(self, name: str, function: Callable[..., Row], **arguments: Any) -> Row:
-        """function(**arguments), unless `name`.csv has a row with these arguments already."""
+    def row(
+        self, name: str, function: Callable[..., Row], /, alone: bool = True, **arguments: Any
+    ) -> Row:
+        """function(**arguments), unless `name`.csv has a row with these arguments already.
+
+        Rows that are not `alone` run in this process, and share its compiled code.
+        """
         path = self.folder / f"{name}.csv"
         rows, arguments = read_rows(path), {**arguments, "quick": int(self.quick)}
         for row in rows:
@@ -90,8 +95,11 @@ class Experiment:
                 return row
         if self._only and name not in self._only:
             return {}
-        with ProcessPoolExecutor(1, self._context) as process:
-            row = arguments | process.submit(_measured, function, arguments).result()
+        if alone:
+            with ProcessPoolExecutor(1, self._context) as process:
+                row = arguments | process.submit(_measured, function, arguments).result()
+        else:
+            row = arguments | _measured(function, arguments)
         row = {k: float(f"{v:.8g}") if isinstance(v, float) else v for k, v in row.items()}
         print(name, *(f"{k}={v}" for k, v in row.items() if v is not None), flush=True)
         row["versions"] = ", ".join(f"{library} {number}" for library, number in versions().items())

@@ -1,20 +1,15 @@
 """Heston, American exercise, two interest rates and Bermudan swaptions, with default settings."""
 
-from pathlib import Path
+import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf._backend import tf
 from experiments import oracles
 from experiments.harness import QUICK, Experiment, Row, estimates
+from experiments.trades import example
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 # Ikonen and Toivanen's American puts, as quoted in QuantLib's test suite.
 HESTON_PUTS = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
-
-
-def example(name: str) -> tuple[bsde.Market, bsde.Option]:
-    problem = read_trade(EXAMPLES / f"{name}.toml").problem
-    return problem.market, problem.option
 
 
 def heston(feller: str, steps: int | None, quick: bool) -> Row:
@@ -32,15 +27,65 @@ def heston(feller: str, steps: int | None, quick: bool) -> Row:
     option = bsde.Option(bsde.Call(strike=100), maturity=1.0)
     solution = bsde.price(market, option, steps=steps, **QUICK if quick else {})
     exact = oracles.european_heston(market, option)
-    return {"n": len(solution.times) - 1, "exact": exact, **estimates(solution)}
+    return {"step_bias": solution.step_bias, "exact": exact, **estimates(solution)}
 
 
 def american(model: str, spot: int, quick: bool) -> Row:
+    if model == "one-touch":
+        market = bsde.BlackScholes(spot=spot, volatility=0.2, rate=0.04)
+        touch = bsde.Option(
+            lambda x: tf.cast(x[:, 0] >= 100, x.dtype), maturity=1, exercise="american"
+        )
+        return {"exact": 0.621327, **estimates(bsde.price(market, touch, greeks="none"))}
+    if model == "long call":
+        market = bsde.BlackScholes(spot=spot, volatility=0.8, rate=0.0022)
+        call = bsde.Option(bsde.Call(strike=1), maturity=10, exercise="american")
+        return {"exact": 0.796354, **estimates(bsde.price(market, call))}
+    if model == "cash dividend":
+        market = bsde.BlackScholes(
+            spot=spot, volatility=0.2, rate=0, dividends=[{"time": "27D", "amount": 40}]
+        )
+        call = bsde.Option(bsde.Call(strike=2800), maturity="28D", exercise="american")
+        return {"exact": 124.3031, **estimates(bsde.price(market, call))}
     if model == "black-scholes":
         return {"exact": 4.48667, **estimates(bsde.price(*example("american_put")))}
     market, option = example("heston_american_put")
     market = bsde.Heston(**{**dict(market), "spot": spot})
     return {"exact": HESTON_PUTS[spot], **estimates(bsde.price(market, option))}
+
+
+def real_market(trade: str, quick: bool) -> Row:
+    if trade == "curves":
+        return {"exact": 12.98873, **estimates(bsde.price(*example("curves_and_dividends")))}
+    if trade == "heavy heston":
+        market = oracles.SMILING.replace(
+            rate=0,
+            dividend=0,
+            variance=0.04,
+            long_variance=0.04,
+            mean_reversion=0.5,
+            vol_of_variance=1,
+            spot_variance_correlation=0.7,
+        )
+        return {
+            "exact": 12.4611,
+            **estimates(bsde.price(market, bsde.Option(bsde.Call(strike=100), maturity=5))),
+        }
+    market = oracles.heston_smile()
+    put = bsde.Option(bsde.Put(strike=100), maturity=2, exercise="3M")
+    return {"exact": oracles.local_bermudan(market, put), **estimates(bsde.price(market, put))}
+
+
+def smile(maturity: float, quick: bool) -> Row:
+    """The worst errors in volatility at one maturity: of the fit, and of simulated Europeans."""
+    market, errors = oracles.heston_smile(), []
+    quotes = [quote for quote in market.fit() if quote["maturity"] == maturity]
+    for quote in quotes[::4]:
+        option = bsde.Option(bsde.Put(strike=quote["strike"]), maturity=maturity)
+        price = bsde.price(market, option, greeks="none", iterations=200, paths=2**17).price
+        errors.append(abs(oracles.implied_volatility(market, option, price) - quote["volatility"]))
+    fit = np.max([abs(quote["fitted"] - quote["volatility"]) for quote in quotes])
+    return {"fit_error": float(fit), "simulated_error": max(errors)}
 
 
 def two_rates(borrowing_rate: float, quick: bool) -> Row:
@@ -58,12 +103,18 @@ if __name__ == "__main__":
     experiment = Experiment(__doc__)
     experiment.row("heston", heston, feller="violated", steps=4)
     if not experiment.quick:
-        for feller, steps in (("violated", 12), ("violated", None), ("met", 4), ("met", None)):
+        for feller, steps in (("violated", None), ("met", 4), ("met", None)):
             experiment.row("heston", heston, feller=feller, steps=steps)
         for method in ("bracket", "lsm"):
             experiment.row("swaption", swaption, method=method)
         for borrowing_rate in (0.02, 0.08):
             experiment.row("two_rates", two_rates, borrowing_rate=borrowing_rate)
-        experiment.row("american", american, model="black-scholes", spot=36)
+        for trade in ("curves", "smile", "heavy heston"):
+            experiment.row("real_market", real_market, trade=trade)
+        for maturity in (0.25, 2):
+            experiment.row("smile", smile, maturity=maturity)
+        spots = {"black-scholes": 36, "one-touch": 90, "long call": 1, "cash dividend": 2900}
+        for model, spot in spots.items():
+            experiment.row("american", american, model=model, spot=spot)
         for spot in HESTON_PUTS:
-            experiment.row("american", american, model="heston", spot=spot)
+            experiment.row("american", american, alone=False, model="heston", spot=spot)

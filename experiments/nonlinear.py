@@ -1,35 +1,67 @@
-"""Forward against backward on the seven equations of Han, Jentzen and E, with default settings."""
+"""Forward against backward on nonlinear equations with default settings, and with Han's own."""
 
 import math
 
 import deepbsde_tf as bsde
+from deepbsde_tf._backend import tf
+from experiments.equations import Linear, Ridges, Stiff, z_error
 from experiments.harness import QUICK, Experiment, Row, estimates
 
-# The steps and the value of Y_0 that their papers give.
-PUBLISHED = {
-    "HJBLQ": (20, 4.5901),
-    "AllenCahn": (20, 0.052802),
-    "PricingDefaultRisk": (40, 57.3),
-    "PricingDiffRate": (20, None),
-    "BurgersType": (30, 0.5),
-    "QuadraticGradient": (30, math.sin(1)),
-    "ReactionDiffusion": (30, 1.6),
+KINDS = bsde.equations
+# The values of Han, Jentzen and E, but for PricingDiffRate's, which is by multilevel Picard.
+EQUATIONS = {
+    "HJBLQ": (KINDS.HJBLQ, 4.59016),
+    "HJBLQ, strength 10": (lambda: KINDS.HJBLQ(strength=10), 4.49293),
+    "AllenCahn": (KINDS.AllenCahn, 0.052802),
+    "PricingDefaultRisk": (KINDS.PricingDefaultRisk, 57.3),
+    "PricingDiffRate": (KINDS.PricingDiffRate, 21.299),
+    "BurgersType": (KINDS.BurgersType, 0.5),
+    "QuadraticGradient": (KINDS.QuadraticGradient, math.sin(1)),
+    "ReactionDiffusion": (KINDS.ReactionDiffusion, 1.6),
+    "Ridges": (Ridges, None),
+    "Linear": (Linear, 2.5 * math.e - 1),
+    "Stiff": (Stiff, -0.700104),
+}
+# From the files of Han's DeepBSDE code: steps, iterations, learning rates and their boundaries.
+HAN = {
+    "ReactionDiffusion": (30, 240, [1e-2, 1e-2], [120]),
+    "HJBLQ": (20, 2000, [1e-2, 1e-2], [1000]),
+    "AllenCahn": (20, 4000, [5e-4, 5e-4], [2000]),
+    "PricingDiffRate": (20, 4000, [5e-3, 5e-3], [2000]),
+    "QuadraticGradient": (30, 4000, [5e-3, 5e-3], [2000]),
+    "PricingDefaultRisk": (40, 6000, [8e-3, 8e-3], [3000]),
+    "BurgersType": (30, 30_000, [1e-2, 1e-3, 1e-4], [15_000, 25_000]),
 }
 
 
-def run(equation: str, method: str, quick: bool) -> Row:
-    steps, exact = PUBLISHED[equation]
-    settings = {"method": method, "steps": steps} | (QUICK if quick else {})
+def _solved(name: str, settings: Row) -> Row:
+    kind, exact = EQUATIONS[name]
+    equation = kind()
+    exact = exact or float(equation.exact_y(0.0, tf.constant(equation.x0[None]))[0, 0])
     try:
-        solution = bsde.solve(getattr(bsde.equations, equation)(), **settings)
+        solution = bsde.solve(equation, **settings)
     except bsde.RunError:
         return {"exact": exact, "outcome": "diverged"}
     warned = any("not converged" in warning for warning in solution.warnings)
-    return {"exact": exact, "outcome": "warned" if warned else "converged", **estimates(solution)}
+    row = {"exact": exact, "outcome": "warned" if warned else "converged"}
+    return row | {"z_error": z_error(equation, solution), **estimates(solution)}
+
+
+def by_default(equation: str, method: str, quick: bool) -> Row:
+    return _solved(equation, {"method": method} | (QUICK | {"steps": 4} if quick else {}))
+
+
+def as_han_does(equation: str, quick: bool) -> Row:
+    names = ("steps", "iterations", "learning_rate", "learning_rate_boundaries")
+    hidden = [EQUATIONS[equation][0]().dim + 10] * 2
+    settings = {"method": "forward", "hidden": hidden, "batch_size": 64, "dtype": "float64"}
+    return _solved(equation, settings | dict(zip(names, HAN[equation], strict=True)))
 
 
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
-    for equation in ("BurgersType",) if experiment.quick else PUBLISHED:
+    for equation in ("BurgersType",) if experiment.quick else EQUATIONS:
         for method in ("forward",) if experiment.quick else ("forward", "backward"):
-            experiment.row("nonlinear", run, equation=equation, method=method)
+            experiment.row("nonlinear", by_default, equation=equation, method=method)
+    for equation in () if experiment.quick else HAN:
+        experiment.row("nonlinear_han", as_han_does, equation=equation)

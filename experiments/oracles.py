@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
+from scipy.interpolate import CubicSpline
 
 import deepbsde_tf as bsde
+from deepbsde_tf._backend import tf
 
 TODAY = ql.Date(1, 1, 2030)
 ql.Settings.instance().evaluationDate = TODAY
@@ -69,28 +71,64 @@ def european_heston(market: bsde.Heston, option: bsde.Option) -> float:
     return instrument.NPV()
 
 
-def max_call(
-    market: bsde.BlackScholes, option: bsde.Option, order: int, calibration: int, samples: int
-) -> tuple[float, float]:
-    """MCAmericanBasketEngine, which exercises at each of its steps: (price, standard error)."""
-    d, steps = market.assets, len(option.dates) - 1
-    processes = ql.StochasticProcessArray(
-        [_process(market, j) for j in range(d)], np.eye(d).tolist()
+SMILING = bsde.Heston(
+    spot=100,
+    rate=0.03,
+    dividend=0.01,
+    variance=0.04,
+    long_variance=0.05,
+    mean_reversion=1.5,
+    vol_of_variance=0.6,
+    spot_variance_correlation=-0.7,
+)
+
+
+def implied_volatility(market: Any, option: bsde.Option, price: float) -> float:
+    """Of a European option on one asset, under flat rates."""
+    time, dividend = option.maturity, np.ravel(market.dividend)[0]
+    forward = market.x0[0] * np.exp((market.rate - dividend) * time)
+    kind, discount = _payoff(option).optionType(), np.exp(-market.rate * time)
+    deviation = ql.blackFormulaImpliedStdDev(kind, option.payoff.strike, forward, price, discount)
+    return deviation / time**0.5
+
+
+def heston_smile() -> bsde.LocalVolatility:
+    """Quotes from `SMILING`: four maturities, nine strikes each, and four decimals."""
+    rows = []
+    for maturity in (0.25, 0.5, 1.0, 2.0):
+        for strike in np.round(100 * np.exp(0.2 * maturity**0.5 * np.linspace(-2, 2, 9))):
+            option = bsde.Option(bsde.Put(strike=strike), maturity=maturity)
+            volatility = implied_volatility(SMILING, option, european_heston(SMILING, option))
+            rows.append((maturity, strike, round(volatility, 4)))
+    return bsde.LocalVolatility(spot=100, rate=0.03, dividend=0.01, surface=rows)
+
+
+def local_bermudan(market: bsde.LocalVolatility, option: bsde.Option) -> float:
+    """QuantLib's finite differences, under a table of the market's own local volatility."""
+    times = (np.arange(round(360 * option.maturity) + 1) + 0.01) / 360
+    prices = market.x0[0] * np.exp(np.linspace(-3, 3, 601))
+    table = [
+        market.local_volatility(t, tf.constant(prices[:, None])).numpy()[:, 0] / prices
+        for t in times
+    ]
+    matrix = ql.Matrix(np.transpose(table).tolist())
+    surface = ql.FixedLocalVolSurface(
+        TODAY, times.tolist(), prices.tolist(), matrix, ql.Actual360()
     )
-    exercise = ql.AmericanExercise(TODAY, _day(option.maturity))
-    instrument = ql.BasketOption(ql.MaxBasketPayoff(_payoff(option)), exercise)
-    engine = ql.MCAmericanBasketEngine(
-        processes,
-        "pseudorandom",
-        timeSteps=steps,
-        antitheticVariate=True,
-        requiredSamples=samples,
-        nCalibrationSamples=calibration,
-        polynomOrder=order,
-        seed=1,
+    surface.enableExtrapolation()
+    flat = ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.3, ql.Actual360())  # only sizes the grid
+    process = ql.GeneralizedBlackScholesProcess(
+        ql.makeQuoteHandle(market.spot[0]),
+        _curve(market.dividend[0]),
+        _curve(market.rate),
+        ql.BlackVolTermStructureHandle(flat),
+        ql.LocalVolTermStructureHandle(surface),
     )
+    exercise = ql.BermudanExercise([_day(time) for time in option.dates if time > 0])
+    instrument = ql.VanillaOption(_payoff(option), exercise)
+    engine = ql.FdBlackScholesVanillaEngine(process, 1440, 800, 0, ql.FdmSchemeDesc.Douglas(), True)
     instrument.setPricingEngine(engine)
-    return instrument.NPV(), instrument.errorEstimate()
+    return instrument.NPV()
 
 
 def two_rates(market: bsde.BlackScholes, option: bsde.Option) -> float:
@@ -112,3 +150,19 @@ def two_rates(market: bsde.BlackScholes, option: bsde.Option) -> float:
             drift = (r - market.dividend[0] - sigma**2 / 2) * slope
             u[1:-1] += length / steps * (sigma**2 / 2 * curvature + drift + funding)
     return float(u[300])
+
+
+def asian_put(market: bsde.BlackScholes, option: bsde.Option, nodes: int = 601) -> float:
+    """A put on the mean so far, exercisable on each even fixing, by a grid in price and mean."""
+    spot, sigma, strike = market.spot[0], market.volatility[0], option.payoff.strike
+    count, h, reach = len(option.dates), option.dates[0], sigma * option.maturity**0.5
+    prices, means = (spot * np.exp(reach * np.linspace(-k, k, nodes)) for k in (5.5, 4))
+    returns = np.log(prices / prices[:, None]) - (market.rate - sigma**2 / 2) * h
+    moves = np.exp(-0.5 * returns**2 / (sigma**2 * h))
+    moves *= np.exp(-market.rate * h) / moves.sum(axis=1, keepdims=True)
+    values = np.zeros((nodes, nodes))
+    for fixing in range(count, 0, -1):
+        values = np.maximum(values, strike - means)
+        after = np.clip(means + (prices[:, None] - means) / fixing, means[0], means[-1])
+        values = moves @ [CubicSpline(means, v)(at) for v, at in zip(values, after, strict=True)]
+    return float(values[nodes // 2, nodes // 2])

@@ -1,7 +1,7 @@
 """Time to a trustworthy price, beside the peers. Run it on an idle machine, and judge by ratios."""
 
 import json
-import resource
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
@@ -20,16 +21,11 @@ from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.methods.table import METHODS, make_plan
 from deepbsde_tf.simulation.problem import OptionProblem
-from experiments import oracles
+from experiments.baselines.game import Game
+from experiments.baselines.regression import sorted_least_squares
 from experiments.classic import classic_step
 from experiments.harness import Experiment, Row, estimates
 from experiments.trades import Trade, max_call, paper_trade
-
-# QuantLib's (polynomial order, calibration pairs, pricing pairs), up to about five minutes a run.
-QUANTLIB_SETTINGS = {
-    5: [(2, 20_000, 200_000), (3, 30_000, 400_000), (4, 42_000, 720_000)],
-    10: [(2, 30_000, 400_000), (2, 80_000, 640_000)],
-}
 
 
 def _median_seconds(function: Callable[[], object], budget: float = 3.0) -> float:
@@ -41,26 +37,51 @@ def _median_seconds(function: Callable[[], object], budget: float = 3.0) -> floa
     return float(np.median(times))
 
 
-def command(trade: str, d: int, flags: str | None, quick: bool) -> Row:
-    """`deepbsde price` as a whole process, start-up included."""
-    parts = max_call(d) if trade == "max-call" else paper_trade("geometric", d, "bermudan")
+def _command(trade: Trade, cache: str) -> tuple[float, Row]:
+    """`deepbsde price` to 0.1% as a whole process: its seconds, and its result."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trade.toml")
-        path.write_text(as_toml(describe_trade(OptionProblem(*parts))))
-        words = [sys.executable, "-m", "deepbsde_tf", "price", str(path), "--json"]
-        started = time.perf_counter()
-        output = subprocess.run(words + (flags or "").split(), capture_output=True, check=True)
-    seconds, result = time.perf_counter() - started, json.loads(output.stdout)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-    row = {name: result[name] for name in ("price", "std_error")}
-    return row | dict(
-        zip(("low", "high"), result["interval"], strict=True), seconds=seconds, peak_gb=peak
-    )
+        path.write_text(as_toml(describe_trade(OptionProblem(*trade))))
+        words = [
+            sys.executable,
+            "-m",
+            "deepbsde_tf",
+            "price",
+            str(path),
+            "--json",
+            "--tolerance=0.001",
+        ]
+        started, environment = time.perf_counter(), os.environ | {"DEEPBSDE_CACHE": cache}
+        output = subprocess.run(words, capture_output=True, check=True, env=environment)
+    return time.perf_counter() - started, json.loads(output.stdout)
 
 
-def quantlib(d: int, order: int, calibration: int, samples: int, quick: bool) -> Row:
-    price, error = oracles.max_call(*max_call(d), order, calibration, samples)
-    return {"price": price, "std_error": error, "seed": 1}
+def _baseline() -> tuple[float, float]:
+    """Longstaff-Schwartz in NumPy on two million fresh paths: its seconds, and its price."""
+    started, game = time.perf_counter(), Game(*max_call(5))
+    price, _ = game.price(sorted_least_squares(game), 2_000_000)
+    return time.perf_counter() - started, price
+
+
+def headline(quick: bool) -> Row:
+    """The 5-asset max-call in three situations, with the baseline timed before and after each."""
+    market, option = max_call(5)
+    other = market.replace(spot=95, volatility=0.25, rate=0.03), option.replace(maturity=2.5)
+    baselines, row = [_baseline()], {}
+    with tempfile.TemporaryDirectory() as cache:
+        row["first"], _ = _command(other, cache)
+        baselines.append(_baseline())
+        row["cached"], result = _command((market, option), cache)
+    baselines.append(_baseline())
+    bsde.price(*other, tolerance=0.001)
+    row["live"] = bsde.price(market, option, tolerance=0.001).seconds
+    baselines.append(_baseline())
+    row |= {"baseline": float(np.median(baselines, axis=0)[0]), "baseline_price": baselines[0][1]}
+    return row | {
+        "price": result["price"],
+        "low": result["interval"][0],
+        "high": result["interval"][1],
+    }
 
 
 def european_basket(pricer: str, quick: bool) -> Row:
@@ -106,22 +127,56 @@ def training_step(layout: str, d: int, n: int, batch_size: int, quick: bool) -> 
     setup, matrix = time.perf_counter() - started, tf.ones([2048, 2048])
     seconds = _median_seconds(step, 0.1 if quick else 3.0)
     row = {"setup": setup, "step": seconds, "weights": weights}
-    if layout == "backward":
-        # Forward and backward through three layers: 6 operations for each weight and path.
-        row["gflops"] = 6 * (2 * d + d + 10) * (d + 10) * n * batch_size / seconds / 1e9
+    if weights:  # forward and backward through the layers: 6 operations for each weight and path
+        row["gflops"] = 6 * weights * batch_size / seconds / 1e9
         row["product_gflops"] = 2 * 2048**3 / _median_seconds(lambda: matrix @ matrix, 0.5) / 1e9
     return row
 
 
-def book(calls: str, quick: bool) -> Row:
-    """Ten max-calls on five assets to a width of 0.1%, in "one" call or in "ten"."""
-    trades = [max_call(5, spot=95 + k, strike=90 + 2 * (3 * k % 10)) for k in range(10)]
-    if calls == "one":
-        solutions = bsde.price_many(trades, tolerance=0.001)
-    else:
-        solutions = [bsde.price(*trade, tolerance=0.001) for trade in trades]
-    widths = [np.ptp(solution.interval) / solution.price for solution in solutions]
-    return {"mean_width": float(np.mean(widths)), "worst_width": float(max(widths))}
+def memory(quick: bool) -> Row:
+    """Resident memory after 5 and after 50 separate small calls, each with other numbers."""
+    sizes = []
+    for k in range(50):
+        market, option = max_call(5, spot=90 + k / 2, strike=100 + k / 5)
+        bsde.price(market.replace(volatility=0.15 + k / 400), option, iterations=10, paths=4096)
+        sizes.append(psutil.Process().memory_info().rss / 2**30)
+    return {"after_5": sizes[4], "after_50": sizes[-1]}
+
+
+def daily_dates(quick: bool) -> Row:
+    """A callable note on ten assets with 1,260 barrier dates, for its memory alone."""
+    market = bsde.BlackScholes(assets=10, spot=100, volatility=0.2, rate=0.02, correlation=0.6)
+    note = bsde.Note(
+        maturity=5,
+        coupon=0.07,
+        coupon_dates=20,
+        issuer_call=True,
+        barrier=0.7,
+        barrier_dates="daily",
+    )
+    return estimates(bsde.price(market, note, iterations=10, paths=1024, greeks="rho"))
+
+
+def revaluation(quick: bool) -> Row:
+    """Seconds and widths of `revalue`, and of a fresh price of its width, in a live process."""
+    market, option = max_call(5)
+    run, row = bsde.price(market, option), {}
+    for name, moved in {
+        "spot": market.replace(spot=110),
+        "volatility": market.replace(volatility=0.25),
+    }.items():
+        quickly = run.revalue(moved)
+        width = float(np.ptp(quickly.interval) / quickly.price)
+        fresh = bsde.price(moved, option, tolerance=width)
+        row |= {
+            f"{name}_width": width,
+            f"{name}_seconds": quickly.seconds,
+            f"{name}_fresh": fresh.seconds,
+        }
+    return row | {
+        "width": float(np.ptp(run.interval) / run.price),
+        "default": bsde.price(moved, option).seconds,
+    }
 
 
 def scaling(d: int, dates: int, paths: int, quick: bool) -> Row:
@@ -141,18 +196,12 @@ if __name__ == "__main__":
     ):
         experiment.row("speed_step", training_step, layout=layout, d=d, n=n, batch_size=size)
     if not experiment.quick:
-        for flags in (None, "--time-limit 1"):
-            experiment.row("speed_command", command, trade="geometric", d=20, flags=flags)
-        for d, tried in QUANTLIB_SETTINGS.items():
-            for flags in ("--tolerance 0.001", "--method lsm"):
-                experiment.row("speed_command", command, trade="max-call", d=d, flags=flags)
-            for order, calibration, samples in tried:
-                settings = {"order": order, "calibration": calibration, "samples": samples}
-                experiment.row("speed_quantlib", quantlib, d=d, **settings)
+        experiment.row("speed_headline", headline)
+        experiment.row("speed_memory", memory)
+        experiment.row("speed_daily", daily_dates)
+        experiment.row("speed_revalue", revaluation)
         for pricer in ("bracket", "numpy", "sobol"):
             experiment.row("speed_basket", european_basket, pricer=pricer)
-        for calls in ("one", "ten"):
-            experiment.row("speed_book", book, calls=calls)
         for d, dates, paths in (
             (20, 10, 2**14),
             (20, 10, 10 * 2**14),

@@ -1,11 +1,15 @@
 """The benchmark trades."""
 
+from pathlib import Path
+
 import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
+from deepbsde_tf.inputs.trades import read_trade
 from experiments.harness import QUICK, Row, estimates
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
 Trade = tuple[bsde.BlackScholes, bsde.Option]
 
 
@@ -66,3 +70,29 @@ def random_geometric(case: int) -> Trade:
     payoff = (bsde.GeometricPut, bsde.GeometricCall)[case % 2](strike=strike)
     dates = maturity * random.uniform(0.02, 1, random.integers(3, 13))
     return market, bsde.Option(payoff, maturity=maturity, exercise=dates)
+
+
+def example(name: str) -> tuple[bsde.Market, bsde.Option]:
+    problem = read_trade(EXAMPLES / f"{name}.toml").problem
+    return problem.market, problem.option
+
+
+def desk_trade(name: str) -> Trade:
+    """A "basket 100" of unlike assets, a "basket 1000" of like ones, or a monthly "worst-of 5"."""
+    if name == "worst-of 5":
+        spots, volatilities = [100, 95, 105, 110, 90], np.linspace(0.2, 0.4, 5)
+        market = bsde.BlackScholes(spot=spots, volatility=volatilities, rate=0.05, correlation=0.4)
+        return market, bsde.Option(bsde.MinPut(strike=100), maturity=2.0, exercise=24)
+    market = bsde.BlackScholes(assets=1000, spot=100, volatility=0.2, rate=0.05, correlation=0.4)
+    if name == "basket 100":
+        random = np.random.default_rng(100)
+        factors = np.column_stack(
+            [random.uniform(0.4, 1, 100), random.normal(0, 0.3, (100, 3)), np.eye(100)]
+        )
+        factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+        unlike = {
+            "spot": random.uniform(50, 150, 100),
+            "volatility": random.uniform(0.15, 0.45, 100),
+        }
+        market = bsde.BlackScholes(**unlike, rate=0.05, correlation=factors @ factors.T)
+    return market, bsde.Option(bsde.BasketPut(strike=100), maturity=1.0, exercise=10)

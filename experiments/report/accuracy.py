@@ -1,10 +1,13 @@
-"""Tables of the bracket's benchmarks and of the models beyond Black-Scholes."""
+"""Tables of the bracket's benchmarks."""
 
 import numpy as np
 
-from experiments.harness import Row
 from experiments.report import published
 from experiments.report.cells import (
+    AGAINST_EXACT,
+    BOUNDS,
+    against_exact,
+    bounds,
     estimate,
     holds,
     interval,
@@ -17,42 +20,57 @@ from experiments.report.cells import (
     width,
 )
 
-_AGAINST_EXACT = "Exact | Price | Error | 95% interval | Width | Holds | Seconds"
-
-
-def _against_exact(row: Row) -> list[str]:
-    exact = row["exact"]
-    prices = [f"{exact:.5f}", estimate(row, 5), off(row["price"], exact, 4), interval(row, 5)]
-    return [*prices, f"{width(row):.3%}", "yes" if holds(row) else "no", seconds(row)]
-
 
 def machine() -> str:
     return setting("max_call")
 
 
 def headline() -> str:
-    main = one("paper_bracket", payoff="geometric", d=20, style="bermudan")
+    put, call = (
+        one("paper_bracket", payoff="geometric", d=20, style="bermudan"),
+        one("max_call", d=100),
+    )
+    note, equation = (
+        one("convertible", d=30, correlation=0.6),
+        one("nonlinear", equation="HJBLQ", method="backward"),
+    )
+    becker = "[{:.3f}, {:.3f}], Becker et al.".format
+    solved = f"{estimate(equation, 5)}; Z within {equation['z_error']:.1%}"
     body = [
         [
-            "Geometric put, 20 assets",
-            f"{main['exact']:.5f}, exact",
-            interval(main, 5),
-            seconds(main),
-        ]
+            "Bermudan geometric put, 20 assets",
+            f"{put['exact']:.5f}, exact",
+            interval(put, 5),
+            seconds(put),
+        ],
+        [
+            "Bermudan max-call, 100 assets",
+            becker(*published.MAX_CALL["20%"][100]),
+            interval(call, 3),
+            seconds(call),
+        ],
+        [
+            "Callable note, worst of 30, daily barrier",
+            becker(*published.CONVERTIBLE[30, 0.6]),
+            interval(note, 3),
+            seconds(note),
+        ],
+        [
+            "Hamilton-Jacobi-Bellman equation, d = 100",
+            f"{equation['exact']:.5f}, exact",
+            solved,
+            seconds(equation),
+        ],
     ]
-    for d in (5, 100):
-        row, (low, high) = one("max_call", d=d, volatility="20%"), published.MAX_CALL["20%"][d]
-        known = f"[{low:.3f}, {high:.3f}], Becker et al."
-        body.append([f"Max-call, {d} assets", known, interval(row, 3), seconds(row)])
-    return table("Bermudan option | Known value | Our 95% interval | Seconds", body)
+    return table("Problem | Known value | Our 95% interval, or estimate | Seconds", body)
 
 
 def paper_trades() -> str:
     body = [
-        [row["payoff"], row["d"], *_against_exact(row)]
+        [row["payoff"], row["d"], *against_exact(row)]
         for row in rows("paper_bracket", style="bermudan")
     ]
-    return table(f"Payoff | d | {_AGAINST_EXACT}", body)
+    return table(f"Payoff | d | {AGAINST_EXACT}", body)
 
 
 def max_call() -> str:
@@ -69,77 +87,46 @@ def max_call() -> str:
 
 
 def puts() -> str:
-    body = [[r["spot"], r["volatility"], r["maturity"], *_against_exact(r)] for r in rows("puts")]
-    return table(f"Spot | Volatility | T | {_AGAINST_EXACT}", body)
+    body = [[r["spot"], r["volatility"], r["maturity"], *against_exact(r)] for r in rows("puts")]
+    return table(f"Spot | Volatility | T | {AGAINST_EXACT}", body)
 
 
-def random_trades() -> str:
-    found = rows("random_geometric")
-    measures = {
-        "Width of the interval": [width(row) for row in found],
-        "Error of the price": [abs(row["price"] / row["exact"] - 1) for row in found],
-    }
-    for greek in ("delta", "vega", "rho", "gamma"):
-        measures[f"Error of {greek}"] = [row[f"{greek}_error"] for row in found]
-    body = [[name, f"{np.median(x):.3%}", f"{max(x):.3%}"] for name, x in measures.items()]
-    times = [row["seconds"] for row in found]
-    body.append(["Seconds, gamma included", f"{np.median(times):.0f}", f"{max(times):.0f}"])
-    count = f"{sum(map(holds, found))} of {len(found)} intervals hold the exact value."
-    return f"{count}\n\n{table('Measure | Median | Worst', body)}"
+def heavy() -> str:
+    body = [[r["payoff"], r["volatility"], r["maturity"], *against_exact(r)] for r in rows("heavy")]
+    return table(f"Payoff | Volatility | T | {AGAINST_EXACT}", body)
 
 
-def nonlinear() -> str:
-    def cells(row: Row) -> list[str]:
-        if row["outcome"] == "diverged":
-            return ["diverged", "", seconds(row)]
-        value = f"{row['price']:.5g}" + " (warned)" * (row["outcome"] == "warned")
-        return [value, off(row["price"], row["exact"]) if row["exact"] else "", seconds(row)]
-
-    body = []
-    for forward in rows("nonlinear", method="forward"):
-        backward = one("nonlinear", method="backward", equation=forward["equation"])
-        known = f"{forward['exact']:.5g}" if forward["exact"] else "none"
-        body.append([f"`{forward['equation']}`", known, *cells(forward), *cells(backward)])
-    header = "Equation | Reference | Forward | Error | Seconds | Backward | Error | Seconds"
-    return table(header, body)
+def desk() -> str:
+    return table(f"Trade | {BOUNDS}", ([row["trade"], *bounds(row)] for row in rows("desk")))
 
 
-def _against_reference(name: str, columns: dict[str, str]) -> str:
-    body = [
-        [
-            *(row[key] for key in columns),
-            f"{row['exact']:.5f}",
-            estimate(row, 5),
-            off(row["price"], row["exact"], 3),
-            seconds(row),
-        ]
-        for row in rows(name)
-    ]
-    return table(" | ".join([*columns.values(), "Reference | Price | Error | Seconds"]), body)
+def hintless() -> str:
+    body = [[row["payoff"], row["d"], *bounds(row)] for row in rows("hintless")]
+    return table(f"Function | d | {BOUNDS}", body)
 
 
-def heston() -> str:
-    return _against_reference("heston", {"feller": "Feller condition", "n": "Steps"})
+def coverage() -> str:
+    found = rows("coverage")
+    body = [["Intervals that hold the value", sum(map(holds, found)), len(found)]]
+    for greek in ("delta", "vega", "rho"):
+        counts = (sum(row[f"{greek}_{kind}"] for row in found) for kind in ("within", "count"))
+        body.append([f"Entries of {greek} within three standard errors", *counts])
+    median = np.median([width(row) for row in found if row["price"] > 0])
+    return f"{table('Check | Passed | Of', body)}\n\nThe median interval is {median:.2%} wide."
 
 
-def american() -> str:
-    return _against_reference("american", {"model": "Model", "spot": "Spot"})
+def rivals() -> str:
+    found = rows("rivals")
+    trades = list(dict.fromkeys((row["payoff"], row["d"]) for row in found))
 
+    def cell(method: str, payoff: str, d: int) -> str:
+        row = one("rivals", method=method, payoff=payoff, d=d)
+        if payoff == "max-call":
+            value = one("max_call", d=d, volatility="20%")["price"]
+        else:
+            value = one("paper_bracket", payoff=payoff, d=d, style="bermudan")["exact"]
+        return f"{off(row['price'], value)} ± {row['std_error'] / value:.2%}, {seconds(row)} s"
 
-def two_rates() -> str:
-    return _against_reference("two_rates", {"borrowing_rate": "Borrowing rate"})
-
-
-def swaption() -> str:
-    bracket, lsm = (one("swaption", method=method) for method in ("bracket", "lsm"))
-    body = [
-        [
-            "bracket",
-            estimate(bracket),
-            interval(bracket),
-            f"{width(bracket):.3%}",
-            seconds(bracket),
-        ],
-        ["lsm", estimate(lsm), "", "", seconds(lsm)],
-    ]
-    return table("Method | Price | 95% interval | Width | Seconds", body)
+    methods = dict.fromkeys(row["method"] for row in found)
+    body = [[method, *(cell(method, *trade) for trade in trades)] for method in methods]
+    return table(" | ".join(["Method", *(f"{payoff}, {d}" for payoff, d in trades)]), body)

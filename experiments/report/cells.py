@@ -57,3 +57,17 @@ def setting(name: str) -> str:
     """The machine and the versions behind a results file."""
     found = {f"{row['hardware']}; {row['versions']}" for row in rows(name)}
     return f"Measured on {' and '.join(sorted(found))}."
+
+
+BOUNDS = "Price | 95% interval | Width | Seconds"
+AGAINST_EXACT = "Exact | Price | Error | 95% interval | Width | Holds | Seconds"
+
+
+def bounds(row: Row, digits: int = 4) -> list[str]:
+    return [estimate(row, digits), interval(row, digits), f"{width(row):.3%}", seconds(row)]
+
+
+def against_exact(row: Row) -> list[str]:
+    exact = row["exact"]
+    prices = [f"{exact:.5f}", estimate(row, 5), off(row["price"], exact, 4), interval(row, 5)]
+    return [*prices, f"{width(row):.3%}", "yes" if holds(row) else "no", seconds(row)]

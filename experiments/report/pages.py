@@ -3,12 +3,18 @@
 import re
 from pathlib import Path
 
-from experiments.report import accuracy, paper, speed
+from experiments.report import accuracy, contracts, models, paper, speed
 from experiments.report.cells import NotMeasured
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_MODULES = {"accuracy": accuracy, "paper": paper, "speed": speed}
+_MODULES = {
+    "accuracy": accuracy,
+    "contracts": contracts,
+    "models": models,
+    "paper": paper,
+    "speed": speed,
+}
 
 
 def filled(text: str) -> str:

@@ -39,3 +39,22 @@ MAX_CALL = {
     },
     "asymmetric": {5: (37.940, 38.014), 10: (104.603, 104.864), 50: (227.247, 228.605)},
 }
+
+# The same paper, Table 3, by (d, correlation), and Table 4, by the Hurst parameter.
+CONVERTIBLE = {
+    (2, 0.6): (98.213, 98.263),
+    (5, 0.6): (94.837, 94.894),
+    (5, 0.1): (90.775, 90.828),
+    (30, 0.6): (86.041, 86.180),
+    (30, 0.1): (71.830, 72.760),
+}
+OTHER_CONTRACTS = {
+    ("fractional", 0.1): "[1.048, 1.050]",
+    ("fractional", 0.7): "[0.205, 0.208]",
+    # Rasmussen (2005), at second hand: lower and upper estimates, with no errors.
+    ("asian", 36): "4.6135, 4.6215",
+    ("asian", 44): "1.8863, 1.8977",
+    # Ciocan and Misic, Interpretable optimal stopping: lower bounds.
+    ("up-and-out", 4): "above 43.08 ± 0.02",
+    ("up-and-out", 16): "above 54.62 ± 0.01",
+}

@@ -1,39 +1,51 @@
 """Tables of speed, beside the peers."""
 
 from experiments.harness import Row
-from experiments.report.cells import estimate, off, one, rows, seconds, setting, table, width
+from experiments.report.cells import off, one, rows, seconds, setting, table
 
 
 def machine() -> str:
     return setting("speed_step")
 
 
-def main_job() -> str:
-    row, least = (
-        one("speed_command", trade="geometric", flags=flags) for flags in (None, "--time-limit 1")
-    )
+def headline() -> str:
+    row = one("speed_headline")
+    situations = {
+        "first": "Whole process, first ever run",
+        "cached": "Whole process, after a trade of that shape",
+        "live": "In a live process, after a trade of that shape",
+    }
+    body = [
+        [name, f"{row[key]:.1f}", f"{row[key] / row['baseline']:.1f}"]
+        for key, name in situations.items()
+    ]
+    error = off(row["baseline_price"], one("max_call", d=5, volatility="20%")["price"])
+    baseline = f"The baseline takes {row['baseline']:.1f} s, and its error is {error}."
+    return f"{table('Situation | Seconds | In baselines', body)}\n\n{baseline}"
+
+
+def memory() -> str:
+    row = one("speed_memory")
     return (
-        f"The 20-asset Bermudan put takes {seconds(row)} s and {row['peak_gb']:.1f} GB as a whole "
-        f"process, for an interval {width(row):.3%} wide, with Greeks.\n"
-        f"With `--time-limit 1` it takes {seconds(least)} s: that is the cost of loading "
-        "TensorFlow, compiling and a smallest sample."
+        f"A process holds {row['after_5']:.2f} GB after 5 max-calls with other numbers each, and "
+        f"{row['after_50']:.2f} GB after 50."
     )
 
 
-def max_call() -> str:
-    body, verdicts = [], []
-    for d in (5, 10):
-        best = one("max_call", d=d, volatility="20%")["price"]
-        runs = {f"`{row['flags']}`": row for row in rows("speed_command", trade="max-call", d=d)}
-        for row in rows("speed_quantlib", d=d):
-            paths = f"{row['calibration']:,} + {row['samples']:,} antithetic pairs"
-            runs[f"QuantLib, order {row['order']}, {paths}"] = row
-        body += [[d, k, estimate(r, 3), off(r["price"], best), seconds(r)] for k, r in runs.items()]
-        closest = min(rows("speed_quantlib", d=d), key=lambda row: abs(row["price"] - best))
-        ratio = closest["seconds"] / runs["`--tolerance 0.001`"]["seconds"]
-        verdicts.append(f"{ratio:.1f} times as long at d = {d}")
-    verdict = f"Against `--tolerance 0.001`, QuantLib's closest run takes {' and '.join(verdicts)}."
-    return f"{table('d | Pricer | Price | Error | Seconds', body)}\n\n{verdict}"
+def revaluation() -> str:
+    row, body = one("speed_revalue"), []
+    for key, name in {"spot": "Spots up by 10%", "volatility": "Volatility up by 5 points"}.items():
+        quick, fresh = row[f"{key}_seconds"], row[f"{key}_fresh"]
+        body.append(
+            [
+                name,
+                f"{row[f'{key}_width']:.3%}",
+                f"{quick:.1f}",
+                f"{fresh:.1f}",
+                f"{fresh / quick:.1f}",
+            ]
+        )
+    return table("Move | Width | Seconds | Fresh price, seconds | Times faster", body)
 
 
 def basket() -> str:
@@ -65,20 +77,17 @@ def steps() -> str:
     return table(header, map(cells, rows("speed_step")))
 
 
-def book() -> str:
-    body = []
-    for row in rows("speed_book"):
-        widths = (f"{row[key]:.3%}" for key in ("mean_width", "worst_width"))
-        body.append([row["calls"], seconds(row), *widths, f"{row['peak_gb']:.2f}"])
-    return table("Calls | Seconds | Mean width | Worst width | Peak GB", body)
-
-
 def scaling() -> str:
     body = [
         [row["d"], row["dates"], f"{row['paths']:,}", seconds(row), f"{row['peak_gb']:.2f}"]
         for row in rows("speed_scaling")
     ]
     return table("Assets | Dates | Paths | Seconds | Peak GB", body)
+
+
+def daily() -> str:
+    peak = one("speed_daily")["peak_gb"]
+    return f"A five-year note on ten assets with a daily barrier peaks at {peak:.1f} GB."
 
 
 def workers() -> str:

@@ -1,0 +1,58 @@
+"""Two hundred varied trades with exact values, each at a small budget: do the error bars hold?"""
+
+import numpy as np
+
+import deepbsde_tf as bsde
+from deepbsde_tf import reference
+from experiments.harness import Experiment, Row, estimates
+from experiments.trades import Trade
+
+TRADES, KINDS = 200, 8
+BUDGET = {"iterations": 80, "paths": 8192}
+
+
+def varied(case: int) -> Trade:
+    """Volatilities of 1% to 150%, terms of a day to 20 years, strikes within 2.5 deviations,
+    rates of -3% to 12%, and correlations up to 0.999. `case % KINDS` decides its shape.
+    """
+    random = np.random.default_rng([2026, case])
+    call, several, bermudan = (bool(case % KINDS & bit) for bit in (1, 2, 4))
+    d, maturity = 3 if several else 1, float(np.exp(random.uniform(np.log(1 / 365), np.log(20))))
+    level = min(np.exp(random.uniform(np.log(0.01), np.log(1.5))), (6 / maturity) ** 0.5)
+    market = bsde.BlackScholes(
+        spot=np.exp(random.uniform(-3, 8)) * random.uniform(0.5, 2, d),
+        volatility=level * random.uniform(0.7, 1.0, d),
+        dividend=random.uniform(0, 0.08),
+        rate=random.uniform(-0.03, 0.12),
+        correlation=1 - np.exp(random.uniform(np.log(0.002), np.log(1.4))),
+    )
+    forward = np.exp(np.log(market.spot).mean() + (market.rate - market.dividend[0]) * maturity)
+    spread = level * maturity**0.5 * ((1 + (d - 1) * market.correlation) / d) ** 0.5
+    strike = forward * np.exp(random.uniform(-2.5, 2.5) * spread)
+    payoff = (bsde.GeometricCall if call else bsde.GeometricPut)(strike=strike)
+    dates = maturity * np.sort(random.uniform(0.05, 0.95, 3)) if bermudan else "european"
+    return market, bsde.Option(payoff, maturity=maturity, exercise=dates)
+
+
+def run(case: int, quick: bool = False) -> Row:
+    """For each Greek: its entries, and how many lie within three standard errors and rounding."""
+    market, option = varied(case)
+    solution, exact = (
+        bsde.price(market, option, seed=case, **BUDGET),
+        reference.geometric(market, option),
+    )
+    row = {
+        "exact": exact.value,
+        "warned": int(any("heavy" in w or "None of" in w for w in solution.warnings)),
+    }
+    for greek in ("delta", "vega", "rho"):
+        true, error = np.atleast_1d(getattr(exact, greek)), getattr(solution, f"{greek}_std_error")
+        within = np.abs(getattr(solution, greek) - true) <= 3 * error + 1e-4 * np.abs(true)
+        row |= {f"{greek}_count": len(true), f"{greek}_within": int(within.sum())}
+    return row | estimates(solution)
+
+
+if __name__ == "__main__":
+    experiment = Experiment(__doc__)
+    for case in sorted(range(1 if experiment.quick else TRADES), key=lambda case: case % KINDS):
+        experiment.row("coverage", run, alone=False, case=case)

@@ -1,0 +1,107 @@
+"""Tables of the models beyond flat Black-Scholes, and of the nonlinear equations."""
+
+from experiments.harness import Row
+from experiments.report.cells import estimate, interval, off, one, rows, seconds, table, width
+
+
+def _solved(row: Row) -> list[str]:
+    if row["outcome"] == "diverged":
+        return ["diverged", "", "", seconds(row)]
+    value = f"{row['price']:.5g} ± {row['std_error']:.1g}" + " (warned)" * (
+        row["outcome"] == "warned"
+    )
+    z_error = "" if row["z_error"] is None else f"{row['z_error']:.1%}"
+    return [value, off(row["price"], row["exact"]), z_error, seconds(row)]
+
+
+def nonlinear() -> str:
+    body = [
+        [r["equation"], f"{r['exact']:.6g}", r["method"], *_solved(r)] for r in rows("nonlinear")
+    ]
+    return table("Equation | Reference | Method | Y_0 | Error | Error of Z | Seconds", body)
+
+
+def han() -> str:
+    body = [[row["equation"], *_solved(row)[:-1]] for row in rows("nonlinear_han")]
+    return table("Equation | Y_0 | Error | Error of Z", body)
+
+
+def real_market() -> str:
+    body = [
+        [
+            r["trade"],
+            f"{r['exact']:.5f}",
+            estimate(r),
+            off(r["price"], r["exact"], 3),
+            f"{width(r):.3%}",
+            seconds(r),
+        ]
+        for r in rows("real_market")
+    ]
+    return table("Trade | Reference | Price | Error | Width | Seconds", body)
+
+
+def smile() -> str:
+    fit, simulated = (
+        max(row[key] for row in rows("smile")) for key in ("fit_error", "simulated_error")
+    )
+    return (
+        f"At the first and the last maturity, the fit lies within {100 * fit:.2f} points of "
+        f"volatility of every quote, and simulated Europeans at three strikes within "
+        f"{100 * simulated:.2f}."
+    )
+
+
+def _against_reference(name: str, columns: dict[str, str]) -> str:
+    body = [
+        [
+            *(row[key] for key in columns),
+            f"{row['exact']:.5f}",
+            estimate(row, 5),
+            off(row["price"], row["exact"], 3),
+            seconds(row),
+        ]
+        for row in rows(name)
+    ]
+    return table(" | ".join([*columns.values(), "Reference | Price | Error | Seconds"]), body)
+
+
+def heston() -> str:
+    body = [
+        [
+            row["feller"],
+            row["steps"] or "default",
+            f"{row['exact']:.5f}",
+            estimate(row, 5),
+            f"{row['price'] - row['exact']:+.4f}",
+            f"{row['step_bias']:+.4f}",
+            seconds(row),
+        ]
+        for row in rows("heston")
+    ]
+    return table(
+        "Feller condition | Steps | Reference | Price | Error | Reported bias | Seconds", body
+    )
+
+
+def american() -> str:
+    return _against_reference("american", {"model": "Model", "spot": "Spot"})
+
+
+def two_rates() -> str:
+    return _against_reference("two_rates", {"borrowing_rate": "Borrowing rate"})
+
+
+def swaption() -> str:
+    bracket, lsm = (one("swaption", method=method) for method in ("bracket", "lsm"))
+    body = [
+        [
+            "bracket",
+            estimate(bracket),
+            interval(bracket),
+            f"{width(bracket):.3%}",
+            seconds(bracket),
+        ],
+        ["lsm", estimate(lsm), "", "", seconds(lsm)],
+    ]
+    return table("Method | Price | 95% interval | Width | Seconds", body)
