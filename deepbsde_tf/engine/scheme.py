@@ -107,9 +107,9 @@ class Scheme:
         return float(1 + small / (self.steps * max(len(problem.x0), 32)))
 
     def affordable_chunks(self, usual: int) -> float:
-        """Of dearer paths a run takes fewer, and still more time."""
+        """Of dearer paths a run takes fewer."""
         numbers = self.path_cost * self.steps * max(len(self.problem.x0), 32) * self.chunk_paths
-        return float(usual / max(numbers / _CACHED_NUMBERS, 1) ** 0.75)
+        return float(usual / max(numbers / _CACHED_NUMBERS, 1))
 
     def layers(self) -> list[list[Any]]:
         """The Keras variables that training moves, in groups that form one matrix for each date."""

@@ -19,7 +19,7 @@ from deepbsde_tf.methods.policy_pricing import rounding
 
 _BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
 _PILOT_BRANCHES = 7
-_PASSES = 700  # chunks, branches included, in a default evaluation
+_PASSES = 1100  # chunks, branches included, in a default evaluation
 _PILOT_CHUNKS = 8  # without branches; a quarter of that with them
 _BRANCH_COST = 0.75  # of a branch, in chunks: it runs one head of the networks and no recursion
 _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
