@@ -1,4 +1,4 @@
-"""Forward against backward on nonlinear equations with default settings, and with Han's own."""
+"""Nonlinear equations with default settings, and with Han's own."""
 
 import math
 
@@ -22,6 +22,7 @@ EQUATIONS = {
     "Linear": (Linear, 2.5 * math.e - 1),
     "Stiff": (Stiff, -0.700104),
 }
+COMPARED = ("HJBLQ", "BurgersType", "QuadraticGradient", "ReactionDiffusion")
 # From the files of Han's DeepBSDE code: steps, iterations, learning rates and their boundaries.
 HAN = {
     "ReactionDiffusion": (30, 240, [1e-2, 1e-2], [120]),
@@ -61,7 +62,8 @@ def as_han_does(equation: str, quick: bool) -> Row:
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
     for equation in ("BurgersType",) if experiment.quick else EQUATIONS:
-        for method in ("forward",) if experiment.quick else ("forward", "backward"):
+        both = equation in COMPARED and not experiment.quick
+        for method in ("forward", "backward") if both else ("backward",):
             experiment.row("nonlinear", by_default, equation=equation, method=method)
     for equation in () if experiment.quick else HAN:
         experiment.row("nonlinear_han", as_han_does, equation=equation)

@@ -30,7 +30,9 @@ def small_runs(monkeypatch, tmp_path):
 
     def solve_small(self, problem, settings, **options):
         small = {"iterations": 20, "paths": 1024, "tolerance": None, "batch_size": 64}
-        return solve(self, problem, Settings(**settings.stated() | small), **options)
+        return solve(
+            self, problem, Settings(**{"greeks": "none"} | settings.stated() | small), **options
+        )
 
     monkeypatch.setattr(Session, "solve", solve_small)
     monkeypatch.chdir(tmp_path)
@@ -77,7 +79,7 @@ def test_tables_follow_the_results_and_links_lead_somewhere(page):
 
 def test_the_tutorial_runs_with_tables_and_pictures():
     notebook = nbformat.read(EXAMPLES / "tutorial.ipynb", as_version=4)
-    notebook.cells[1].source = 'settings = {"iterations": 20, "paths": 1024, "greeks": "delta"}\n'
+    notebook.cells[1].source = 'settings = {"iterations": 20, "paths": 1024, "greeks": "none"}\n'
     notebook.cells[1].source += "from tests import uncompiled\n"
     notebook.cells[1].source += "uncompiled._backend.graph = uncompiled.compile_nothing"
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()

@@ -45,6 +45,11 @@ class Market(Numeric, ABC):
         loadings = self.loadings()
         return xi if loadings is None else tf.matmul(xi, like(loadings, xi), transpose_b=True)
 
+    def on_noises(self, exposures: Tensor) -> Tensor:
+        """L^T e: exposures [row, state] to the components' moves, as exposures [row, noise]."""
+        loadings = self.loadings()
+        return exposures if loadings is None else exposures @ like(loadings, exposures)
+
     def asset_count(self) -> int:
         """How many leading components of the state are prices that a payoff sees."""
         return int(np.size(self.x0))

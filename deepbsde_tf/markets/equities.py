@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, last_sum, like, tf
 from deepbsde_tf.dates import Calendar, Dated
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
@@ -30,6 +30,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 
+_MANY = 64  # assets, above which a product with the whole of L takes most of a step
 _SINGULAR = 1e-3  # below this eigenvalue, a correlation cannot move both ways
 
 
@@ -183,8 +184,24 @@ class Equities(Carry):
     def loadings(self) -> Array | None:
         return self.root
 
+    @cached_property
+    def root_entries(self) -> Array | None:
+        """L's diagonal and other entry, if one correlation serves so many assets that they pay."""
+        even = isinstance(self.correlation, float) and len(self.spot) > _MANY
+        return self._factors[0][0, :2] if even and self._factors[0] is not None else None
+
+    def correlate(self, xi: Tensor) -> Tensor:
+        if self.root_entries is None:
+            return super().correlate(xi)
+        own, other = tf.unstack(like(self.root_entries, xi))
+        return (own - other) * xi + other * last_sum(xi)[..., None]
+
+    def on_noises(self, exposures: Tensor) -> Tensor:
+        symmetric = self.root_entries is not None
+        return self.correlate(exposures) if symmetric else super().on_noises(exposures)
+
     def numbers(self) -> Numbers:
-        return super().numbers() | {"root": self.root}
+        return super().numbers() | {"root": self.root, "root_entries": self.root_entries}
 
     def shape(self) -> Hashable:
         return super().shape(), tuple(self.bump_shapes())
@@ -207,7 +224,9 @@ class Equities(Carry):
                 root = identity + change
             else:
                 root = like(self.root, x0) + change @ tf.linalg.inv(like(self.root, x0))
-            market = market.with_numbers({"root": tf.math.l2_normalize(root, axis=1)})
+            market = market.with_numbers(
+                {"root": tf.math.l2_normalize(root, axis=1), "root_entries": None}
+            )
         return market, x0
 
     def unlike(self, *columns: Array) -> Array | None:

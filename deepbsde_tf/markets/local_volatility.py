@@ -27,7 +27,7 @@ from deepbsde_tf.parameters import (
 )
 
 _SHIFTS = {"vega": 2e-3, "rho": 1e-3}  # of the quotes and of the rate, for refits
-_STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 52, 48, 520
+_STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _LARGEST_SKEW = 0.1  # of the coefficient of xi^2 in a step; its mean exists below 1/2
 _POOR_FIT = 0.0015  # an error in a volatility that draws a warning
 _NAMED_QUOTES = 5

@@ -53,8 +53,7 @@ class Walk:
 
     def exposure(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
-        scaled, loadings = gradient * self.volatility(t, x), self.market.loadings()
-        return scaled if loadings is None else scaled @ like(loadings, x)
+        return self.market.on_noises(gradient * self.volatility(t, x))
 
     def observe(self, date: Terms, state: Tensor) -> tuple[Tensor, Outcome]:
         """The state after a date, and the outcome in numbers; nothing unless date["observed"]."""

@@ -34,11 +34,10 @@ def real_market() -> str:
             estimate(r),
             off(r["price"], r["exact"], 3),
             f"{width(r):.3%}",
-            seconds(r),
         ]
         for r in rows("real_market")
     ]
-    return table("Trade | Reference | Price | Error | Width | Seconds", body)
+    return table("Trade | Reference | Price | Error | Width", body)
 
 
 def smile() -> str:
@@ -59,11 +58,10 @@ def _against_reference(name: str, columns: dict[str, str]) -> str:
             f"{row['exact']:.5f}",
             estimate(row, 5),
             off(row["price"], row["exact"], 3),
-            seconds(row),
         ]
         for row in rows(name)
     ]
-    return table(" | ".join([*columns.values(), "Reference | Price | Error | Seconds"]), body)
+    return table(" | ".join([*columns.values(), "Reference | Price | Error"]), body)
 
 
 def heston() -> str:
@@ -75,13 +73,10 @@ def heston() -> str:
             estimate(row, 5),
             f"{row['price'] - row['exact']:+.4f}",
             f"{row['step_bias']:+.4f}",
-            seconds(row),
         ]
         for row in rows("heston")
     ]
-    return table(
-        "Feller condition | Steps | Reference | Price | Error | Reported bias | Seconds", body
-    )
+    return table("Feller condition | Steps | Reference | Price | Error | Reported bias", body)
 
 
 def american() -> str:
@@ -100,8 +95,12 @@ def swaption() -> str:
             estimate(bracket),
             interval(bracket),
             f"{width(bracket):.3%}",
-            seconds(bracket),
         ],
-        ["lsm", estimate(lsm), "", "", seconds(lsm)],
+        [
+            "lsm",
+            estimate(lsm),
+            "",
+            "",
+        ],
     ]
-    return table("Method | Price | 95% interval | Width | Seconds", body)
+    return table("Method | Price | 95% interval | Width", body)

@@ -53,7 +53,7 @@ def test_a_quantlib_term_structure_is_a_curve():
 
 @pytest.mark.xla
 def test_a_bermudan_put_on_curves_with_cash_dividends(tmp_path):
-    solution = bsde.price(*example("curves_and_dividends"), out=tmp_path, **FAST)
+    solution = bsde.price(*example("curves_and_dividends"), out=tmp_path, greeks="none", **FAST)
     assert_brackets(solution, 12.98873, width=0.003)
     assert len(solution.times) == 5
     assert bsde.load(tmp_path).value(1.0, 90.0) == solution.value(1.0, 90.0)

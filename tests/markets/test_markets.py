@@ -70,7 +70,7 @@ def test_a_one_period_swaption_matches_black():
     above = np.log(forward / strike) / spread + spread / 2
     black = 0.25 * BONDS[-1] * (forward * norm.cdf(above) - strike * norm.cdf(above - spread))
     option = bsde.Option(bsde.PayerSwaption(strike=0.045), maturity=2.75)
-    solution = bsde.price(CURVE, option, **FAST | {"paths": 2**15})
+    solution = bsde.price(CURVE, option, **FAST | {"paths": 2**15, "greeks": "delta"})
     assert_brackets(solution, black, width=0.005)
     delta = 0.25 * BONDS[-1] * norm.cdf(above) - black * 0.25 / (1 + 0.25 * 0.05)
     assert solution.delta[-1] == pytest.approx(delta, abs=4 * solution.delta_std_error[-1])
@@ -114,3 +114,12 @@ def test_heston_stays_sound_when_the_feller_condition_fails(tmp_path):
     assert solution.delta[0] == pytest.approx(up - down, rel=0.01)
     solution.save(tmp_path / "run")
     bsde.load(tmp_path / "run").export(tmp_path / "model")
+
+
+@pytest.mark.parametrize("correlation", [-0.01, 0.4, 1])
+def test_one_correlation_for_many_assets_needs_no_matrix(correlation):
+    model = market(assets=80, correlation=correlation)
+    xi = np.random.default_rng(0).normal(size=(3, 80))
+    assert model.root_entries is not None
+    for product in (model.correlate, model.on_noises):
+        assert product(tf.constant(xi)).numpy() == pytest.approx(xi @ model.loadings(), abs=1e-6)

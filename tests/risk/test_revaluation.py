@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from tests.helpers import FAST, assert_brackets, put
+from tests.helpers import assert_brackets, put
 
 MARKET, OPTION = put([0.25, 0.5, 0.75], spot=40)
 
@@ -17,7 +17,7 @@ MARKET, OPTION = put([0.25, 0.5, 0.75], spot=40)
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    bsde.price(MARKET, OPTION, out=folder, greeks="none", **FAST)
+    bsde.price(MARKET, OPTION, out=folder, greeks="none", paths=8192)
     return folder
 
 

@@ -80,10 +80,8 @@ class Budget:
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
             forecasts, passes = self._pilot(stage), effort * self.passes
             width = self._goal(forecasts[-1].price)
-            if width is not None:
-                best = min(forecasts, key=lambda f: f.cost * f.paths_for(width))
-                if best.paths_for(width) <= self._affordable(best, passes):
-                    return best.branches, best.paths_for(width)
+            if width is not None and (best := self._cheapest(forecasts, width, passes)):
+                return best.branches, best.paths_for(width)
             run.hurried |= run.elapsed() > deadline
             best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
             usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
@@ -118,6 +116,14 @@ class Budget:
             width = _NEARLY * self.start.width * max(price / max(self.start.price, 1e-30), 1)
             return width - 2 * rounding(self.scheme.dtype) * price
         return None
+
+    def _cheapest(self, forecasts: list[Forecast], width: float, passes: float) -> Forecast | None:
+        """That reaches `width` with the paths that are stated, or else with affordable ones."""
+        stated = self.run.plan.settings.paths
+        enough = [
+            f for f in forecasts if f.paths_for(width) <= (stated or self._affordable(f, passes))
+        ]
+        return min(enough, key=lambda f: f.cost * (stated or f.paths_for(width)), default=None)
 
     def _affordable(self, forecast: Forecast, passes: float) -> float:
         return max(passes * self.scheme.chunk_paths / forecast.cost, _FEWEST_PATHS)
