@@ -96,7 +96,7 @@ def test_the_commands(run, run_cli, tmp_path):
 
 def test_exposure_matches_quadrature_and_the_policys_remaining_cash(run):
     solution = bsde.load(run)
-    profile = solution.exposure(0.9, hazard_rate=0.02, recovery=0.4)
+    profile = solution.exposure(hazard_rate=0.02, recovery=0.4)
     edges = np.linspace(np.log(15), np.log(90), 4001)
     prices = np.exp(0.5 * (edges[1:] + edges[:-1]))
     moves = np.diff(norm.cdf(edges, np.log(prices)[:, None] + 0.01, 0.1))
@@ -108,8 +108,8 @@ def test_exposure_matches_quadrature_and_the_policys_remaining_cash(run):
     mass = np.diff(norm.cdf(edges, np.log(40) + 0.01, 0.1))
     for date in range(4):
         assert profile.expected[date + 1] == pytest.approx(mass @ values[date], rel=0.015)
-        potential = np.interp(0.1, mass.cumsum() - mass / 2, values[date])
-        assert profile.potential[date + 1] == pytest.approx(potential, rel=0.015)
+        potential = np.interp(0.025, mass.cumsum() - mass / 2, values[date])
+        assert profile.potential[date + 1] == pytest.approx(potential, rel=0.01)
         mass = (mass * ~stops[date]) @ moves
     assert profile.discounted[1] == pytest.approx(solution.price, rel=0.01)
     defaults = -np.diff(np.exp(-0.02 * profile.times))
