@@ -5,7 +5,7 @@ from experiments.report.cells import off, one, rows, seconds, setting, table
 
 
 def machine() -> str:
-    return setting("speed_step")
+    return setting("speed_headline")
 
 
 def headline() -> str:
