@@ -80,8 +80,8 @@ class Budget:
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
             forecasts, passes = self._pilot(stage), effort * self.passes
             width = self._goal(forecasts[-1].price)
-            if width is not None and (best := self._cheapest(forecasts, width, passes)):
-                return best.branches, best.paths_for(width)
+            if width is not None and (chosen := self._cheapest(forecasts, width, passes)):
+                return chosen.branches, chosen.paths_for(width)
             run.hurried |= run.elapsed() > deadline
             best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
             usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
