@@ -13,9 +13,10 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values, ranked
+from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
 from deepbsde_tf.methods.policy_pricing import fates, policy_result
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.sounding import sounded
 from deepbsde_tf.problem import Paths
 from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.simulation.view import View, view_of
@@ -126,7 +127,7 @@ class LeastSquares(PolicyMethod):
     def solve(
         self, problem: OptionProblem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
-        problem = ranked(problem, run.plan)
+        problem = sounded(problem, run.plan)
         scheme = run.scheme(LeastSquaresScheme, problem, problem.grid(run.plan.steps))
         scheme.fit(run)
         chunk = scheme.chunk_paths

@@ -7,21 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, graph, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, graph, like, tf
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.engine.streams import Stream, normals, random_key
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.problem import Paths, Problem
 from deepbsde_tf.simulation.problem import OptionProblem
-from deepbsde_tf.simulation.ranking import learn_ranking
 from deepbsde_tf.simulation.view import View, view_of
-
-_RANKING_PATHS = 4096
-RANKING = "ranking"  # the name of a learned ranking among a run's weights
 
 
 def one_fewer(values: Tensor) -> Tensor:
@@ -72,8 +67,7 @@ class PolicyScheme(Scheme):
         self.exercises_today.assign(self.constant(0.0))
 
     def weights(self) -> dict[str, Array]:
-        ranking = self.problem.learned_ranking
-        return super().weights() | ({} if ranking is None else {RANKING: ranking})
+        return super().weights() | self.problem.view_choices
 
     def view_shapes(self) -> View:
         """The view of one state, traced and never run."""
@@ -169,25 +163,4 @@ class PolicyMethod(Method):
         return problem.default_steps()
 
     def rebuild(self, problem: OptionProblem, plan: Plan, weights: dict[str, Array]) -> Scheme:
-        return super().rebuild(problem.ranked_by(weights.get(RANKING)), plan, weights)
-
-
-def ranked(problem: OptionProblem, plan: Plan) -> OptionProblem:
-    """The problem with a learned ranking, if a user's code offers none and one can be found."""
-    if not problem.own_code or problem.assets < 2 or problem.contract.summarises(problem.market):
-        return problem
-    dtype, times = plan.settings.dtype, problem.grid(1)
-    if problem.contract.ranking(tf.constant(problem.x0[None, : problem.assets], dtype)) is not None:
-        return problem
-    probe = PolicyScheme(problem.on_grid(times, 0, dtype), plan)
-
-    def sample(xi: Tensor) -> tuple[Tensor, Tensor]:
-        traced = probe.traced()
-        x = traced.simulate(traced.x0[None], xi).x[-1:]
-        return x[0], view_of(traced, x, [probe.steps]).slope[0]
-
-    paths = int(np.clip(2**24 / (probe.problem.draws * problem.noise_dim), 256, _RANKING_PATHS))
-    shape = [probe.problem.draws, paths, problem.noise_dim]
-    xi = normals(random_key(plan.settings.seed, Stream.CALIBRATION, 1), shape, dtype)
-    prices, slopes = (each.numpy()[:, : problem.assets] for each in compiled(sample)(xi))
-    return problem.ranked_by(learn_ranking(prices, slopes, problem.x0[: problem.assets]))
+        return super().rebuild(problem.viewed_as(weights), plan, weights)

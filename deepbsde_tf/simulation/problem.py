@@ -17,6 +17,7 @@ from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
 from deepbsde_tf.problem import Paths, Problem
 from deepbsde_tf.simulation.walk import Walk
 
+RANKING, POOLED = "ranking", "pooled"
 _NUMBERS = ("spread", "traits", "runaway", "units", "learned_ranking")
 _PERIODS = 12  # enough subnetworks to hedge a term that has small steps and few dates of its own
 
@@ -48,7 +49,9 @@ class OptionProblem(Problem):
         self.rights = max(min(int(contract.rights), len(self.dates)), 1)
         self.traits, self.runaway = market.traits(), market.runaway_price(self.maturity)
         self.units = None if contract.units() is None else np.asarray(contract.units(), float)
+        self.view_choices: dict[str, Array] = {}
         self.learned_ranking: Any = None  # [asset]: a price times this is its score
+        self.pooled = False  # the networks see no single asset
         self._loadings = market.loadings()
 
     @property
@@ -71,9 +74,11 @@ class OptionProblem(Problem):
     def caveats(self) -> list[str]:
         return [*self.contract.caveats(), *self.market.caveats()]
 
-    def ranked_by(self, ranking: Array | None) -> Self:
+    def viewed_as(self, weights: dict[str, Array]) -> Self:
+        """With the choices of view that stand among a run's `weights`."""
         twin = copy.copy(self)
-        twin.learned_ranking = ranking
+        twin.view_choices = {name: weights[name] for name in (RANKING, POOLED) if name in weights}
+        twin.learned_ranking, twin.pooled = weights.get(RANKING), POOLED in weights
         return twin
 
     # Time
@@ -160,7 +165,7 @@ class OptionProblem(Problem):
         if self.own_code:
             return None
         layout = (self.exercisable(self.times), timeline.periods_of(self.times, self.fine))
-        flags = (self.linear, self.rights, self.pairs_differ, self._observed_today)
+        flags = (self.linear, self.rights, self.pairs_differ, self.pooled, self._observed_today)
         parts = (self.market.shape(), self.contract.shape(), self.contract.summarises(self.market))
         return *parts, *flags, *(array.tobytes() for array in layout)
 

@@ -1,7 +1,8 @@
 """What the networks see of a state and of the noise that moves it.
 
 The contract chooses the view. If its moneyness is Markov, that is the only price that they see. If
-it ranks the assets, they see the leaders in order. Otherwise they see all the assets.
+it ranks the assets, they see the leaders in order. Otherwise they see the moneyness's volatility,
+and all the assets unless those are pooled.
 """
 
 from typing import NamedTuple
@@ -70,7 +71,7 @@ def view_of(problem: OptionProblem, states: Tensor, steps: Tensor = None) -> Vie
             score = prices * problem.learned_ranking
             features.append(crowding(score))
         if score is None:
-            features += [speed, inputs[:, :assets]]
+            features += [speed] if problem.pooled else [speed, inputs[:, :assets]]
         else:
             leaders = leaders_of(score, min(assets, MAX_LEADERS))
             volatility = walk.volatility(t, x)
@@ -170,7 +171,8 @@ def _moves(
     if view.leaders is None:
         parts = [view.slope * first_order, view.slope * (innovation - first_order)]
         gains = tf.stack([last_sum(part) for part in parts], axis=2)
-        one_factor = problem.contract.summarises(problem.market) and problem.size == problem.assets
+        summarised = problem.pooled or problem.contract.summarises(problem.market)
+        one_factor = summarised and problem.size == problem.assets
         return Moves(gains, along, None if one_factor else xi, watch)
     units, leaders = _units(problem, x), rows(view.leaders)
     innovation = rows(innovation if units is None else innovation / units)

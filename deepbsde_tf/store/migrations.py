@@ -11,6 +11,7 @@ Weights = dict[str, Array]
 
 
 def migrate(stored: Stored, weights: Weights) -> tuple[Stored, Weights]:
+    """Format 3 only adds the optional array `pooled`, so format 2 needs no change."""
     if stored["format"] == 1:
         stored, weights = stored | {"probes": {}}, _weights_of_format_2(weights)
     return stored, weights

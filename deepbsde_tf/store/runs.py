@@ -28,7 +28,7 @@ from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.store import probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 2
+FORMAT = 3
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings", "time_limit")]
 

@@ -145,10 +145,13 @@ def test_other_code_is_refused_on_resuming_and_on_loading(tmp_path, part):
         bsde.load(tmp_path, **{part: own(1.0)})
 
 
-def test_an_unfinished_run_of_format_1_starts_again_with_a_note(tmp_path, monkeypatch):
+@pytest.mark.parametrize("old", range(1, runs.FORMAT))
+def test_an_unfinished_run_of_an_earlier_format_starts_again_with_a_note(
+    tmp_path, monkeypatch, old
+):
     trade = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)
     with monkeypatch.context() as earlier:
-        earlier.setattr(runs, "FORMAT", 1)
+        earlier.setattr(runs, "FORMAT", old)
         runs.RunFolder(tmp_path, OptionProblem(*trade), Settings()).open(
             resume=False, overwrite=False, write=True
         )

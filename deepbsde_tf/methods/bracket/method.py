@@ -14,9 +14,10 @@ from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget, reachable
 from deepbsde_tf.methods.bracket.scheme import BracketScheme
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy import RANKING, PolicyMethod, ranked
+from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.policy_pricing import policy_result, rounding
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.sounding import sounded
 from deepbsde_tf.simulation.problem import OptionProblem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
@@ -72,13 +73,13 @@ def _prepared(problem: OptionProblem, run: Run, start: Start | None) -> BracketS
     """A scheme with its first weights: new ones, or for each date the run's nearest in time."""
     times = problem.grid(run.plan.steps)
     if start is None:
-        scheme = run.scheme(BracketScheme, ranked(problem, run.plan), times)
+        scheme = run.scheme(BracketScheme, sounded(problem, run.plan), times)
         scheme.initialise()
         return scheme
-    weights = dict(start.weights)
-    scheme = run.scheme(BracketScheme, problem.ranked_by(weights.pop(RANKING, None)), times)
+    problem = problem.viewed_as(start.weights)
+    scheme = run.scheme(BracketScheme, problem, times)
     nearest = np.abs(times[1:, None] - start.times[1:]).argmin(axis=1)
-    weights = {name: values[nearest] for name, values in weights.items()}
+    weights = {k: v[nearest] for k, v in start.weights.items() if k not in problem.view_choices}
     if {name: tuple(v.shape) for name, v in scheme.state().items()} == {
         name: values.shape for name, values in weights.items()
     }:
