@@ -61,6 +61,9 @@ class BackwardScheme(DeepBsdeScheme):
     def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
         return self.values(problem, paths, z)[0]
 
+    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        return self.outcome(problem, paths, z)
+
     def initial_values(self, xi: Tensor) -> Tensor:
         problem = self.traced()
         return self.estimates(problem, problem.x0[None], xi)

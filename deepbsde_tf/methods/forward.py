@@ -112,6 +112,21 @@ class ForwardScheme(DeepBsdeScheme):
         slope = -tape.gradient(miss, y0)
         return y0 + slope * miss / tf.reduce_mean(slope * slope)
 
+    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        """Y_0 + J^-1 (g - Y_T): a Newton step on each path by itself.
+
+        Unlike the step of `estimates`, it does not weigh a period's noise by the path's future.
+        """
+        y0 = self._start(paths.x.shape[1])
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(y0)
+            miss = self.miss(problem, paths, y0, z)
+            components = tf.unstack(miss, axis=1)
+        slopes = -tf.stack([tape.gradient(each, y0) for each in components], axis=1)
+        if problem.value_dim == 1:
+            return y0 + miss / slopes[:, 0]
+        return y0 + tf.linalg.solve(slopes, miss[..., None])[..., 0]
+
 
 class Forward(DeepBsdeMethod):
     name = "forward"

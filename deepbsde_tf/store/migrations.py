@@ -11,7 +11,7 @@ Weights = dict[str, Array]
 
 
 def migrate(stored: Stored, weights: Weights) -> tuple[Stored, Weights]:
-    """Format 3 only adds the optional array `pooled`, so format 2 needs no change."""
+    """Format 2 needs no change: it lacks the optional array `pooled`, and `coarser` is ignored."""
     if stored["format"] == 1:
         stored, weights = stored | {"probes": {}}, _weights_of_format_2(weights)
     return stored, weights
@@ -28,8 +28,6 @@ def _weights_of_format_2(weights: Weights) -> Weights:
         heads = [weights.pop(name) for name in names if name in weights]
         if heads:
             weights[f"output.{part}"] = np.concatenate(heads, axis=2)
-    if "spread" in weights:
-        weights["coarser"] = np.zeros((2, 3, len(weights["spread"])), weights["spread"].dtype)
     if "scales" in weights:
         # No cash flows, no damping, and a last input that is finite and has no weight.
         scales = np.pad(weights["scales"], [(0, 0), (0, 3)])

@@ -11,17 +11,17 @@ from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.problem import EquationProblem
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.methods.deep_bsde import verdict
+from deepbsde_tf.methods.deep_bsde.estimation import estimate_y0
 from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
-from deepbsde_tf.methods.deep_bsde.ladder import estimate_y0, extrapolates, train
+from deepbsde_tf.methods.deep_bsde.ladder import train
 from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde.verdict import Verdict
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.policy_pricing import sampling_warnings
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.problem import Problem
 from deepbsde_tf.simulation.problem import OptionProblem
 
-_ONE_GRID = "The standard error covers sampling only: time steps and the error in Z add a bias."
 _GUIDED_RATE = 0.02
 _FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 _RATE, _NARROW = 0.02, 30  # the learning rate, for layers up to this wide; wider ones are noisier
@@ -85,19 +85,16 @@ class DeepBsdeMethod(Method):
         self, problem: Problem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         scheme = train(self.scheme, problem, run)
-        y0, scalar = estimate_y0(scheme, run, 0, run.deadline(0.9)), scheme.problem.value_dim == 1
-        value, error, variance = y0.mean, y0.error, y0.variance
-        warnings = [] if problem.linear else [_ONE_GRID]
-        if extrapolates(problem, run.plan):
-            grids = [*scheme.coarser.numpy(), (value, error, variance)]
-            value, error, variance = verdict.extrapolated(grids)
-            warnings = verdict.unsettled(scheme, value, error)
+        found = estimate_y0(scheme, run)
+        y0, scalar = found["price"], scheme.problem.value_dim == 1
+        verdict = None if problem.linear else Verdict(scheme, found)
+        error = y0.error if verdict is None else verdict.error
         result = Result(
-            price=float(value[0]) if scalar else value,
+            price=float(y0.mean[0]) if scalar else y0.mean,
             std_error=float(error[0]) if scalar else error,
-            variance=float(y0.variance.sum()),
+            variance=float(found.get("fine", y0).variance.sum()),
             paths=y0.count,
-            warnings=warnings,
+            warnings=[] if verdict is None else verdict.warnings(),
         )
         if problem.never_negative:
             result.price = max(result.price, 0.0)
@@ -106,7 +103,6 @@ class DeepBsdeMethod(Method):
             result.interval = (max(result.price - margin, floor), result.price + margin)
         else:
             result.delta = _delta(scheme)
-            result.warnings += verdict.doubts(scheme, variance)
         self.qualify(scheme, result)
         result.chunk_means = y0.chunk_means.ravel() if scalar else result.chunk_means
         result.warnings += sampling_warnings(y0, 0) if problem.linear else []

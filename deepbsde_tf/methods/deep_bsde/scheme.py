@@ -1,5 +1,6 @@
 """Z_i = phi_i(X_i), and what a recursion in either direction reads at each step."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.problem import Paths, Problem
 
 NETWORKS: dict[str, Any] = {"paper": PaperNetwork, "guided": GuidedNetwork}
-GRIDS = 3  # of an extrapolation
 _BLEND = 0.2  # of the term
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
 
@@ -26,8 +26,8 @@ class DeepBsdeScheme(Scheme):
         self.network: PaperNetwork = NETWORKS[plan.network](problem, plan)
         self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
         self.guided = isinstance(self.network, GuidedNetwork)
-        # Y_0, its standard error and its variance on the coarser grids, for a checkpoint to hold.
-        self.coarser = self.table(np.zeros((GRIDS - 1, 3, problem.value_dim)))
+        self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
+        self.steers = False  # training paths get a drift
 
     def layers(self) -> list[list[Any]]:
         return self.network.subnetworks.layers()
@@ -36,7 +36,7 @@ class DeepBsdeScheme(Scheme):
         return self.network.optimizer(self.layers())
 
     def state(self) -> dict[str, Any]:
-        return {**self.network.state(), "spread": self.spread, "coarser": self.coarser}
+        return {**self.network.state(), "spread": self.spread}
 
     def blend(self) -> Tensor:
         return self.neighbours(_BLEND)
@@ -55,7 +55,6 @@ class DeepBsdeScheme(Scheme):
         g = final.numpy()
         # A payoff that never varies leaves Z at zero, whatever its scale.
         self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
-        self.coarser.assign(tf.zeros_like(self.coarser))
 
     def refine(self, coarse: "DeepBsdeScheme") -> None:
         """Start each subnetwork from the coarse grid's nearest in time."""
@@ -103,44 +102,61 @@ class DeepBsdeScheme(Scheme):
         """What the right Z would make the same on every path: [path, value]."""
         raise NotImplementedError
 
-    @property
-    def by_gradients(self) -> bool:
-        """Whether Z is trained by `gradient_loss`, which a jump in the equation would mislead."""
+    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+        """The Y_0 from which each path's recursion ends at its g(X_T): [path, value]."""
+        raise NotImplementedError
 
-        def search() -> bool:
-            def total(xi: Tensor) -> Tensor:
-                problem = self.traced()
-                paths = problem.simulate(problem.x0[None], xi)
-                z = tf.zeros([*xi.shape[:2], problem.value_dim, problem.noise_dim], xi.dtype)
-                g = problem.terminal(paths.x[-1])
-                f = tf.map_fn(
-                    lambda at: problem.driver(*at, g, z[0]) + 0 * g,
-                    (problem.starts, paths.x[:-1]),
-                    fn_output_signature=xi.dtype,
-                )
-                return tf.reduce_sum(g + tf.tensordot(problem.lengths, f, 1), axis=1)
+    def _steered(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[Problem, Paths, Tensor]:
+        """The problem on the grid of xi, which may skip dates, with its steered paths and Z."""
+        problem, stride = self.traced(), self.steps // xi.shape[0]
+        coarse = copy.copy(problem)
+        coarse.starts, coarse.lengths = problem.starts[::stride], stride * problem.lengths[::stride]
 
-            noise = self.calibration_noise().numpy()[:, :1024]
-            return not any_jump(compiled(total), noise, self.plan.settings.seed)
+        def z_at(step: Tensor, x: Tensor) -> Tensor:
+            return self.z(problem, x[None], stride * step[None])[0]
 
-        return self.guided and (self.problem.shape() is not None or self.program("smooth", search))
+        return coarse, *steering.steered(coarse, z_at, xi, y0, shares)
 
-    @property
-    def steers(self) -> bool:
-        """Whether the driver is so strong in z at maturity that training paths need a drift."""
-
-        def measure() -> bool:
-            problem = self.traced()
-            x = problem.simulate(problem.x0[None], self.calibration_noise()[:, :256]).x[-1:]
-            g, z = terminal_slopes(problem, x, [self.steps - 1])
-            theta = steering.slopes(problem, problem.starts[-1:], x, g, z)
-            return bool(steering.leverage(problem, theta) > steering.STRONG)
-
-        return self.guided and self.program("steers", measure)
+    def steered_estimates(self, xi: Tensor, guess: Tensor) -> Tensor:
+        """One estimate of Y_0 from each path, [path, value]. A `guess` [value] guides the drift."""
+        return self.implied_y0(*self._steered(xi, guess, 1.0))
 
     def training_noise(self, xi: Tensor) -> Tensor:
+        """Under a strong driver, paths get none, half or all of the drift: none goes unseen."""
+        if not self.steers:
+            return xi
+        shares = self.constant(np.minimum(np.arange(xi.shape[1]) % 4 / 2, 1))[:, None]
+        return tf.stop_gradient(self._steered(xi, None, shares)[1].shocks)
+
+    def examine(self) -> None:
+        """Choose how to train. This runs the equation, so it cannot wait for the loss's trace."""
+        if self.guided:
+            built_in = self.problem.shape() is not None
+            self.by_gradients = built_in or self.program("smooth", self._is_smooth)
+            self.steers = self.program("steers", self._is_strong)
+
+    def _is_smooth(self) -> bool:
+        def total(xi: Tensor) -> Tensor:
+            problem = self.traced()
+            paths = problem.simulate(problem.x0[None], xi)
+            z = tf.zeros([*xi.shape[:2], problem.value_dim, problem.noise_dim], xi.dtype)
+            g = problem.terminal(paths.x[-1])
+            f = tf.map_fn(
+                lambda at: problem.driver(*at, g, z[0]) + 0 * g,
+                (problem.starts, paths.x[:-1]),
+                fn_output_signature=xi.dtype,
+            )
+            return tf.reduce_sum(g + tf.tensordot(problem.lengths, f, 1), axis=1)
+
+        noise = self.calibration_noise().numpy()[:, :1024]
+        return not any_jump(compiled(total), noise, self.plan.settings.seed)
+
+    def _is_strong(self) -> bool:
+        """Whether the driver is so strong in z at maturity that training paths need a drift."""
         problem = self.traced()
-        return steering.steered(problem, lambda x: self.z(problem, x), xi) if self.steers else xi
+        x = problem.simulate(problem.x0[None], self.calibration_noise()[:, :256]).x[-1:]
+        g, z = terminal_slopes(problem, x, [self.steps - 1])
+        return steering.leverage(problem, problem.starts[-1:], x, g, z) > steering.STRONG
 
     def gradient_loss(self, xi: Tensor) -> tuple[Tensor, Tensor]:
         """An objective whose gradient regresses Z on its pathwise value; and the `outcome`.

@@ -1,50 +1,61 @@
-"""Training paths that go where a driver that is strong in z takes the value from.
+"""Paths that go where a driver that depends on z takes the value from.
 
-With theta = df/dz, Y_0 is a mean under the law in which W has the drift theta (Girsanov), and
-the density of that law has a variance of about exp(leverage), where the leverage is the mean
-integral of |theta|^2. Far above 1, plain paths never see the states that decide the value. The
-equation holds along any path, so training may use paths with that drift.
+With theta = df/dz, Y_0 is a mean under the law in which W has the drift theta (Girsanov). The
+equation holds along any path, so paths may be given that drift. Along them an error in Z moves Y_0
+only in the second order, as f(Z) - theta . Z is stationary.
+
+The density of that law has a variance of about exp(leverage), where the leverage is the mean
+integral of |theta|^2. Far above 1, plain paths never see the states that decide the value, and
+training needs the drift too.
 """
 
 from collections.abc import Callable
+from typing import Any
 
-from deepbsde_tf._backend import Tensor, rows, tf
+from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.methods.deep_bsde.guided_network import finite
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.problem import Paths, Problem
 
-STRONG = 2.0  # the leverage from which paths are steered
-_SWEEPS = 2  # Z is known only along whole paths, so the drift is found by iteration
+STRONG = 2.0  # the leverage from which training paths are steered
 _FARTHEST = 3.0  # standard deviations by which one step may be steered
 
 
-def slopes(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-    """theta [time, path, noise] at times t [time]; for a vector Y, the mean over its components."""
-
-    def on_date(at: tuple[Tensor, ...]) -> Tensor:
-        with tf.GradientTape() as tape:
-            tape.watch(at[3])
-            f = problem.driver(*at)
-        return tf.reduce_mean(tape.gradient(f, at[3], unconnected_gradients="zero"), axis=1)
-
-    theta = tf.map_fn(on_date, (t, x, y, z), fn_output_signature=z.dtype)
-    return finite(theta)
+def _slope(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    """theta [path, noise] on one date; for a vector Y, the mean over its components."""
+    with tf.GradientTape() as tape:
+        tape.watch(z)
+        f = problem.driver(t, x, y, z)
+    return finite(tf.reduce_mean(tape.gradient(f, z, unconnected_gradients="zero"), axis=1))
 
 
-def leverage(problem: Problem, theta: Tensor) -> Tensor:
+def leverage(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
+    """T E|theta|^2 over states [time, path, ...] at times t [time]."""
+    theta = tf.stack([_slope(problem, *at) for at in zip(t, x, y, z, strict=True)])
     squares = tf.reduce_mean(tf.reduce_sum(theta * theta, axis=2))
-    return squares * tf.reduce_sum(problem.lengths)
+    return float(squares * tf.reduce_sum(problem.lengths))
 
 
-def steered(problem: Problem, z_of: Callable[[Tensor], Tensor], xi: Tensor) -> Tensor:
-    """xi + s theta sqrt(h), with s from 0 to 1 over the paths, so that none is left unseen.
+def steered(
+    problem: Any, z_at: Callable[[Tensor, Tensor], Tensor], xi: Tensor, y0: Tensor, shares: Tensor
+) -> tuple[Paths, Tensor]:
+    """The paths of xi + shares theta sqrt(h), and Z = z_at(step, x) along them.
 
-    g(X_i) stands in for Y_i, as the drift must not know the future.
+    The drift must not know the future, so theta reads a Y that runs forward from y0 [value]. If
+    that is None, it reads g(X_i). `shares` is [path, 1].
     """
-    root_h, moved = tf.sqrt(problem.lengths)[:, None, None], xi
-    shares = tf.minimum(tf.cast(tf.range(xi.shape[1]) % 4, xi.dtype) / 2, 1)[:, None]
-    for _ in range(_SWEEPS):
-        x = problem.simulate(problem.x0[None], moved).x[:-1]
-        g = tf.reshape(problem.terminal(rows(x)), [*x.shape[:2], -1])
-        shift = root_h * slopes(problem, problem.starts, x, g, z_of(x))
-        moved = xi + shares * tf.clip_by_norm(shift, _FARTHEST, axes=[2])
-    return tf.stop_gradient(moved)
+
+    def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        (x, y, _, _), (step, t, h, noise) = before, at
+        y, z = problem.terminal(x) if y0 is None else y, z_at(step, x)
+        shift = tf.sqrt(h) * _slope(problem, t, x, y, z)
+        shock = noise + shares * tf.clip_by_norm(shift, _FARTHEST, axes=[1])
+        y += tf.sqrt(h) * tf.reduce_sum(z * shock[:, None], axis=2) - h * problem.driver(t, x, y, z)
+        return problem.step(t, h, x, shock), y, shock, z
+
+    steps, paths, noises = xi.shape
+    x0 = tf.tile(problem.x0[None], [paths, 1])
+    z = tf.zeros([paths, problem.value_dim, noises], xi.dtype)
+    y = z[..., 0] if y0 is None else z[..., 0] + y0
+    dates = tf.range(steps), problem.starts, problem.lengths, xi
+    x, _, shocks, z = tf.scan(advance, dates, (x0, y, xi[0], z))
+    return Paths(tf.concat([x0[None], x], axis=0), shocks), z

@@ -1,68 +1,91 @@
 """How far a nonlinear Y_0 may be off, and whether to say so."""
 
 import math
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.methods.deep_bsde import steering
 from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
 
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
 _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning
 _STEERABLE = 30.0  # the largest leverage at which steered training was seen to find the value
+_DATES, _PATHS = 8, 256  # of the sample along the solution
 
 
-def extrapolated(grids: list[Any]) -> tuple[Array, Array, Array]:
-    """2 Y(h) - Y(2h) from (Y_0, its standard error, its variance) on three grids, coarse to fine.
+class Verdict:
+    """On the columns of `estimate_y0`. `error` is [value]."""
 
-    The error joins that of sampling and the change from the same formula one grid coarser, which
-    shows what is left of the steps' bias and how far training falls short. The variance is
-    extrapolated too: what the steps cause drops out, and the error in Z stays.
-    """
-    coarse, (middle, middle_error, middle_variance), (fine, fine_error, variance) = grids
-    value, before = 2 * fine - middle, 2 * middle - coarse[0]
-    error = np.sqrt((2 * fine_error) ** 2 + middle_error**2 + (0.5 * (value - before)) ** 2)
-    return value, error, 2 * variance - middle_variance
+    def __init__(self, scheme: DeepBsdeScheme, found: dict[str, Estimate]) -> None:
+        self.scheme, self.problem, self.y0 = scheme, scheme.traced(), found["price"]
+        self.error, self.unexplained = self.y0.error, self.y0.variance
+        self.extrapolated = "change" in found
+        if self.extrapolated:
+            # What the steps cause drops out of the variance, and the error in Z stays.
+            self.unexplained = np.maximum(2 * found["fine"].variance - found["middle"].variance, 0)
+            steps = 0.5 * found["change"].mean
+            self.error = np.sqrt(self.error**2 + steps**2 + self._bend() ** 2)
 
+    @cached_property
+    def _sample(self) -> tuple[Tensor, ...]:
+        """t, x, y and z along the solution, on a few dates."""
+        scheme, problem = self.scheme, self.problem
+        paths = problem.simulate(problem.x0[None], scheme.calibration_noise()[:, :_PATHS])
+        x = paths.x[:-1]
+        z = scheme.z(problem, x)
+        every = math.ceil(scheme.steps / _DATES)
+        return tuple(v[::every] for v in (problem.starts, x, scheme.values(problem, paths, z), z))
 
-def unsettled(scheme: DeepBsdeScheme, value: Array, error: Array) -> list[str]:
-    size = np.maximum(np.abs(value), scheme.spread.numpy())
-    share = float(np.max(error / size))
-    if share <= _UNSETTLED:
+    def _bend(self) -> Array:
+        """The bias from an error in Z: T E[f(y + e, z + d) - f(y, z)], with e and d of either sign.
+
+        The unexplained variance V is the integral of |d|^2, and e, its noise in Y, has V / 2.
+        """
+        random, term = np.random.default_rng(0), self.scheme.problem.maturity
+        size, bends = np.sqrt(self.unexplained), []
+        for t, x, y, z in zip(*self._sample, strict=True):
+            e = like(random.normal(size=y.shape) * size * 0.5**0.5, y)
+            d = like(random.normal(size=z.shape) * size[:, None] / (term * z.shape[2]) ** 0.5, z)
+            down, here, up = (self.problem.driver(t, x, y + k * e, z + k * d) for k in (-1, 0, 1))
+            bends.append(0.5 * (up + down) - here + tf.zeros_like(y))
+        # A driver need not be defined where these errors lead.
+        return np.asarray(term * np.ma.masked_invalid(np.concatenate(bends)).mean(axis=0))
+
+    def warnings(self) -> list[str]:
+        return [*self._of_y0(), *self._of_z()]
+
+    def _of_y0(self) -> list[str]:
+        if not self.extrapolated:
+            return [
+                "The standard error covers sampling only: time steps and the error in Z add a bias."
+            ]
+        size = np.maximum(np.abs(self.y0.mean), self.scheme.spread.numpy())
+        share = float(np.max(self.error / size))
+        if share <= _UNSETTLED:
+            return []
+        return [
+            f"Y_0 has not converged: its error over three grids is {share:.1%} of its size. Raise "
+            "iterations and paths, or state more steps, and compare with the other method."
+        ]
+
+    def _of_z(self) -> list[str]:
+        """From the variance that Z leaves in Y_0, and from the driver's strength in z."""
+        scheme = self.scheme
+        share = float(np.max(self.unexplained / scheme.spread.numpy() ** 2))
+        if share > _UNEXPLAINED:
+            return [
+                f"Z has not converged, or the steps are too few: Var[Y_0] is still {share:.0%} "
+                "of the variance of g. The more nonlinear the driver, the further off the value "
+                "is. Try more iterations or steps, a larger batch_size or the other method."
+            ]
+        leverage = steering.leverage(self.problem, *self._sample)
+        if leverage > (_STEERABLE if scheme.steers else steering.STRONG if scheme.guided else 1):
+            return [
+                "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
+                f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths "
+                "decide it. Compare with the other method and with more steps."
+            ]
         return []
-    return [
-        f"Y_0 has not converged: its error over three grids is {share:.1%} of its size. Raise "
-        "iterations and paths, or state more steps, and compare with the other method."
-    ]
-
-
-def doubts(scheme: DeepBsdeScheme, variance: Array) -> list[str]:
-    """Of Z, from the variance that it leaves in Y_0 and the driver's strength in z."""
-    unexplained = float(np.max(variance / scheme.spread.numpy() ** 2))
-    if unexplained > _UNEXPLAINED:
-        return [
-            f"Z has not converged, or the steps are too few: Var[Y_0] is still {unexplained:.0%} "
-            "of the variance of g. The more nonlinear the driver, the further off the value is. "
-            "Try more iterations or steps, a larger batch_size or the other method."
-        ]
-    leverage = _leverage(scheme)
-    if leverage > (_STEERABLE if scheme.steers else steering.STRONG if scheme.guided else 1):
-        return [
-            "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
-            f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths decide "
-            "it. Compare with the other method and with more steps."
-        ]
-    return []
-
-
-def _leverage(scheme: DeepBsdeScheme) -> float:
-    """Along the solution, from a few of the steps."""
-    problem, few = scheme.traced(), slice(None, None, math.ceil(scheme.steps / 8))
-    paths = problem.simulate(problem.x0[None], scheme.calibration_noise()[:, :256])
-    x = paths.x[:-1]
-    z = scheme.z(problem, x)
-    y = scheme.values(problem, paths, z)
-    theta = steering.slopes(problem, problem.starts[few], x[few], y[few], z[few])
-    return float(steering.leverage(problem, theta))
