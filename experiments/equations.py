@@ -1,6 +1,8 @@
 """Nonlinear equations beyond the seven benchmarks, and the exact Z wherever it is known."""
 
 import numpy as np
+from scipy.integrate import quad
+from scipy.special import ndtr
 from scipy.stats import ncx2
 
 import deepbsde_tf as bsde
@@ -81,6 +83,38 @@ class Stiff(bsde.Equation):
 
     def terminal(self, x: Tensor) -> Tensor:
         return -tf.abs(x[:, 0] - x[:, 1])
+
+
+def diff_rate_bounds(equation: bsde.equations.PricingDiffRate, paths: int) -> tuple[float, float]:
+    """Bounds on Y_0 that use no network, up to the sampling error of a small integral.
+
+    Y_0 is the best price over rates r_t between r and R, each both drift and discount. Let u be the
+    price at R, and p its stock. Any rates give u(0) + E int D_t (R - r_t) (u - p)(t, X_t) dt, where
+    X is s times its path under R, D is e^{-R t} / s, and s lies between e^{-(R - r) t} and 1. The
+    least and the most of (u - p)^+ / s over that range, here on three points, give the bounds.
+    """
+    rate, sigma, term = equation.borrowing_rate, equation.volatility, equation.maturity
+    spread, low, high = rate - equation.lending_rate, equation.low_strike, equation.high_strike
+
+    def above(level: float, logs: Array, left: Array | float) -> Array:
+        """P(max X_T > level), from ln X [..., asset] with this time left."""
+        drift = (rate - sigma**2 / 2) * left
+        return 1 - ndtr((np.log(level) - logs - drift) / (sigma * left**0.5)).prod(axis=-1)
+
+    start = np.log(equation.x0)
+    up_to_high, beyond = (
+        quad(above, *ends, (start, term))[0] for ends in ((low, high), (high, np.inf))
+    )
+    t = term * (np.arange(paths)[:, None] + 0.5) / paths
+    noise = np.random.default_rng(0).normal(size=(paths, equation.dim))
+    logs, gains = start + (rate - sigma**2 / 2) * t + sigma * t**0.5 * noise, []
+    for shift in (0 * t, -spread * t / 2, -spread * t):
+        cash = 2 * high * above(high, logs + shift, term - t) - low * above(
+            low, logs + shift, term - t
+        )
+        gains.append(spread * term * np.maximum(cash, 0) * np.exp(-shift[:, 0]))
+    least, most = (up_to_high - beyond + pick(gains, axis=0).mean() for pick in (np.min, np.max))
+    return float(least * np.exp(-rate * term)), float(most * np.exp(-rate * term))
 
 
 def _hjb_z(equation: bsde.equations.HJBLQ, t: float, x: Array) -> Array:

@@ -4,17 +4,17 @@ import math
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
-from experiments.equations import Linear, Ridges, Stiff, z_error
+from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_error
 from experiments.harness import QUICK, Experiment, Row, estimates
 
 KINDS = bsde.equations
-# The values of Han, Jentzen and E, but for PricingDiffRate's, which is by multilevel Picard.
+# The values of Han, Jentzen and E. Theirs for PricingDiffRate lies above a bound on it.
 EQUATIONS = {
     "HJBLQ": (KINDS.HJBLQ, 4.59016),
     "HJBLQ, strength 10": (lambda: KINDS.HJBLQ(strength=10), 4.49293),
     "AllenCahn": (KINDS.AllenCahn, 0.052802),
     "PricingDefaultRisk": (KINDS.PricingDefaultRisk, 57.3),
-    "PricingDiffRate": (KINDS.PricingDiffRate, 21.299),
+    "PricingDiffRate": (KINDS.PricingDiffRate, None),
     "BurgersType": (KINDS.BurgersType, 0.5),
     "QuadraticGradient": (KINDS.QuadraticGradient, math.sin(1)),
     "ReactionDiffusion": (KINDS.ReactionDiffusion, 1.6),
@@ -35,10 +35,22 @@ HAN = {
 }
 
 
+def bounds(quick: bool) -> Row:
+    lower, upper = diff_rate_bounds(KINDS.PricingDiffRate(), 400_000)
+    return {"lower": lower, "upper": upper}
+
+
+def _computed_value(equation: bsde.Equation) -> float:
+    if isinstance(equation, KINDS.PricingDiffRate):
+        found = bounds(quick=False)
+        return (found["lower"] + found["upper"]) / 2
+    return float(equation.exact_y(0.0, tf.constant(equation.x0[None]))[0, 0])
+
+
 def _solved(name: str, settings: Row) -> Row:
     kind, exact = EQUATIONS[name]
     equation = kind()
-    exact = exact or float(equation.exact_y(0.0, tf.constant(equation.x0[None]))[0, 0])
+    exact = exact or _computed_value(equation)
     try:
         solution = bsde.solve(equation, **settings)
     except bsde.RunError:
@@ -65,5 +77,7 @@ if __name__ == "__main__":
         both = equation in COMPARED and not experiment.quick
         for method in ("forward", "backward") if both else ("backward",):
             experiment.row("nonlinear", by_default, equation=equation, method=method)
-    for equation in () if experiment.quick else HAN:
-        experiment.row("nonlinear_han", as_han_does, equation=equation)
+    if not experiment.quick:
+        experiment.row("nonlinear_bounds", bounds)
+        for equation in HAN:
+            experiment.row("nonlinear_han", as_han_does, equation=equation)

@@ -21,6 +21,14 @@ def nonlinear() -> str:
     return table("Equation | Reference | Method | Y_0 | Error | Error of Z | Seconds", body)
 
 
+def diff_rate() -> str:
+    (row,) = rows("nonlinear_bounds")
+    return (
+        f"Y_0 of `PricingDiffRate` lies between {row['lower']:.3f} and {row['upper']:.3f}, and its "
+        "reference here is the middle."
+    )
+
+
 def han() -> str:
     body = [[row["equation"], *_solved(row)[:-1]] for row in rows("nonlinear_han")]
     return table("Equation | Y_0 | Error | Error of Z", body)

@@ -5,7 +5,7 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import like, tf
-from experiments.equations import Linear, Ridges, Stiff, z_error
+from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_error
 
 SMALL = {"steps": 10, "iterations": 200, "paths": 2**13}
 
@@ -46,6 +46,22 @@ def test_the_bias_of_the_time_steps_is_removed_and_what_is_left_is_in_the_error(
     assert solution.price == pytest.approx(5.795705, abs=3 * solution.std_error)
     assert solution.delta == pytest.approx([np.e / 2], rel=0.03)
     assert solution.warnings == []
+
+
+def test_a_poor_z_widens_the_error_to_cover_its_bias():
+    solution = bsde.solve(Ridges(10), iterations=0, paths=2**13)
+    exact = float(Ridges(10).exact_y(0.0, tf.constant(Ridges(10).x0[None]))[0, 0])
+    assert abs(solution.price - exact) < 3 * solution.std_error
+    assert warned(solution)
+
+
+def test_two_rates_give_a_value_between_bounds_that_need_no_network():
+    equation = bsde.equations.PricingDiffRate(dim=5, low_strike=100, high_strike=115)
+    lower, upper = diff_rate_bounds(equation, 50_000)
+    linear, _ = diff_rate_bounds(equation.replace(lending_rate=0.06), 1)
+    assert upper - lower < 0.2 * (lower - linear)
+    price = bsde.solve(equation, **SMALL | {"steps": 19, "paths": 2**15}).price
+    assert price == pytest.approx((lower + upper) / 2, abs=0.2 * (lower - linear))
 
 
 def test_a_stiff_driver_is_solved_on_steered_paths_and_warns_without():
