@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -216,7 +217,9 @@ def _value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
     if column.kind == "time":
         return _time(sheet, title, cell)
     in_percent = "%" in cell or bool(_PERCENT_HEADING.search(title))
-    value = sheet.number(cell + "%" * (in_percent and "%" not in cell))
+    value = sheet.number(cell)  # an error then quotes the cell as it is written
+    if in_percent and "%" not in cell:
+        value = float(Decimal(repr(value)).scaleb(-2))  # dividing would not make 7 into 0.07
     if column.kind == "share":
         if is_money(cell) or is_money(title):
             raise InputError(
