@@ -6,7 +6,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from experiments import oracles
 from experiments.harness import QUICK, Experiment, Row, estimates
-from experiments.trades import example
+from experiments.trades import HEAVY_HESTON_VALUE, example, heavy_heston
 
 # Ikonen and Toivanen's American puts, as quoted in QuantLib's test suite.
 HESTON_PUTS = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
@@ -58,19 +58,7 @@ def real_market(trade: str, quick: bool) -> Row:
     if trade == "curves":
         return {"exact": 12.98873, **estimates(bsde.price(*example("curves_and_dividends")))}
     if trade == "heavy heston":
-        market = oracles.SMILING.replace(
-            rate=0,
-            dividend=0,
-            variance=0.04,
-            long_variance=0.04,
-            mean_reversion=0.5,
-            vol_of_variance=1,
-            spot_variance_correlation=0.7,
-        )
-        return {
-            "exact": 12.4611,
-            **estimates(bsde.price(market, bsde.Option(bsde.Call(strike=100), maturity=5))),
-        }
+        return {"exact": HEAVY_HESTON_VALUE, **estimates(bsde.price(*heavy_heston()))}
     market = oracles.heston_smile()
     put = bsde.Option(bsde.Put(strike=100), maturity=2, exercise="3M")
     return {"exact": oracles.local_bermudan(market, put), **estimates(bsde.price(market, put))}

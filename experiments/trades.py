@@ -10,6 +10,7 @@ from deepbsde_tf.inputs.trades import read_trade
 from experiments.harness import QUICK, Row, estimates
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+HEAVY_HESTON_VALUE = 12.4611
 Trade = tuple[bsde.BlackScholes, bsde.Option]
 
 
@@ -75,6 +76,20 @@ def random_geometric(case: int) -> Trade:
 def example(name: str) -> tuple[bsde.Market, bsde.Option]:
     problem = read_trade(EXAMPLES / f"{name}.toml").problem
     return problem.market, problem.option
+
+
+def heavy_heston() -> Trade:
+    """A long call whose price rises with its variance, so that its own variance is infinite."""
+    market = bsde.Heston(
+        spot=100,
+        rate=0,
+        variance=0.04,
+        long_variance=0.04,
+        mean_reversion=0.5,
+        vol_of_variance=1,
+        spot_variance_correlation=0.7,
+    )
+    return market, bsde.Option(bsde.Call(strike=100), maturity=5)
 
 
 def desk_trade(name: str) -> Trade:

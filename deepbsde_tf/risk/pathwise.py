@@ -159,6 +159,7 @@ def _policy_doubts(sampler: Pathwise, run: Run, width: float) -> dict[str, Array
         return {}
     for margin in (width, -width):
         scheme.hesitate(margin)
+        # No deadline: both sides must have the same few paths.
         sides.append(sampler.first_order(run, Stream.GREEKS, _DOUBT_CHUNKS, first=2**41))
     scheme.hesitate(0.0)
     return {name: 0.5 * (sides[0][name].mean - sides[1][name].mean) for name in sampler.names}

@@ -6,7 +6,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from experiments import coverage
-from experiments.trades import max_call
+from experiments.trades import HEAVY_HESTON_VALUE, heavy_heston, max_call
 from tests.helpers import FAST, assert_brackets, market, put
 
 
@@ -98,15 +98,10 @@ def test_a_long_call_with_all_its_value_in_the_tail():
 
 @pytest.mark.xla
 def test_a_heston_call_with_no_second_moment():
-    variances = {"variance": 0.04, "long_variance": 0.04, "vol_of_variance": 1}
-    model = bsde.Heston(
-        spot=100, rate=0, mean_reversion=0.5, spot_variance_correlation=0.7, **variances
-    )
-    option = bsde.Option(bsde.Call(strike=100), maturity=5)
     solution = bsde.price(
-        model, option, steps=5, substeps=8, iterations=100, paths=2**16, greeks="none"
+        *heavy_heston(), steps=5, substeps=8, iterations=100, paths=2**16, greeks="none"
     )
-    assert solution.price == pytest.approx(12.4611, rel=0.03)
+    assert solution.price == pytest.approx(HEAVY_HESTON_VALUE, rel=0.03)
     assert solution.std_error < 0.01 * solution.price
 
 
