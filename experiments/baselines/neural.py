@@ -8,13 +8,14 @@ from deepbsde_tf._backend import Array, Tensor, compiled, keras, tf
 from experiments.baselines.game import Game, Rule, inputs
 
 _BATCH = 2048
-_STEPS = 300  # for each date, which starts from the next one's weights; the last takes thrice that
+_STEPS = 300  # for each date; the last takes thrice that
 Loss = Callable[[Tensor, Tensor, Tensor], Tensor]  # (output, payoff, later cash), each [path]
 
 
 def _date_by_date(
-    game: Game, paths: int, loss: Loss, stops: Callable[[Array, Array], Array]
+    game: Game, paths: int, loss: Loss, stops: Callable[[Array, Array], Array], carried: float
 ) -> Rule:
+    """Each date starts from the next one's weights, with the share `carried` of its last layer."""
     width = len(game.start) + 40  # as Becker et al. take
     layers = [keras.layers.Dense(width, "relu") for _ in range(2)]
     keras.utils.set_random_seed(0)
@@ -29,18 +30,29 @@ def _date_by_date(
         optimizer.learning_rate.assign(rate)
         optimizer.apply(tape.gradient(objective, network.trainable_variables))
 
+    def scaled(date: int, x: Array, payoff: Array) -> Array:
+        """Standardised on each date, where Becker et al. use batch normalisation."""
+        mean, deviation = moments[date]
+        return (inputs(x, payoff) - mean) / deviation
+
     def rule(date: int, x: Array, payoff: Array) -> Array:
-        hidden, (*inner, kernel, bias) = inputs(x, payoff), weights[date]
+        hidden, (*inner, kernel, bias) = scaled(date, x, payoff), weights[date]
         for inner_kernel, inner_bias in zip(inner[::2], inner[1::2], strict=True):
             hidden = np.maximum(hidden @ inner_kernel + inner_bias, 0)
         return stops((hidden @ kernel + bias)[:, 0], payoff)
 
     x, payoffs = game.paths(paths)
-    cash, weights = payoffs[-1].copy(), {}
+    cash, weights, moments = payoffs[-1].copy(), {}, {}
     for date in range(game.dates - 1, 0, -1):
         cash *= game.discount
         paying = np.flatnonzero(payoffs[date] > 0)
-        features, payoff = inputs(x[date, paying], payoffs[date, paying]), payoffs[date, paying]
+        payoff = payoffs[date, paying]
+        raw = inputs(x[date, paying], payoff)
+        moments[date] = raw.mean(axis=0), raw.std(axis=0)
+        moments[date][1][:-1] *= len(game.start) ** 0.5  # all prices together weigh as the payoff
+        features = scaled(date, x[date, paying], payoff)
+        for variable in network.layers[-1].weights:  # a decision that has hardened has no gradient
+            variable.assign(carried * variable)
         for rate in np.geomspace(3e-3, 1e-4, _STEPS * (1 if weights else 3), dtype="f"):
             batch = game.random.integers(len(paying), size=_BATCH)
             descend(features[batch], payoff[batch], cash[paying[batch]], tf.constant(rate))
@@ -56,7 +68,7 @@ def deep_optimal_stopping(game: Game, paths: int = 300_000) -> Rule:
     def loss(logit: Tensor, payoff: Tensor, cash: Tensor) -> Tensor:
         return -(payoff - cash) * tf.sigmoid(logit)
 
-    return _date_by_date(game, paths, loss, lambda logit, payoff: logit > 0)
+    return _date_by_date(game, paths, loss, lambda logit, payoff: logit > 0, carried=0.0)
 
 
 def neural_least_squares(game: Game, paths: int = 300_000) -> Rule:
@@ -65,4 +77,4 @@ def neural_least_squares(game: Game, paths: int = 300_000) -> Rule:
     def loss(time_value: Tensor, payoff: Tensor, cash: Tensor) -> Tensor:
         return tf.square(payoff + 0.1 * time_value - cash)
 
-    return _date_by_date(game, paths, loss, lambda time_value, payoff: time_value < 0)
+    return _date_by_date(game, paths, loss, lambda time_value, payoff: time_value < 0, carried=1.0)
