@@ -48,7 +48,8 @@ def _matrix(parts: list[Tensor]) -> Tensor:
 class Soap(Optimizer):
     """Adam in the eigenbases of G G^T and G^T G (Vyas et al. 2024), for each layer's gradient G.
 
-    The bias is one more row of the kernel. All dates share a layer's two bases.
+    The bias is one more row of the kernel. All dates share a layer's two bases. A direction
+    needs few digits, so it is found in float32 whatever the weights are.
     """
 
     worth_compiling = False  # its many small products take seconds to compile, and gain little
@@ -57,12 +58,12 @@ class Soap(Optimizer):
     WIDEST = 256  # a longer axis is not turned, as its eigenvectors would cost more than they save
 
     def __init__(self, layers: Layers) -> None:
-        self._layers, dtype = layers, layers[0][0].dtype
+        self._layers = layers
 
         def zeros(*shape: int) -> Tensor:
             # Every replica computes the same values, from the summed gradient.
             first = tf.VariableAggregation.ONLY_FIRST_REPLICA
-            return tf.Variable(np.zeros(shape, dtype), trainable=False, aggregation=first)
+            return tf.Variable(np.zeros(shape, "float32"), trainable=False, aggregation=first)
 
         self._count, self._states = zeros(), []
         for layer in layers:
@@ -92,9 +93,9 @@ class Soap(Optimizer):
         count = self._count + 1
         self._count.assign(count)
         for layer, parts, state in zip(self._layers, gradients, self._states, strict=True):
-            step = self._direction(_matrix(parts), state, count)
+            step = self._direction(tf.cast(_matrix(parts), tf.float32), state, count)
             heights = [_matrix([part]).shape[1] for part in parts]
-            steps = tf.split(tf.cast(rate, step.dtype) * step, heights, axis=1)
+            steps = tf.split(tf.cast(rate * step, parts[0].dtype), heights, axis=1)
             for variable, change in zip(layer, steps, strict=True):
                 variable.assign(variable.value - tf.reshape(change, variable.shape))
 
