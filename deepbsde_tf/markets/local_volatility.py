@@ -1,6 +1,8 @@
 """Correlated assets, each with a volatility that depends on time and on its own price."""
 
 import dataclasses
+import difflib
+from collections import Counter
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -283,7 +285,20 @@ class LocalVolatility(Equities):
                 f"The fitted surface lies up to {100 * errors.max():.2f} points of volatility "
                 f"from the quotes, at {_quote_name(fit[errors.argmax()])}; `check` lists all."
             )
-        return found + super().caveats()
+        return found + self._stray_names() + super().caveats()
+
+    def _stray_names(self) -> list[str]:
+        """A table may hold other assets' quotes, but a few under a similar name are a slip."""
+        used, found = {name_key(name): name for name in self.names or ()}, []
+        fewest = min(map(len, self.rows))
+        for name, count in Counter(self.surface.name or ()).items():
+            if name_key(name) not in used and count < fewest / 2:
+                for key in difflib.get_close_matches(name_key(name), used, n=1, cutoff=0.75):
+                    found.append(
+                        f"{count} quote(s) under the name {name!r} were not used; if they are of "
+                        f"{used[key]!r}, spell the name so."
+                    )
+        return found[:_NAMED_QUOTES]
 
 
 def _quote_name(quote: dict[str, Any]) -> str:

@@ -30,6 +30,15 @@ def test_a_quote_that_allows_an_arbitrage_is_named(smile):
     assert "maturity 1, strike 100" in bent.caveats()[0]
 
 
+def test_a_quote_under_a_misspelt_name_is_not_dropped_in_silence():
+    rows = [
+        (t, k, 0.25, name) for name in ("Steel", "Steel B") for t in (0.5, 1) for k in (70, 100)
+    ]
+    rows.append((1, 140, 0.25, "Stel"))
+    (caveat,) = bsde.LocalVolatility(names=["Steel"], spot=100, rate=0, surface=rows).caveats()
+    assert "1 quote(s) under the name 'Stel'" in caveat
+
+
 @pytest.mark.xla
 def test_a_bermudan_put_matches_finite_differences(smile, tmp_path):
     put = bsde.Option(bsde.Put(strike=100), maturity=1, exercise="3M")
