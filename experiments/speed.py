@@ -120,6 +120,8 @@ def training_step(layout: str, d: int, n: int, batch_size: int, quick: bool) -> 
     started, weights = time.perf_counter(), None
     if layout == "classic":
         step = classic_step(d, n, batch_size)
+    elif layout == "bracket, max-call":
+        step, weights = _our_step(max_call(d), "bracket", n, batch_size)
     else:
         trade = paper_trade("geometric", d, "bermudan" if layout == "bracket" else "european")
         step, weights = _our_step(trade, layout, n, batch_size)
@@ -191,6 +193,7 @@ if __name__ == "__main__":
     experiment = Experiment(__doc__)
     steps = [("backward", d, n, 256) for d, n in ((20, 100), (50, 100), (20, 20), (20, 200))]
     steps += [("backward", 20, 200, 4096), ("classic", 20, 100, 256), ("bracket", 20, 10, 512)]
+    steps += [("bracket, max-call", 5, 9, 512)]
     for layout, d, n, size in (
         [("backward", 2, 2, 8), ("classic", 2, 2, 8)] if experiment.quick else steps
     ):
