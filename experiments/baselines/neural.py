@@ -8,14 +8,13 @@ from deepbsde_tf._backend import Array, Tensor, compiled, keras, tf
 from experiments.baselines.game import Game, Rule, inputs
 
 _BATCH = 2048
-_STEPS = 300  # for each date; the last takes thrice that
 Loss = Callable[[Tensor, Tensor, Tensor], Tensor]  # (output, payoff, later cash), each [path]
 
 
 def _date_by_date(
-    game: Game, paths: int, loss: Loss, stops: Callable[[Array, Array], Array], carried: float
+    game: Game, paths: int, loss: Loss, stops: Callable[[Array, Array], Array], steps: int
 ) -> Rule:
-    """Each date starts from the next one's weights, with the share `carried` of its last layer."""
+    """Each date starts from the next one's weights, and takes `steps`; the last, thrice that."""
     width = len(game.start) + 40  # as Becker et al. take
     layers = [keras.layers.Dense(width, "relu") for _ in range(2)]
     keras.utils.set_random_seed(0)
@@ -51,9 +50,7 @@ def _date_by_date(
         moments[date] = raw.mean(axis=0), raw.std(axis=0)
         moments[date][1][:-1] *= len(game.start) ** 0.5  # all prices together weigh as the payoff
         features = scaled(date, x[date, paying], payoff)
-        for variable in network.layers[-1].weights:  # a decision that has hardened has no gradient
-            variable.assign(carried * variable)
-        for rate in np.geomspace(3e-3, 1e-4, _STEPS * (1 if weights else 3), dtype="f"):
+        for rate in np.geomspace(3e-3, 1e-4, steps * (1 if weights else 3), dtype="f"):
             batch = game.random.integers(len(paying), size=_BATCH)
             descend(features[batch], payoff[batch], cash[paying[batch]], tf.constant(rate))
         weights[date] = network.get_weights()
@@ -68,7 +65,7 @@ def deep_optimal_stopping(game: Game, paths: int = 300_000) -> Rule:
     def loss(logit: Tensor, payoff: Tensor, cash: Tensor) -> Tensor:
         return -(payoff - cash) * tf.sigmoid(logit)
 
-    return _date_by_date(game, paths, loss, lambda logit, payoff: logit > 0, carried=0.0)
+    return _date_by_date(game, paths, loss, lambda logit, payoff: logit > 0, steps=1000)
 
 
 def neural_least_squares(game: Game, paths: int = 300_000) -> Rule:
@@ -77,4 +74,4 @@ def neural_least_squares(game: Game, paths: int = 300_000) -> Rule:
     def loss(time_value: Tensor, payoff: Tensor, cash: Tensor) -> Tensor:
         return tf.square(payoff + 0.1 * time_value - cash)
 
-    return _date_by_date(game, paths, loss, lambda time_value, payoff: time_value < 0, carried=1.0)
+    return _date_by_date(game, paths, loss, lambda time_value, payoff: time_value < 0, steps=300)

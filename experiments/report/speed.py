@@ -24,6 +24,15 @@ def headline() -> str:
     return f"{table('Situation | Seconds | In baselines', body)}\n\n{baseline}"
 
 
+def summary() -> str:
+    row = one("speed_headline")
+    return (
+        f"A Bermudan max-call on five assets, to an interval of 0.1% with Greeks, takes "
+        f"{row['live']:.0f} s in a live process,\n{row['cached']:.0f} s as a command, and "
+        f"{row['first']:.0f} s the first time ([speed](docs/speed.md))."
+    )
+
+
 def memory() -> str:
     row = one("speed_memory")
     return (
