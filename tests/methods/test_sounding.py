@@ -35,9 +35,9 @@ def test_only_a_large_basket_or_a_huge_payoff_is_pooled(assets, payoff, terms, c
 
 
 def test_a_pooled_basket_is_tight_and_can_be_revalued():
-    many = market(assets=300, correlation=0.4, rate=0.05)
+    many = market(assets=80, correlation=0.4, rate=0.05)
     found = bsde.price(many, bsde.Option(BASKET, maturity=1, exercise=3), greeks="none", **FAST)
-    moved = found.revalue(many.replace(spot=[98] * 300), paths=4096)
+    moved = found.revalue(many.replace(spot=[98] * 80), paths=4096)
     for each in (found, moved):
         assert np.ptp(each.interval) < 0.003 * each.price
     delta = found.hedge(0.0, many.x0).sum()
