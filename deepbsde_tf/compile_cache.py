@@ -1,4 +1,4 @@
-"""Compiled code, kept on disk from one process to the next.
+"""Traced and compiled code, kept on disk from one process to the next.
 
 XLA trusts whatever its folder holds, and fails on a damaged or vanished entry. So each process
 gets a folder of its own, with links to the entries whose checksums are right, and publishes what
@@ -25,6 +25,7 @@ MAX_BYTES = 200 * 2**20
 _SPARE_BYTES = 500 * 2**20  # on a fuller disk, a failed write would end the run
 _STALE = 7 * 24 * 3600  # seconds, after which a process's folder is taken for a killed one's
 _OFF = ("0", "off", "no", "false")
+_own: list[Path] = []  # this process's folder, once the cache is in use
 
 
 def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> bool:
@@ -34,8 +35,8 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> bool:
     cache is in use: it is not if that variable says "off", or if the folder cannot be trusted.
     """
     stated = folder or os.environ.get("DEEPBSDE_CACHE")
-    if _backend.xla_flags or _backend.is_loaded() or str(stated).lower() in _OFF:
-        return bool(_backend.xla_flags)
+    if in_use() or _backend.is_loaded() or str(stated).lower() in _OFF:
+        return in_use()
     root = Path(stated or platformdirs.user_cache_dir("deepbsde_tf"))
     try:
         shared = _private(_private(root, strict=not stated) / f"xla-{_machine_key()}")
@@ -47,7 +48,28 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> bool:
     link_sound_entries(shared, own)
     atexit.register(publish, own, shared, os.getpid())
     _backend.xla_flags.append(f"--tf_xla_persistent_cache_directory='{own}'")
+    _own.append(own)
     return True
+
+
+def in_use() -> bool:
+    return bool(_own)
+
+
+def read(name: str) -> bytes | None:
+    """An entry of our own making, if the cache has it."""
+    try:
+        return (_own[0] / f"{name}.pb").read_bytes()
+    except OSError:
+        return None
+
+
+def write(name: str, content: bytes) -> None:
+    """Add an entry, whole or not at all."""
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=_own[0], delete=False) as scratch:
+            scratch.write(content)
+        os.replace(scratch.name, _own[0] / f"{name}.pb")
 
 
 def _private(folder: Path, strict: bool = True) -> Path:

@@ -95,7 +95,8 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     def price(spot):
         trade = (EXAMPLES / "geometric_put_european.toml").read_text()
         (tmp_path / "trade.toml").write_text(trade.replace("spot = 100", f"spot = {spot}"))
-        flags = ["--method=lsm", "--steps=1", "--paths=4096", "--greeks=none", "--json"]
+        flags = ["--method=bracket", "--steps=1", "--iterations=10", "--paths=4096"]
+        flags += ["--greeks=none", "--json"]
         environment = os.environ | {"DEEPBSDE_CACHE": str(tmp_path / "cache")}
         done = deepbsde("price", tmp_path / "trade.toml", *flags, env=environment)
         assert (done.returncode, done.stderr) == (0, "")
@@ -104,10 +105,11 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     first, entries = price(100)
     other, same_entries = price(101)
     assert other < first
-    assert same_entries == entries != set()
+    assert same_entries == entries
+    assert {entry.name.split(".")[1][:3] for entry in entries} == {"tra", "xla"}
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
-    assert price(100)[0] == first
+    assert price(101)[0] == other
 
 
 def test_the_compile_cache_stays_within_its_size(tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 """The one evaluation loop: means and standard errors over fresh paths, in flat memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 
@@ -54,11 +54,11 @@ class Evaluator:
 
         self._sums, self._traced = cluster.summed(sums), False
 
-    def trace(self, run: Run, *arguments: Any) -> None:
-        """Trace now, and leave the compiling to `run.compile_ahead`."""
+    def trace(self, scheme: Scheme, name: Hashable, run: Run, *arguments: Any) -> None:
+        """Trace now, as `scheme.trace` does, so that `run.compile_ahead` can compile."""
         if not self._traced and not self.cluster.distributed:
             tensors = [run.key(Stream.DIAGNOSIS), *map(tf.constant, arguments)]
-            self._sums.get_concrete_function(*tensors)
+            self._sums = scheme.trace(name, self._sums, tensors)
             run.uncompiled.append(lambda: self._sums(*tensors))
         self._traced = True
 

@@ -26,6 +26,7 @@ class Loans:
             scheme = _idle.pop(shape, None)
         if scheme is None:
             scheme = kind(problem, plan)
+            scheme.serves = shape
         else:
             scheme.turn_to(problem, plan)
         if shape is not None:

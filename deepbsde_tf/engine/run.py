@@ -52,7 +52,7 @@ class Run:
         """Compile the later stages on another thread, while this one trains.
 
         All tracing must be over by now. TensorFlow names functions by a count of its tensors,
-        and the compile cache finds them again only by the same names.
+        and the compile cache finds those that it keeps no trace of only by the same names.
         """
         calls, self.uncompiled = self.uncompiled, []
         if calls:

@@ -1,11 +1,12 @@
 """What the training loop, the evaluation loop and a `Solution` need from a method."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, each, tf
+from deepbsde_tf.engine import traces
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.streams import Stream, normals, random_key
@@ -27,12 +28,14 @@ class Scheme:
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
     side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
     extra_draws = 0  # rows of training noise beyond those of a path
+    serves: Hashable = None  # its `shape`, if other runs may use its code
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem: Any = problem
         self.plan, self.dtype = plan, plan.settings.dtype
         self.steps = len(problem.times) - 1
         self.exercisable = problem.exercisable(problem.times)
+        self._tables: list[Tensor] = []
         numbers = problem.numbers()
         # One variable for all: each further input costs time in every call, and in compiling.
         self._layout = each(lambda value: tf.TensorShape(np.shape(value)), numbers)
@@ -65,6 +68,16 @@ class Scheme:
         program: Program = self._programs[name]
         return program
 
+    def trace(
+        self, name: Hashable, function: Any, arguments: Sequence[Tensor], others: Sequence[Any] = ()
+    ) -> Any:
+        """Trace a `tf.function` of this scheme's variables and `others`, or find it in the cache.
+
+        With the scheme's shape, `name` must settle all that the function does.
+        """
+        variables = [*self._tables, *self.state().values(), *others]
+        return traces.trace(function, arguments, variables, self.serves and (self.serves, name))
+
     @property
     def times(self) -> Array:
         times: Array = self.problem.times
@@ -72,7 +85,8 @@ class Scheme:
 
     def table(self, values: Any) -> Tensor:
         """A variable that training leaves alone."""
-        return tf.Variable(np.asarray(values, self.dtype), trainable=False)
+        self._tables.append(tf.Variable(np.asarray(values, self.dtype), trainable=False))
+        return self._tables[-1]
 
     def constant(self, values: Any) -> Tensor:
         return tf.constant(np.asarray(values, self.dtype))

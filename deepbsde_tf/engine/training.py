@@ -38,15 +38,18 @@ class Trainer:
         # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
         by_xla = self.optimizer.worth_compiling and not cluster.distributed
         self._apply = compiled(self._update) if by_xla else self._update
-        self.step = cluster.summed(self._replica_step)
+        self.step, self._traced = cluster.summed(self._replica_step), False
 
     @classmethod
     def of(cls, scheme: Scheme, run: Run, batch_size: int) -> "Trainer":
         return scheme.program(("trainer", batch_size), lambda: cls(scheme, run.cluster, batch_size))
 
     def trace(self, run: Run) -> None:
-        if not self.cluster.distributed:
-            self.step.get_concrete_function(self._key(run, 0, 0), tf.constant(0.0))
+        if not self._traced and not self.cluster.distributed:
+            name = ("step", self.chunks, self.pairs)
+            tensors = [self._key(run, 0, 0), tf.constant(0.0)]
+            self.step = self.scheme.trace(name, self.step, tensors, self.optimizer.variables)
+        self._traced = True
 
     def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[Layers, Columns]:
         sources = [[variable.value for variable in layer] for layer in self.layers]

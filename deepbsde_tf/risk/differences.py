@@ -80,7 +80,8 @@ def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Differences:
 
 def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
-    sampler.evaluate.trace(run, sampler.flat("delta", (0,), 0.0))
+    no_bumps = sampler.flat("delta", (0,), 0.0)
+    sampler.evaluate.trace(scheme, ("differences", *sampler.shapes), run, no_bumps)
 
 
 def greeks(

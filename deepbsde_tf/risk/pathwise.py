@@ -110,7 +110,8 @@ def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Pathwise:
 
 
 def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
-    _sampler(scheme, run, names).first_order.trace(run)
+    sampler = _sampler(scheme, run, names)
+    sampler.first_order.trace(scheme, ("pathwise", *sampler.names), run)
 
 
 def greeks(
@@ -144,6 +145,7 @@ def greeks(
         # Correlated assets spread out less across a kink between them than each does alone.
         thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
         size[: problem.assets] = spot_bumps(problem, _GAMMA_BUMP * thinness, problem.maturity)
+        sampler.second_order.trace(scheme, ("gamma", *sampler.names), run, size)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
     doubts = _policy_doubts(sampler, run, width) if sampler.names else {}
     return {k: (found[k].mean, np.hypot(found[k].error, doubts.get(k, 0.0))) for k in names}

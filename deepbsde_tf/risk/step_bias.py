@@ -28,6 +28,7 @@ def add_step_bias(scheme: Scheme, run: Run, result: Result) -> None:
     numbers = each(scheme.constant, problem.with_halved_steps().numbers())
     numbers = [value for value in tf.nest.flatten(numbers) if value is not None]
     evaluate = scheme.program("step bias", lambda: _evaluator(scheme, run))
+    evaluate.trace(scheme, "step bias", run, *numbers)
     chunks = min(_CHUNKS, math.ceil((run.plan.settings.paths or MAX_PATHS) / scheme.chunk_paths))
     found = evaluate(run, Stream.STEP_BIAS, chunks, *numbers, deadline=run.deadline(1.0))["bias"]
     result.step_bias, result.step_bias_std_error = float(found.mean), float(found.error)

@@ -50,7 +50,7 @@ class Bracket(PolicyMethod):
         evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
         if start is None:  # else there may be no training at all
             Trainer.of(scheme, run, run.plan.batch_size).trace(run)
-        evaluate.trace(run, 1)
+        evaluate.trace(scheme, "branches", run, 1)
         run.trace_risk(scheme)
         run.compile_ahead()
         budget, settings = Budget(scheme, evaluate, run, start), run.plan.settings

@@ -91,9 +91,7 @@ class BracketScheme(PolicyScheme):
         emphasis[:2] = 1.0  # the moneyness tells most
         self.networks.initialise(emphasis, self.plan.settings.seed)
         self.martingale.initialise(self.plan.settings.seed)
-        sample = self.program("calibration", lambda: compiled(self._calibration_sample))
-        features, *measured = (x.numpy() for x in sample(self.calibration_noise(self.extra_draws)))
-        moneyness, speed, carry, cash, value = measured
+        features, moneyness, speed, carry, cash, value = self._calibration()
         values = [value := value.astype(float)]
         for paid, discount in zip(cash[::-1], carry[::-1], strict=True):
             values.append(value := paid + discount * value)
@@ -101,6 +99,14 @@ class BracketScheme(PolicyScheme):
         self.scales.assign(self.constant(scales))
         inputs = _inputs(moneyness[:-1], features, speed, self._scales(None))
         self.networks.standardise.adapt(inputs.numpy(), _INPUT_BOUND)
+
+    def _calibration(self) -> list[Array]:
+        xi = self.calibration_noise(self.extra_draws)
+
+        def build() -> Any:
+            return self.trace("calibration", graph(compiled(self._calibration_sample)), [xi])
+
+        return [x.numpy() for x in self.program("calibration", build)(xi)]
 
     def _calibration_sample(self, xi: Tensor) -> tuple[Tensor, ...]:
         problem = self.traced()
