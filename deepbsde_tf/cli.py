@@ -390,7 +390,7 @@ def _print_result(
 
 def main() -> None:
     # Keras would spend a third of its start-up on these, for features that no command uses.
-    _backend.unwanted_imports[:] = ["scipy.signal", "matplotlib.pyplot", "pandas"]
+    _backend.unwanted_imports[:] = ["scipy.signal", "matplotlib", "pandas", "IPython"]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the locale's alphabet
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
