@@ -53,10 +53,11 @@ def seconds(row: Row) -> str:
     return f"{row['seconds']:.0f}"
 
 
-def setting(name: str) -> str:
-    """The machine and the versions behind a results file."""
-    found = {f"{row['hardware']}; {row['versions']}" for row in rows(name)}
-    return f"Measured on {' and '.join(sorted(found))}."
+def setting(*names: str) -> str:
+    """The machines and the versions behind results files."""
+    found = [row for name in names for row in rows(name)]
+    machines, versions = (sorted({row[key] for row in found}) for key in ("hardware", "versions"))
+    return f"Measured on {' or '.join(machines)}; {' or '.join(versions)}."
 
 
 BOUNDS = "Price | 95% interval | Width | Seconds"

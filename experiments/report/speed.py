@@ -5,7 +5,8 @@ from experiments.report.cells import off, one, rows, seconds, setting, table
 
 
 def machine() -> str:
-    return setting("speed_headline")
+    tables = ("headline", "memory", "basket", "step", "scaling", "daily")
+    return setting(*(f"speed_{name}" for name in tables))
 
 
 def headline() -> str:
