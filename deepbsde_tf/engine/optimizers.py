@@ -85,7 +85,9 @@ class Soap(Optimizer):
             for side in {"left", "right"} & state.keys():
                 moments = np.nan_to_num(state[side].numpy(), posinf=0, neginf=0)
                 moments /= np.abs(moments).max() or 1  # or a diverging run's would overflow
-                state[f"{side} basis"].assign(np.linalg.eigh(moments)[1])
+                # Not NumPy's eigh, whose threads go on spinning and take a core from training.
+                basis = tf.linalg.eigh(moments.astype(float))[1]
+                state[f"{side} basis"].assign(basis.numpy().astype(moments.dtype))
 
     def apply(self, gradients: Layers, rate: Tensor) -> None:
         if tf.distribute.has_strategy():
