@@ -11,7 +11,7 @@ import numpy as np
 import QuantLib as ql
 from pydantic import Field, PrivateAttr
 
-from deepbsde_tf.errors import InputError, suggestion
+from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_SMALL_STEPS
 from deepbsde_tf.parameters import Parameters, validated
 from deepbsde_tf.parameters import Real as Number
@@ -64,6 +64,12 @@ _PLACES |= {"eurex": "germany/eurex", "weekends": "weekendsonly", "none": "nullc
 
 
 def as_date(field: str, value: Any) -> date | None:
+    """`date_of`, with errors that name the field."""
+    with within(f"{field}: "):
+        return date_of(value)
+
+
+def date_of(value: Any) -> date | None:
     """The date that `value` is or spells; None if it is something else."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
@@ -71,18 +77,18 @@ def as_date(field: str, value: Any) -> date | None:
         value = value.to_date()
     if isinstance(value, datetime):
         if value.time() != time():
-            raise InputError(f"{field}: {value} has a time of day; give the date alone")
+            raise InputError(f"{value} has a time of day; give the date alone")
         value = value.date()
     if isinstance(value, str):
-        value = _spelled(field, value.strip())
+        value = _spelled(value.strip())
     if isinstance(value, date) and not 1902 <= value.year <= 2198:
-        raise InputError(f"{field}: {value} is not between the years 1902 and 2198")
+        raise InputError(f"{value} is not between the years 1902 and 2198")
     return value if isinstance(value, date) else None
 
 
-def _spelled(field: str, text: str) -> date | None:
+def _spelled(text: str) -> date | None:
     if _YEAR_LAST.fullmatch(text):
-        raise InputError(f"{field}: day and month in {text!r} are ambiguous; write YYYY-MM-DD")
+        raise InputError(f"day and month in {text!r} are ambiguous; write YYYY-MM-DD")
     match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if match is None:
         return None
@@ -90,7 +96,7 @@ def _spelled(field: str, text: str) -> date | None:
     try:
         return date(int(match["y"]), named[0] if named else int(match["m"]), int(match["d"]))
     except ValueError:
-        raise InputError(f"{field}: {text!r} is not a date; write YYYY-MM-DD") from None
+        raise InputError(f"{text!r} is not a date; write YYYY-MM-DD") from None
 
 
 def as_tenor(value: Any) -> tuple[float, str] | None:

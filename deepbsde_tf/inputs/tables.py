@@ -8,7 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from deepbsde_tf.dates import as_date, as_tenor
+from deepbsde_tf.dates import as_date, as_tenor, date_of
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.cells import is_blank, is_money, is_number
 from deepbsde_tf.inputs.columns import Column, heading
@@ -241,7 +241,7 @@ def _time(sheet: Sheet, title: str, cell: str) -> float | str:
     if is_number(cell):
         unit = re.search(r"\b(day|month)s\b", title.lower())
         return f"{sheet.number(cell):g}{unit[1][0]}" if unit else sheet.number(cell)
-    if not (as_tenor(cell) or as_date("the cell", cell)):
+    if not (as_tenor(cell) or date_of(cell)):
         raise InputError(f"{cell!r:.40} is not a number of years, a tenor such as 6M, or a date")
     return cell
 
