@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.engine.optimizers import Soap
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.streams import Stream, normals, random_key
@@ -64,5 +64,5 @@ def _sample(problem: OptionProblem, plan: Plan) -> tuple[Array, Array]:
     paths = int(np.clip(2**24 / (probe.problem.draws * problem.noise_dim), 256, _PATHS))
     shape = [probe.problem.draws, paths, problem.noise_dim]
     xi = normals(random_key(plan.settings.seed, Stream.CALIBRATION, 1), shape, dtype)
-    prices, slopes = (each.numpy()[..., : problem.assets] for each in compiled(sample)(xi))
+    prices, slopes = (each.numpy()[..., : problem.assets] for each in graph(sample)(xi))
     return prices, slopes

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, graph, like, tf
+from deepbsde_tf._backend import Array, Tensor, at_steps, graph, like, tf
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Columns
@@ -103,8 +103,8 @@ class BracketScheme(PolicyScheme):
     def _calibration(self) -> list[Array]:
         xi = self.calibration_noise(self.extra_draws)
 
-        def build() -> Any:
-            return self.trace("calibration", graph(compiled(self._calibration_sample)), [xi])
+        def build() -> Any:  # it runs once, so XLA would cost more than it saves
+            return self.trace("calibration", graph(self._calibration_sample), [xi])
 
         return [x.numpy() for x in self.program("calibration", build)(xi)]
 
