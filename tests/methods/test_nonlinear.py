@@ -5,6 +5,7 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import like, tf
+from deepbsde_tf.methods.deep_bsde import estimation
 from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_error
 
 SMALL = {"steps": 10, "iterations": 200, "paths": 2**13}
@@ -116,3 +117,15 @@ def test_a_vector_y_with_a_full_sigma_in_float64(method, network):
     z = solution.z(0.0, Rotation.x0)
     assert z == pytest.approx(rotation @ [[1.0, 0.0], [0.5, 0.5]], abs=0.04)
     assert z.dtype == np.float64
+
+
+def test_a_noisy_y0_on_a_stated_grid_gets_a_sample_that_grows_with_the_training(monkeypatch):
+    monkeypatch.setattr(estimation, "_WORK", 1)
+
+    def paths(aim, iterations):
+        monkeypatch.setattr(estimation, "_NOISY", aim)
+        equation = bsde.equations.BurgersType(dim=2)
+        return bsde.solve(equation, steps=2, iterations=iterations, batch_size=2048).paths
+
+    assert paths(aim=1e-6, iterations=10) == 3 * paths(aim=1.0, iterations=10)
+    assert paths(aim=1e-6, iterations=40) == 40 * 2048 / 2

@@ -12,7 +12,8 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
 
-_NOISY, _MORE = 3e-4, 3  # the relative error that a limit aims at, with up to 3 times the work
+_NOISY, _MORE = 3e-4, 3  # the relative error that is aimed at, with up to 3 times the work
+_TRAINED_SHARE = 0.5  # or with this share of the paths that training took
 _WORK = 4e8  # simulated numbers in a default evaluation
 _SAMPLING_SHARE = 0.9  # of a time limit
 
@@ -42,9 +43,12 @@ def estimate_y0(scheme: DeepBsdeScheme, run: Run) -> dict[str, Estimate]:
             few = math.ceil(chunks / 16)
             pilot = evaluate(run, Stream.PILOT, few, guess, first=first, deadline=deadline)["price"]
             guess = pilot.mean.astype(scheme.dtype)
-        if limit and not run.plan.settings.paths:
+        if not run.plan.settings.paths:
             needed = pilot.variance.sum() / max(_NOISY**2 * np.sum(pilot.mean**2), 1e-300) / chunk
-            chunks = math.ceil(np.clip(needed, chunks / 2, _MORE * chunks))
+            # A long training deserves a sample that shows how good it was.
+            trained = run.plan.iterations * run.plan.batch_size / chunk
+            most = max(_MORE * chunks, _TRAINED_SHARE * trained)
+            chunks = math.ceil(np.clip(needed, chunks / 2 if limit else chunks, most))
     return evaluate(run, Stream.PRICE, chunks, guess, deadline=deadline)
 
 
