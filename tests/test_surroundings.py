@@ -107,8 +107,7 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     assert other < first
     assert same_entries == entries
     assert {entry.name.split(".")[1][:3] for entry in entries} == {"tra", "xla"}
-    for kind in (".trace", ".xla"):
-        entry = min((each for each in entries if kind in each.name), key=os.path.getsize)
+    for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     assert price(101)[0] == other
 
