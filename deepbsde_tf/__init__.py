@@ -3,7 +3,6 @@
 from deepbsde_tf import equations
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_many, solve
-from deepbsde_tf.compile_cache import use_compile_cache
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
@@ -24,6 +23,7 @@ from deepbsde_tf.options.payoffs import (
     Put,
 )
 from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
+from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.solution import Solution
 
 __all__ = [

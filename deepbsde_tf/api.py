@@ -6,16 +6,16 @@ from typing import Any, Unpack
 
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import Equation
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
-from deepbsde_tf.methods.table import make_plan
+from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.problem import Problem
 from deepbsde_tf.session import Session
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.solution import PathLike, Solution
+from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import runs
 
 
@@ -37,7 +37,7 @@ def price(
     `overwrite` replaces it. `strategy` is any `tf.distribute` strategy. `progress` shows a
     bar in a terminal or a notebook.
     """
-    problem = OptionProblem(market, option)
+    problem = ResolvedTrade(market, option)
     return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 
@@ -50,7 +50,7 @@ def price_many(
 ) -> list[Solution]:
     """Price (market, option) pairs in order, having checked all. Each is as it would be alone."""
     session, stated = Session(strategy), Settings(**settings)
-    problems = [OptionProblem(market, option) for market, option in trades]
+    problems = [ResolvedTrade(market, option) for market, option in trades]
     for problem in problems:
         make_plan(problem, stated)
     return [_run(session, problem, stated, progress) for problem in problems]
@@ -69,7 +69,7 @@ def solve(
     """Solve an FBSDE with `method` "backward" (the default) or "forward"; keywords as `price`."""
     if not isinstance(equation, Equation):
         raise InputError(f"equation: must be an instance of Equation (got {equation!r})")
-    problem = EquationProblem(equation)
+    problem = ResolvedEquation(equation)
     return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 

@@ -12,14 +12,13 @@ import typer
 
 from deepbsde_tf import _backend
 from deepbsde_tf._version import __version__
-from deepbsde_tf.compile_cache import use_compile_cache
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.errors import InputError, RunError, within
 from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.trades import Job, read_trade
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.table import check_name, make_plan
+from deepbsde_tf.methods.registry import check_name, make_plan
 from deepbsde_tf.outputs import figures, plots
 from deepbsde_tf.outputs.csv_files import (
     BOOK_COLUMNS,
@@ -34,11 +33,12 @@ from deepbsde_tf.outputs.report import summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
+from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.risk import revaluation
 from deepbsde_tf.risk.exposure import exposure as run_exposure
 from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
 from deepbsde_tf.session import Session
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store.runs import load
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -208,7 +208,7 @@ def revalue(
 
     def job(file: Path) -> Record:
         read = read_trade(file, terms)
-        assert isinstance(read.problem, OptionProblem)
+        assert isinstance(read.problem, ResolvedTrade)
         stated = _overridden(read.settings, flags).stated()
         settings = {name: stated[name] for name in stated.keys() & set(revaluation.OPEN_SETTINGS)}
         with progress_bar(progress) as bar:

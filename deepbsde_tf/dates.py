@@ -12,7 +12,7 @@ import QuantLib as ql
 from pydantic import Field, PrivateAttr
 
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.limits import MAX_MATURITY, MAX_SMALL_STEPS
+from deepbsde_tf.limits import MAX_MATURITY, MAX_SUBSTEPS
 from deepbsde_tf.parameters import Parameters, validated
 from deepbsde_tf.parameters import Real as Number
 
@@ -223,8 +223,8 @@ class Calendar:
             return self._every(field, tenor, maturity, end)
         count = whole_number(value)
         if count is not None:
-            if not 1 <= count <= MAX_SMALL_STEPS:
-                raise InputError(f"{field}: must be 1 to {MAX_SMALL_STEPS} dates (got {count})")
+            if not 1 <= count <= MAX_SUBSTEPS:
+                raise InputError(f"{field}: must be 1 to {MAX_SUBSTEPS} dates (got {count})")
             return tuple((end * np.arange(1, count + 1) / count).tolist())
         if as_date(field, value) is not None:
             value = [value]
@@ -234,8 +234,8 @@ class Calendar:
                 f"list of times (got {reprlib.repr(value)})"
             )
         listed = list(value)
-        if not 1 <= len(listed) <= MAX_SMALL_STEPS:
-            raise InputError(f"{field}: must list 1 to {MAX_SMALL_STEPS} times (got {len(listed)})")
+        if not 1 <= len(listed) <= MAX_SUBSTEPS:
+            raise InputError(f"{field}: must list 1 to {MAX_SUBSTEPS} times (got {len(listed)})")
         times = sorted({self.time(field, each) for each in listed})
         if times[-1] > end + 1e-9:
             raise InputError(f"{field}: {times[-1]:g} is not between 0 and maturity {end:g}")
@@ -250,8 +250,8 @@ class Calendar:
     ) -> tuple[float, ...]:
         count, unit = tenor
         length = count / _TRADING_DAYS if tenor == (1, "d") else count * _YEARS[unit]
-        if not length or end / length > MAX_SMALL_STEPS:
-            raise InputError(f"{field}: makes more dates than the limit of {MAX_SMALL_STEPS}")
+        if not length or end / length > MAX_SUBSTEPS:
+            raise InputError(f"{field}: makes more dates than the limit of {MAX_SUBSTEPS}")
         last = self.day("maturity", maturity, adjusted=False)
         if last is None and self.today is not None and unit == "d":
             last = self.today + timedelta(round(365 * end))

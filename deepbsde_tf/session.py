@@ -13,9 +13,9 @@ from deepbsde_tf.engine.run import Progress, Run, no_progress
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.table import make_plan
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.risk.valuation import value
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.pipeline import value
+from deepbsde_tf.stages import Problem
 from deepbsde_tf.store.runs import RunFolder, request
 
 

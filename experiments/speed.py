@@ -19,8 +19,8 @@ from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
-from deepbsde_tf.methods.table import METHODS, make_plan
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.methods.registry import METHODS, make_plan
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments.baselines.game import Game
 from experiments.baselines.regression import sorted_least_squares
 from experiments.classic import classic_step
@@ -41,7 +41,7 @@ def _command(trade: Trade, cache: str) -> tuple[float, Row]:
     """`deepbsde price` to 0.1% as a whole process: its seconds, and its result."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trade.toml")
-        path.write_text(as_toml(describe_trade(OptionProblem(*trade))))
+        path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
         words = [
             sys.executable,
             "-m",
@@ -105,9 +105,9 @@ def european_basket(pricer: str, quick: bool) -> Row:
 def _our_step(
     trade: Trade, method: str, n: int, batch_size: int
 ) -> tuple[Callable[[], float], int]:
-    problem = OptionProblem(*trade)
+    problem = ResolvedTrade(*trade)
     plan = make_plan(problem, Settings(method=method, steps=n))
-    scheme = METHODS[method].scheme(problem.stepped(plan.euler).on_grid(problem.grid(n)), plan)
+    scheme = METHODS[method].scheme.of(problem.stepped(plan.euler).on_grid(problem.grid(n)), plan)
     scheme.initialise()
     trainer, key = Trainer(scheme, Cluster(), batch_size), tf.constant([0, 0], tf.int64)
     trainer.optimizer.reset()

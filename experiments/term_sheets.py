@@ -3,7 +3,8 @@
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.tensors import like
 
 
 def one_asset() -> dict[str, tuple[bsde.Market, bsde.Option | bsde.Note, float]]:

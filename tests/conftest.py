@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 
 from deepbsde_tf import _backend, cli
-from deepbsde_tf.engine import pool
+from deepbsde_tf.reuse import pool
 from tests.uncompiled import compile_nothing
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.

@@ -7,7 +7,7 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.methods.table import METHODS, make_plan
+from deepbsde_tf.methods.registry import METHODS, make_plan
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -49,8 +49,8 @@ def random_scheme(problem, spread=0.2, **settings):
     """A method's scheme with its scales measured and its weights random."""
     plan = make_plan(problem, Settings(**settings))
     problem = problem.stepped(plan.euler)
-    problem = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
-    scheme = METHODS[plan.method].scheme(problem, plan)
+    grid = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
+    scheme = METHODS[plan.method].scheme.of(grid, plan)
     scheme.initialise()
     random = np.random.default_rng(0)
     for layer in scheme.layers():

@@ -5,7 +5,7 @@ import pytest
 import QuantLib as ql
 
 import deepbsde_tf as bsde
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import EXAMPLES
 
 PUT = bsde.Put(strike=100)
@@ -47,6 +47,6 @@ def test_a_swaption_takes_anniversaries_and_refuses_other_dates():
     assert np.prod(1 + market.tau[:1] * market.x0[:1]) == pytest.approx(np.exp(0.03))
     payer = bsde.PayerSwaption(strike=0.03)
     anniversary = bsde.Option(payer, maturity="2030-12-21", **today)
-    assert OptionProblem(market, anniversary).maturity == pytest.approx(4.00274, abs=1e-5)
+    assert ResolvedTrade(market, anniversary).maturity == pytest.approx(4.00274, abs=1e-5)
     with pytest.raises(bsde.InputError, match=r"2029-12-21.*2030-12-21"):
-        OptionProblem(market, bsde.Option(payer, maturity="2030-06-03", **today))
+        ResolvedTrade(market, bsde.Option(payer, maturity="2030-06-03", **today))

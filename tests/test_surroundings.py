@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf import _backend, compile_cache
+from deepbsde_tf import _backend
 from deepbsde_tf._backend import tf
-from deepbsde_tf.engine import plan
+from deepbsde_tf.engine import memory
+from deepbsde_tf.reuse import compile_cache
 from tests.helpers import ANSWERS, EXAMPLES, FIXTURES, deepbsde, market, put
 
 HOST = """
@@ -62,7 +63,7 @@ def test_reduced_precision_is_off_for_our_work_alone():
 
 def test_a_containers_memory_limit_is_met_beforehand(tmp_path, monkeypatch):
     (tmp_path / "memory.max").write_text(str(2**29))
-    monkeypatch.setattr(plan, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     with pytest.raises(bsde.InputError, match=r"may use 0\.5"):
         bsde.price(*put())
 

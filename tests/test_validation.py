@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import EXAMPLES, market, put
 
 PUT = bsde.Put(strike=100)
@@ -67,12 +67,12 @@ def test_calendar_dates_count_actual_days_and_past_ones_are_dropped():
         exercise=[date(2023, 6, 1), date(2024, 3, 14)],
     )
     assert dated.dates.tolist() == [73 / 365, 366 / 365]
-    assert "Dropped 1" in OptionProblem(market(), dated).caveats()[0]
+    assert "Dropped 1" in ResolvedTrade(market(), dated).caveats()[0]
 
 
 @pytest.mark.parametrize("steps", [1, 7, 100])
 def test_the_grid_holds_the_dates_and_adds_no_rights(steps):
-    problem = OptionProblem(*put([0.1, 0.37, 0.371]))
+    problem = ResolvedTrade(*put([0.1, 0.37, 0.371]))
     times = problem.grid(steps)
     assert len(times) - 1 == max(steps, 4)
     assert np.all(np.diff(times) > 0)

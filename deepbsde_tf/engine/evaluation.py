@@ -100,7 +100,7 @@ class Evaluator:
             mapper = map if self.cluster.distributed else pool.map
             for start in range(1, len(keys), _WAVE):
                 if start > 1 and run.elapsed() > deadline:
-                    run.hurried = True
+                    run.cut_short = True
                     return
                 yield from mapper(call, keys[start : start + _WAVE])
 

@@ -10,10 +10,10 @@ from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.engine.pool import Loans
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.streams import Stream, random_key
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.reuse.pool import Cache
+from deepbsde_tf.stages import Problem
 
 AnyScheme = TypeVar("AnyScheme", bound=Scheme)
 Progress = Callable[[str, int, int], None]  # (activity, done, total)
@@ -31,22 +31,19 @@ class Run:
     cluster: Cluster
     checkpoint: Checkpoint
     progress: Progress
-    loans: Loans = field(default_factory=Loans)
+    cache: Cache = field(default_factory=Cache)
     trace_risk: Callable[[Scheme], None] = lambda scheme: None  # what will follow the price
     uncompiled: list[Callable[[], object]] = field(default_factory=list)
     leg: int = 0  # which of the grids or schedules of an extrapolation this is
-    hurried: bool = False  # the time limit has cut something short
+    cut_short: bool = False  # the time limit has cut something short
     started: float = field(default_factory=time.perf_counter)
     history: dict[str, list[float]] = field(default_factory=dict)
 
     def scheme(self, kind: type[AnyScheme], problem: Problem, times: Array) -> AnyScheme:
         """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
-        plan = self.plan
-        problem = problem.on_grid(times, plan.model_steps, plan.settings.dtype)
+        grid = problem.on_grid(times, self.plan.model_steps, self.plan.settings.dtype)
         with self.cluster.scope():
-            if self.cluster.distributed:
-                return kind(problem, plan)
-            return self.loans.borrow(kind, problem, plan)
+            return kind.of(grid, self.plan, None if self.cluster.distributed else self.cache)
 
     def compile_ahead(self) -> None:
         """Compile the later stages on another thread, while this one trains.

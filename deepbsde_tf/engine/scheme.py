@@ -1,72 +1,93 @@
 """What the training loop, the evaluation loop and a `Solution` need from a method."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, each, tf
-from deepbsde_tf.engine import traces
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Architecture, Plan
 from deepbsde_tf.engine.streams import Stream, normals, random_key
-from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.reuse import traces
+from deepbsde_tf.reuse.pool import Cache
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.stages import OnGrid, P, Paths, T
 
 Columns = dict[str, Tensor]
 Program = TypeVar("Program")
-_SMALL_STEP_OVERHEAD = 3  # a small step costs as much as this many more noises would
+_SUBSTEP_OVERHEAD = 3  # a substep costs as much as this many more noises would
 _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
 
 
-class Scheme:
-    """A method's recursion on one time grid, with its weights.
+class Scheme(Generic[P, T]):
+    """A method's recursion on one time grid, with its weights. P is its problem, and T that traced.
 
-    Compiled code reads the trade's numbers from variables, through `traced`. A scheme can
-    therefore `turn_to` any problem of the same shape, and keep its compiled code.
+    It is built from a shape alone, and its compiled code reads a problem's numbers from a
+    variable, through `traced`. It can therefore `turn_to` any problem of that shape.
     """
 
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
     side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
     extra_draws = 0  # rows of training noise beyond those of a path
-    serves: Hashable = None  # its `shape`, if other runs may use its code
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem: Any = problem
-        self.plan, self.dtype = plan, plan.settings.dtype
-        self.steps = len(problem.times) - 1
-        self.exercisable = problem.exercisable(problem.times)
+    def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
+        self.shape, self.architecture, self.dtype = shape, architecture, architecture.dtype
+        self.outline = shape.outline
+        self.steps, self.exercisable = self.outline.steps, self.outline.exercisable
         self._tables: list[Tensor] = []
-        numbers = problem.numbers()
         # One variable for all: each further input costs time in every call, and in compiling.
-        self._layout = each(lambda value: tf.TensorShape(np.shape(value)), numbers)
-        self._numbers = self.table(_flat(numbers))
-        self._programs: dict[Hashable, Any] = {}
+        self._numbers = self.table(np.zeros(shape.length))
+        self._programs: dict[Hashable, object] = {}
+        self._task: tuple[OnGrid[P], Plan] | None = None
 
     @classmethod
-    def shape(cls, problem: Problem, plan: Plan) -> Hashable:
-        """Equal for runs that one scheme can serve; None if it can serve no other."""
-        if problem.shape() is None:
-            return None
-        sizes = repr(each(np.shape, problem.numbers()))
-        networks = (plan.hidden, plan.log_inputs, plan.network, plan.driver_input)
-        return cls.__name__, problem.shape(), sizes, networks, plan.settings.dtype
+    def of(cls, grid: OnGrid[P], plan: Plan, cache: Cache | None = None) -> Self:
+        """A scheme for the problem. One from the `cache` has stale weights: set all of them."""
+        shape, architecture = cast(Shape[T], grid.shape), plan.architecture
+        key = cls._key(shape, architecture) if cache else None
+        scheme = (cache or Cache()).take(key, lambda: cls(shape, architecture))
+        scheme.turn_to(grid, plan)
+        return scheme
 
-    def turn_to(self, problem: Problem, plan: Plan) -> None:
-        self.problem, self.plan = problem, plan
-        self._numbers.assign(_flat(problem.numbers()).astype(self.dtype))
+    @classmethod
+    def _key(cls, shape: Shape[T], architecture: Architecture) -> Hashable:
+        return shape.key and (cls.__name__, shape.key, architecture)
 
-    def traced(self) -> Any:
-        """The problem as compiled code must see it: with tensors for its numbers."""
-        shapes = [shape for shape in tf.nest.flatten(self._layout) if shape is not None]
-        parts = iter(tf.split(self._numbers.read_value(), [s.num_elements() for s in shapes]))
-        return self.problem.with_numbers(each(lambda s: tf.reshape(next(parts), s), self._layout))
+    def turn_to(self, grid: OnGrid[P], plan: Plan) -> None:
+        self._task = grid, plan
+        self._numbers.assign(grid.numbers)
+
+    def _current_task(self) -> tuple[OnGrid[P], Plan]:
+        if self._task is None or tf.inside_function():
+            raise TypeError("compiled code serves other trades too: read traced() or outline")
+        return self._task
+
+    @property
+    def grid(self) -> OnGrid[P]:
+        return self._current_task()[0]
+
+    @property
+    def plan(self) -> Plan:
+        return self._current_task()[1]
+
+    @property
+    def problem(self) -> P:
+        return self.grid.problem
+
+    @property
+    def times(self) -> Array:
+        return self.grid.times
+
+    def traced(self) -> T:
+        """The problem as compiled code sees it: with tensors for its numbers."""
+        return self.shape.filled(self._numbers.read_value())
 
     def program(self, name: Hashable, build: Callable[[], Program]) -> Program:
         """Compiled code that belongs to this scheme, built the first time that it is asked for."""
         if name not in self._programs:
             self._programs[name] = build()
-        program: Program = self._programs[name]
-        return program
+        return cast(Program, self._programs[name])
 
     def trace(
         self, name: Hashable, function: Any, arguments: Sequence[Tensor], others: Sequence[Any] = ()
@@ -76,12 +97,8 @@ class Scheme:
         With the scheme's shape, `name` must settle all that the function does.
         """
         variables = [*self._tables, *self.state().values(), *others]
-        return traces.trace(function, arguments, variables, self.serves and (self.serves, name))
-
-    @property
-    def times(self) -> Array:
-        times: Array = self.problem.times
-        return times
+        key = self._key(self.shape, self.architecture)
+        return traces.trace(function, arguments, variables, key and (key, name))
 
     def table(self, values: Any) -> Tensor:
         """A variable that training leaves alone."""
@@ -93,7 +110,7 @@ class Scheme:
 
     def noise(self, key: Tensor, paths: int, extra: int = 0) -> Tensor:
         """xi [extra + draw, path, noise]."""
-        return normals(key, [self.problem.draws + extra, paths, self.problem.noise_dim], self.dtype)
+        return normals(key, [self.outline.draws + extra, paths, self.outline.noise_dim], self.dtype)
 
     def antithetic_noise(self, key: Tensor, pairs: int, extra: int = 0) -> Tensor:
         """xi [extra + draw, 2 pairs, noise], whose second half of paths mirrors the first."""
@@ -108,21 +125,23 @@ class Scheme:
     @property
     def chunk_paths(self) -> int:
         """How many paths to evaluate at once, for the tensors to stay in the cache."""
-        problem = self.problem
-        # Small steps are taken one at a time, so their noise is read once and counts for less.
-        numbers = max(self.steps * max(len(problem.x0), 32), problem.draws * problem.noise_dim / 4)
+        problem = self.outline
+        # Substeps are taken one at a time, so their noise is read once and counts for less.
+        numbers = max(
+            self.steps * max(problem.state_dim, 32), problem.draws * problem.noise_dim / 4
+        )
         return int(2 ** np.clip(np.floor(np.log2(_CACHED_NUMBERS / numbers)), 5, 12))
 
     @property
     def path_cost(self) -> float:
-        """How many times longer a path takes for its small steps."""
-        problem = self.problem
-        small = (problem.draws - self.steps) * (problem.noise_dim + _SMALL_STEP_OVERHEAD)
-        return float(1 + small / (self.steps * max(len(problem.x0), 32)))
+        """How many times longer a path takes for its substeps."""
+        problem = self.outline
+        small = (problem.draws - self.steps) * (problem.noise_dim + _SUBSTEP_OVERHEAD)
+        return float(1 + small / (self.steps * max(problem.state_dim, 32)))
 
     def affordable_chunks(self, usual: int) -> float:
-        """Of dearer paths a run takes fewer."""
-        numbers = self.path_cost * self.steps * max(len(self.problem.x0), 32) * self.chunk_paths
+        """Of costlier paths a run takes fewer."""
+        numbers = self.path_cost * self.steps * max(self.outline.state_dim, 32) * self.chunk_paths
         return float(usual / max(numbers / _CACHED_NUMBERS, 1))
 
     def layers(self) -> list[list[Any]]:
@@ -165,11 +184,11 @@ class Scheme:
         t = problem.starts / (length * tf.reduce_sum(problem.lengths))
         return tf.exp(-tf.abs(t[:, None] - t))
 
-    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: T, x0: Tensor, xi: Tensor) -> Tensor:
         """One estimate of Y_0 from each path of a traced problem, [path, value]."""
         raise NotImplementedError
 
-    def stops(self, problem: Any, paths: Paths) -> Tensor:
+    def stops(self, problem: T, paths: Paths) -> Tensor:
         """Whether a right is used on each date, for each number of rights: [time, path, right]."""
         return tf.zeros_like(paths.shocks[..., :1], tf.bool)
 
@@ -183,13 +202,8 @@ class Scheme:
     @property
     def state_size(self) -> int:
         """Of the states that `query` takes."""
-        return len(self.problem.x0)
+        return self.outline.state_dim
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """What is known of states x [row, state] at grid index `step`, or else just after it."""
         raise NotImplementedError
-
-
-def _flat(numbers: Any) -> Array:
-    leaves = [np.ravel(value) for value in tf.nest.flatten(numbers) if value is not None]
-    return np.concatenate(leaves, dtype=float)

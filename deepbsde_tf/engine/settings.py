@@ -44,7 +44,7 @@ class Settings(Parameters):
 
     method: Annotated[str, BeforeValidator(_word)] | None = None
     steps: Annotated[Whole, Field(ge=1, le=limits.MAX_STEPS)] | None = None
-    substeps: Annotated[Whole, Field(ge=1, le=limits.MAX_SMALL_STEPS)] | None = None
+    substeps: Annotated[Whole, Field(ge=1, le=limits.MAX_SUBSTEPS)] | None = None
     iterations: Annotated[Whole, Field(ge=0, le=limits.MAX_ITERATIONS)] | None = None
     batch_size: Annotated[Whole, Field(ge=2, le=limits.MAX_BATCH_SIZE)] | None = None
     hidden: Layers | None = None

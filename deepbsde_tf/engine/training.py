@@ -9,8 +9,8 @@ import numpy as np
 from deepbsde_tf._backend import Tensor, compiled, tf
 from deepbsde_tf.engine.checkpoint import TrainingState
 from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.memory import training_chunk
 from deepbsde_tf.engine.optimizers import Layers
-from deepbsde_tf.engine.plan import training_chunk
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
@@ -25,8 +25,10 @@ class Trainer:
 
     def __init__(self, scheme: Scheme, cluster: Cluster, batch_size: int) -> None:
         self.scheme, self.cluster = scheme, cluster
-        share, problem = math.ceil(batch_size / cluster.replicas), scheme.problem
-        self.chunks = math.ceil(share / training_chunk(scheme.plan, len(problem.x0), problem.draws))
+        share, problem = math.ceil(batch_size / cluster.replicas), scheme.outline
+        self.chunks = math.ceil(
+            share / training_chunk(scheme.plan, problem.state_dim, problem.draws)
+        )
         self.chunks = max(self.chunks, scheme.side_by_side if share >= 4 else 1)
         self.pairs = math.ceil(share / self.chunks / 2)
         self.parts = self.chunks * cluster.replicas
@@ -133,7 +135,7 @@ class Trainer:
             np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
         ):
             raise _divergence(run)
-        run.hurried |= done < planned
+        run.cut_short |= done < planned
 
     def _begin(self, run: Run, stage: int) -> int:
         """Reset the optimizer or restore the checkpoint; return the iterations that are done."""

@@ -1,6 +1,5 @@
 """The FBSDE interface and the nonlinear benchmark equations."""
 
-from deepbsde_tf.equations.base import Equation
 from deepbsde_tf.equations.benchmarks import (
     HJBLQ,
     AllenCahn,
@@ -10,6 +9,7 @@ from deepbsde_tf.equations.benchmarks import (
     QuadraticGradient,
     ReactionDiffusion,
 )
+from deepbsde_tf.equations.equation import Equation
 
 __all__ = [
     "HJBLQ",

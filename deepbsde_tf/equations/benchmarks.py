@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.equations.base import Equation
+from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.parameters import Parameters, Positive, Rate, Real, Volatility, Whole
 

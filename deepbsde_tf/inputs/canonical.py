@@ -11,13 +11,13 @@ from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.parameters import Parameters, Percent
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
 
 
-def describe_trade(problem: OptionProblem) -> dict[str, Any]:
+def describe_trade(problem: ResolvedTrade) -> dict[str, Any]:
     """The [market], and the [option] or the [note]."""
     market, terms = _named("model", problem.market, MARKETS), problem.option
     market.pop("repair_correlation", None)  # the matrix is the repaired one

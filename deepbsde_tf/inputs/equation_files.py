@@ -5,7 +5,7 @@ from typing import Any
 
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.benchmarks import BENCHMARKS
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.canonical import CUSTOM
 from deepbsde_tf.inputs.text import choose, read_document, section
@@ -53,12 +53,12 @@ def read_equation(path: Path) -> Job:
     return Job(problem, settings, notes, verbose=bool(network.get("verbose", True)))
 
 
-def build_equation(fields: dict[str, Any]) -> EquationProblem:
+def build_equation(fields: dict[str, Any]) -> ResolvedEquation:
     fields = dict(fields)
-    return EquationProblem(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
+    return ResolvedEquation(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
 
 
-def describe_equation(problem: EquationProblem) -> dict[str, Any]:
+def describe_equation(problem: ResolvedEquation) -> dict[str, Any]:
     equation = problem.equation
     for name, kind in BENCHMARKS.items():
         if type(equation) is kind:

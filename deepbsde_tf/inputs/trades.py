@@ -13,8 +13,8 @@ from deepbsde_tf.markets import MARKETS, Market
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 
 _TABLES = ("market", "option", "note", "solver")
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
@@ -62,7 +62,7 @@ def read_trade(path: Path, terms: TermSheet | None = None) -> Job:
             _add_weights(tables, loaded.weights, notes)
             terms = build_terms({contracts[0]: tables[contracts[0]] | conventions})
         assert terms is not None
-        problem = OptionProblem(market, terms)
+        problem = ResolvedTrade(market, terms)
     with within("[solver] "):
         return Job(problem, Settings(**tables.get("solver", {})), notes, comment=comment)
 

@@ -1,11 +1,11 @@
 """Market models: Gaussian increments in, states and discount factors out."""
 
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.black_scholes import BlackScholes
 from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.markets.heston import Heston
 from deepbsde_tf.markets.libor import LiborMarket
 from deepbsde_tf.markets.local_volatility import LocalVolatility
+from deepbsde_tf.markets.market import Market
 
 MARKETS: dict[str, type[BlackScholes | Heston | LiborMarket | LocalVolatility]] = {
     "black-scholes": BlackScholes,

@@ -9,11 +9,11 @@ from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import curves
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, each_in_years
-from deepbsde_tf.numeric import Numbers, is_own
+from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import USUAL_VOLATILITY, Listed, Rate, unusual
+from deepbsde_tf.reuse.numeric import Numbers, is_own
 
 
 class BlackScholes(Equities):

@@ -86,7 +86,7 @@ def made_valid(
             ]
     raise InputError(
         f"correlation: no assets can be correlated so: the matrix has the negative eigenvalue "
-        f"{lowest:.4g}; mend it, or set repair_correlation = true to take the nearest valid one"
+        f"{lowest:.4g}; fix it, or set repair_correlation = true to take the nearest valid one"
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 from pydantic import Field, PlainValidator
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar, day_counter
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY
@@ -22,6 +22,7 @@ from deepbsde_tf.parameters import (
     key_of,
     validated,
 )
+from deepbsde_tf.tensors import like
 
 _FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
 _FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}

@@ -6,12 +6,13 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from deepbsde_tf._backend import Tensor, like, tf
+from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_DIVIDENDS
 from deepbsde_tf.markets.curves import slack
 from deepbsde_tf.parameters import NonNegative, Parameters, Positive, key_of, positions, share
+from deepbsde_tf.tensors import like
 
 
 class Dividend(Parameters):

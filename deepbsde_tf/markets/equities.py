@@ -1,23 +1,21 @@
 """What the equity models share: a rate, dividends, and for several assets names and correlation."""
 
 from collections import Counter
-from collections.abc import Hashable
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from deepbsde_tf._backend import Array, Tensor, last_sum, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar, Dated
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import curves
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
-from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
     USUAL_RATE,
     Listed,
@@ -29,6 +27,8 @@ from deepbsde_tf.parameters import (
     positions,
     unusual,
 )
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import last_sum, like
 
 _MANY = 64  # assets, above which a product with the whole of L takes most of a step
 _SINGULAR = 1e-3  # below this eigenvalue, a correlation cannot move both ways
@@ -203,9 +203,6 @@ class Equities(Carry):
     def numbers(self) -> Numbers:
         return super().numbers() | {"root": self.root, "root_entries": self.root_entries}
 
-    def shape(self) -> Hashable:
-        return super().shape(), tuple(self.bump_shapes())
-
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.math.log(tf.maximum(x, 1e-30))
 
@@ -218,7 +215,7 @@ class Equities(Carry):
         """An entry of `cega` moves one pair's correlation: L gains dRho L^-1 / 2."""
         market = self.with_rate_bump(bumps)
         if "cega" in bumps:
-            identity = tf.eye(len(self.spot), dtype=x0.dtype)
+            identity = tf.eye(self.assets, dtype=x0.dtype)
             change = 0.5 * (bumps["cega"] + tf.transpose(bumps["cega"])) * (1 - identity)
             if self.root is None:
                 root = identity + change

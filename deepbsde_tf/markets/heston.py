@@ -6,13 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.curves import RateOrCurve, accumulated, forward_rates
 from deepbsde_tf.markets.equities import Carry
-from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import like
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential

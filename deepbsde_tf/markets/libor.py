@@ -6,14 +6,13 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar, Dated, as_tenor, day_counter, whole_number
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import curves
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.correlation import unit_rows
-from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
     USUAL_RATE,
     USUAL_VOLATILITY,
@@ -26,6 +25,8 @@ from deepbsde_tf.parameters import (
     one_each,
     unusual,
 )
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import like
 
 SLACK = 1e-4  # years: absorbs the rounding of a reset date in float32
 _DRIFT, _LEAP = 3 / 365, 4 * 365  # years, from uneven months; and a day in every four years

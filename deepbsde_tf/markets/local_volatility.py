@@ -9,14 +9,13 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES, MAX_SMILES
 from deepbsde_tf.markets import curves, smile
-from deepbsde_tf.markets.base import Market
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.numeric import Numbers
+from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
     USUAL_VOLATILITY,
     Listed,
@@ -27,6 +26,8 @@ from deepbsde_tf.parameters import (
     name_key,
     unusual,
 )
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import like
 
 _SHIFTS = {"vega": 2e-3, "rho": 1e-3}  # of the quotes and of the rate, for refits
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
@@ -209,7 +210,7 @@ class LocalVolatility(Equities):
 
     def _sigma(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """sigma(t, x) and its derivative in ln x: each [row, asset]."""
-        tables, assets = self.tables, len(self.spot)
+        tables, assets = self.tables, self.assets
         piece = curves.piece_at(tables.starts, t, x)
         lowest, widths = (
             tf.gather(like(each, x), piece) for each in (tables.lowest, tables.widths)

@@ -92,8 +92,8 @@ def implied_deviation(price: Array, forward: Array, strike: Array) -> Array:
     low, high = np.full_like(price, 1e-6), np.full_like(price, 20.0)
     for _ in range(50):
         middle = 0.5 * (low + high)
-        dear = black_call(forward, strike, middle) > price
-        low, high = np.where(dear, low, middle), np.where(dear, middle, high)
+        expensive = black_call(forward, strike, middle) > price
+        low, high = np.where(expensive, low, middle), np.where(expensive, middle, high)
     return low
 
 

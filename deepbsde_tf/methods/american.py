@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 
 PERIODS = (10, 20, 40)
 # Doubling the dates cuts a Bermudan price's shortfall by 2^order. The order is 1 where the value
@@ -16,16 +16,16 @@ _CERTAINTY = 2.0  # standard errors by which the measured order must fall short 
 
 
 def is_american(problem: Problem) -> bool:
-    return isinstance(problem, OptionProblem) and problem.option.is_american()
+    return isinstance(problem, ResolvedTrade) and problem.option.is_american()
 
 
 def schedules(problem: Problem) -> list[Problem]:
     """The Bermudan problems that stand for an American one, coarse to fine; any other itself."""
     if not is_american(problem):
         return [problem]
-    assert isinstance(problem, OptionProblem)
+    assert isinstance(problem, ResolvedTrade)
     market, option = problem.market, problem.option
-    return [OptionProblem(market, option.bermudan(market, count)) for count in PERIODS]
+    return [ResolvedTrade(market, option.bermudan(market, count)) for count in PERIODS]
 
 
 def extrapolate(legs: list[Result]) -> Result:

@@ -1,7 +1,5 @@
 """The backward deep BSDE method of Wang et al., as analysed by Gao, Gao, Hu and Zhu."""
 
-from typing import Any
-
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, tf
@@ -9,11 +7,11 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
-from deepbsde_tf.methods.deep_bsde.method import DeepBsdeMethod
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.problem import Paths, Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Paths, Problem, Traced
 
 
 class BackwardScheme(DeepBsdeScheme):
@@ -25,28 +23,31 @@ class BackwardScheme(DeepBsdeScheme):
     def early(self) -> bool:
         return bool(self.exercisable[:-1].any())
 
-    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
         """The paper's recursion from Y_n = g(X_n), [time, path, value]:
 
             Y_i = Y_{i+1} + f(t_i, X_i, Y_{i+1}, Z_i) h - Z_i dW_i
             Y_i = max(Y_i, g(X_i))    on an exercise date
 
-        An option's f = -r y is its `carry`, 1 - r h under Euler steps. Y_{i+1} has moved with
+        An option's f = -r y is its `discounts`, 1 - r h under Euler steps. Y_{i+1} has moved with
         dW_i while X_i has not, which biases a driver that bends in y; the `hedged` input
         Y_{i+1} - Z_i dW_i takes that move out.
         """
-        periods, hedged = self.periods(problem, paths, z), self.plan.driver_input == "hedged"
+        periods, hedged = (
+            self.periods(problem, paths, z),
+            self.architecture.driver_input == "hedged",
+        )
         if self.early:
             periods["g"] = self._exercise_floor(problem, paths.x)
 
         def back(y: Tensor, at: Columns) -> Tensor:
             f_h = self.f_h(problem, at, y - at["z_dw"] if hedged else y)
-            y = at["cash"] + at["carry"] * y + f_h - at["z_dw"]
+            y = at["cash"] + at["discounts"] * y + f_h - at["z_dw"]
             return tf.maximum(y, at["g"]) if self.early else y
 
         return tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
 
-    def _exercise_floor(self, problem: Problem, x: Tensor) -> Tensor:
+    def _exercise_floor(self, problem: Traced, x: Tensor) -> Tensor:
         """g(X_i) on exercise dates and minus infinity between them: [time, path, 1]."""
         dates = np.flatnonzero(self.exercisable[:-1])
         g = problem.exercise_values(tf.gather(x, dates), dates)[..., None]
@@ -55,13 +56,13 @@ class BackwardScheme(DeepBsdeScheme):
         source = np.where(self.exercisable, self.exercisable.cumsum() - 1, len(dates))
         return tf.gather(padded, source[:-1])
 
-    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: Traced, x0: Tensor, xi: Tensor) -> Tensor:
         return self.values(problem, problem.simulate(x0, xi))[0]
 
-    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         return self.values(problem, paths, z)[0]
 
-    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         return self.outcome(problem, paths, z)
 
     def initial_values(self, xi: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ class BackwardScheme(DeepBsdeScheme):
             objective = tf.reduce_sum(variance / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
 
-    def stops(self, problem: Any, paths: Paths) -> Tensor:
+    def stops(self, problem: Traced, paths: Paths) -> Tensor:
         """The dates on which the recursion's `max` takes the payoff."""
         if not self.early:
             return super().stops(problem, paths)
@@ -102,7 +103,7 @@ class Backward(DeepBsdeMethod):
                 "method: backward's upward bias would spoil the extrapolation to american "
                 "exercise; use bracket, or give exercise a number of periods"
             )
-        if not isinstance(problem, OptionProblem) or not problem.has_choice:
+        if not isinstance(problem, ResolvedTrade) or not problem.has_choice:
             return
         if problem.contract.issuer_decides or problem.rights > 1:
             case = "an issuer's call" if problem.contract.issuer_decides else "several rights"

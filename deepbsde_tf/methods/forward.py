@@ -5,21 +5,23 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, compiled, keras, tf
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
-from deepbsde_tf.methods.deep_bsde.method import DeepBsdeMethod
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
-from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.methods.deep_bsde.deep_bsde_method import DeepBsdeMethod
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.stages import Paths, Problem, Traced
 
 
 class ForwardScheme(DeepBsdeScheme):
     """Y runs forward from a trained Y_0, and the loss is its distance from g(X_T)."""
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        super().__init__(problem, plan)
+    def __init__(self, shape: Shape[Traced], architecture: Architecture) -> None:
+        super().__init__(shape, architecture)
+        problem = self.outline
         # Y_0 = guess + spread * offset, so that the optimizer's steps suit any units.
         self.guess = self.table(np.zeros(problem.value_dim))
         self.offset = keras.Variable(np.zeros(problem.value_dim), dtype=self.dtype, name="offset")
@@ -39,7 +41,7 @@ class ForwardScheme(DeepBsdeScheme):
             paths = problem.simulate(problem.x0[None], xi)
 
             def back(y: Tensor, at: Columns) -> Tensor:
-                return at["cash"] + at["carry"] * y + self.f_h(problem, at, y)
+                return at["cash"] + at["discounts"] * y + self.f_h(problem, at, y)
 
             z = tf.zeros([self.steps, xi.shape[1], problem.value_dim, problem.noise_dim], xi.dtype)
             periods, g = self.periods(problem, paths, z), problem.terminal(paths.x[-1])
@@ -52,7 +54,7 @@ class ForwardScheme(DeepBsdeScheme):
         return tf.tile((self.guess + self.spread * self.offset.value)[None], [paths, 1])
 
     def run(
-        self, problem: Problem, paths: Paths, y0: Tensor, z: Tensor = None
+        self, problem: Traced, paths: Paths, y0: Tensor, z: Tensor = None
     ) -> tuple[Tensor, Tensor]:
         """The paper's recursion, Y_{i+1} = Y_i - f(t_i, X_i, Y_i, Z_i) h + Z_i dW_i.
 
@@ -64,19 +66,19 @@ class ForwardScheme(DeepBsdeScheme):
         def forward(before: tuple[Tensor, Tensor], at: Columns) -> tuple[Tensor, Tensor]:
             y, b = before
             f_h = self.f_h(problem, at, tf.math.divide_no_nan(y, b))
-            return y + b * (at["z_dw"] - f_h - at["cash"]), b * at["carry"]
+            return y + b * (at["z_dw"] - f_h - at["cash"]), b * at["discounts"]
 
         return tf.scan(forward, self.periods(problem, paths, z), (y0, tf.ones_like(y0)))
 
-    def miss(self, problem: Problem, paths: Paths, y0: Tensor, z: Tensor = None) -> Tensor:
+    def miss(self, problem: Traced, paths: Paths, y0: Tensor, z: Tensor = None) -> Tensor:
         """g(X_T) - Y_T in today's money: [path, value]."""
         y, b = self.run(problem, paths, y0, z)
         return b[-1] * problem.terminal(paths.x[-1]) - y[-1]
 
-    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         return self.miss(problem, paths, self._start(paths.x.shape[1]), z)
 
-    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
         y0 = self._start(paths.x.shape[1])
         later = tf.math.divide_no_nan(*self.run(problem, paths, y0, z))
         return tf.concat([y0[None], later[:-1]], axis=0)
@@ -96,7 +98,7 @@ class ForwardScheme(DeepBsdeScheme):
         error = tf.reduce_mean(miss * miss, axis=0)
         return {"objective": objective, "loss": tf.reduce_sum(error), "price": y0[0, 0]}
 
-    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: Traced, x0: Tensor, xi: Tensor) -> Tensor:
         """Y_0 + J (g - Y_T) / E[J^2], with J = dY_T / dY_0.
 
         The mean is a Gauss-Newton step on the loss. It removes the optimizer's last jitter from
@@ -112,7 +114,7 @@ class ForwardScheme(DeepBsdeScheme):
         slope = -tape.gradient(miss, y0)
         return y0 + slope * miss / tf.reduce_mean(slope * slope)
 
-    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         """Y_0 + J^-1 (g - Y_T): a Newton step on each path by itself.
 
         Unlike the step of `estimates`, it does not weigh a period's noise by the path's future.

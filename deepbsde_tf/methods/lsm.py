@@ -5,21 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, compiled, tf
 from deepbsde_tf.engine.evaluation import Evaluator
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
-from deepbsde_tf.methods.policy_pricing import fates, policy_result
+from deepbsde_tf.methods.policy_pricing import exercise_statistics, policy_result
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.sounding import sounded
-from deepbsde_tf.problem import Paths
-from deepbsde_tf.simulation.problem import OptionProblem
-from deepbsde_tf.simulation.view import View, view_of
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.simulation.features import Features, features_of
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import at_steps
 
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample
@@ -39,11 +42,11 @@ def basis(features: Tensor) -> Tensor:
 class LeastSquaresScheme(PolicyScheme):
     """C^k_i is a polynomial in the same features that the bracket's networks see."""
 
-    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
+    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import Standardiser  # loads TensorFlow
 
-        super().__init__(problem, plan)
-        self.features = min(self.view_shapes().features.shape[2], _LINEAR)
+        super().__init__(shape, architecture)
+        self.features = min(self.feature_shapes().values.shape[2], _LINEAR)
         self.standardise = Standardiser(self.steps, self.features, self.dtype)
         terms = basis(tf.zeros([1, self.features])).shape[1]
         self.coefficients = self.table(np.zeros((self.steps, self.rights, terms)))
@@ -51,19 +54,24 @@ class LeastSquaresScheme(PolicyScheme):
     def state(self) -> dict[str, Any]:
         return {**self.standardise.state(), "coefficients": self.coefficients}
 
-    def continuation(self, view: View, steps: Tensor = None) -> Tensor:
-        terms = basis(self.standardise(view.features[..., :_LINEAR], steps))
+    def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
+        terms = basis(self.standardise(features.values[..., :_LINEAR], steps))
         return tf.matmul(terms, at_steps(self.coefficients, steps), transpose_b=True)
 
     def _regressors(self, xi: Tensor) -> tuple[Tensor, ...]:
         """Each [time, path, ...]: the features, D, c, G, where to regress, and Y_n."""
         problem = self.traced()
         paths = problem.simulate(problem.x0[None], xi)
-        view = view_of(problem, paths.x[:-1])
-        reached = tf.concat([tf.ones_like(paths.carry[:1]), paths.carry[:-1]], axis=0) > 0
-        relevant = self.allowed(view.exercise_value)[..., 0] & reached
-        periods = (paths.carry[..., None], flows(paths), view.exercise_value[..., None])
-        return view.features[..., :_LINEAR], *periods, relevant, problem.terminal(paths.x[-1])[None]
+        features = features_of(problem, paths.x[:-1])
+        reached = tf.concat([tf.ones_like(paths.discounts[:1]), paths.discounts[:-1]], axis=0) > 0
+        relevant = self.allowed(features.exercise_value)[..., 0] & reached
+        periods = (paths.discounts[..., None], flows(paths), features.exercise_value[..., None])
+        return (
+            features.values[..., :_LINEAR],
+            *periods,
+            relevant,
+            problem.terminal(paths.x[-1])[None],
+        )
 
     def fit(self, run: Run) -> None:
         """Going backward, regress the value of going on, where a right could be used."""
@@ -71,12 +79,12 @@ class LeastSquaresScheme(PolicyScheme):
         simulate = self.program("regressors", lambda: compiled(self._regressors))
         keys = [run.key(Stream.TRAINING, i) for i in range(math.ceil(paths / self.chunk_paths))]
         parts = zip(*(simulate(self.noise(key, self.chunk_paths)) for key in keys), strict=True)
-        features, carry, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
+        features, discounts, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
         self.standardise.adapt(features)
         values = np.tile(final[0].astype(float), self.rights)
         coefficients = np.zeros(self.coefficients.shape, self.dtype)
         for step in reversed(range(self.steps)):
-            values = cash[step] + carry[step] * values
+            values = cash[step] + discounts[step] * values
             chosen = np.flatnonzero(relevant[step])
             if len(chosen) < 2 * coefficients.shape[2]:  # no evidence for exercise
                 never = -_NEVER if self.problem.contract.issuer_decides else _NEVER
@@ -86,15 +94,15 @@ class LeastSquaresScheme(PolicyScheme):
             design, holding = basis(tf.cast(scaled, tf.float64)).numpy(), values[chosen]
             fitted = np.linalg.lstsq(design.T @ design, design.T @ holding, rcond=1e-10)[0]
             coefficients[step], waiting, amount = fitted.T, design @ fitted, amounts[step, chosen]
-            stops = self.problem.prefers(amount + _one_fewer(waiting), waiting)
+            stops = self.problem.walk.prefers(amount + _one_fewer(waiting), waiting)
             values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 
-    def _values(self, problem: OptionProblem, paths: Paths, stops: Tensor) -> Tensor:
+    def _values(self, problem: TracedTrade, paths: Paths, stops: Tensor) -> Tensor:
         amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
-        return policy_values(paths.carry, flows(paths), amounts, stops, final)[0]
+        return policy_values(paths.discounts, flows(paths), amounts, stops, final)[0]
 
-    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
         paths = problem.simulate(x0, xi)
         return self._values(problem, paths, self.stops(problem, paths))[:, -1:]
 
@@ -103,12 +111,15 @@ class LeastSquaresScheme(PolicyScheme):
         problem = self.traced()
         paths = problem.simulate(problem.x0[None], xi, detail=True)
         stops = self.stops(problem, paths)
-        return {"policy": self._values(problem, paths, stops), **fates(problem, paths, stops)}
+        return {
+            "policy": self._values(problem, paths, stops),
+            **exercise_statistics(problem, paths, stops),
+        }
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """The regression saw only paths in the money, so it gives decisions and no values."""
         problem, (x, rights) = self.traced(), self.split_state(x)
-        found = self.decide(problem, x, view_of(problem, x[None], step[None]), step, on_grid)
+        found = self.decide(problem, x, features_of(problem, x[None], step[None]), step, on_grid)
         return {"exercise": tf.reduce_any(found["exercise"] & (rights > 0), axis=1)}
 
 
@@ -121,13 +132,13 @@ class LeastSquares(PolicyMethod):
     scheme = LeastSquaresScheme
     has_networks = False
 
-    def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> dict[str, Any]:
         return {"iterations": 0, "batch_size": 2, "hidden": (1,), "learning_rate": (0.0,)}
 
     def solve(
-        self, problem: OptionProblem, run: Run, start: Start | None = None
+        self, problem: ResolvedTrade, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
-        problem = sounded(problem, run.plan)
+        problem = with_features_chosen(problem, run.plan)
         scheme = run.scheme(LeastSquaresScheme, problem, problem.grid(run.plan.steps))
         scheme.fit(run)
         chunk = scheme.chunk_paths

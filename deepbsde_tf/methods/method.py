@@ -1,19 +1,20 @@
 """What a method must say for itself."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.plan import Plan, check_memory
+from deepbsde_tf.engine.memory import check_memory
+from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STEPS
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.stages import P, Problem
 
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
 
@@ -27,7 +28,7 @@ class Start(NamedTuple):
     price: float
 
 
-class Method(ABC):
+class Method(ABC, Generic[P]):
     """A recursion with its defaults, refusals and warnings. Nothing here loads TensorFlow."""
 
     name: ClassVar[str]
@@ -41,27 +42,27 @@ class Method(ABC):
         """Raise `InputError`, with the reason, if the method cannot soundly do what is asked."""
 
     @abstractmethod
-    def default_steps(self, problem: Any) -> int: ...
+    def default_steps(self, problem: P) -> int: ...
 
     @abstractmethod
-    def defaults(self, problem: Any, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: P, settings: Settings, steps: int) -> dict[str, Any]:
         """`iterations`, `batch_size`, `hidden`, `learning_rate`, and any other field of a plan."""
 
     @abstractmethod
-    def solve(self, problem: Any, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
+    def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
 
     def euler(self, problem: Problem) -> bool:
         """The default of `stepping`."""
         return False
 
-    def rebuild(self, problem: Any, plan: Plan, weights: dict[str, Array]) -> Scheme:
-        """A trained scheme from its stored weights, for a problem that is on its grid."""
-        scheme = self.scheme(problem, plan)
+    def rebuild(self, problem: P, times: Array, plan: Plan, weights: dict[str, Array]) -> Scheme:
+        """A trained scheme from its stored weights."""
+        scheme = self.scheme.of(problem.on_grid(times, plan.model_steps, plan.settings.dtype), plan)
         scheme.restore(weights)
         return scheme
 
-    def plan(self, problem: Problem, settings: Settings) -> Plan:
+    def plan(self, problem: P, settings: Settings) -> Plan:
         """Fill in the defaults, which depend on sizes alone, or refuse."""
         self.check(problem, settings)
         if settings.tolerance and not self.takes_tolerance:

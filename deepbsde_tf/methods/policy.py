@@ -3,20 +3,23 @@
 The axis `right` counts the rights that are left, from one up.
 """
 
-from typing import Any
-
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, graph, like, tf
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf.engine.plan import Architecture, Plan
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
-from deepbsde_tf.problem import Paths, Problem
-from deepbsde_tf.simulation.problem import OptionProblem
-from deepbsde_tf.simulation.view import View, view_of
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.simulation.features import Features, features_of
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import OnGrid, Paths, Problem
+from deepbsde_tf.tensors import at_steps, like
+
+TradeScheme = Scheme[ResolvedTrade, TracedTrade]
 
 
 def one_fewer(values: Tensor) -> Tensor:
@@ -28,16 +31,16 @@ def one_fewer(values: Tensor) -> Tensor:
 
 def flows(paths: Paths) -> Tensor:
     """c_i [time, path, 1]."""
-    return (tf.zeros_like(paths.carry) if paths.cash is None else paths.cash)[..., None]
+    return (tf.zeros_like(paths.discounts) if paths.cash is None else paths.cash)[..., None]
 
 
 def policy_values(
-    carry: Tensor, cash: Tensor, amounts: Tensor, stops: Tensor, final: Tensor
+    discounts: Tensor, cash: Tensor, amounts: Tensor, stops: Tensor, final: Tensor
 ) -> Tensor:
     """What following `stops` is worth, before each date's decision: [time + 1, path, right].
 
     With H^k_i = c_i + D_i Y^k_{i+1}, Y^k_i is G_i + H^{k-1}_i where a right is used, else H^k_i.
-    `carry` D and `amounts` G are [time, path], and `final` is [path, 1].
+    `discounts` D and `amounts` G are [time, path], and `final` is [path, 1].
     """
 
     def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
@@ -46,47 +49,49 @@ def policy_values(
         return tf.where(stop, amount + one_fewer(holding), holding)
 
     final = tf.tile(final, [1, stops.shape[2]])
-    values = tf.scan(back, (carry[..., None], cash, amounts[..., None], stops), final, reverse=True)
+    values = tf.scan(
+        back, (discounts[..., None], cash, amounts[..., None], stops), final, reverse=True
+    )
     return tf.concat([values, final[None]], axis=0)
 
 
-class PolicyScheme(Scheme):
+class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
     """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date."""
 
-    problem: OptionProblem
-
-    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
-        super().__init__(problem, plan)
-        self.rights = problem.rights
+    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
+        super().__init__(shape, architecture)
+        self.rights = self.outline.rights
         # Today's decision is made on means over all paths; this holds it once it is made.
         self.exercises_today = self.table(0.0)
         self._margin = self.table(0.0)
 
-    def turn_to(self, problem: Problem, plan: Plan) -> None:
-        super().turn_to(problem, plan)
+    def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
+        super().turn_to(grid, plan)
         self.exercises_today.assign(self.constant(0.0))
 
     def weights(self) -> dict[str, Array]:
-        return super().weights() | self.problem.view_choices
+        return super().weights() | self.problem.feature_choices
 
-    def view_shapes(self) -> View:
-        """The view of one state, traced and never run."""
+    def feature_shapes(self) -> Features:
+        """The features of one state, traced and never run."""
 
-        def view() -> View:
+        def features() -> Features:
             problem = self.traced()
-            return view_of(problem, problem.x0[None, None])
+            return features_of(problem, problem.x0[None, None])
 
-        return graph(view).get_concrete_function().structured_outputs
+        return graph(features).get_concrete_function().structured_outputs
 
-    def continuation(self, view: View, steps: Tensor = None) -> Tensor:
+    def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
         """C^k_i [time, path, right]."""
         raise NotImplementedError
 
     def allowed(self, amounts: Tensor, steps: Tensor = None) -> Tensor:
         """Where using a right is possible and could be wise, [time, path, 1]; never today."""
-        dates = at_steps(self.exercisable & (self.times > 0), steps)[: amounts.shape[0], None]
+        dates = at_steps(self.exercisable & (np.arange(self.steps + 1) > 0), steps)[
+            : amounts.shape[0], None
+        ]
         # The best policy never exercises for nothing, unless going on can cost something.
-        pays = amounts > 0 if self.problem.never_negative else tf.ones_like(amounts, bool)
+        pays = amounts > 0 if self.outline.never_negative else tf.ones_like(amounts, bool)
         return (dates & pays)[..., None]
 
     def decisions(
@@ -94,11 +99,13 @@ class PolicyScheme(Scheme):
     ) -> Tensor:
         """Whether the policy uses a right, [time, path, right]."""
         using = amounts[..., None] + one_fewer(continuation)
-        return self.allowed(amounts, steps) & self.problem.prefers(using, continuation + margin)
+        return self.allowed(amounts, steps) & self.outline.walk.prefers(
+            using, continuation + margin
+        )
 
     def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
         """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
-        waiting = tf.nn.relu(waiting) if self.problem.never_negative else waiting
+        waiting = tf.nn.relu(waiting) if self.outline.never_negative else waiting
         stops = self.decisions(amounts, waiting, np.arange(1, self.steps))
         values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
         return tf.concat([values, tf.tile(final[None], [1, 1, self.rights])], axis=0)
@@ -107,17 +114,19 @@ class PolicyScheme(Scheme):
         today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)
         return stops | today
 
-    def stops(self, problem: Any, paths: Paths) -> Tensor:
-        view = view_of(problem, paths.x[:-1])
-        waiting = self.continuation(view)
-        return self.with_today(self.decisions(view.exercise_value, waiting, margin=self._margin))
+    def stops(self, problem: TracedTrade, paths: Paths) -> Tensor:
+        features = features_of(problem, paths.x[:-1])
+        waiting = self.continuation(features)
+        return self.with_today(
+            self.decisions(features.exercise_value, waiting, margin=self._margin)
+        )
 
     def hesitate(self, margin: float) -> None:
         self._margin.assign(self.constant(margin))
 
     @property
     def state_size(self) -> int:
-        return len(self.problem.x0) + (self.rights > 1)
+        return self.outline.state_dim + (self.rights > 1)
 
     def split_state(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A query's states, and their rights left as a mask [row, right]; none left is all 0."""
@@ -126,27 +135,29 @@ class PolicyScheme(Scheme):
         left = tf.minimum(tf.cast(tf.round(x[:, -1]), tf.int32), self.rights)
         return x[:, :-1], tf.one_hot(left - 1, self.rights, dtype=x.dtype)
 
-    def decide(self, problem: Any, x: Tensor, view: View, step: Tensor, on_grid: Tensor) -> Columns:
-        """`value` and `exercise` [row, right] of states x, with their view [1, row, ...]."""
-        waiting = self.continuation(view, tf.minimum(step, self.steps - 1)[None])[0]
+    def decide(
+        self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, on_grid: Tensor
+    ) -> Columns:
+        """`value` and `exercise` [row, right] of states x, with their features [1, row, ...]."""
+        waiting = self.continuation(features, tf.minimum(step, self.steps - 1)[None])[0]
         if problem.never_negative:
             waiting = tf.nn.relu(waiting)
-        date, over = {k: v[-1] for k, v in problem.grid_terms.items()}, step == self.steps
-        using = view.exercise_value[0, :, None] + like(~over, waiting) * one_fewer(waiting)
-        waiting = tf.where(over, problem.amount("redemption", date, x)[:, None], waiting)
+        date, over = problem.last_date, step == self.steps
+        using = features.exercise_value[0, :, None] + like(~over, waiting) * one_fewer(waiting)
+        waiting = tf.where(over, problem.walk.amount("redemption", date, x)[:, None], waiting)
         allowed = (tf.gather(self.exercisable, step) & on_grid) & tf.ones_like(x[:, 0], bool)
         if problem.never_negative:
-            allowed &= view.exercise_value[0] > 0
-        exercise = allowed[:, None] & problem.prefers(using, waiting)
+            allowed &= features.exercise_value[0] > 0
+        exercise = allowed[:, None] & problem.walk.prefers(using, waiting)
         return {"value": tf.where(exercise, using, waiting), "exercise": exercise}
 
 
-class PolicyMethod(Method):
+class PolicyMethod(Method[ResolvedTrade]):
     """A method that learns when to exercise, and so needs linear pricing."""
 
     def check(self, problem: Problem, settings: Settings) -> None:
         if not problem.linear:
-            option = isinstance(problem, OptionProblem)
+            option = isinstance(problem, ResolvedTrade)
             subject = "a market with a borrowing_rate" if option else "a general equation"
             raise InputError(
                 f"method: {self.name} needs linear pricing; for {subject} use backward"
@@ -159,8 +170,10 @@ class PolicyMethod(Method):
                 "tolerance: an american price is an estimate with no interval to narrow"
             )
 
-    def default_steps(self, problem: OptionProblem) -> int:
+    def default_steps(self, problem: ResolvedTrade) -> int:
         return problem.default_steps()
 
-    def rebuild(self, problem: OptionProblem, plan: Plan, weights: dict[str, Array]) -> Scheme:
-        return super().rebuild(problem.viewed_as(weights), plan, weights)
+    def rebuild(
+        self, problem: ResolvedTrade, times: Array, plan: Plan, weights: dict[str, Array]
+    ) -> Scheme:
+        return super().rebuild(problem.with_feature_choices(weights), times, plan, weights)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, like, tf
+from deepbsde_tf._backend import Array, Tensor, compiled, tf
 from deepbsde_tf.engine.evaluation import Z95, Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
@@ -10,14 +10,16 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.timeline import among
-from deepbsde_tf.problem import Paths
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import OnGrid, Paths
+from deepbsde_tf.tensors import like
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
 _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
-_FATE_CHUNKS = 32
+_STATISTICS_CHUNKS = 32
 
 
 def rounding(dtype: str) -> float:
@@ -25,14 +27,14 @@ def rounding(dtype: str) -> float:
     return _ROUNDINGS * float(np.finfo(dtype).eps)
 
 
-def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def followed(problem: TracedTrade, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Follow the policy forward, in masks of 1 and 0 that are all 0 once the contract has ended.
 
     They say how many rights arrive at the next date [time, path, right], where a right is used
     [time, path], and where the contract goes on after that [time, path].
     """
     survival = paths.detail.survival
-    survival = tf.ones_like(paths.carry) if survival is None else survival
+    survival = tf.ones_like(paths.discounts) if survival is None else survival
 
     def forward(before: tuple[Tensor, ...], at: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
         (left, _, _), (stop, survives) = before, at  # `left` [path, right] marks the rights left
@@ -46,13 +48,15 @@ def followed(problem: OptionProblem, paths: Paths, stops: Tensor) -> tuple[Tenso
     return left, used, going
 
 
-def fates(problem: OptionProblem, paths: Paths, stops: Tensor) -> Columns:
+def exercise_statistics(problem: TracedTrade, paths: Paths, stops: Tensor) -> Columns:
     """Means over the paths, [1, ...]: who exercises and ends when, touches, and lives how long."""
     detail, (_, used, going) = paths.detail, followed(problem, paths, stops)
     arrived = going if detail.survival is None else going * detail.survival
-    date = {name: values[-1] for name, values in problem.grid_terms.items()}
-    amounts = (problem.amount(hook, date, paths.x[-1]) for hook in ("exercise_value", "redemption"))
-    last = arrived[-1] * like(problem.prefers(*amounts), going)
+    date = problem.last_date
+    amounts = (
+        problem.walk.amount(hook, date, paths.x[-1]) for hook in ("exercise_value", "redemption")
+    )
+    last = arrived[-1] * like(problem.walk.prefers(*amounts), going)
     lived = problem.lengths[:, None] if detail.lived is None else detail.lived
     columns = {
         "exercised": tf.concat([used, last[None]], axis=0),
@@ -69,14 +73,14 @@ def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]
     problem, policy = scheme.problem, estimates["policy"]
     # Without a choice there is no policy to get wrong, and one estimate serves both ends.
     dual = estimates.get("dual", None if scheme.exercisable[1:-1].any() else policy)
-    amount = float(problem.today()[0][0]) if scheme.exercisable[0] else None
+    amount = float(problem.today(scheme.dtype)[0][0]) if scheme.exercisable[0] else None
     if problem.never_negative and amount is not None and amount <= 0:
         amount = None
 
     def best(values: Array) -> tuple[float, int]:
         """The value after today's choice, and the rights that are then left."""
         waiting = [0.0, *values.tolist()]
-        if amount is not None and not problem.prefers(waiting[-1], amount + waiting[-2]):
+        if amount is not None and not problem.walk.prefers(waiting[-1], amount + waiting[-2]):
             return amount + waiting[-2], problem.rights - 1
         return waiting[-1], problem.rights
 
@@ -99,8 +103,8 @@ def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]
     left = best(policy.mean)[1]
     if left < problem.rights:
         scheme.exercises_today.assign(scheme.constant(1.0))
-        estimates = _fates_after_today(scheme, run) if left else {}
-    _add_fates(result, problem, estimates)
+        estimates = _statistics_after_today(scheme, run) if left else {}
+    _add_statistics(result, scheme.grid, estimates)
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
         result.chunk_means = policy.chunk_means[:, left - 1]
@@ -122,22 +126,24 @@ def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
     return []
 
 
-def _fates_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimate]:
+def _statistics_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimate]:
     def sample(xi: Tensor) -> Columns:
         problem = scheme.traced()
         paths = problem.simulate(problem.x0[None], xi, detail=True)
-        return fates(problem, paths, scheme.stops(problem, paths))
+        return exercise_statistics(problem, paths, scheme.stops(problem, paths))
 
     def build() -> Evaluator:
         on_noise = compiled(sample)
         return Evaluator(lambda key: on_noise(scheme.noise(key, scheme.chunk_paths)), run.cluster)
 
-    return scheme.program("fates", build)(run, Stream.DIAGNOSIS, _FATE_CHUNKS)
+    return scheme.program("exercise_statistics", build)(run, Stream.DIAGNOSIS, _STATISTICS_CHUNKS)
 
 
-def _add_fates(result: Result, problem: OptionProblem, estimates: dict[str, Estimate]) -> None:
+def _add_statistics(
+    result: Result, grid: OnGrid[ResolvedTrade], estimates: dict[str, Estimate]
+) -> None:
     """Without estimates, the contract is exercised today and ends."""
-    times = problem.times
+    problem, times = grid.problem, grid.times
     means = {name: estimate.mean for name, estimate in estimates.items()}
     exercised = means.get("exercised", 1.0 * (times == 0))
     ended = -np.diff([1.0, *means.get("going", 0 * times[1:]), 0.0])
@@ -149,11 +155,11 @@ def _add_fates(result: Result, problem: OptionProblem, estimates: dict[str, Esti
     result.barrier_probability = float(means["touched"]) if "touched" in means else None
 
 
-def settled_today(problem: OptionProblem) -> Result | None:
+def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:
     """The exact result of a contract that expires today or has ended; None for any other."""
-    if problem.maturity > 0 and not among(np.zeros(1), problem.observed)[0]:
+    if problem.maturity > 0 and not problem.observed_today:
         return None
-    (amount,), _, (ended,) = problem.today()
+    (amount,), _, (ended,) = problem.today(dtype)
     if problem.maturity > 0 and not ended:
         return None
     value = 0.0 if ended else float(amount)

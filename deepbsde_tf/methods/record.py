@@ -13,9 +13,9 @@ from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
+from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.table import METHODS
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.stages import Problem
 
 _QUERY_ROWS = 2**14
 _building = threading.RLock()
@@ -57,8 +57,7 @@ class Record:
         plan = self.plan
         problem = american.schedules(self.problem)[-1].stepped(plan.euler)
         with working():
-            problem = problem.on_grid(self.times, plan.model_steps, plan.settings.dtype)
-            scheme = self.method.rebuild(problem, plan, self.weights)
+            scheme = self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)
             query = graph(lambda step, x: scheme.query(step, x))
             self._query = query.get_concrete_function(tf.TensorSpec([], tf.int32), states)

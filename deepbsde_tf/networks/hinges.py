@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, normal_cdf, tf
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.tensors import like, normal_cdf
 
 
 def hinge_mean(shift: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, keras, tf
+from deepbsde_tf._backend import Array, Tensor, keras, tf
 from deepbsde_tf.networks.spreads import centre_and_spread
+from deepbsde_tf.tensors import at_steps
 
 _UNBOUNDED = 1e30
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from deepbsde_tf.limits import MAX_SMALL_STEPS
+from deepbsde_tf.limits import MAX_SUBSTEPS
 from deepbsde_tf.parameters import Listed, Parameters, Real, one_of
 
 UNSEEN_BARRIER = (
@@ -43,4 +43,4 @@ class Average(Parameters):
 
     kind: Annotated[AverageKind, one_of(AverageKind)] = "arithmetic"
     dates: Any = None
-    past: Annotated[tuple[Real, ...], Field(max_length=MAX_SMALL_STEPS), Listed] = ()
+    past: Annotated[tuple[Real, ...], Field(max_length=MAX_SUBSTEPS), Listed] = ()

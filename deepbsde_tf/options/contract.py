@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
-from deepbsde_tf.numeric import Numeric
+from deepbsde_tf.reuse.numeric import Numeric
+from deepbsde_tf.tensors import like
 
 Terms = dict[str, Tensor]  # "time", and what `Contract.terms` gave; each a scalar or [row]
 

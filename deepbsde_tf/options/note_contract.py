@@ -1,16 +1,17 @@
 """A note as a contract. Its memory is the barrier's flag, then the coupons owed, if it has them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, last_sum, like, row_max, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets import Market
-from deepbsde_tf.numeric import Numbers
 from deepbsde_tf.options.contract import Contract, Outcome, Terms
 from deepbsde_tf.options.payoffs import crowding
 from deepbsde_tf.options.timeline import SAME_TIME, among
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import last_sum, like, row_max
 
 _NEVER = 1e30  # a level that is not reached
 _SIDES = {"worst": -1, "best": 1, "basket": 0}
@@ -38,9 +39,6 @@ class NoteContract(Contract):
 
     def numbers(self) -> Numbers:
         return {name: getattr(self, name) for name in ("initial", "notional", "strike", "barrier")}
-
-    def shape(self) -> Hashable:
-        return "note", self.side, self.remembers, self.autocalls, self.issuer_decides, self.jumps
 
     def caveats(self) -> list[str]:
         return self._notes

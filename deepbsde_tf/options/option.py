@@ -51,12 +51,10 @@ def _exercise_in_years(value: Any, maturity: Any, calendar: Calendar) -> Exercis
         style = value.strip().lower()
         if style in _STYLES:
             return style
-        mend = (
-            "for a Bermudan option, say when" if "bermud" in style else suggestion(style, _STYLES)
-        )
+        fix = "for a Bermudan option, say when" if "bermud" in style else suggestion(style, _STYLES)
         raise InputError(
             f'exercise: {reprlib.repr(value)} is not "european", "american", a whole number of '
-            f'periods, a tenor such as "3M", or a list of times; {mend}'
+            f'periods, a tenor such as "3M", or a list of times; {fix}'
         )
     times = calendar.schedule("exercise", value, maturity)
     if times[0] < 0 and calendar.today is None and not as_tenor(value):
@@ -218,9 +216,9 @@ class Option(Dated, TermSheet):
         assert isinstance(self.payoff, OnUnderlying)
         today = self.payoff.underlying_of(np.atleast_1d(market.x0)[: market.asset_count()])
         if barrier.side * (today - barrier.level) >= 0:
-            mend = "It counts from its next date on; if it has been touched, set touched = true."
+            fix = "It counts from its next date on; if it has been touched, set touched = true."
             return [
-                f"The underlying, {today:g}, is at or beyond the barrier {barrier.level:g}. {mend}"
+                f"The underlying, {today:g}, is at or beyond the barrier {barrier.level:g}. {fix}"
             ]
         if 0 < barrier.level < 0.02 * today:
             return [f"The barrier {barrier.level:g} is a price, not a share of {today:g}."]

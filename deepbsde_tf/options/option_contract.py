@@ -1,17 +1,18 @@
 """An option as a contract. Its memory is the knock-in's flag, then the average, if it has them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets import Market
-from deepbsde_tf.numeric import Numbers, numbers_of
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
 from deepbsde_tf.options.payoffs import FunctionPayoff
 from deepbsde_tf.options.timeline import SAME_TIME, among
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import like
 
 _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices
 
@@ -33,6 +34,8 @@ class OptionContract(Contract):
         self.exercise_dates, self.maturity = dates, dates[-1]
         (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
         self.knocks_in = self.barrier is not None and self.barrier.knocks_in
+        self.barrier_side = 0 if self.barrier is None else self.barrier.side
+        self.average_kind = None if self.average is None else self.average.kind
         self.memory, self.level = [], 0.0
         self.watch_dates = np.union1d(self.barrier_dates, self.fixing_dates)
         if self.barrier is not None:
@@ -44,11 +47,7 @@ class OptionContract(Contract):
             self.memory.append(_so_far(self.average))
 
     def numbers(self) -> Numbers:
-        return {"payoff": numbers_of(self.payoff), "level": self.level}
-
-    def shape(self) -> Hashable:
-        kinds = (clause and clause.kind for clause in (self.barrier, self.average))
-        return self.payoff.shape(), *kinds
+        return {"level": self.level}
 
     def parts(self) -> list[object]:
         return [self.payoff.function if isinstance(self.payoff, FunctionPayoff) else self.payoff]
@@ -84,23 +83,20 @@ class OptionContract(Contract):
         return Outcome(memory, ends=None if self.knocks_in else touched, touched=touched)
 
     def _distance(self, underlying: Tensor) -> Tensor:
-        assert self.barrier is not None
-        return self.barrier.side * (like(self.level, underlying) - underlying)
+        return self.barrier_side * (like(self.level, underlying) - underlying)
 
     def _fixed(self, weight: Tensor, average: Tensor, underlying: Tensor) -> Tensor:
         """The average after a fixing of this `weight`: 1 for the first, and 0 if there is none."""
-        assert self.average is not None
         before = tf.where(weight == 1, underlying, average)
-        if self.average.kind == "arithmetic":
+        if self.average_kind == "arithmetic":
             return before + weight * (underlying - before)
-        if self.average.kind == "geometric":
+        if self.average_kind == "geometric":
             ratio = tf.maximum(underlying, 1e-9) / tf.maximum(before, 1e-9)
             return before * tf.exp(weight * tf.math.log(ratio))
         return tf.where(weight > 0, self._extreme(before, underlying), before)
 
     def _extreme(self, one: Tensor, other: Tensor) -> Tensor:
-        assert self.average is not None
-        return (tf.maximum if self.average.kind == "maximum" else tf.minimum)(one, other)
+        return (tf.maximum if self.average_kind == "maximum" else tf.minimum)(one, other)
 
     def _gain_on(self, underlying: Tensor) -> Tensor:
         return self.payoff.sign * (underlying - like(self.payoff.strike, underlying))
@@ -118,7 +114,7 @@ class OptionContract(Contract):
             return self._intrinsic(date, x)
         underlying = self.payoff.underlying(x)
         so_far = tf.where(date["known"] > 0, memory[:, -1], underlying)
-        if self.average.kind in ("arithmetic", "geometric"):
+        if self.average_kind in ("arithmetic", "geometric"):
             return self._gain_on(underlying + date["known"] * (so_far - underlying))
         extreme = self._extreme(so_far, underlying)
         return self._gain_on(underlying + _EXTREME_SHARE * (extreme - underlying))

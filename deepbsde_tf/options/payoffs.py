@@ -6,11 +6,12 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, row_max, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
-from deepbsde_tf.numeric import Numbers, Numeric
 from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
+from deepbsde_tf.reuse.numeric import Numbers, Numeric
+from deepbsde_tf.tensors import like, row_max
 
 
 def crowding(scores: Tensor) -> Tensor | None:
@@ -73,6 +74,9 @@ class FunctionPayoff(Payoff):
 
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         return self.function(x)
+
+    def runs_own_code(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", "function")

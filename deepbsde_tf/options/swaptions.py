@@ -4,13 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, like, tf
+from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.markets.libor import SLACK
-from deepbsde_tf.numeric import Numbers
 from deepbsde_tf.options.payoffs import Payoff, StruckPayoff
 from deepbsde_tf.parameters import USUAL_RATE, Positive, Rate, unusual
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.tensors import like
 
 
 class _Swaption(StruckPayoff):

@@ -51,7 +51,7 @@ def with_steps(times: Array, steps: int) -> Array:
     return split(times, parts)
 
 
-def small_steps(grid: Array, events: Array, model_steps: int) -> Array:
+def with_substeps(grid: Array, events: Array, model_steps: int) -> Array:
     """The grid and the events within it, cut into steps of at most T / `model_steps`."""
     times = merged(grid, events[(events > 0) & (events < grid[-1])])
     parts = np.ceil(np.diff(times) * model_steps / max(grid[-1], SAME_TIME) - 0.01)

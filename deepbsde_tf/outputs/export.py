@@ -1,12 +1,12 @@
 """A trained solution as a SavedModel."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, graph, keras, tf
+from deepbsde_tf._backend import Array, Tensor, graph, keras, tf
 from deepbsde_tf.atomic import check_free, replacing
+from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
 
@@ -25,7 +25,10 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
     ]
     # One answer tells the outputs' shapes.
     sample = scheme.query(tf.constant(0), tf.ones([1, scheme.state_size], scheme.dtype))
-    serve = graph(lambda time, state: _answer(scheme, sample, time, state), input_signature=inputs)
+    serve = graph(
+        lambda time, state: _answer(scheme, record.times, sample, time, state),
+        input_signature=inputs,
+    )
     grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])
     for name, function in {"serving_default": serve, "grid": describe}.items():
@@ -36,11 +39,11 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
 
 
 def _answer(
-    scheme: Any, sample: dict[str, Tensor], time: Tensor, state: Tensor
+    scheme: Scheme, grid: Array, sample: dict[str, Tensor], time: Tensor, state: Tensor
 ) -> dict[str, Tensor]:
     """Ask each row's subnetwork: that of the last grid time at or before the row's time."""
-    times = tf.constant(scheme.times, tf.float32)
-    slack = min(1e-6 * scheme.times[-1], 0.25 * np.diff(scheme.times).min())
+    times = tf.constant(grid, tf.float32)
+    slack = min(1e-6 * grid[-1], 0.25 * np.diff(grid).min())
     steps = tf.maximum(tf.searchsorted(times, time + slack, side="right") - 1, 0)
     on_grid = tf.abs(time - tf.gather(times, steps)) <= slack
     x, (used, _) = tf.cast(state, scheme.dtype), tf.unique(steps)

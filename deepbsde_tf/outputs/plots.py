@@ -10,7 +10,7 @@ from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, Panel, as_label, figure_of
 from deepbsde_tf.outputs.report import asset_labels
 from deepbsde_tf.risk.hedging import hedging_errors, sample_paths
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _MOST_BARS = 30
 _DRAWN_NUMBERS = 2e7  # of the paths behind the panels
@@ -29,10 +29,10 @@ def _panels(record: Record) -> list[Panel]:
     problem, result, panels = record.problem, record.result, list[Panel]()
     if record.history:
         panels += [partial(_loss, record), partial(_bounds, record)]
-    if not isinstance(problem, OptionProblem) or not record.weights:
+    if not isinstance(problem, ResolvedTrade) or not record.weights:
         return panels
     scheme = record.scheme
-    affordable = _DRAWN_NUMBERS / (scheme.problem.draws * len(problem.x0))
+    affordable = _DRAWN_NUMBERS / (scheme.outline.draws * len(problem.x0))
     walked = sample_paths(scheme, int(np.clip(affordable, 200, 8000)))
     chooses = result.exercise_dates is not None and len(result.exercise_dates) > 1
     if len(problem.observed) and result.end_dates is not None:

@@ -1,1 +1,1 @@
-"""What is computed from a trained method: Greeks, revaluation, exposure and hedging error."""
+"""What is asked of a finished run: revaluation, scenarios, exposure and hedging error."""

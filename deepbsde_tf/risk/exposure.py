@@ -1,7 +1,7 @@
 """What the holder stands to lose on each date, should the other side default."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import Field
@@ -14,7 +14,7 @@ from deepbsde_tf.methods.policy_pricing import followed
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.parameters import Parameters, Real, share
 from deepbsde_tf.risk.revaluation import contract_problem
-from deepbsde_tf.simulation.view import view_of
+from deepbsde_tf.simulation.features import features_of
 
 _PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**19, 2e7, 1e9
 
@@ -63,8 +63,8 @@ def exposure(record: Record, quantile: Any, hazard_rate: Any, recovery: Any) -> 
 
 def _sample(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The exposures on the dates after today, and the same in today's money: each [time, path]."""
-    scheme: Any = record.scheme
-    problem = scheme.problem
+    scheme = cast(PolicyScheme, record.scheme)
+    problem = scheme.outline
     affordable = _SIMULATED_NUMBERS / (problem.draws * problem.noise_dim)
     paths = min(_PATHS, _STORED_NUMBERS / scheme.steps, affordable)
     ends = record.result.exercise_probability
@@ -83,13 +83,15 @@ def _sample(record: Record) -> tuple[np.ndarray, np.ndarray]:
 def _exposures(scheme: PolicyScheme, xi: Tensor, used_today: bool) -> tuple[Tensor, Tensor]:
     problem = scheme.traced()
     paths = problem.simulate(problem.x0[None], xi, detail=True)
-    view, detail = view_of(problem, paths.x[:-1]), paths.detail
-    waiting = scheme.continuation(view)
-    stops = scheme.decisions(view.exercise_value, waiting)
+    features, detail = features_of(problem, paths.x[:-1]), paths.detail
+    waiting = scheme.continuation(features)
+    stops = scheme.decisions(features.exercise_value, waiting)
     stops |= (np.arange(scheme.steps) == 0)[:, None, None] & used_today
     rights, _, going = followed(problem, paths, stops)
-    later = scheme.later_values(view.exercise_value[1:], waiting[1:], problem.terminal(paths.x[-1]))
+    later = scheme.later_values(
+        features.exercise_value[1:], waiting[1:], problem.terminal(paths.x[-1])
+    )
     values = tf.reduce_sum(rights * later, axis=2)
     values = tf.nn.relu(values if detail.due is None else values + going * detail.due)
-    discounts = paths.carry if detail.discount is None else detail.discount
+    discounts = paths.discounts if detail.discount is None else detail.discount
     return values, values * tf.scan(tf.multiply, discounts)

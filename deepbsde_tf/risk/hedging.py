@@ -3,20 +3,19 @@
 import numpy as np
 
 from deepbsde_tf._backend import Array, tf
-from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.streams import Stream, random_key
-from deepbsde_tf.methods.policy import flows
-from deepbsde_tf.problem import Paths
+from deepbsde_tf.methods.policy import TradeScheme, flows
+from deepbsde_tf.stages import Paths
 
 
-def sample_paths(scheme: Scheme, paths: int) -> Paths:
+def sample_paths(scheme: TradeScheme, paths: int) -> Paths:
     problem = scheme.traced()
     xi = scheme.noise(random_key(scheme.plan.settings.seed, Stream.DIAGNOSIS), paths)
     walked: Paths = problem.simulate(problem.x0[None], xi, detail=True)
     return walked
 
 
-def hedging_errors(scheme: Scheme, price: float, paths: Paths) -> tuple[Array, Array]:
+def hedging_errors(scheme: TradeScheme, price: float, paths: Paths) -> tuple[Array, Array]:
     """The seller's discounted profit [path], hedged at each grid time and not hedged at all.
 
     Rights are used as the policy says, or at maturity where the method has none.
@@ -38,6 +37,6 @@ def hedging_errors(scheme: Scheme, price: float, paths: Paths) -> tuple[Array, A
         discount *= rights > 0
         paid += discount * cash[step]
         gains += discount * np.sum(answers["hedge"].numpy() * moves[step], axis=1)
-        discount *= paths.carry[step].numpy()
+        discount *= paths.discounts[step].numpy()
     paid += discount * problem.terminal(paths.x[-1]).numpy()[:, 0]
     return price + gains - paid, price - paid

@@ -14,19 +14,19 @@ from deepbsde_tf.errors import InputError, check_keys
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.table import make_plan
+from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.parameters import name_key
-from deepbsde_tf.risk.valuation import value
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.pipeline import value
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 # What a revaluation may set. The rest shapes the networks, and so is the run's.
 OPEN_SETTINGS = tuple(SamplingKeywords.__annotations__)
 _SLIP = 4 / 365  # years by which a date may move, as when even periods follow a shorter maturity
 
 
-def contract_problem(record: Record, task: str) -> OptionProblem:
-    if not isinstance(record.problem, OptionProblem):
+def contract_problem(record: Record, task: str) -> ResolvedTrade:
+    if not isinstance(record.problem, ResolvedTrade):
         raise InputError(f"{task}: is for options and notes, and this run solved an equation")
     return record.problem
 
@@ -54,10 +54,10 @@ def revalue(
 
 
 def _carried_on(
-    earlier: OptionProblem, market: Market, option: TermSheet
-) -> tuple[OptionProblem, float]:
+    earlier: ResolvedTrade, market: Market, option: TermSheet
+) -> tuple[ResolvedTrade, float]:
     """The new problem and the years since the old, or the first difference as an error."""
-    problem = OptionProblem(market, option)
+    problem = ResolvedTrade(market, option)
     _same("model", *(type(each.market).__name__ for each in (problem, earlier)))
     _same("assets", problem.size, earlier.size)
     names = [each.market.asset_names() for each in (problem, earlier)]
@@ -69,7 +69,7 @@ def _carried_on(
         _same("maturity", problem.maturity, earlier.maturity)
     elapsed = elapsed if elapsed > 1e-9 else 0.0
     spots = earlier.x0[: earlier.assets]
-    problem = OptionProblem(market, problem.option.carried_on(earlier.option, spots, elapsed))
+    problem = ResolvedTrade(market, problem.option.carried_on(earlier.option, spots, elapsed))
     before = earlier.option.carried_on(earlier.option, spots, 0.0).lasting_terms()
     now = problem.option.lasting_terms()
     for name in sorted(before, key=lambda name: name != "payoff"):

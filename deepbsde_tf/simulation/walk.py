@@ -1,14 +1,15 @@
 """A market and a contract, taken through the small steps of each period."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, last_sum, like, row_max, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
-from deepbsde_tf.problem import Paths
+from deepbsde_tf.stages import Detail, Paths
+from deepbsde_tf.tensors import last_sum, like, row_max
 
 # Broadie, Glasserman and Kou (1997): a barrier watched every h acts like one watched always that
 # lies this many standard deviations of a step further off.
@@ -17,27 +18,15 @@ _FAR = 1e3
 Tally = dict[str, Tensor]
 
 
-class Detail(NamedTuple):
-    """More about each period; [time, path] unless noted, and None if the contract has no such."""
-
-    innovation: Tensor  # [time, path, market state]: the sum of the market's unexpected moves
-    watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
-    chase: Tensor = None  # the gain from hedging a runaway price, whose moves `innovation` omits
-    survival: Tensor = None  # 1 unless the contract ended by itself
-    lived: Tensor = None  # years until it did, or the whole period
-    touched: Tensor = None  # 1 if the barrier was touched while it lived
-    due: Tensor = None  # the cash of the period's last date, in the money of that date
-    discount: Tensor = None  # the period's discount factor, whether or not the contract ended
-
-
+@dataclass(frozen=True, eq=False)
 class Walk:
     """The state is the market's state and then the contract's memory: [row, state]."""
 
-    def __init__(
-        self, market: Market, contract: Contract, size: int, assets: int, runaway: Tensor
-    ) -> None:
-        self.market, self.contract, self.size, self.assets = market, contract, size, assets
-        self.runaway = runaway
+    market: Market
+    contract: Contract
+    size: int  # of the market's state
+    assets: int
+    runaway: Tensor  # the market's `runaway_price`, or None
 
     def market_state(self, state: Tensor) -> Tensor:
         return state if state.shape[1] == self.size else state[:, : self.size]
@@ -47,11 +36,27 @@ class Walk:
         prices = state if state.shape[1] == self.assets else state[:, : self.assets]
         return prices, state[:, self.size :]
 
+    def amount(self, hook: str, date: Terms, state: Tensor) -> Tensor:
+        """One of the contract's amounts, by the name of its hook: [row]."""
+        return column(hook, getattr(self.contract, hook)(date, *self.seen(state)), state)
+
+    def prefers(self, one: Tensor, other: Tensor) -> Tensor:
+        """Whether the owner of the right would rather have the holder get `one`."""
+        return one < other if self.contract.issuer_decides else one > other
+
+    def final_amount(self, date: Terms, state: Tensor, exercisable: bool) -> Tensor:
+        """The redemption, or the exercise value if its owner prefers that: [row]."""
+        redeemed = self.amount("redemption", date, state)
+        if not exercisable:
+            return redeemed
+        exercised = self.amount("exercise_value", date, state)
+        return tf.where(self.prefers(exercised, redeemed), exercised, redeemed)
+
     def volatility(self, t: Tensor, x: Tensor) -> Tensor:
         """s [row, market state] in dX_j = ... dt + s_j (L dW)_j."""
         return like(self.market.local_volatility(t, x), x) * tf.ones_like(x)
 
-    def exposure(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+    def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
         return self.market.on_noises(gradient * self.volatility(t, x))
 
@@ -87,10 +92,12 @@ class Walk:
             distance = self.contract.barrier_distance(date, x[:, : self.assets], memory)
         if distance is None:
             return None
-        exposure = self.exposure(t, x, tape.gradient(distance, x, unconnected_gradients="zero"))
-        speed = tf.sqrt(last_sum(exposure * exposure)) + 1e-12
-        deviations = tf.where(distance > 0, tf.minimum(distance / speed, _FAR), _FAR)
-        return deviations, exposure / speed[:, None]
+        loadings = self.noise_loadings(
+            t, x, tape.gradient(distance, x, unconnected_gradients="zero")
+        )
+        volatility = tf.sqrt(last_sum(loadings * loadings)) + 1e-12
+        deviations = tf.where(distance > 0, tf.minimum(distance / volatility, _FAR), _FAR)
+        return deviations, loadings / volatility[:, None]
 
     def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
         """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
@@ -130,11 +137,11 @@ class Walk:
         if state.shape[1] > self.size:
             moved = tf.concat([moved, state[:, self.size :]], axis=1)
         moved, outcome = self.observe(date, moved)
-        tally = {"x": moved, "carry": discount, "shocks": at["weight"] * xi}
+        tally = {"x": moved, "discounts": discount, "shocks": at["weight"] * xi}
         if outcome.cash is not None:
             tally["cash"] = discount * outcome.cash
         if outcome.ends is not None:
-            tally["carry"] = discount * (1 - outcome.ends)
+            tally["discounts"] = discount * (1 - outcome.ends)
         if detail:
             tally["innovation"] = self.market.innovation(t, h, x, xi)
             tally |= {"watch": self.watch_gain(date, at, state, xi), "touched": outcome.touched}
@@ -160,7 +167,7 @@ class Walk:
         a `start` [time, path, state], each period begins at its own.
         """
         periods, restarts = int(period[-1]) + 1, start.shape.rank == 3
-        first, has_small_steps = start[0] if restarts else start, len(period) > periods
+        first, has_substeps = start[0] if restarts else start, len(period) > periods
         period = tf.constant(period.astype(np.int32))
 
         def take(index: Tensor, state: Tensor) -> tuple[Tally, Tensor]:
@@ -168,7 +175,7 @@ class Walk:
             if restarts:
                 state = tf.where(at["opens"] > 0, tf.gather(start, period[index]), state)
             tally = self.step(at, date, state, tf.gather(xi, index), detail)
-            if not has_small_steps:
+            if not has_substeps:
                 del tally["shocks"]
             return tally, at["opens"]
 
@@ -179,13 +186,13 @@ class Walk:
 
         def body(index: Tensor, so_far: Tally, kept: Tally) -> tuple[Tensor, Tally, Tally]:
             tally, opens = take(index, so_far["x"])
-            if has_small_steps:
+            if has_substeps:
                 joined = _joined(so_far, tally)
                 tally = {k: tf.where(opens > 0, v, joined[k]) for k, v in tally.items()}
             kept = {k: array.write(period[index], tally[k]) for k, array in kept.items()}
             return index + 1, {name: tally[name] for name in so_far}, kept
 
-        so_far = {k: tf.zeros(shape, xi.dtype) for k, shape in shapes.items() if has_small_steps}
+        so_far = {k: tf.zeros(shape, xi.dtype) for k, shape in shapes.items() if has_substeps}
         kept = {k: tf.TensorArray(xi.dtype, periods, element_shape=s) for k, s in shapes.items()}
         count = xi.shape[0]
         _, _, kept = tf.while_loop(
@@ -196,8 +203,8 @@ class Walk:
         )
         found = {name: array.stack() for name, array in kept.items()}
         x = tf.concat([first[None], found.pop("x")], axis=0)
-        main = found.pop("shocks", xi), found.pop("carry"), found.pop("cash", None)
-        return Paths(x, *main, Detail(**found) if detail else None)
+        main = found.pop("shocks", xi), found.pop("discounts"), found.pop("cash", None)
+        return Paths(x, *main, Detail(**found) if detail else Detail(None))
 
 
 def _joined(before: Tally, step: Tally) -> Tally:
@@ -205,11 +212,11 @@ def _joined(before: Tally, step: Tally) -> Tally:
     alive = before.get("survival", 1.0)
     rules = {
         "x": lambda a, b: b,
-        **dict.fromkeys(("cash", "chase"), lambda a, b: a + before["carry"] * b),
+        **dict.fromkeys(("cash", "chase"), lambda a, b: a + before["discounts"] * b),
         "due": lambda a, b: alive * b,
         "lived": lambda a, b: a + alive * b,
         "touched": lambda a, b: tf.maximum(a, alive * b),
-        **dict.fromkeys(("carry", "survival", "discount"), tf.multiply),
+        **dict.fromkeys(("discounts", "survival", "discount"), tf.multiply),
         **dict.fromkeys(("shocks", "innovation", "watch"), tf.add),
     }
     return {name: rules[name](before[name], value) for name, value in step.items()}

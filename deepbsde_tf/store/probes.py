@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.numeric import is_own
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors import like
 
 _ROWS = 48
 _AGREEMENT = 1e-4  # relative: another machine rounds differently
@@ -20,10 +21,10 @@ _AGREEMENT = 1e-4  # relative: another machine rounds differently
 
 def answers(problem: Problem, dtype: str, digits: int = 9) -> dict[str, list[float]]:
     """For each part that is the user's own, by the name that `load` knows it by."""
-    if isinstance(problem, EquationProblem):
+    if isinstance(problem, ResolvedEquation):
         found = {"equation": _equation(problem, dtype)} if is_own(problem.equation) else {}
     else:
-        assert isinstance(problem, OptionProblem)
+        assert isinstance(problem, ResolvedTrade)
         found = {"market": _market(problem, dtype)} if is_own(problem.market) else {}
         if any(map(is_own, problem.contract.parts())):
             found["contract" if is_own(problem.contract) else "payoff"] = _contract(problem, dtype)
@@ -65,7 +66,7 @@ def _summary(part: Any) -> Array:
     return np.asarray(values @ (1 + np.arange(values.shape[1]) % 7 / 7))
 
 
-def _market(problem: OptionProblem, dtype: str) -> list[Any]:
+def _market(problem: ResolvedTrade, dtype: str) -> list[Any]:
     market, x = problem.market, _states(problem.x0[: problem.size], dtype)
     xi, parts = like(2.5 * _scatter(problem.noise_dim, 1), x), list[Any]()
     for start in (0.0, 0.4, 0.8):
@@ -74,7 +75,7 @@ def _market(problem: OptionProblem, dtype: str) -> list[Any]:
     return [*parts, market.correlate(xi)]
 
 
-def _contract(problem: OptionProblem, dtype: str) -> list[Any]:
+def _contract(problem: ResolvedTrade, dtype: str) -> list[Any]:
     contract, state = problem.contract, _states(problem.x0, dtype)
     dates = np.union1d(problem.key_dates, problem.observed)
     parts: list[Any] = []
@@ -85,22 +86,24 @@ def _contract(problem: OptionProblem, dtype: str) -> list[Any]:
     for index in np.unique(np.linspace(0, len(dates) - 1, 12).round().astype(int)):
         date = {name: like(values[index], state) for name, values in terms.items()}
         after, outcome = problem.walk.observe(date, state)
-        amounts = [problem.amount(hook, date, after) for hook in ("exercise_value", "redemption")]
+        amounts = [
+            problem.walk.amount(hook, date, after) for hook in ("exercise_value", "redemption")
+        ]
         parts += [amounts[0] + 2 * amounts[1], *(x for x in outcome[1:3] if x is not None)]
         parts += [after[:, problem.size :]] if len(problem.x0) > problem.size else []
     return parts
 
 
-def _equation(problem: EquationProblem, dtype: str) -> list[Any]:
-    problem = problem.on_grid(problem.grid(1), dtype=dtype)
+def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
+    problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
     x, equation = _states(problem.x0, dtype), problem.equation
     g = problem.terminal(x)
     z = _scatter(problem.value_dim * problem.noise_dim, 1).reshape(_ROWS, problem.value_dim, -1)
-    parts = [problem.maturity, g]
+    parts = [resolved.maturity, g]
     for start in (0.0, 0.4, 0.8):
-        t = like(start * problem.maturity, x)
+        t = like(start * resolved.maturity, x)
         f = problem.driver(t, x, tf.roll(g, 1, axis=0), like(z, x))
         parts += [equation.drift(t, x), equation.diffusion(t, x), f]
-        exact = equation.exact_step(t, like(0.2 * problem.maturity, x), x, like(0.3 * z[:, 0], x))
+        exact = equation.exact_step(t, like(0.2 * resolved.maturity, x), x, like(0.3 * z[:, 0], x))
         parts += [] if exact is None else [exact]
     return parts

@@ -16,15 +16,15 @@ from deepbsde_tf.atomic import SCRATCH_PREFIX, check_free, is_empty, replacing
 from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.canonical import CUSTOM, describe_trade
 from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
 from deepbsde_tf.inputs.trades import build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import probes
 from deepbsde_tf.store.migrations import migrate
 
@@ -96,10 +96,10 @@ class RunFolder:
 
 def request(problem: Problem, settings: Settings, digits: int = 9) -> dict[str, Any]:
     """All that decides a run's result; `digits` are those of the answers of a user's code."""
-    if isinstance(problem, OptionProblem):
+    if isinstance(problem, ResolvedTrade):
         described = describe_trade(problem)
     else:
-        assert isinstance(problem, EquationProblem)
+        assert isinstance(problem, ResolvedEquation)
         described = describe_equation(problem)
     return {
         "problem": described,
@@ -207,10 +207,10 @@ def _problem(stored: dict[str, Any], own: dict[str, Any], today: str | None) -> 
             raise InputError(f"{name}: this run did not use one of your own")
     if "equation" in stored:
         given = own.get("equation")
-        return build_equation(stored["equation"]) if given is None else EquationProblem(given)
+        return build_equation(stored["equation"]) if given is None else ResolvedEquation(given)
     market = own.get("market") or build_market(stored["market"])
     terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & {"option", "note"}}
-    return OptionProblem(market, own.get("contract") or build_terms(terms, own.get("payoff")))
+    return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))
 
 
 def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:

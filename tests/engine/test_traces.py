@@ -1,8 +1,7 @@
 import pytest
 
-from deepbsde_tf import compile_cache
 from deepbsde_tf._backend import graph, tf
-from deepbsde_tf.engine import traces
+from deepbsde_tf.reuse import compile_cache, traces
 
 
 @pytest.fixture(autouse=True)

@@ -10,16 +10,16 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.methods.backward import BackwardScheme
-from deepbsde_tf.methods.table import make_plan
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import flat, put
 
 
 def scheme_on(cluster):
-    problem = OptionProblem(*put(4))
+    problem = ResolvedTrade(*put(4))
     plan = make_plan(problem, Settings(method="backward", steps=4, dtype="float64"))
     with cluster.scope():
-        scheme = BackwardScheme(problem.on_grid(problem.grid(4), dtype="float64"), plan)
+        scheme = BackwardScheme.of(problem.on_grid(problem.grid(4), dtype="float64"), plan)
     scheme.initialise()
     return scheme
 

@@ -3,7 +3,7 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.equations.discretised import ResolvedEquation
 
 
 def burgers(t, x):
@@ -52,4 +52,4 @@ def test_a_driver_of_the_wrong_shape_is_refused():
             return y - tf.reduce_sum(x, axis=1)
 
     with pytest.raises(bsde.InputError, match="driver: returned shape"):
-        _ = EquationProblem(Careless(dim=2)).noise_dim
+        ResolvedEquation(Careless(dim=2)).sizes("float32")

@@ -8,7 +8,7 @@ import QuantLib as ql
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments.trades import example
 from tests.helpers import FAST, assert_brackets, market
 
@@ -76,7 +76,7 @@ def test_pandas_objects_are_matched_by_label():
     model = market(spot=spots, volatility=(spots / 100)[order], correlation=matrix)
     assert (model.volatility, model.correlation[0]) == ((0.1, 0.2, 0.3), (1, 0.9, 0.1))
     option = bsde.Option(bsde.BasketPut(strike=1, weights=spots[order]), maturity=1)
-    assert OptionProblem(model, option).option.payoff.weights == (10, 20, 30)
+    assert ResolvedTrade(model, option).option.payoff.weights == (10, 20, 30)
     with pytest.raises(bsde.InputError, match="'C'"):
         market(spot=spots, volatility=(spots / 100).rename({"C": "D"}))
 

@@ -2,16 +2,20 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import like
 from deepbsde_tf.methods.american import PERIODS, extrapolate
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.tensors import like
 from tests.helpers import market
 
 
 def legs(prices, european=0.0):
-    fates = {"exercise_dates": np.array([0, 1.0]), "exercise_probability": np.array([0, 0.5])}
+    exercise_statistics = {
+        "exercise_dates": np.array([0, 1.0]),
+        "exercise_probability": np.array([0, 0.5]),
+    }
     results = [
-        Result(price=p, std_error=1e-6, lower=p, interval=(p, None), **fates) for p in prices
+        Result(price=p, std_error=1e-6, lower=p, interval=(p, None), **exercise_statistics)
+        for p in prices
     ]
     results[-1].european = european
     return results

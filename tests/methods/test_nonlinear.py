@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import like, tf
+from deepbsde_tf._backend import tf
 from deepbsde_tf.methods.deep_bsde import estimation
+from deepbsde_tf.tensors import like
 from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_error
 
 SMALL = {"steps": 10, "iterations": 200, "paths": 2**13}

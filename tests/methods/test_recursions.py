@@ -7,7 +7,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import compiled, tf
 from deepbsde_tf.engine import training
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import flat, market, random_scheme
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
@@ -16,7 +16,7 @@ UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, 
 @pytest.fixture(scope="module")
 def backward():
     option = bsde.Option(bsde.BasketPut(strike=105), maturity=1.0, exercise=2)
-    return random_scheme(OptionProblem(UNLIKE, option), method="backward", steps=4, dtype="float64")
+    return random_scheme(ResolvedTrade(UNLIKE, option), method="backward", steps=4, dtype="float64")
 
 
 def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
@@ -31,7 +31,7 @@ def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_geometric_payoffs_networks_read_log_prices_even_below_zero(dtype):
-    problem = OptionProblem(UNLIKE, bsde.Option(bsde.GeometricPut(strike=105), maturity=1.0))
+    problem = ResolvedTrade(UNLIKE, bsde.Option(bsde.GeometricPut(strike=105), maturity=1.0))
     scheme = random_scheme(problem, method="backward", steps=4, dtype=dtype)
     assert scheme.weights()["input.mean"][0, 0] == pytest.approx(np.log(UNLIKE.x0))
     x = np.array([[80, 100, 120], [-5, 0, 110]], dtype)

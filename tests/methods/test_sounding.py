@@ -4,9 +4,9 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.methods.sounding import sounded
-from deepbsde_tf.methods.table import make_plan
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.methods.feature_choice import with_features_chosen
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import FAST, market
 
 BASKET = bsde.BasketPut(strike=100)
@@ -30,8 +30,11 @@ def spread(x):
 )
 def test_only_a_large_basket_or_a_huge_payoff_is_pooled(assets, payoff, terms, choices):
     option = bsde.Option(payoff, maturity=1, exercise=2, **terms)
-    problem = OptionProblem(market(assets=assets), option)
-    assert list(sounded(problem, make_plan(problem, Settings())).view_choices) == choices
+    problem = ResolvedTrade(market(assets=assets), option)
+    assert (
+        list(with_features_chosen(problem, make_plan(problem, Settings())).feature_choices)
+        == choices
+    )
 
 
 def test_a_pooled_basket_is_tight_and_can_be_revalued():

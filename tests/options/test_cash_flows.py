@@ -5,14 +5,14 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import market
 
 
 def payments(terms, *prices):
     """What each date pays on a path with these prices, if nobody uses a right before maturity."""
     prices = np.array(prices, float).reshape(len(prices), -1)
-    problem = OptionProblem(market(assets=prices.shape[1]), terms)
+    problem = ResolvedTrade(market(assets=prices.shape[1]), terms)
     times = np.union1d(problem.key_dates, problem.observed)
     table, state, paid = problem.terms_on(times[times > 0]), tf.constant(problem.x0[None]), []
     for index, x in enumerate(prices):
@@ -23,7 +23,7 @@ def payments(terms, *prices):
         if outcome.ends is not None and outcome.ends[0] > 0:
             return paid
     final = "redemption" if isinstance(terms, bsde.Note) else "exercise_value"
-    paid[-1] += max(float(problem.amount(final, date, state)[0]), 0)
+    paid[-1] += max(float(problem.walk.amount(final, date, state)[0]), 0)
     return paid
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 from experiments.equations import Linear
 from tests.helpers import EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
@@ -152,7 +152,7 @@ def test_an_unfinished_run_of_an_earlier_format_starts_again_with_a_note(
     trade = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)
     with monkeypatch.context() as earlier:
         earlier.setattr(runs, "FORMAT", old)
-        runs.RunFolder(tmp_path, OptionProblem(*trade), Settings()).open(
+        runs.RunFolder(tmp_path, ResolvedTrade(*trade), Settings()).open(
             resume=False, overwrite=False, write=True
         )
     (tmp_path / "checkpoint-main.npz").write_text("of other networks")

@@ -7,20 +7,21 @@ which has mean zero and leaves 1 / (J + 1) of the variance of R.
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, like, tf
+from deepbsde_tf._backend import Tensor, compiled, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import substream
-from deepbsde_tf.methods.bracket.scheme import Batch, BracketScheme
+from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme
 from deepbsde_tf.methods.policy import flows, policy_values
-from deepbsde_tf.methods.policy_pricing import fates
-from deepbsde_tf.problem import Paths
-from deepbsde_tf.simulation.view import moves_of, view_of
+from deepbsde_tf.methods.policy_pricing import exercise_statistics
+from deepbsde_tf.simulation.features import features_of, moves_of
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import like
 
 
 class Branches:
-    """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right], and the fates."""
+    """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right], and statistics."""
 
     def __init__(self, scheme: BracketScheme, cluster: Cluster) -> None:
         self.scheme = scheme
@@ -51,23 +52,27 @@ class Branches:
     ) -> Tensor:
         """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
         values = self.scheme.later_values(amounts, waiting, final)
-        return flows(paths) + paths.carry[..., None] * values - increments
+        return flows(paths) + paths.discounts[..., None] * values - increments
 
     def branch(self, batch: Batch, xi: Tensor) -> Tensor:
         """R, had each period been driven by xi instead."""
         scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
         paths = problem.redraw(starts, xi)
-        moves = moves_of(problem, starts, batch.view, paths)
+        moves = moves_of(problem, starts, batch.features, paths)
         increments = scheme.martingale.increments(batch.terms, moves)
-        amounts, waiting = batch.view.exercise_value[1:], batch.continuation[1:]
+        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
         if scheme.steps > 1:
             following = np.arange(1, scheme.steps)
-            view = view_of(problem, paths.x[1:-1], following)
-            amounts, waiting = view.exercise_value, scheme.continuation(view, following)
+            features = features_of(problem, paths.x[1:-1], following)
+            amounts, waiting = features.exercise_value, scheme.continuation(features, following)
         return self._residuals(paths, amounts, waiting, problem.terminal(paths.x[-1]), increments)
 
     def bounds(self, batch: Batch, branch_total: Tensor, branches: Tensor) -> Columns:
-        paths, amounts, count = batch.paths, batch.view.exercise_value, like(branches, branch_total)
+        paths, amounts, count = (
+            batch.paths,
+            batch.features.exercise_value,
+            like(branches, branch_total),
+        )
         own = self._residuals(
             paths, amounts[1:], batch.continuation[1:], batch.final, batch.increments
         )
@@ -75,7 +80,7 @@ class Branches:
         policy, dual, stops = self.scheme.bounds(batch._replace(increments=increments))
         # Never exercising before maturity is a policy too: the European option.
         held = policy_values(
-            paths.carry, flows(paths) - increments, amounts, stops & False, batch.final
+            paths.discounts, flows(paths) - increments, amounts, stops & False, batch.final
         )
         columns = {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}
-        return columns | fates(self.scheme.traced(), paths, stops)
+        return columns | exercise_statistics(self.scheme.traced(), paths, stops)

@@ -12,8 +12,8 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.limits import MAX_PATHS
+from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
-from deepbsde_tf.methods.bracket.scheme import BracketScheme
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy_pricing import rounding
 
@@ -82,10 +82,10 @@ class Budget:
             width = self._goal(forecasts[-1].price)
             if width is not None and (chosen := self._cheapest(forecasts, width, passes)):
                 return chosen.branches, chosen.paths_for(width)
-            run.hurried |= run.elapsed() > deadline
+            run.cut_short |= run.elapsed() > deadline
             best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
             usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
-            if run.hurried or (usual and width is None):
+            if run.cut_short or (usual and width is None):
                 break
         enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
@@ -103,7 +103,8 @@ class Budget:
         if self.tolerance:
             yield from ((max(full, 100) * 2**k, 2.0**k) for k in itertools.count(1))
         elif not stated:
-            yield full * (self.scheme.path_cost <= _CHEAP_PATHS), _SECOND_EFFORT
+            trains_again = self.scheme.path_cost <= _CHEAP_PATHS
+            yield full if trains_again else 0, _SECOND_EFFORT
 
     def _goal(self, price: float) -> float | None:
         """The width to foresee, less what rounding will add."""
@@ -152,8 +153,8 @@ class Budget:
             gap = max(between(plain.gap, tried.gap, count, power) for power in (0.5, 1))
             spread = math.sqrt(between(plain.spread**2, tried.spread**2, count, 1))
             forecasts.append(Forecast(count, tried.price, gap, spread))
-        dearest = 2 * self.passes * self.scheme.chunk_paths / _FEWEST_PATHS
-        return [each for each in forecasts if each.cost <= dearest] or forecasts[:1]
+        costliest = 2 * self.passes * self.scheme.chunk_paths / _FEWEST_PATHS
+        return [each for each in forecasts if each.cost <= costliest] or forecasts[:1]
 
     def _try(self, stage: int, branches: int, chunks: int) -> Forecast:
         problem, deadline = self.scheme.problem, self.run.deadline(_PILOT_SHARE)
@@ -165,7 +166,7 @@ class Budget:
         spread = Z95 * float(np.sqrt(policy.variance[-1]) + np.sqrt(dual.variance[-1]))
         price, bound = float(policy.mean[-1]), float(dual.mean[-1])
         if self.scheme.exercisable[0] and problem.rights == 1:
-            today = float(problem.today()[0][0])
-            if problem.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
+            today = float(problem.today(self.scheme.dtype)[0][0])
+            if problem.walk.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
                 return Forecast(branches, abs(today), 0.0, 0.0)  # exercise today, beyond doubt
         return Forecast(branches, abs(price), abs(bound - price), spread)

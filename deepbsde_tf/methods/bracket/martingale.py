@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, at_steps, keras, last_sum, like, normal_cdf, tf
+from deepbsde_tf._backend import Tensor, keras, tf
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.networks import hinges
-from deepbsde_tf.simulation.view import Moves, View, gain_speeds
+from deepbsde_tf.simulation.features import Features, Moves, gain_volatilities
+from deepbsde_tf.tensors import at_steps, last_sum, like, normal_cdf
 
 _ALONG_HINGES = 6  # along the gradient of the moneyness
 _LEARNED_HINGES = 4  # along learned directions
@@ -37,10 +38,10 @@ class Martingale:
     Where a price has run away, a fixed hedge takes the place of all that.
     """
 
-    def __init__(self, steps: int, view: View, moves: Moves, dtype: str) -> None:
+    def __init__(self, steps: int, features: Features, moves: Moves, dtype: str) -> None:
         """`view` and `moves` give only their shapes."""
         shocks = 0 if moves.shocks is None else moves.shocks.shape[2]
-        self.ranked = view.leaders is not None
+        self.ranked = features.leaders is not None
         rivals = min(2 * shocks, _RIVAL_HINGES) if self.ranked else 0
         learned = _LEARNED_HINGES + rivals if shocks > 1 else 0
         count = _ALONG_HINGES + learned
@@ -65,7 +66,7 @@ class Martingale:
     def coefficients(
         self,
         outputs: dict[str, Tensor],
-        view: View,
+        features: Features,
         scales: Scales,
         level: Tensor,
         count: Tensor,
@@ -75,13 +76,13 @@ class Martingale:
         size = (scales.step * level * count)[..., None]
         reach = tf.clip_by_value(0.5 * scales.so_far / scales.step, *_REACH)[..., None]
         # A price can move by far more than the value does: a put's stock, when it is very high.
-        speeds = gain_speeds(view, self.heads["holdings"])
-        damped = tf.math.rsqrt(1 + tf.square(speeds * scales.damping / level))[:, :, None]
+        volatilities = gain_volatilities(features, self.heads["holdings"])
+        damped = tf.math.rsqrt(1 + tf.square(volatilities * scales.damping / level))[:, :, None]
         z, watch = outputs.get("z"), outputs.get("watch")
         amplitudes, normalisers = _AMPLITUDE * size * outputs["amplitudes"], None
         if self.directions is not None:
             vectors = at_steps(self.directions.value, steps)
-            normalisers, exists = hinges.normalisers(view.covariance, vectors)
+            normalisers, exists = hinges.normalisers(features.covariance, vectors)
             exists = tf.pad(exists, [[0, 0], [0, 0], [_ALONG_HINGES, 0]], constant_values=1)
             amplitudes *= exists[:, :, None]
         shifts = like(self.offsets, size) + reach * outputs["shifts"]

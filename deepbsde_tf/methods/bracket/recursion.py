@@ -10,7 +10,7 @@ from deepbsde_tf.methods.policy import one_fewer
 
 
 def dual_values(
-    carry: Tensor, cash: Tensor, amounts: Tensor, allowed: Tensor, final: Tensor, issuer: bool
+    discounts: Tensor, cash: Tensor, amounts: Tensor, allowed: Tensor, final: Tensor, issuer: bool
 ) -> Tensor:
     """Y_0 [path, right], for an owner who sees the whole path.
 
@@ -24,5 +24,5 @@ def dual_values(
         holding = paid + discount * later
         return tf.where(may, best(holding, amount + one_fewer(holding)), holding)
 
-    inputs = (carry[..., None], cash, amounts[..., None], allowed)
+    inputs = (discounts[..., None], cash, amounts[..., None], allowed)
     return tf.scan(back, inputs, tf.tile(final, [1, cash.shape[2]]), reverse=True)[0]

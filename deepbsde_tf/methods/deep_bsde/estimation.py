@@ -10,7 +10,7 @@ from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 
 _NOISY, _MORE = 3e-4, 3  # the relative error that is aimed at, with up to 3 times the work
 _TRAINED_SHARE = 0.5  # or with this share of the paths that training took
@@ -27,13 +27,13 @@ def extrapolates(plan: Plan) -> bool:
 
 def estimate_y0(scheme: DeepBsdeScheme, run: Run) -> dict[str, Estimate]:
     """The columns of `on_grid`, or of `in_the_limit`."""
-    problem, chunk, limit = scheme.problem, scheme.chunk_paths, extrapolates(run.plan)
+    problem, chunk, limit = scheme.outline, scheme.chunk_paths, extrapolates(run.plan)
 
     def evaluator() -> Evaluator:
         sample = compiled(lambda xi, guess: (in_the_limit if limit else on_grid)(scheme, xi, guess))
         return Evaluator(lambda key, guess: sample(scheme.noise(key, chunk), guess), run.cluster)
 
-    affordable = _WORK / (max(problem.draws, run.plan.steps) * (len(problem.x0) + 10))
+    affordable = _WORK / (max(problem.draws, run.plan.steps) * (problem.state_dim + 10))
     usual = min(affordable, 2**19) if problem.linear else min(affordable / 3, 2**16)
     chunks = math.ceil((run.plan.settings.paths or usual) / chunk)
     evaluate, deadline = scheme.program(("price", limit), evaluator), run.deadline(_SAMPLING_SHARE)
@@ -56,7 +56,7 @@ def on_grid(scheme: DeepBsdeScheme, xi: Tensor, guess: Tensor) -> Columns:
     """`price` [path, value]."""
     problem = scheme.traced()
     if scheme.guided:
-        return {"price": scheme.steered_estimates(xi, guess)}
+        return {"price": scheme.tilted_estimates(xi, guess)}
     return {"price": scheme.estimates(problem, problem.x0[None], xi)}
 
 
@@ -65,10 +65,10 @@ def in_the_limit(scheme: DeepBsdeScheme, xi: Tensor, guess: Tensor) -> Columns:
 
     `price` is 2 Y(h) - Y(2h), and `change` is that less the same formula one grid coarser.
     """
-    estimates = [scheme.steered_estimates(xi, guess)]
+    estimates = [scheme.tilted_estimates(xi, guess)]
     for _ in range(2):
         xi = tf.reduce_sum(tf.reshape(xi, [-1, 2, *xi.shape[1:]]), axis=1) * 0.5**0.5
-        estimates.append(scheme.steered_estimates(xi, guess))
+        estimates.append(scheme.tilted_estimates(xi, guess))
     fine, middle, coarse = estimates
     price = 2 * fine - middle
     return {"price": price, "change": price - (2 * middle - coarse), "fine": fine, "middle": middle}

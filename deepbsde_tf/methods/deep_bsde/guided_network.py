@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, at_steps, by_time, keras, like, tf
+from deepbsde_tf._backend import Tensor, keras, tf
 from deepbsde_tf.engine.optimizers import Soap
-from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.engine.plan import Architecture
+from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.networks.spreads import usual_size
+from deepbsde_tf.tensors import at_steps, by_time, like
 
 MAX_GUIDED_VALUES = 8  # each component of Y costs one more gradient
 _POOLED = 6
@@ -26,19 +27,19 @@ _OWN_SHARE = 0.2  # the size of phi, which has most of the weights and so most o
 _SHARPNESS = 2.0  # of a softmax at first, in deviations of the time left
 
 
-class GuidedNetwork(PaperNetwork):
+class GuidedNetwork(PaperNetwork[TracedEquation]):
     optimizer = Soap
 
-    def __init__(self, problem: EquationProblem, plan: Plan) -> None:
-        states, values = len(problem.x0), problem.value_dim
+    def __init__(self, problem: TracedEquation, architecture: Architecture) -> None:
+        states, values = problem.state_dim, problem.value_dim
         self.paired = problem.noise_dim == states
         self.emphasis = np.append(
             np.full(states, 0.5 * states**-0.5), np.full(values + _POOLED, 0.5)
         )
         heads = {"phi": values * problem.noise_dim, "mix": values * (7 if self.paired else 1)}
-        self.build(problem, plan, heads, "silu")
+        self.build(problem, architecture, heads, "silu")
         # For each date and state: the mean and the spread so far, and the spread still to come.
-        shape, dtype = (len(problem.times) - 1, 1, states), plan.settings.dtype
+        shape, dtype = (problem.steps, 1, states), architecture.dtype
         names = ("centre", "width", "reach")
         self.scales = {k: tf.Variable(np.ones(shape, dtype), trainable=False) for k in names}
         self.scales["slope"] = tf.Variable(np.ones((*shape[:2], values, 1), dtype), trainable=False)
@@ -46,7 +47,7 @@ class GuidedNetwork(PaperNetwork):
     def state(self) -> dict[str, Any]:
         return super().state() | {f"state.{name}": table for name, table in self.scales.items()}
 
-    def calibrate(self, problem: Any, x: Tensor, seed: int) -> None:
+    def calibrate(self, problem: TracedEquation, x: Tensor, seed: int) -> None:
         self.subnetworks.initialise(self.emphasis, seed)
         sample = x.numpy().astype(float)
         # States that move alike get one scale, so that the largest of them is the largest scaled.
@@ -81,7 +82,7 @@ class GuidedNetwork(PaperNetwork):
         pooled += [tf.reduce_logsumexp(side * _SHARPNESS * ahead, 2) for side in (1, -1)]
         return tf.concat([scaled, g, tf.stack(pooled, axis=2)], axis=2), scaled, ahead
 
-    def z(self, problem: Any, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: TracedEquation, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
         g, slopes = terminal_slopes(problem, x, steps)
         features, *states = self._features(x, g, steps)
         return self._combined(self.subnetworks(features, steps), slopes, states, size, steps)
@@ -110,7 +111,7 @@ class GuidedNetwork(PaperNetwork):
         laggards = q * tf.nn.softmax(-_SHARPNESS * tf.exp(0.5 * m) * ahead)
         return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
 
-    def model(self, problem: Any, size: Tensor, step: int) -> Any:
+    def model(self, problem: TracedEquation, size: Tensor, step: int) -> Any:
         dtype, steps = size.dtype.name, [step]
 
         def features(x: Tensor) -> Tensor:
@@ -139,7 +140,7 @@ def finite(x: Tensor) -> Tensor:
     return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))
 
 
-def terminal_slopes(problem: Any, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+def terminal_slopes(problem: TracedEquation, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     """g(x) [time, path, value] and sigma^T grad g [time, path, value, noise], or 0."""
     flat = tf.reshape(x, [-1, x.shape[2]])
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
@@ -148,4 +149,4 @@ def terminal_slopes(problem: Any, x: Tensor, steps: Tensor) -> tuple[Tensor, Ten
         components = tf.unstack(g, axis=1)
     gradients = [tape.gradient(each, flat, unconnected_gradients="zero") for each in components]
     g, gradient = by_time((finite(g), finite(tf.stack(gradients, axis=1))), x.shape[0])
-    return g, problem.exposures(at_steps(problem.starts, steps), x, gradient)
+    return g, problem.noise_loadings(at_steps(problem.starts, steps), x, gradient)

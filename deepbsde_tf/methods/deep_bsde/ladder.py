@@ -6,8 +6,8 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.training import Trainer
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.stages import Problem
 
 _COARSEST = 10  # steps
 _REFINEMENT = 4

@@ -1,47 +1,52 @@
 """The paper's networks: Z_i = phi_i(X_i), with two ReLU layers for each t_i."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, keras, tf
 from deepbsde_tf.engine.optimizers import Adam, Layers, Optimizer
-from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.engine.plan import Architecture
+from deepbsde_tf.stages import T
 
 _WIDE_LAYER = 10  # units; a wider last layer sums more terms, so its output is scaled down
 _LOWEST_PRICE = 1e-6  # of the spot, under a logarithm: an Euler step can go below zero
 
 
-class PaperNetwork:
+class PaperNetwork(Generic[T]):
     """Z in units of `size` [value, 1], an entry of Z if all noises share the variance of g."""
 
     optimizer: Callable[[Layers], Optimizer] = Adam
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.log_inputs, self.shrink = plan.log_inputs, min(1.0, _WIDE_LAYER / plan.hidden[-1])
-        states = len(problem.x0)
+    def __init__(self, problem: T, architecture: Architecture) -> None:
+        self.log_inputs, self.shrink = (
+            architecture.log_inputs,
+            min(1.0, _WIDE_LAYER / architecture.hidden[-1]),
+        )
+        states = problem.state_dim
         self.emphasis = np.full(states, states**-0.5)
-        self.build(problem, plan, {"z": problem.value_dim * problem.noise_dim}, "relu")
+        self.build(problem, architecture, {"z": problem.value_dim * problem.noise_dim}, "relu")
 
-    def build(self, problem: Problem, plan: Plan, heads: dict[str, int], activation: str) -> None:
+    def build(
+        self, problem: T, architecture: Architecture, heads: dict[str, int], activation: str
+    ) -> None:
         from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
 
         self.subnetworks = Subnetworks(
-            len(problem.times) - 1,
+            problem.steps,
             len(self.emphasis),
-            plan.hidden,
+            architecture.hidden,
             heads,
             activation=activation,
-            dtype=plan.settings.dtype,
+            dtype=architecture.dtype,
         )
 
     def state(self) -> dict[str, Any]:
         """Every variable, by name; each has the date as its first axis."""
         return self.subnetworks.state()
 
-    def calibrate(self, problem: Any, x: Tensor, seed: int) -> None:
+    def calibrate(self, problem: T, x: Tensor, seed: int) -> None:
         """Draw the first weights, and scale the inputs by a sample x [time, path, state]."""
         self.subnetworks.initialise(self.emphasis, seed)
         self.subnetworks.standardise.adapt(self._inputs(x, problem.x0).numpy())
@@ -50,13 +55,13 @@ class PaperNetwork:
         """X, or ln X where Z depends on a sum of those: d + 10 units cannot learn d logarithms."""
         return keras.ops.log(keras.ops.maximum(x, _LOWEST_PRICE * x0)) if self.log_inputs else x
 
-    def z(self, problem: Any, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: T, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
         """[time, path, state] -> [time, path, value, noise], on all dates or at `steps`."""
         outputs = self.subnetworks(self._inputs(x, problem.x0), steps)["z"]
         shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
         return tf.reshape(outputs, shape) * (size * self.shrink)
 
-    def model(self, problem: Any, size: Tensor, step: int) -> Any:
+    def model(self, problem: T, size: Tensor, step: int) -> Any:
         """A Keras model with a copy of one date's weights: X_i -> Z_i [batch, value * noise]."""
         scale, x0 = np.repeat(size.numpy() * self.shrink, problem.noise_dim), problem.x0.numpy()
         return self.subnetworks.subnetwork(step, scale, lambda x: self._inputs(x, x0))

@@ -7,8 +7,8 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.methods.bracket.branches import Branches
-from deepbsde_tf.simulation.problem import OptionProblem
-from deepbsde_tf.simulation.view import moves_of
+from deepbsde_tf.simulation.features import moves_of
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import oracles
 from tests.helpers import market, random_scheme
 
@@ -45,13 +45,13 @@ TRADES = {
 
 @pytest.mark.parametrize("trade", TRADES.values(), ids=TRADES)
 def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
-    scheme, paths = random_scheme(OptionProblem(*trade), steps=2, substeps=2), 60_000
+    scheme, paths = random_scheme(ResolvedTrade(*trade), steps=2, substeps=2), 60_000
 
     @graph
     def terms_one_by_one(xi):
         problem = scheme.traced()
         batch = scheme.batch(problem, problem.x0[None], xi)
-        moves = moves_of(problem, batch.paths.x[:-1], batch.view, batch.paths)
+        moves = moves_of(problem, batch.paths.x[:-1], batch.features, batch.paths)
         terms = batch.terms._asdict()
         kinds = [["holdings"], ["z"], ["watch"], ["count"], ["amplitudes", "hinge_means"]]
         present = terms | {"count": moves.chase}
@@ -68,7 +68,7 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
 
 
 def test_branches_leave_the_mean_of_the_lower_bound_alone():
-    scheme = random_scheme(OptionProblem(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
+    scheme = random_scheme(ResolvedTrade(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
     branches = Branches(scheme, Cluster())
     own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
     batch = branches.trunk(own)

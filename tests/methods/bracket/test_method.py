@@ -4,8 +4,8 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.engine import pool
-from deepbsde_tf.risk import pathwise
+from deepbsde_tf.greeks import pathwise
+from deepbsde_tf.reuse import pool
 from experiments.trades import max_call
 from tests.helpers import FAST, assert_brackets, market, put, relative_error
 

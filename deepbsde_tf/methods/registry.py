@@ -5,15 +5,14 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, suggestion
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.backward import Backward
-from deepbsde_tf.methods.bracket.method import Bracket
+from deepbsde_tf.methods.bracket.bracket_method import Bracket
 from deepbsde_tf.methods.forward import Forward
 from deepbsde_tf.methods.lsm import LeastSquares
 from deepbsde_tf.methods.method import Method
-from deepbsde_tf.problem import Problem
+from deepbsde_tf.stages import Problem
 
-METHODS: dict[str, Method] = {
-    method.name: method for method in (Bracket(), Backward(), Forward(), LeastSquares())
-}
+_ALL: tuple[Method, ...] = (Bracket(), Backward(), Forward(), LeastSquares())
+METHODS = {method.name: method for method in _ALL}
 
 
 def check_name(name: str | None) -> None:

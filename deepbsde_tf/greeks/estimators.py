@@ -7,11 +7,11 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.greeks import differences, pathwise
+from deepbsde_tf.greeks.jumps import has_jumps
+from deepbsde_tf.methods.policy import TradeScheme
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.risk import differences, pathwise
-from deepbsde_tf.risk.jumps import has_jumps
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _REASONS = {
     "gamma": "the contract or the market jumps, and its second derivative is too noisy",
@@ -19,7 +19,7 @@ _REASONS = {
 }
 
 
-def _choose(scheme: Scheme, run: Run) -> tuple[ModuleType, list[str]]:
+def _choose(scheme: TradeScheme, run: Run) -> tuple[ModuleType, list[str]]:
     """The estimator, and which of the wanted Greeks it can give."""
     known = {"delta", "gamma", *scheme.problem.bump_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
@@ -29,13 +29,13 @@ def _choose(scheme: Scheme, run: Run) -> tuple[ModuleType, list[str]]:
     return pathwise, names
 
 
-def trace(scheme: Scheme, run: Run) -> None:
+def trace(scheme: TradeScheme, run: Run) -> None:
     estimator, names = _choose(scheme, run)
     if names:
         estimator.trace(scheme, run, names)
 
 
-def add_greeks(scheme: Scheme, run: Run, result: Result) -> None:
+def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     problem, wanted = scheme.problem, run.plan.settings.wanted_greeks()
     if not problem.linear:
         result.delta = result.delta if "delta" in wanted else None
@@ -57,15 +57,15 @@ def add_greeks(scheme: Scheme, run: Run, result: Result) -> None:
         ]
 
 
-def add_todays_greeks(problem: OptionProblem, run: Run, result: Result) -> None:
+def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:
     """The exact Greeks of an amount that is paid at once."""
-    paid = float(result.price != 0)
+    paid, dtype = float(result.price != 0), run.plan.settings.dtype
     values = {name: np.zeros(shape) for name, shape in problem.bump_shapes().items()}
-    values["delta"] = paid * problem.today()[1][0]
+    values["delta"] = paid * problem.today(dtype)[1][0]
     wanted = run.plan.settings.wanted_greeks()
     if "gamma" in wanted:
         bumps = np.diag(1e-3 * np.abs(problem.x0) + 1e-9)[: problem.assets]
-        up, down = (problem.today(problem.x0 + side * bumps)[1] for side in (1, -1))
+        up, down = (problem.today(dtype, problem.x0 + side * bumps)[1] for side in (1, -1))
         values["gamma"] = paid * (up - down) / (2 * np.diag(bumps)[:, None])
     _fill(result, {name: (values[name], 0 * values[name]) for name in wanted if name in values})
 

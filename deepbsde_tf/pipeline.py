@@ -7,16 +7,16 @@ from deepbsde_tf._backend import tf, working
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import RunError
+from deepbsde_tf.greeks import estimators as greeks
 from deepbsde_tf.methods import american
+from deepbsde_tf.methods.discretisation import add_step_bias
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy_pricing import settled_today
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.table import METHODS
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.risk import greeks
-from deepbsde_tf.risk.step_bias import add_step_bias
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
@@ -31,7 +31,7 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         if not run.cluster.distributed:
             raise
         raise run.cluster.failure(error) from None
-    if run.hurried and not run.plan.settings.tolerance:
+    if run.cut_short and not run.plan.settings.tolerance:
         result.warnings.append(
             f"The time limit of {run.plan.time_limit:g} s cut training or sampling short."
         )
@@ -45,20 +45,21 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         history=run.history,
         seconds=time.perf_counter() - run.started,
     )
-    run.loans.give_back()
+    run.cache.give_back()
     return record
 
 
 def _solve(problem: Problem, run: Run, start: Start | None) -> tuple[Scheme | None, Result]:
     *coarser, finest = (leg.stepped(run.plan.euler) for leg in american.schedules(problem))
-    finest.dtype = run.plan.settings.dtype
-    if isinstance(finest, OptionProblem) and (settled := settled_today(finest)):
+    if isinstance(finest, ResolvedTrade) and (
+        settled := settled_today(finest, run.plan.settings.dtype)
+    ):
         greeks.add_todays_greeks(finest, run, settled)
         return None, settled
     legs = [_coarser_leg(leg, run, place, len(coarser)) for place, leg in enumerate(coarser, 1)]
     run.trace_risk = lambda scheme: greeks.trace(scheme, run)
     scheme, result = METHODS[run.plan.method].solve(finest, run, start)
-    if isinstance(finest, OptionProblem):
+    if isinstance(finest, ResolvedTrade):
         greeks.add_greeks(scheme, run, result)
         add_step_bias(scheme, run, result)
     return scheme, american.extrapolate([*legs, result]) if legs else result
@@ -74,5 +75,5 @@ def _coarser_leg(problem: Problem, run: Run, place: int, count: int) -> Result:
     checkpoint = run.checkpoint.sibling(f"coarse{place}")
     leg = dataclasses.replace(run, plan=plan, leg=place, history={}, checkpoint=checkpoint)
     result = method.solve(problem, leg)[1]
-    run.hurried |= leg.hurried
+    run.cut_short |= leg.cut_short
     return result

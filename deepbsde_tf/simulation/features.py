@@ -1,33 +1,34 @@
 """What the networks see of a state and of the noise that moves it.
 
-The contract chooses the view. If its moneyness is Markov, that is the only price that they see. If
-it ranks the assets, they see the leaders in order. Otherwise they see the moneyness's volatility,
-and all the assets unless those are pooled.
+The contract chooses the features. If its moneyness is Markov, that is the only price that they
+see. If it ranks the assets, they see the leaders in order. Otherwise they see the moneyness's
+volatility, and all the assets unless those are pooled.
 """
 
 from typing import NamedTuple
 
-from deepbsde_tf._backend import Tensor, at_steps, by_time, last_sum, like, rows, tf
+from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.options.payoffs import crowding
-from deepbsde_tf.problem import Paths
-from deepbsde_tf.simulation.problem import OptionProblem
 from deepbsde_tf.simulation.ranking import leaders_of
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import at_steps, by_time, last_sum, like, rows
 
 MAX_LEADERS = 12
 _WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs
 
 
-class View(NamedTuple):
+class Features(NamedTuple):
     """All that is known at the start of a period; each member begins [time, path]."""
 
     moneyness: Tensor
     exercise_value: Tensor
-    features: Tensor  # [feature]
+    values: Tensor  # [feature]: the networks' inputs
     slope: Tensor  # [market state]: the gradient of the moneyness
-    speed: Tensor  # the volatility of the moneyness
+    moneyness_volatility: Tensor  # the volatility of the moneyness
     direction: Tensor  # [noise]: the unit vector along which noise moves it
     leaders: Tensor  # [leader], or None: asset indices, best first
-    leader_speeds: Tensor  # [leader], or None: the volatility of each one's price, in its units
+    leader_price_volatility: Tensor  # [leader], or None: of each one's price, in its units
     leader_volatility: Tensor  # [leader], or None: that of its logarithm
     covariance: Tensor  # of the shocks: None (I), [leader] or [leader, leader]
 
@@ -36,64 +37,74 @@ class Moves(NamedTuple):
     """Functions of a period's noise, with conditional mean zero; each begins [time, path]."""
 
     gains: Tensor  # [gain]: from holding the moneyness's delta, or one unit of an asset
-    along: Tensor  # [1]: standard normal, along `View.direction`
-    shocks: Tensor  # [shock], or None: jointly normal with `View.covariance`
+    along: Tensor  # [1]: standard normal, along `Features.direction`
+    shocks: Tensor  # [shock], or None: jointly normal with `Features.covariance`
     watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
     chase: Tensor = None  # [1]: from hedging a price that has run away
     calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
 
 
-def view_of(problem: OptionProblem, states: Tensor, steps: Tensor = None) -> View:
-    """The view of states [time, path, state], on the first grid times or at `steps`."""
+def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> Features:
+    """The features of states [time, path, state], on the first grid times or at `steps`."""
     walk, contract, assets = problem.walk, problem.contract, problem.assets
     date, state = problem.dated(states, steps), rows(states)
     t, x, (prices, memory) = date["time"][:, None], walk.market_state(state), walk.seen(state)
     with tf.GradientTape() as tape:
         tape.watch(state)
-        moneyness = problem.amount("moneyness", date, state)
+        moneyness = problem.walk.amount("moneyness", date, state)
     slope = walk.market_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
-    exposure = walk.exposure(t, x, slope)
-    speed = tf.sqrt(last_sum(exposure * exposure))[:, None]
+    loadings = walk.noise_loadings(t, x, slope)
+    moneyness_volatility = tf.sqrt(last_sum(loadings * loadings))[:, None]
     # Any unit vector keeps the martingale exact where the moneyness is flat.
-    direction = tf.where(speed > 1e-15, exposure / speed, like(problem.noise_dim**-0.5, x))
+    direction = tf.where(
+        moneyness_volatility > 1e-15,
+        loadings / moneyness_volatility,
+        like(problem.noise_dim**-0.5, x),
+    )
 
     units = _units(problem, x)
-    inputs = problem.market.features(t, x if units is None else x / units)
-    features = [moneyness[:, None], contract.features(date, prices, memory), inputs[:, assets:]]
+    market_features = problem.market.features(t, x if units is None else x / units)
+    inputs = [
+        moneyness[:, None],
+        contract.features(date, prices, memory),
+        market_features[:, assets:],
+    ]
     barrier = walk.barrier(date, t, state)
     if barrier is not None:  # how near it is, for the next period and for the rest of the term
         nearness = [tf.exp(-barrier[0] / tf.sqrt(date[horizon])) for horizon in ("period", "left")]
-        features.append(tf.stack(nearness, axis=1))
-    leaders = speeds = relative = covariance = None
-    if not contract.summarises(problem.market):
+        inputs.append(tf.stack(nearness, axis=1))
+    leaders = volatilities = relative = covariance = None
+    if not problem.summarised:
         score = contract.ranking(prices)
         if problem.learned_ranking is not None:
             score = prices * problem.learned_ranking
-            features.append(crowding(score))
+            inputs.append(crowding(score))
         if score is None:
-            features += [speed] if problem.pooled else [speed, inputs[:, :assets]]
+            inputs.append(moneyness_volatility)
+            if not problem.pooled:
+                inputs.append(market_features[:, :assets])
         else:
             leaders = leaders_of(score, min(assets, MAX_LEADERS))
             volatility = walk.volatility(t, x)
-            speeds = pick(volatility if units is None else volatility / units, leaders)
+            volatilities = pick(volatility if units is None else volatility / units, leaders)
             # In logarithms, two assets change places along a straight line.
             relative = pick(volatility / tf.maximum(tf.abs(x), 1e-30), leaders)
-            covariance, ranked = _ranked(problem, inputs, relative, leaders)
-            features += ranked
-    present = [like(part, x) for part in [*features, memory] if part is not None and part.shape[1]]
-    view = View(
+            covariance, ranked = _ranked(problem, market_features, relative, leaders)
+            inputs += ranked
+    present = [like(part, x) for part in [*inputs, memory] if part is not None and part.shape[1]]
+    features = Features(
         moneyness=moneyness,
-        exercise_value=problem.amount("exercise_value", date, state),
-        features=tf.concat(present, axis=1),
+        exercise_value=problem.walk.amount("exercise_value", date, state),
+        values=tf.concat(present, axis=1),
         slope=slope,
-        speed=speed[:, 0],
+        moneyness_volatility=moneyness_volatility[:, 0],
         direction=direction,
         leaders=leaders,
-        leader_speeds=speeds,
+        leader_price_volatility=volatilities,
         leader_volatility=relative,
         covariance=covariance,
     )
-    return by_time(view, states.shape[0])
+    return by_time(features, states.shape[0])
 
 
 def pick(values: Tensor, leaders: Tensor) -> Tensor:
@@ -102,7 +113,7 @@ def pick(values: Tensor, leaders: Tensor) -> Tensor:
     return tf.gather(tf.reshape(values, [-1]), starts + leaders)  # faster than a gather by rows
 
 
-def _units(problem: OptionProblem, x: Tensor) -> Tensor | None:
+def _units(problem: TracedTrade, x: Tensor) -> Tensor | None:
     """[market state]: what to divide the state by, for ranked assets to be comparable."""
     ranking = problem.learned_ranking
     units = problem.units if ranking is None else 1 / tf.abs(ranking)
@@ -112,29 +123,29 @@ def _units(problem: OptionProblem, x: Tensor) -> Tensor | None:
 
 
 def _ranked(
-    problem: OptionProblem, inputs: Tensor, sigma: Tensor, leaders: Tensor
+    problem: TracedTrade, market_features: Tensor, sigma: Tensor, leaders: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """The covariance of the leaders' shocks, and the features that describe the leaders."""
-    ordered = pick(inputs, leaders)
+    ordered = pick(market_features, leaders)
     # Gaps to the leader decide the value, and standardising the levels would blur them.
-    features = [ordered[:, :1], ordered[:, 1:] - ordered[:, :1]]
+    inputs = [ordered[:, :1], ordered[:, 1:] - ordered[:, :1]]
     if problem.traits is not None:
-        features += [tf.gather(trait, leaders) for trait in tf.unstack(problem.traits, axis=1)]
+        inputs += [tf.gather(trait, leaders) for trait in tf.unstack(problem.traits, axis=1)]
     if problem.market.loadings() is None:
-        return sigma * sigma, features
-    loadings = like(problem.market.loadings(), inputs)
+        return sigma * sigma, inputs
+    loadings = like(problem.market.loadings(), market_features)
     matrix = tf.reshape(tf.matmul(loadings, loadings, transpose_b=True), [-1])
     correlation = tf.gather(matrix, leaders[:, :, None] * problem.size + leaders[:, None, :])
     if problem.pairs_differ:
         watched = range(min(leaders.shape[1] - 1, _WATCHED_PAIRS))
-        features += [correlation[:, row, row + 1 :] for row in watched]
-    return correlation * sigma[:, :, None] * sigma[:, None, :], features
+        inputs += [correlation[:, row, row + 1 :] for row in watched]
+    return correlation * sigma[:, :, None] * sigma[:, None, :], inputs
 
 
-def moves_of(problem: OptionProblem, states: Tensor, view: View, paths: Paths) -> Moves:
+def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Paths) -> Moves:
     """The moves that the periods of `paths` make from `states` [time, path, state]."""
     detail = paths.detail
-    moves = _moves(problem, states, view, paths.shocks, None, detail.innovation, detail.watch)
+    moves = _moves(problem, states, features, paths.shocks, None, detail.innovation, detail.watch)
     if detail.chase is None:
         return moves
     calm = by_time(problem.walk.calm(rows(states)), states.shape[0])
@@ -142,19 +153,19 @@ def moves_of(problem: OptionProblem, states: Tensor, view: View, paths: Paths) -
 
 
 def linear_moves(
-    problem: OptionProblem, states: Tensor, view: View, xi: Tensor, steps: Tensor
+    problem: TracedTrade, states: Tensor, features: Features, xi: Tensor, steps: Tensor
 ) -> Moves:
     """The projections of the moves on the periods' shocks xi [time, path, noise]."""
     date, h = problem.dated(states, steps), at_steps(problem.lengths, steps)[0]
     at = {"t": date["time"][:, None], "h": h, "left": h}
     watch = by_time(problem.walk.watch_gain(date, at, rows(states), rows(xi)), states.shape[0])
-    return _moves(problem, states, view, xi, steps, None, watch)
+    return _moves(problem, states, features, xi, steps, None, watch)
 
 
 def _moves(
-    problem: OptionProblem,
+    problem: TracedTrade,
     states: Tensor,
-    view: View,
+    features: Features,
     xi: Tensor,
     steps: Tensor,
     innovation: Tensor,
@@ -166,26 +177,25 @@ def _moves(
     correlated = problem.market.correlate(rows(xi))
     first_order = root_h * by_time(walk.volatility(t, x) * correlated, times)
     innovation = first_order if innovation is None else innovation
-    along = last_sum(view.direction * xi)[..., None]
+    along = last_sum(features.direction * xi)[..., None]
     watch = None if watch is None else watch[..., None]
-    if view.leaders is None:
-        parts = [view.slope * first_order, view.slope * (innovation - first_order)]
+    if features.leaders is None:
+        parts = [features.slope * first_order, features.slope * (innovation - first_order)]
         gains = tf.stack([last_sum(part) for part in parts], axis=2)
-        summarised = problem.pooled or problem.contract.summarises(problem.market)
-        one_factor = summarised and problem.size == problem.assets
+        one_factor = (problem.pooled or problem.summarised) and problem.size == problem.assets
         return Moves(gains, along, None if one_factor else xi, watch)
-    units, leaders = _units(problem, x), rows(view.leaders)
+    units, leaders = _units(problem, x), rows(features.leaders)
     innovation = rows(innovation if units is None else innovation / units)
     gains = [pick(innovation, leaders)]
     if problem.assets > MAX_LEADERS:
         gains.append(tf.reduce_mean(innovation, axis=1, keepdims=True))
-    shocks = view.leader_volatility * by_time(pick(correlated, leaders), times)
+    shocks = features.leader_volatility * by_time(pick(correlated, leaders), times)
     return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, watch)
 
 
-def gain_speeds(view: View, gains: int) -> Tensor:
+def gain_volatilities(features: Features, gains: int) -> Tensor:
     """About how fast each of `Moves.gains` moves: [time, path, gain or 1]."""
-    if view.leaders is None:
-        return view.speed[..., None]
-    others = gains - view.leaders.shape[2]
-    return tf.pad(view.leader_speeds, [[0, 0], [0, 0], [0, others]])
+    if features.leaders is None:
+        return features.moneyness_volatility[..., None]
+    others = gains - features.leaders.shape[2]
+    return tf.pad(features.leader_price_volatility, [[0, 0], [0, 0], [0, others]])

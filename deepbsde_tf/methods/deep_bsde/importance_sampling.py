@@ -10,17 +10,17 @@ training needs the drift too.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.guided_network import finite
-from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.stages import Paths, Traced
 
 STRONG = 2.0  # the leverage from which training paths are steered
 _FARTHEST = 3.0  # standard deviations by which one step may be steered
 
 
-def _slope(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+def _slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
     """theta [path, noise] on one date; for a vector Y, the mean over its components."""
     with tf.GradientTape() as tape:
         tape.watch(z)
@@ -28,15 +28,19 @@ def _slope(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tens
     return finite(tf.reduce_mean(tape.gradient(f, z, unconnected_gradients="zero"), axis=1))
 
 
-def leverage(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
+def leverage(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
     """T E|theta|^2 over states [time, path, ...] at times t [time]."""
     theta = tf.stack([_slope(problem, *at) for at in zip(t, x, y, z, strict=True)])
     squares = tf.reduce_mean(tf.reduce_sum(theta * theta, axis=2))
     return float(squares * tf.reduce_sum(problem.lengths))
 
 
-def steered(
-    problem: Any, z_at: Callable[[Tensor, Tensor], Tensor], xi: Tensor, y0: Tensor, shares: Tensor
+def tilted(
+    problem: TracedEquation,
+    z_at: Callable[[Tensor, Tensor], Tensor],
+    xi: Tensor,
+    y0: Tensor,
+    shares: Tensor,
 ) -> tuple[Paths, Tensor]:
     """The paths of xi + shares theta sqrt(h), and Z = z_at(step, x) along them.
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, like, tf
+from deepbsde_tf._backend import Array, Tensor, compiled, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream, substream
-from deepbsde_tf.methods.policy import flows, policy_values
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.methods.policy import TradeScheme, flows, policy_values
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.tensors import like
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _DOUBT_CHUNKS = 5
@@ -26,7 +27,7 @@ _STRETCH = {"vega": 3, "theta": 12, "cega": 12, "gamma": 12}
 class Pathwise:
     """Samplers of the first-order Greeks `names`, and of gamma."""
 
-    def __init__(self, scheme: Scheme, cluster: Cluster, names: tuple[str, ...]) -> None:
+    def __init__(self, scheme: TradeScheme, cluster: Cluster, names: tuple[str, ...]) -> None:
         self.scheme, self.names = scheme, names
         self._derivatives = compiled(self._differentiate)
         self.first_order = Evaluator(self._sample_first_order, cluster)
@@ -35,7 +36,7 @@ class Pathwise:
     def _differentiate(self, shift: Tensor, xi: Tensor) -> Columns:
         """From x0 + shift [path, state]: `delta` for each path, the rest averaged over paths."""
         problem, paths = self.scheme.traced(), xi.shape[1]
-        x0, shapes = problem.x0 + shift, problem.bump_shapes()
+        x0, shapes = problem.x0 + shift, problem.bump_shapes
         bumps = {name: tf.zeros(shapes[name], xi.dtype) for name in self.names if name in shapes}
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch([x0, bumps])
@@ -45,13 +46,13 @@ class Pathwise:
                 stops = self.scheme.stops(problem, walked)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
             amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
-            value = policy_values(walked.carry, flows(walked), amounts, stops, final)[0, :, -1]
+            value = policy_values(walked.discounts, flows(walked), amounts, stops, final)[0, :, -1]
         delta, others = tape.gradient(value, [x0, bumps], unconnected_gradients="zero")
         means = {name: total[None] / paths for name, total in others.items()}
         return {"delta": delta[:, : problem.assets], **means}
 
     def _no_shift(self) -> Tensor:
-        return tf.zeros([self.scheme.chunk_paths, len(self.scheme.problem.x0)], self.scheme.dtype)
+        return tf.zeros([self.scheme.chunk_paths, self.scheme.outline.state_dim], self.scheme.dtype)
 
     def _sample_first_order(self, key: Tensor) -> Columns:
         """Mirrored paths cancel the part of vega that is linear in W. A pair is one draw."""
@@ -61,7 +62,7 @@ class Pathwise:
 
     def _sample_gamma(self, key: Tensor, size: Tensor) -> Columns:
         """Central differences of delta along random signs s: E[(delta+ - delta-) s^T] / 2 size."""
-        shape, assets = self._no_shift().shape, self.scheme.problem.assets
+        shape, assets = self._no_shift().shape, self.scheme.outline.assets
         xi = self.scheme.noise(key, shape[0])
         signs = tf.sign(tf.random.stateless_uniform(shape, substream(key, 1), -1, 1, size.dtype))
         up, down = (self._derivatives(side * size * signs, xi)["delta"] for side in (1, -1))
@@ -70,21 +71,24 @@ class Pathwise:
         return {"gamma": (0.5 * (gamma + tf.transpose(gamma)))[None]}
 
 
-def spot_volatility(problem: OptionProblem) -> Array:
+def spot_volatility(problem: ResolvedTrade, dtype: str) -> Array:
     """Today's volatility of each asset, in its own money: [asset]."""
-    x0 = tf.constant(problem.x0[None, : problem.size], problem.dtype)
+    x0 = tf.constant(problem.x0[None, : problem.size], dtype)
     return np.abs(
         problem.walk.volatility(like(0.0, x0), x0).numpy()[0, : problem.assets], dtype=float
     )
 
 
-def spot_bumps(problem: OptionProblem, deviations: float, horizon: float) -> Array:
+def spot_bumps(problem: ResolvedTrade, dtype: str, deviations: float, horizon: float) -> Array:
     """So many standard deviations of each asset over `horizon`, within reason: [asset]."""
-    size, spots = deviations * horizon**0.5 * spot_volatility(problem), problem.x0[: problem.assets]
+    size, spots = (
+        deviations * horizon**0.5 * spot_volatility(problem, dtype),
+        problem.x0[: problem.assets],
+    )
     return np.where(spots > 0, np.clip(size, 1e-4 * spots, 0.1 * spots), np.maximum(size, 1e-6))
 
 
-def smallest_eigenvalue(problem: OptionProblem) -> float:
+def smallest_eigenvalue(problem: ResolvedTrade) -> float:
     """Of the assets' correlation matrix."""
     loadings = problem.market.loadings()
     if loadings is None:
@@ -93,7 +97,7 @@ def smallest_eigenvalue(problem: OptionProblem) -> float:
     return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
 
 
-def usual_chunks(scheme: Scheme, run: Run) -> int:
+def usual_chunks(scheme: TradeScheme, run: Run) -> int:
     """Whoever states the paths or a tolerance has said how much work the price is worth."""
     settings = run.plan.settings
     chunks = min(
@@ -104,18 +108,18 @@ def usual_chunks(scheme: Scheme, run: Run) -> int:
     return max(chunks, _FEWEST_CHUNKS)
 
 
-def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Pathwise:
+def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Pathwise:
     first = tuple(name for name in names if name != "gamma")
     return scheme.program(("pathwise", first), lambda: Pathwise(scheme, run.cluster, first))
 
 
-def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
+def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
     sampler.first_order.trace(scheme, ("pathwise", *sampler.names), run)
 
 
 def greeks(
-    scheme: Scheme, run: Run, names: list[str], width: float
+    scheme: TradeScheme, run: Run, names: list[str], width: float
 ) -> dict[str, tuple[Array, Array]]:
     """Each Greek with its standard error. A pilot sample decides how many paths they take.
 
@@ -144,7 +148,9 @@ def greeks(
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
         # Correlated assets spread out less across a kink between them than each does alone.
         thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
-        size[: problem.assets] = spot_bumps(problem, _GAMMA_BUMP * thinness, problem.maturity)
+        size[: problem.assets] = spot_bumps(
+            problem, scheme.dtype, _GAMMA_BUMP * thinness, problem.maturity
+        )
         sampler.second_order.trace(scheme, ("gamma", *sampler.names), run, size)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
     doubts = _policy_doubts(sampler, run, width) if sampler.names else {}

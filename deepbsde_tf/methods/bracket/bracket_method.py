@@ -1,4 +1,4 @@
-"""The bracket's defaults, its run, and its verdict on the interval."""
+"""The bracket's defaults, its run, and its warnings about the interval."""
 
 import math
 from typing import Any
@@ -10,18 +10,18 @@ from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget, reachable
-from deepbsde_tf.methods.bracket.scheme import BracketScheme
+from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.policy_pricing import policy_result, rounding
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.sounding import sounded
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
-_MANY_SMALL_STEPS = 100
+_MANY_SUBSTEPS = 100
 _WIDE = 0.02  # of the price: an interval that draws a warning
 _SAMPLING_SHARE = 0.85  # of a time limit
 _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
@@ -32,19 +32,19 @@ class Bracket(PolicyMethod):
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 
-    def defaults(self, problem: OptionProblem, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> dict[str, Any]:
         many = steps > _MANY_STEPS
-        # Small steps make an iteration dear, and then branches narrow the interval for less.
-        dear = problem.draws_on(problem.grid(steps), 0) > _MANY_SMALL_STEPS + steps
+        # Small steps make an iteration expensive, and then branches narrow the interval for less.
+        expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps
         return {
-            "iterations": 500 if problem.has_choice and not dear else 300,
+            "iterations": 500 if problem.has_choice and not expensive else 300,
             "batch_size": 256 if many else 512,
             "hidden": (24 if many else 32,) * 2,
             "learning_rate": (0.05,),
         }
 
     def solve(
-        self, problem: OptionProblem, run: Run, start: Start | None = None
+        self, problem: ResolvedTrade, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         scheme = _prepared(problem, run, start)
         evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
@@ -61,7 +61,7 @@ class Bracket(PolicyMethod):
             scheme.exercises_today.assign(scheme.constant(0.0))
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
             result = policy_result(scheme, run, found)
-            if not budget.tolerance or _reached(result, run) or run.hurried or settings.paths:
+            if not budget.tolerance or _reached(result, run) or run.cut_short or settings.paths:
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
         result.european = float(found["held"].mean)
@@ -69,17 +69,17 @@ class Bracket(PolicyMethod):
         return scheme, result
 
 
-def _prepared(problem: OptionProblem, run: Run, start: Start | None) -> BracketScheme:
+def _prepared(problem: ResolvedTrade, run: Run, start: Start | None) -> BracketScheme:
     """A scheme with its first weights: new ones, or for each date the run's nearest in time."""
     times = problem.grid(run.plan.steps)
     if start is None:
-        scheme = run.scheme(BracketScheme, sounded(problem, run.plan), times)
+        scheme = run.scheme(BracketScheme, with_features_chosen(problem, run.plan), times)
         scheme.initialise()
         return scheme
-    problem = problem.viewed_as(start.weights)
+    problem = problem.with_feature_choices(start.weights)
     scheme = run.scheme(BracketScheme, problem, times)
     nearest = np.abs(times[1:, None] - start.times[1:]).argmin(axis=1)
-    weights = {k: v[nearest] for k, v in start.weights.items() if k not in problem.view_choices}
+    weights = {k: v[nearest] for k, v in start.weights.items() if k not in problem.feature_choices}
     if {name: tuple(v.shape) for name, v in scheme.state().items()} == {
         name: values.shape for name, values in weights.items()
     }:
@@ -106,16 +106,16 @@ def _judge(result: Result, run: Run) -> None:
     shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
     if settings.tolerance:
         result.tolerance_reached = _reached(result, run)
-        cause = f" within the time limit of {run.plan.time_limit:g} s" if run.hurried else ""
-        mend = ""
+        cause = f" within the time limit of {run.plan.time_limit:g} s" if run.cut_short else ""
+        fix = ""
         if not reachable(settings.tolerance, settings.dtype):
             least = 2 * rounding(settings.dtype)
-            mend = f" Rounding in {settings.dtype} alone takes {least:.1g}"
-            mend += "; use dtype float64." if settings.dtype == "float32" else "."
+            fix = f" Rounding in {settings.dtype} alone takes {least:.1g}"
+            fix += "; use dtype float64." if settings.dtype == "float32" else "."
         if not result.tolerance_reached:
             result.warnings.append(
                 f"The tolerance {settings.tolerance:g} was not reached{cause}: the width is "
-                f"{shown}.{mend}"
+                f"{shown}.{fix}"
             )
     elif width > _WIDE * size:
         result.warnings.append(

@@ -1,49 +1,54 @@
 """An equation in discrete time."""
 
-import copy
-from collections.abc import Hashable
-from functools import cached_property
+import dataclasses
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
-from deepbsde_tf.equations.base import Equation
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.numeric import is_own
-from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.tensors import like
 
 
-class EquationProblem(Problem):
+@dataclass(frozen=True, eq=False)
+class ResolvedEquation(Problem):
     """X takes the equation's exact steps if it has them, and else the paper's Euler steps."""
 
-    euler = False
+    equation: Equation
+    euler: bool = False
 
-    def __init__(self, equation: Equation) -> None:
-        self.equation = equation
+    def __post_init__(self) -> None:
         try:
-            self.x0 = np.atleast_1d(np.asarray(equation.x0, dtype=float))
-            self.maturity = float(equation.maturity)
+            x0, maturity = self.x0, self.maturity
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
                 f"equation: needs numeric attributes x0 and maturity ({error})"
             ) from None
-        if (
-            self.x0.ndim != 1
-            or not 0 < self.x0.size <= MAX_ASSETS
-            or not np.isfinite(self.x0).all()
-        ):
+        if x0.ndim != 1 or not 0 < x0.size <= MAX_ASSETS or not np.isfinite(x0).all():
             raise InputError(f"x0: must be a vector of 1 to {MAX_ASSETS} finite numbers")
-        if not 0 < self.maturity < np.inf:
-            raise InputError(f"maturity: must be positive (got {self.maturity:g})")
+        if not 0 < maturity < np.inf:
+            raise InputError(f"maturity: must be positive (got {maturity:g})")
 
-    @cached_property
-    def _sizes(self) -> tuple[int, int]:
+    @property
+    def x0(self) -> Array:
+        return np.atleast_1d(np.asarray(self.equation.x0, dtype=float))
+
+    @property
+    def maturity(self) -> float:
+        return float(self.equation.maturity)
+
+    @property
+    def has_exact_step(self) -> bool:
+        return type(self.equation).exact_step is not Equation.exact_step
+
+    def sizes(self, dtype: str) -> tuple[int, int]:
         """(noise, value), found by trying each method on a path count that no other size has."""
-        states = len(self.x0)
-        paths = MAX_ASSETS + 7
-        x = tf.constant(np.tile(self.x0, (paths, 1)), self.dtype)
+        states, paths = len(self.x0), MAX_ASSETS + 7
+        x = tf.constant(np.tile(self.x0, (paths, 1)), dtype)
         t = like(0.0, x)
         _expect("drift", like(self.equation.drift(t, x), x), [paths, states])
         sigma = like(self.equation.diffusion(t, x), x)
@@ -55,39 +60,37 @@ class EquationProblem(Problem):
             raise InputError(f"terminal: must return [path] or [path, value], not {y.shape}")
         y = tf.reshape(y, [paths, -1])
         z = tf.zeros([*y.shape, noises], x.dtype)
-        _expect("driver", self.driver(t, x, y, z), list(y.shape))
+        _expect("driver", _driver(self.equation, t, x, y, z), list(y.shape))
         return noises, y.shape[1]
-
-    @property
-    def noise_dim(self) -> int:
-        return self._sizes[0]
-
-    @property
-    def value_dim(self) -> int:
-        return self._sizes[1]
 
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)
 
-    def on_grid(self, times: Array, model_steps: int = 0, dtype: str = "float32") -> Self:
-        twin = super().on_grid(times, model_steps, dtype)
-        _ = twin._sizes  # try the user's code now, and not while it is being compiled
-        return twin
-
-    @property
-    def has_exact_step(self) -> bool:
-        return type(self.equation).exact_step is not Equation.exact_step
-
     def stepped(self, euler: bool) -> Self:
-        twin = copy.copy(self)
-        twin.euler = euler
-        return twin
+        return dataclasses.replace(self, euler=euler)
 
-    def shape(self) -> Hashable:
-        """A benchmark's constants are constants of its compiled code."""
-        return None if is_own(self.equation) else (self.equation, self.euler)
+    def template(self, times: Array, fine: Array, dtype: str) -> "TracedEquation":
+        noise_dim, value_dim = self.sizes(dtype)
+        return TracedEquation(
+            x0=self.x0,
+            starts=times[:-1],
+            lengths=np.diff(times),
+            exercisable=self.exercisable(times),
+            draws=len(times) - 1,
+            state_dim=len(self.x0),
+            noise_dim=noise_dim,
+            value_dim=value_dim,
+            equation=self.equation,
+            euler=self.euler,
+        )
 
-    def exposures(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TracedEquation(Traced):
+    equation: Equation  # its constants are constants of the compiled code
+    euler: bool
+
+    def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [time, path, value, state] -> [time, path, value, noise]."""
 
         def on_date(at: tuple[Tensor, ...]) -> Tensor:
@@ -119,8 +122,7 @@ class EquationProblem(Problem):
         return Paths(tf.concat([x0[None], later], axis=0), xi)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        f = like(self.equation.driver(t, x, y, z), x)
-        return f[:, None] if f.shape.rank == 1 and y.shape[1] == 1 else f
+        return _driver(self.equation, t, x, y, z)
 
     def terminal(self, x: Tensor) -> Tensor:
         return tf.reshape(like(self.equation.terminal(x), x), [-1, self.value_dim])
@@ -130,6 +132,11 @@ class EquationProblem(Problem):
         if sigma.shape.rank == 3:
             return z @ tf.linalg.pinv(sigma)
         return tf.math.divide_no_nan(z, (sigma * tf.ones_like(x))[:, None])
+
+
+def _driver(equation: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    f = like(equation.driver(t, x, y, z), x)
+    return f[:, None] if f.shape.rank == 1 and y.shape[1] == 1 else f
 
 
 def _expect(method: str, result: Tensor, shape: list[int]) -> None:

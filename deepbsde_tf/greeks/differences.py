@@ -12,10 +12,16 @@ from deepbsde_tf._backend import Array, Tensor, compiled, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
-from deepbsde_tf.risk.pathwise import smallest_eigenvalue, spot_bumps, spot_volatility, usual_chunks
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.greeks.pathwise import (
+    smallest_eigenvalue,
+    spot_bumps,
+    spot_volatility,
+    usual_chunks,
+)
+from deepbsde_tf.methods.policy import TradeScheme
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 # A larger bump has less noise and more bias. These leave a bias below 0.5% on a digital option.
 _SPOT_BUMP = 0.15  # of a standard deviation by the first date of decision or payment
@@ -31,7 +37,7 @@ class Differences:
     """`evaluate(run, stream, chunks, bumps)` averages Y_0(+bumps) - Y_0(-bumps)."""
 
     def __init__(
-        self, scheme: Scheme, cluster: Cluster, shapes: dict[str, tuple[int, ...]]
+        self, scheme: TradeScheme, cluster: Cluster, shapes: dict[str, tuple[int, ...]]
     ) -> None:
         self.scheme, self.shapes = scheme, shapes
         self._estimates = compiled(self._bumped)
@@ -41,7 +47,7 @@ class Differences:
         problem, sizes = self.scheme.traced(), [math.prod(s) for s in self.shapes.values()]
         parts = zip(self.shapes.items(), tf.split(flat, sizes), strict=True)
         bumps = {name: tf.reshape(part, shape) for (name, shape), part in parts}
-        shift = tf.pad(bumps.pop("delta"), [[0, len(self.scheme.problem.x0) - problem.assets]])
+        shift = tf.pad(bumps.pop("delta"), [[0, problem.state_dim - problem.assets]])
         bumped, start = problem.bumped((problem.x0 + shift)[None], bumps)
         return self.scheme.estimates(bumped, start, xi)[:, 0]
 
@@ -56,13 +62,13 @@ class Differences:
         return np.concatenate([bump.ravel() for bump in bumps.values()])
 
 
-def _sizes(problem: OptionProblem) -> dict[str, Array | float]:
+def _sizes(problem: ResolvedTrade, dtype: str) -> dict[str, Array | float]:
     spots = np.abs(problem.x0[: problem.assets])
-    volatility = np.maximum(spot_volatility(problem) / np.where(spots > 0, spots, 1), 0.01)
+    volatility = np.maximum(spot_volatility(problem, dtype) / np.where(spots > 0, spots, 1), 0.01)
     first_date = problem.key_dates[problem.key_dates > 0][0]
     drift = _RATE_BUMP * volatility.min() / problem.maturity**0.5
     return {
-        "delta": spot_bumps(problem, _SPOT_BUMP, first_date),
+        "delta": spot_bumps(problem, dtype, _SPOT_BUMP, first_date),
         "vega": _VOLATILITY_BUMP * volatility,
         "rho": min(drift, _LARGEST_RATE_BUMP),
         "theta": _TIME_BUMP * problem.quiet_time,
@@ -70,7 +76,7 @@ def _sizes(problem: OptionProblem) -> dict[str, Array | float]:
     }
 
 
-def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Differences:
+def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Differences:
     shapes: dict[str, tuple[int, ...]] = {"delta": (scheme.problem.assets,)}
     shapes |= {name: shape for name, shape in scheme.problem.bump_shapes().items() if name in names}
     return scheme.program(
@@ -78,20 +84,20 @@ def _sampler(scheme: Scheme, run: Run, names: list[str]) -> Differences:
     )
 
 
-def trace(scheme: Scheme, run: Run, names: list[str]) -> None:
+def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
     no_bumps = sampler.flat("delta", (0,), 0.0)
     sampler.evaluate.trace(scheme, ("differences", *sampler.shapes), run, no_bumps)
 
 
 def greeks(
-    scheme: Scheme, run: Run, names: list[str], width: float
+    scheme: TradeScheme, run: Run, names: list[str], width: float
 ) -> dict[str, tuple[Array, Array]]:
     """Each Greek with its standard error. A pilot sample decides how many paths they take.
 
     They are those of the policy's own value, and so need no allowance for the `width`.
     """
-    sampler, sizes = _sampler(scheme, run, names), _sizes(scheme.problem)
+    sampler, sizes = _sampler(scheme, run, names), _sizes(scheme.problem, scheme.dtype)
     return {name: _greek(sampler, run, name, sizes[name]) for name in names}
 
 

@@ -4,18 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, at_steps, graph, like, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
 from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.bracket.scales import Scales, measure
 from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
 from deepbsde_tf.networks.hinges import hinge_mean
-from deepbsde_tf.problem import Paths
-from deepbsde_tf.simulation.problem import OptionProblem
-from deepbsde_tf.simulation.view import Moves, View, linear_moves, moves_of, view_of
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.simulation.features import Features, Moves, features_of, linear_moves, moves_of
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import at_steps, like
 
 _DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
@@ -27,7 +29,7 @@ class Batch(NamedTuple):
     """Paths with all that the subnetworks say of them."""
 
     paths: Paths
-    view: View
+    features: Features
     continuation: Tensor  # C [time, path, right]
     level: Tensor  # [time, path, 1]: the size of the value's moves here, relative to the usual
     terms: Coefficients
@@ -40,30 +42,35 @@ class BracketScheme(PolicyScheme):
 
     side_by_side, extra_draws = 2, 1
 
-    def __init__(self, problem: OptionProblem, plan: Plan) -> None:
+    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
 
-        super().__init__(problem, plan)
-        view, moves = self._shapes()
-        self.martingale = Martingale(self.steps, view, moves, self.dtype)
+        super().__init__(shape, architecture)
+        features, moves = self._shapes()
+        self.martingale = Martingale(self.steps, features, moves, self.dtype)
         heads = {k: size * self.rights for k, size in {"value": 1, **self.martingale.heads}.items()}
-        self.features = view.features.shape[2] + 2
+        self.features = features.values.shape[2] + 2
         self.networks = Subnetworks(
-            self.steps, self.features, plan.hidden, heads, activation="silu", dtype=self.dtype
+            self.steps,
+            self.features,
+            architecture.hidden,
+            heads,
+            activation="silu",
+            dtype=self.dtype,
         )
         self.scales = self.table(np.ones((self.steps, len(Scales._fields))))
         # How many of each number of rights can still be used after each date: [time, 1, right].
         dates_ahead = np.cumsum(self.exercisable[::-1])[::-1][1:, None, None]
         self.usable = np.minimum(np.arange(1, self.rights + 1), dates_ahead)
 
-    def _shapes(self) -> tuple[View, Moves]:
-        """A view and its moves, traced and never run."""
+    def _shapes(self) -> tuple[Features, Moves]:
+        """Features and their moves, traced and never run."""
 
-        def first_period() -> tuple[View, Moves]:
+        def first_period() -> tuple[Features, Moves]:
             problem, step = self.traced(), tf.constant([0])
             x, xi = problem.x0[None, None], tf.zeros([1, 1, problem.noise_dim], self.dtype)
-            view = view_of(problem, x, step)
-            return view, linear_moves(problem, x, view, xi, step)
+            features = features_of(problem, x, step)
+            return features, linear_moves(problem, x, features, xi, step)
 
         return graph(first_period).get_concrete_function().structured_outputs
 
@@ -91,13 +98,15 @@ class BracketScheme(PolicyScheme):
         emphasis[:2] = 1.0  # the moneyness tells most
         self.networks.initialise(emphasis, self.plan.settings.seed)
         self.martingale.initialise(self.plan.settings.seed)
-        features, moneyness, speed, carry, cash, value = self._calibration()
+        features, moneyness, volatility, discounts, cash, value = self._calibration()
         values = [value := value.astype(float)]
-        for paid, discount in zip(cash[::-1], carry[::-1], strict=True):
+        for paid, discount in zip(cash[::-1], discounts[::-1], strict=True):
             values.append(value := paid + discount * value)
-        scales = measure(moneyness, speed, carry, np.array(values[:0:-1]), np.diff(self.times))
+        scales = measure(
+            moneyness, volatility, discounts, np.array(values[:0:-1]), np.diff(self.times)
+        )
         self.scales.assign(self.constant(scales))
-        inputs = _inputs(moneyness[:-1], features, speed, self._scales(None))
+        inputs = _inputs(moneyness[:-1], features, volatility, self._scales(None))
         self.networks.standardise.adapt(inputs.numpy(), _INPUT_BOUND)
 
     def _calibration(self) -> list[Array]:
@@ -111,11 +120,12 @@ class BracketScheme(PolicyScheme):
     def _calibration_sample(self, xi: Tensor) -> tuple[Tensor, ...]:
         problem = self.traced()
         paths = problem.simulate(self.dispersed_start(problem, xi[0]), xi[1:])
-        view, date = view_of(problem, paths.x), {k: v[-1] for k, v in problem.grid_terms.items()}
-        periods = paths.carry, flows(paths)[..., 0], problem.amount("redemption", date, paths.x[-1])
-        return view.features[:-1], view.moneyness, view.speed[:-1], *periods
+        features = features_of(problem, paths.x)
+        redemption = problem.walk.amount("redemption", problem.last_date, paths.x[-1])
+        states = features.values[:-1], features.moneyness, features.moneyness_volatility[:-1]
+        return *states, paths.discounts, flows(paths)[..., 0], redemption
 
-    def dispersed_start(self, problem: OptionProblem, xi: Tensor) -> Tensor:
+    def dispersed_start(self, problem: TracedTrade, xi: Tensor) -> Tensor:
         """Every other path starts away from x0, so that subnetwork 0 knows the states near it."""
         x0 = tf.tile(problem.x0[None], [xi.shape[0], 1])
         h = tf.minimum(_DISPERSION * tf.reduce_sum(problem.lengths), _LONGEST_DISPERSION)
@@ -133,58 +143,66 @@ class BracketScheme(PolicyScheme):
         """[time, 1, right]: about how many single rights each number of them is worth."""
         return at_steps(self.constant(np.maximum(self.usable, 1)), steps)
 
-    def _value(self, output: Tensor, view: View, steps: Tensor) -> tuple[Tensor, Tensor]:
+    def _value(self, output: Tensor, features: Features, steps: Tensor) -> tuple[Tensor, Tensor]:
         """C and the level. C starts as the cash flows plus the payoff's mean under a normal law."""
         scales = self._scales(steps)
-        prior = scales.remaining * hinge_mean(view.moneyness[..., None] / scales.remaining)
+        prior = scales.remaining * hinge_mean(features.moneyness[..., None] / scales.remaining)
         level = 1 + prior / scales.doubling
         held = at_steps(
-            self.constant(self.usable * (not self.problem.contract.issuer_decides)), steps
+            self.constant(self.usable * (not self.outline.contract.issuer_decides)), steps
         )
         learned = _VALUE * scales.time_value * level * self._count(steps) * output
         return scales.flows + held * prior + learned, level
 
-    def continuation(self, view: View, steps: Tensor = None) -> Tensor:
-        inputs = _inputs(view.moneyness, view.features, view.speed, self._scales(steps))
-        return self._value(self.networks.head("value", inputs, steps), view, steps)[0]
+    def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
+        inputs = _inputs(
+            features.moneyness, features.values, features.moneyness_volatility, self._scales(steps)
+        )
+        return self._value(self.networks.head("value", inputs, steps), features, steps)[0]
 
-    def outputs(self, view: View, steps: Tensor = None) -> tuple[Tensor, Tensor, Coefficients]:
+    def outputs(
+        self, features: Features, steps: Tensor = None
+    ) -> tuple[Tensor, Tensor, Coefficients]:
         """C, the level, and the martingale's coefficients."""
         scales = self._scales(steps)
-        heads = self.networks(_inputs(view.moneyness, view.features, view.speed, scales), steps)
-        continuation, level = self._value(heads.pop("value"), view, steps)
+        heads = self.networks(
+            _inputs(features.moneyness, features.values, features.moneyness_volatility, scales),
+            steps,
+        )
+        continuation, level = self._value(heads.pop("value"), features, steps)
         by_right = {
             name: tf.reshape(head, [head.shape[0], -1, self.rights, head.shape[2] // self.rights])
             for name, head in heads.items()
         }
         terms = self.martingale.coefficients(
-            by_right, view, scales, level, self._count(steps), steps
+            by_right, features, scales, level, self._count(steps), steps
         )
         return continuation, level, terms
 
     # Paths
 
-    def batch(self, problem: OptionProblem, x0: Tensor, xi: Tensor) -> Batch:
+    def batch(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Batch:
         """Simulate from x0 with xi [draw, path, noise], and run the subnetworks."""
         paths = problem.simulate(x0, xi, detail=True)
-        view = view_of(problem, paths.x[:-1])
-        continuation, level, terms = self.outputs(view)
-        moves = moves_of(problem, paths.x[:-1], view, paths)
+        features = features_of(problem, paths.x[:-1])
+        continuation, level, terms = self.outputs(features)
+        moves = moves_of(problem, paths.x[:-1], features, paths)
         increments = self.martingale.increments(terms, moves)
         final = problem.terminal(paths.x[-1])
-        return Batch(paths, view, continuation, level, terms, increments, final)
+        return Batch(paths, features, continuation, level, terms, increments, final)
 
     def bounds(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The policy's values [time + 1, path, right], the dual's Y_0, and the policy's stops."""
-        carry, amounts = batch.paths.carry, batch.view.exercise_value
+        discounts, amounts = batch.paths.discounts, batch.features.exercise_value
         cash = flows(batch.paths) - batch.increments
         stops = self.with_today(self.decisions(amounts, batch.continuation))
-        issuer = self.problem.contract.issuer_decides
-        dual = dual_values(carry, cash, amounts, self.allowed(amounts), batch.final, issuer)
-        return policy_values(carry, cash, amounts, stops, batch.final), dual, stops
+        issuer = self.outline.contract.issuer_decides
+        dual = dual_values(discounts, cash, amounts, self.allowed(amounts), batch.final, issuer)
+        return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
-    def estimates(self, problem: Any, x0: Tensor, xi: Tensor) -> Tensor:
-        return self.bounds(self.batch(problem, x0, xi))[0][0, :, -1:]
+    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
+        policy, _, _ = self.bounds(self.batch(problem, x0, xi))
+        return policy[0, :, -1:]  # today, with all rights
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """sum_i E[((c_i + D_i Y_{i+1} - C_i - dM_i) / level_i)^2], for the policy's Y, fixed."""
@@ -192,7 +210,7 @@ class BracketScheme(PolicyScheme):
         batch = self.batch(problem, self.dispersed_start(problem, xi[0]), xi[1:])
         paths, fixed = batch.paths, tf.stop_gradient(batch.increments)
         policy, dual, _ = self.bounds(batch._replace(increments=fixed))
-        target = tf.stop_gradient(flows(paths) + paths.carry[..., None] * policy[1:])
+        target = tf.stop_gradient(flows(paths) + paths.discounts[..., None] * policy[1:])
         residuals = (target - batch.continuation - batch.increments) / batch.level
         squares = tf.reduce_mean(tf.square(residuals / self._count(None)), axis=2)
         if paths.detail.survival is not None:  # a state in which the contract ends needs no value
@@ -217,41 +235,47 @@ class BracketScheme(PolicyScheme):
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """Z_i = E[dM_i xi] / sqrt(h), which by Stein's lemma gives the delta of C_i."""
         problem, (x, rights) = self.traced(), self.split_state(x)
-        view = view_of(problem, x[None], step[None])
-        found = self.decide(problem, x, view, step, on_grid)
+        features = features_of(problem, x[None], step[None])
+        found = self.decide(problem, x, features, step, on_grid)
         value, used = (tf.reduce_sum(rights * like(found[k], x), 1) for k in ("value", "exercise"))
         # Once a right is used, the sensitivity is that of what it pays and of the rights left.
         exercise, over = used > 0, step == self.steps
         kept = tf.where(exercise[:, None], one_fewer(rights[:, ::-1])[:, ::-1], rights)
-        z = self._z(problem, x, view, tf.minimum(step, self.steps - 1), kept * like(~over, x))
+        z = self._z(problem, x, features, tf.minimum(step, self.steps - 1), kept * like(~over, x))
         date, t = problem.dated(x[None], step[None]), tf.gather(problem.grid_terms["time"], step)
         with tf.GradientTape() as tape:
             tape.watch(x)
-            redeemed = like(over & ~exercise, x) * problem.amount("redemption", date, x)
-            paid = used * problem.amount("exercise_value", date, x) + redeemed
+            redeemed = like(over & ~exercise, x) * problem.walk.amount("redemption", date, x)
+            paid = used * problem.walk.amount("exercise_value", date, x) + redeemed
         slope = problem.walk.market_state(tape.gradient(paid, x, unconnected_gradients="zero"))
         return {
             "value": value,
             "exercise": exercise,
-            "z": z + problem.walk.exposure(t, problem.walk.market_state(x), slope),
+            "z": z + problem.walk.noise_loadings(t, problem.walk.market_state(x), slope),
             "hedge": problem.hedge(t, x, z[:, None]) + slope[:, : problem.assets],
         }
 
-    def _z(self, problem: Any, x: Tensor, view: View, step: Tensor, rights: Tensor) -> Tensor:
+    def _z(
+        self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, rights: Tensor
+    ) -> Tensor:
         xi, steps = tf.zeros([1, tf.shape(x)[0], problem.noise_dim], x.dtype), step[None]
-        terms = self.outputs(view, steps)[2]
+        terms = self.outputs(features, steps)[2]
         with tf.GradientTape() as tape:
             tape.watch(xi)
-            moves = linear_moves(problem, x[None], view, xi, steps)
+            moves = linear_moves(problem, x[None], features, xi, steps)
             linear = rights * self.martingale.increments(terms, moves, steps, linear=True)
         return tape.gradient(linear, xi)[0] / tf.sqrt(tf.gather(problem.lengths, step))
 
 
-def _inputs(moneyness: Tensor, features: Tensor | Array, speed: Tensor, scales: Scales) -> Tensor:
-    """The view's features, between two more: [time, path, feature].
+def _inputs(
+    moneyness: Tensor, features: Tensor | Array, volatility: Tensor, scales: Scales
+) -> Tensor:
+    """The features' values, between two more: [time, path, feature].
 
     The first resolves the strike ever finer near maturity. The last is the logarithm of the price
     for a call or a put, which tells states apart that are all far from the strike.
     """
     near_strike = tf.tanh(0.5 * moneyness[..., None] / scales.remaining)
-    return tf.concat([near_strike, features, tf.math.log(speed[..., None] + scales.slow)], axis=2)
+    return tf.concat(
+        [near_strike, features, tf.math.log(volatility[..., None] + scales.slow)], axis=2
+    )

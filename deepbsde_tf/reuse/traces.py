@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf import compile_cache
 from deepbsde_tf._backend import Tensor, graph, keras, lazy, tf
+from deepbsde_tf.reuse import compile_cache
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
 _runtime = lazy("tensorflow.python.eager.context")
@@ -44,7 +44,7 @@ def _digest(content: bytes) -> str:
 @functools.cache
 def _tracer() -> tuple[str, ...]:
     """The code that does the tracing. Our version alone would miss an edit to the source."""
-    files = sorted(Path(compile_cache.__file__).parent.rglob("*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = _digest(b"".join(file.read_bytes() for file in files))
     return source, tf.__version__, keras.__version__, np.__version__
 

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.numeric import Numeric
+from deepbsde_tf.reuse.numeric import Numeric
+from deepbsde_tf.tensors import like
 
 
 class Market(Numeric, ABC):

@@ -1,33 +1,36 @@
 """Z_i = phi_i(X_i), and what a recursion in either direction reads at each step."""
 
-import copy
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, compiled, tf
-from deepbsde_tf.engine.jumps import any_jump
+from deepbsde_tf.engine.jump_search import any_jump
 from deepbsde_tf.engine.optimizers import Optimizer
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns, Scheme
-from deepbsde_tf.methods.deep_bsde import steering
+from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, finite, terminal_slopes
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
-from deepbsde_tf.problem import Paths, Problem
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.stages import Paths, Problem, Traced
 
-NETWORKS: dict[str, Any] = {"paper": PaperNetwork, "guided": GuidedNetwork}
+NETWORKS: dict[str, type[PaperNetwork]] = {"paper": PaperNetwork, "guided": GuidedNetwork}
 _BLEND = 0.2  # of the term
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
 
 
-class DeepBsdeScheme(Scheme):
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        super().__init__(problem, plan)
-        self.network: PaperNetwork = NETWORKS[plan.network](problem, plan)
+class DeepBsdeScheme(Scheme[Problem, Traced]):
+    def __init__(self, shape: Shape[Traced], architecture: Architecture) -> None:
+        super().__init__(shape, architecture)
+        problem = self.outline
+        self.network: PaperNetwork = NETWORKS[architecture.network](problem, architecture)
         self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
         self.guided = isinstance(self.network, GuidedNetwork)
         self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
-        self.steers = False  # training paths get a drift
+        self.tilts = False  # training paths get a drift
 
     def layers(self) -> list[list[Any]]:
         return self.network.subnetworks.layers()
@@ -64,76 +67,81 @@ class DeepBsdeScheme(Scheme):
         per_step = self.network.state()
         self.restore({k: v[nearest] if k in per_step else v for k, v in coarse.weights().items()})
 
-    def _size(self, problem: Problem) -> Tensor:
+    def _size(self, problem: Traced) -> Tensor:
         maturity = tf.reduce_sum(problem.lengths)
         return self.spread[:, None] * tf.math.rsqrt(maturity * problem.noise_dim)
 
-    def z(self, problem: Problem, x: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: Traced, x: Tensor, steps: Tensor = None) -> Tensor:
         """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
         return self.network.z(problem, x, self._size(problem), steps)
 
-    def periods(self, problem: Problem, paths: Paths, z: Tensor = None) -> Columns:
+    def periods(self, problem: Traced, paths: Paths, z: Tensor = None) -> Columns:
         """What each step of a recursion reads, by the paper's letters; each begins [time].
 
-        `z_dw` is Z_i dW_i with dW_i = sqrt(h_i) xi_i; it, `carry` and `cash` are [path, value].
+        `z_dw` is Z_i dW_i with dW_i = sqrt(h_i) xi_i; it, `discounts` and `cash` are [path, value].
         """
         z = self.z(problem, paths.x[:-1]) if z is None else z
         root_h = tf.sqrt(problem.lengths)[:, None, None]
         ones = tf.ones_like(root_h)
         found = {
             "z_dw": root_h * tf.reduce_sum(z * paths.shocks[:, :, None], axis=3),
-            "carry": ones if paths.carry is None else paths.carry[..., None],
+            "discounts": ones if paths.discounts is None else paths.discounts[..., None],
             "cash": 0 * ones if paths.cash is None else paths.cash[..., None],
         }
-        if not problem.linear:  # else the loop would carry a large gradient of zeros
+        if not problem.linear:  # else the loop would discounts a large gradient of zeros
             found |= {"t": problem.starts, "h": problem.lengths, "x": paths.x[:-1], "z": z}
         return found
 
     @staticmethod
-    def f_h(problem: Problem, at: Columns, y: Tensor) -> Tensor:
+    def f_h(problem: Traced, at: Columns, y: Tensor) -> Tensor:
         """f(t_i, X_i, y, Z_i) h, for one step of `periods`."""
         return 0.0 if problem.linear else problem.driver(at["t"], at["x"], y, at["z"]) * at["h"]
 
-    def values(self, problem: Problem, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
         """Y_i along the paths, [time, path, value]."""
         raise NotImplementedError
 
-    def outcome(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         """What the right Z would make the same on every path: [path, value]."""
         raise NotImplementedError
 
-    def implied_y0(self, problem: Problem, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         """The Y_0 from which each path's recursion ends at its g(X_T): [path, value]."""
         raise NotImplementedError
 
-    def _steered(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[Problem, Paths, Tensor]:
+    def _equation(self) -> TracedEquation:
+        problem = self.traced()
+        assert isinstance(problem, TracedEquation), "only equations have guided networks"
+        return problem
+
+    def _tilted(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[Traced, Paths, Tensor]:
         """The problem on the grid of xi, which may skip dates, with its steered paths and Z."""
-        problem, stride = self.traced(), self.steps // xi.shape[0]
-        coarse = copy.copy(problem)
-        coarse.starts, coarse.lengths = problem.starts[::stride], stride * problem.lengths[::stride]
+        problem, stride = self._equation(), self.steps // xi.shape[0]
+        starts, lengths = problem.starts[::stride], stride * problem.lengths[::stride]
+        coarse = dataclasses.replace(problem, starts=starts, lengths=lengths)
 
         def z_at(step: Tensor, x: Tensor) -> Tensor:
             return self.z(problem, x[None], stride * step[None])[0]
 
-        return coarse, *steering.steered(coarse, z_at, xi, y0, shares)
+        return coarse, *importance_sampling.tilted(coarse, z_at, xi, y0, shares)
 
-    def steered_estimates(self, xi: Tensor, guess: Tensor) -> Tensor:
+    def tilted_estimates(self, xi: Tensor, guess: Tensor) -> Tensor:
         """One estimate of Y_0 from each path, [path, value]. A `guess` [value] guides the drift."""
-        return self.implied_y0(*self._steered(xi, guess, 1.0))
+        return self.implied_y0(*self._tilted(xi, guess, 1.0))
 
     def training_noise(self, xi: Tensor) -> Tensor:
         """Under a strong driver, paths get none, half or all of the drift: none goes unseen."""
-        if not self.steers:
+        if not self.tilts:
             return xi
         shares = self.constant(np.minimum(np.arange(xi.shape[1]) % 4 / 2, 1))[:, None]
-        return tf.stop_gradient(self._steered(xi, None, shares)[1].shocks)
+        return tf.stop_gradient(self._tilted(xi, None, shares)[1].shocks)
 
     def examine(self) -> None:
         """Choose how to train. This runs the equation, so it cannot wait for the loss's trace."""
         if self.guided:
-            built_in = self.problem.shape() is not None
+            built_in = self.shape.key is not None
             self.by_gradients = built_in or self.program("smooth", self._is_smooth)
-            self.steers = self.program("steers", self._is_strong)
+            self.tilts = self.program("tilts", self._is_strong)
 
     def _is_smooth(self) -> bool:
         def total(xi: Tensor) -> Tensor:
@@ -142,7 +150,7 @@ class DeepBsdeScheme(Scheme):
             z = tf.zeros([*xi.shape[:2], problem.value_dim, problem.noise_dim], xi.dtype)
             g = problem.terminal(paths.x[-1])
             f = tf.map_fn(
-                lambda at: problem.driver(*at, g, z[0]) + 0 * g,
+                lambda at: problem.driver(at[0], at[1], g, z[0]) + 0 * g,
                 (problem.starts, paths.x[:-1]),
                 fn_output_signature=xi.dtype,
             )
@@ -153,10 +161,13 @@ class DeepBsdeScheme(Scheme):
 
     def _is_strong(self) -> bool:
         """Whether the driver is so strong in z at maturity that training paths need a drift."""
-        problem = self.traced()
+        problem = self._equation()
         x = problem.simulate(problem.x0[None], self.calibration_noise()[:, :256]).x[-1:]
         g, z = terminal_slopes(problem, x, [self.steps - 1])
-        return steering.leverage(problem, problem.starts[-1:], x, g, z) > steering.STRONG
+        return (
+            importance_sampling.leverage(problem, problem.starts[-1:], x, g, z)
+            > importance_sampling.STRONG
+        )
 
     def gradient_loss(self, xi: Tensor) -> tuple[Tensor, Tensor]:
         """An objective whose gradient regresses Z on its pathwise value; and the `outcome`.

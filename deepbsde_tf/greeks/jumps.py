@@ -1,12 +1,12 @@
 """Whether a user's code jumps anywhere along a path."""
 
-from deepbsde_tf._backend import Tensor, compiled, like, tf
-from deepbsde_tf.engine.jumps import any_jump
-from deepbsde_tf.engine.scheme import Scheme
-from deepbsde_tf.methods.policy import flows
+from deepbsde_tf._backend import Tensor, compiled, tf
+from deepbsde_tf.engine.jump_search import any_jump
+from deepbsde_tf.methods.policy import TradeScheme, flows
+from deepbsde_tf.tensors import like
 
 
-def has_jumps(scheme: Scheme) -> bool:
+def has_jumps(scheme: TradeScheme) -> bool:
     """The search runs through the noise, so it crosses a jump of the market's step as it crosses
     one of any date's payoff.
     """
@@ -17,7 +17,7 @@ def has_jumps(scheme: Scheme) -> bool:
     return any_jump(total, scheme.calibration_noise().numpy(), scheme.plan.settings.seed)
 
 
-def _all_amounts(scheme: Scheme, xi: Tensor) -> Tensor:
+def _all_amounts(scheme: TradeScheme, xi: Tensor) -> Tensor:
     """The sum of all that a path could pay on any date, discounted: [path]."""
     problem = scheme.traced()
     paths = problem.simulate(problem.x0[None], xi)
@@ -25,4 +25,4 @@ def _all_amounts(scheme: Scheme, xi: Tensor) -> Tensor:
     amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
     paid = like(scheme.exercisable[:-1, None], xi) * amounts + flows(paths)[..., 0]
     final = problem.terminal(paths.x[-1])[:, 0]
-    return tf.scan(lambda y, at: at[0] + at[1] * y, (paid, paths.carry), final, reverse=True)[0]
+    return tf.scan(lambda y, at: at[0] + at[1] * y, (paid, paths.discounts), final, reverse=True)[0]

@@ -9,25 +9,25 @@ from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.problem import EquationProblem
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde.diagnostics import Diagnostics
 from deepbsde_tf.methods.deep_bsde.estimation import estimate_y0
 from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
 from deepbsde_tf.methods.deep_bsde.ladder import train
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
-from deepbsde_tf.methods.deep_bsde.verdict import Verdict
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.policy_pricing import sampling_warnings
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.problem import Problem
-from deepbsde_tf.simulation.problem import OptionProblem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 
 _GUIDED_RATE = 0.02
 _FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 _RATE, _NARROW = 0.02, 30  # the learning rate, for layers up to this wide; wider ones are noisier
 
 
-class DeepBsdeMethod(Method):
+class DeepBsdeMethod(Method[Problem]):
     scheme: ClassVar[type[DeepBsdeScheme]]
 
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -38,30 +38,33 @@ class DeepBsdeMethod(Method):
                     f"{min(others)}: needs linear pricing; under a nonlinear driver there is "
                     "only delta, from Z"
                 )
-        if isinstance(problem, OptionProblem) and not problem.linear and len(problem.observed):
+        if isinstance(problem, ResolvedTrade) and not problem.linear and len(problem.observed):
             raise InputError(
                 "borrowing_rate: is for options with no barrier, average or coupon; leave it out"
             )
 
-        if not isinstance(problem, EquationProblem) and settings.network == "guided":
+        if not isinstance(problem, ResolvedEquation) and settings.network == "guided":
             raise InputError("network: guided is for equations; for an option, use bracket")
         if (
-            isinstance(problem, EquationProblem)
+            isinstance(problem, ResolvedEquation)
             and settings.stepping == "exact"
             and not problem.has_exact_step
         ):
             raise InputError("stepping: this equation has no exact_step, so its steps are Euler's")
 
     def euler(self, problem: Problem) -> bool:
-        return not (isinstance(problem, EquationProblem) and problem.has_exact_step)
+        return not (isinstance(problem, ResolvedEquation) and problem.has_exact_step)
 
     def default_steps(self, problem: Problem) -> int:
-        if isinstance(problem, OptionProblem):
+        if isinstance(problem, ResolvedTrade):
             return 100
         return 40 if len(problem.x0) > _FEW_STATES else 120
 
     def defaults(self, problem: Problem, settings: Settings, steps: int) -> dict[str, Any]:
-        suits = isinstance(problem, EquationProblem) and problem.value_dim <= MAX_GUIDED_VALUES
+        suits = (
+            isinstance(problem, ResolvedEquation)
+            and problem.sizes(settings.dtype)[1] <= MAX_GUIDED_VALUES
+        )
         if (settings.network or ("guided" if suits else "paper")) == "guided":
             return {
                 "network": "guided",
@@ -86,20 +89,23 @@ class DeepBsdeMethod(Method):
     ) -> tuple[Scheme, Result]:
         scheme = train(self.scheme, problem, run)
         found = estimate_y0(scheme, run)
-        y0, scalar = found["price"], scheme.problem.value_dim == 1
-        verdict = None if problem.linear else Verdict(scheme, found)
-        error = y0.error if verdict is None else verdict.error
+        y0, scalar = found["price"], scheme.outline.value_dim == 1
+        diagnostics = None if problem.linear else Diagnostics(scheme, found)
+        error = y0.error if diagnostics is None else diagnostics.error
         result = Result(
             price=float(y0.mean[0]) if scalar else y0.mean,
             std_error=float(error[0]) if scalar else error,
             variance=float(found.get("fine", y0).variance.sum()),
             paths=y0.count,
-            warnings=[] if verdict is None else verdict.warnings(),
+            warnings=[] if diagnostics is None else diagnostics.warnings(),
         )
-        if problem.never_negative:
+        if scheme.outline.never_negative:
             result.price = max(result.price, 0.0)
         if problem.linear:
-            margin, floor = Z95 * result.std_error, 0.0 if problem.never_negative else -np.inf
+            margin, floor = (
+                Z95 * result.std_error,
+                0.0 if scheme.outline.never_negative else -np.inf,
+            )
             result.interval = (max(result.price - margin, floor), result.price + margin)
         else:
             result.delta = _delta(scheme)

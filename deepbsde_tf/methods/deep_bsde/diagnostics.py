@@ -5,18 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, like, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.evaluation import Estimate
-from deepbsde_tf.methods.deep_bsde import steering
-from deepbsde_tf.methods.deep_bsde.scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde import importance_sampling
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.tensors import like
 
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
 _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning
-_STEERABLE = 30.0  # the largest leverage at which steered training was seen to find the value
+_LARGEST_LEVERAGE = (
+    30.0  # the largest leverage at which steered training was seen to find the value
+)
 _DATES, _PATHS = 8, 256  # of the sample along the solution
 
 
-class Verdict:
+class Diagnostics:
     """On the columns of `estimate_y0`. `error` is [value]."""
 
     def __init__(self, scheme: DeepBsdeScheme, found: dict[str, Estimate]) -> None:
@@ -81,8 +84,14 @@ class Verdict:
                 "of the variance of g. The more nonlinear the driver, the further off the value "
                 "is. Try more iterations or steps, a larger batch_size or the other method."
             ]
-        leverage = steering.leverage(self.problem, *self._sample)
-        if leverage > (_STEERABLE if scheme.steers else steering.STRONG if scheme.guided else 1):
+        leverage = importance_sampling.leverage(self.problem, *self._sample)
+        if leverage > (
+            _LARGEST_LEVERAGE
+            if scheme.tilts
+            else importance_sampling.STRONG
+            if scheme.guided
+            else 1
+        ):
             return [
                 "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
                 f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths "

@@ -1,0 +1,1 @@
+"""Sensitivities of a trained method's price."""

@@ -1,0 +1,167 @@
+"""The stages through which a trade or an equation goes. Each is immutable, and whole when made.
+
+stated     a `Market` and a `TermSheet`, or an `Equation`   what a file holds and a run stores
+resolved   a `Problem`: as of one day, in years             what a method plans for
+on a grid  an `OnGrid`: times, a shape and its numbers      what decides the compiled code
+traced     a `Traced`: the same with tensors                all that compiled code can reach
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.reuse.shapes import Shape, take_apart
+
+
+class Detail(NamedTuple):
+    """More about each period; [time, path] unless noted, and None if the contract has no such."""
+
+    innovation: Tensor  # [time, path, market state]: the sum of the market's unexpected moves
+    watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
+    chase: Tensor = None  # the gain from hedging a runaway price, whose moves `innovation` omits
+    survival: Tensor = None  # 1 unless the contract ended by itself
+    lived: Tensor = None  # years until it did, or the whole period
+    touched: Tensor = None  # 1 if the barrier was touched while it lived
+    due: Tensor = None  # the cash of the period's last date, in the money of that date
+    discount: Tensor = None  # the period's discount factor, whether or not the contract ended
+
+
+class Paths(NamedTuple):
+    """Simulated periods t_i to t_{i+1}. A member that the problem does not have is None."""
+
+    x: Tensor  # [time + 1, path, state]
+    shocks: Tensor  # [time, path, noise]: dW_i / sqrt(h_i), standard normal
+    discounts: Tensor = None  # [time, path]: D_i, the value at t_i of a unit that lasts the period
+    cash: Tensor = None  # [time, path]: c_i, what the period pays, valued at t_i
+    detail: Detail = Detail(None)  # empty unless it was asked for
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Traced(ABC):
+    """Y_i = c_i + D_i Y_{i+1} + f(t_i, X_i, Y, Z_i) h_i - Z_i dW_i, with Y_n = g(X_n).
+
+    `t` and `h` are scalars, `x` is [path, state] and `y` is [path, value].
+    """
+
+    x0: Tensor  # [state]
+    starts: Tensor  # [time]: t_i
+    lengths: Tensor  # [time]: h_i
+    exercisable: Array  # [time + 1]: whether Y may be exchanged for `exercise_values`
+    draws: int  # how many normal vectors drive one path
+    state_dim: int
+    noise_dim: int
+    value_dim: int = 1
+    linear: bool = False  # f = 0, so that E[Y_0] does not depend on Z
+    never_negative: bool = False  # Y is known to be 0 or more
+
+    @property
+    def steps(self) -> int:
+        return len(self.exercisable) - 1
+
+    @abstractmethod
+    def simulate(self, x0: Tensor, xi: Tensor) -> Paths:
+        """Paths from x0 [path or 1, state], driven by xi [draw, path, noise]."""
+
+    @abstractmethod
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """f(t, x, y, z): [path, value]."""
+
+    @abstractmethod
+    def terminal(self, x: Tensor) -> Tensor:
+        """g(x): [path, value]."""
+
+    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
+        """What exercise pays, [time, path], on the first grid times or at `steps`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        """grad u [path, value, state], the least-squares solution of z = sigma^T grad u."""
+
+    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+        """The shares [path, asset] that Z stands for, if there is anything to trade."""
+        return None
+
+
+class Problem(ABC):
+    """A trade or an equation as of one day, before any grid is chosen."""
+
+    @property
+    @abstractmethod
+    def x0(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def maturity(self) -> float: ...
+
+    @property
+    def linear(self) -> bool:
+        """Whether f = 0."""
+        return False
+
+    @property
+    def log_linear(self) -> bool:
+        """Whether Y depends on the state through a sum of its logarithms."""
+        return False
+
+    @abstractmethod
+    def grid(self, steps: int) -> Array:
+        """The times t_0 = 0 < ... < t_n = T, with n at least `steps`."""
+
+    def exercisable(self, times: Array) -> Array:
+        """Whether Y may be exchanged for an exercise value at each of `times`."""
+        return times == self.maturity
+
+    def default_model_steps(self) -> int:
+        """How many substeps keep the discretisation bias small; 0 if the problem takes none."""
+        return 0
+
+    def with_substeps(self, times: Array, model_steps: int) -> Array:
+        """`times`, cut into steps of at most T / `model_steps`."""
+        return times
+
+    def draws_on(self, times: Array, model_steps: int) -> int:
+        return len(self.with_substeps(times, model_steps)) - 1
+
+    @abstractmethod
+    def stepped(self, euler: bool) -> Self:
+        """The problem under the paper's Euler steps, or under the best that it has."""
+
+    @abstractmethod
+    def template(self, times: Array, fine: Array, dtype: str) -> Traced:
+        """The traced problem on `times` and the substeps `fine`, with arrays for its tensors."""
+
+    def on_grid(self, times: Array, model_steps: int = 0, dtype: str = "float32") -> "OnGrid[Self]":
+        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype)
+
+    def caveats(self) -> list[str]:
+        """Sentences about input that was accepted but may not be what was meant."""
+        return []
+
+
+P = TypeVar("P", bound=Problem)
+T = TypeVar("T", bound=Traced)
+
+
+@dataclass(frozen=True, eq=False)
+class OnGrid(Generic[P]):
+    """A problem with its times, taken apart into a shape and one vector of numbers."""
+
+    problem: P
+    times: Array  # one subnetwork serves each period between them
+    fine: Array  # the same with their substeps
+    shape: Shape[Traced]
+    numbers: Array
+
+    @classmethod
+    def of(cls, problem: P, times: Array, fine: Array, dtype: str) -> "OnGrid[P]":
+        shape, numbers = take_apart(problem.template(times, fine, dtype))
+        return cls(problem, times, fine, shape, numbers.astype(dtype))
+
+    def with_halved_substeps(self) -> "OnGrid[P]":
+        middles = 0.5 * (self.fine[1:] + self.fine[:-1])
+        fine = np.insert(self.fine, np.arange(1, len(self.fine)), middles)
+        return OnGrid.of(self.problem, self.times, fine, self.numbers.dtype.name)
