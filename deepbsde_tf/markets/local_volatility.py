@@ -3,8 +3,9 @@
 import dataclasses
 import difflib
 from collections import Counter
+from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -13,9 +14,12 @@ from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES, MAX_SMILES
-from deepbsde_tf.markets import curves, smile
+from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
+from deepbsde_tf.markets.smile.calibration import Fit, calibrate
+from deepbsde_tf.markets.smile.quotes import Drift, Quotes, arbitrages
+from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
 from deepbsde_tf.parameters import (
     USUAL_VOLATILITY,
     Listed,
@@ -29,11 +33,10 @@ from deepbsde_tf.parameters import (
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.tensors import like
 
-_SHIFTS = {"vega": 2e-3, "rho": 1e-3}  # of the quotes and of the rate, for refits
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
-_LARGEST_SKEW = 0.1  # of the coefficient of xi^2 in a step; its mean exists below 1/2
-_POOR_FIT = 0.0015  # an error in a volatility that draws a warning
+_POOR_FIT, _NOISES = 0.0015, 3  # an error in a volatility, and in its noise, that draws a warning
 _NAMED_QUOTES = 5
+Found = TypeVar("Found")
 _COLUMNS = ("maturity", "strike", "volatility", "name")
 
 
@@ -51,17 +54,6 @@ class Surface(Parameters):
         if len(lengths) > 1 or not 0 < len(self.strike) <= MAX_QUOTES:
             raise InputError(f"its columns must have one length, of 1 to {MAX_QUOTES} quotes")
         return self
-
-
-class Tables(NamedTuple):
-    """The local volatilities as compiled code reads them: arrays or tensors."""
-
-    starts: Any  # [slice]: times
-    lowest: Any  # [slice, asset]: the ln price at which the first cell begins
-    widths: Any  # [slice, asset]: of a cell
-    cubics: Any  # [slice, asset, cell, 4]
-    vega: Any  # the change in `cubics` with all of an asset's quotes
-    rho: Any  # and with the rate, while the quotes stay
 
 
 class LocalVolatility(Equities):
@@ -123,11 +115,11 @@ class LocalVolatility(Equities):
         keys = np.array([name_key(name) for name in self.surface.name])
         return [np.flatnonzero(keys == name_key(name)) for name in self.names or ()]
 
-    def _quotes(self, asset: int) -> smile.Quotes:
+    def _quotes(self, asset: int) -> Quotes:
         columns = (self.surface.maturity, self.surface.strike, self.surface.volatility)
-        return smile.Quotes(*(np.array(column)[self.rows[asset]] for column in columns))
+        return Quotes(*(np.array(column)[self.rows[asset]] for column in columns))
 
-    def _drift(self, asset: int, rate_shift: float = 0.0) -> smile.Drift:
+    def _drift(self, asset: int) -> Drift:
         rate, dividend = (curves.forward_rates(v) for v in (self.rate, self.dividend[asset]))
         drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
         paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
@@ -135,9 +127,9 @@ class LocalVolatility(Equities):
         def growth(times: Array) -> Array:
             carry = curves.accumulated(rate, times) - curves.accumulated(dividend, times)
             fractions = (paid_times <= times[:, None] + 1e-9) @ kept
-            return np.asarray(carry[:, 0] + rate_shift * times + fractions)
+            return np.asarray(carry[:, 0] + fractions)
 
-        return smile.Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
+        return Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
 
     def _twins(self) -> list[int]:
         """For each asset, the first with the same data, whose fit serves both."""
@@ -153,11 +145,14 @@ class LocalVolatility(Equities):
         )
         return [first.setdefault(key, asset) for asset, key in enumerate(keys)]
 
-    @cached_property
-    def fits(self) -> list[tuple[list[smile.Slice], Array]]:
+    def for_each_asset(self, function: Callable[[Quotes, Drift], Found]) -> list[Found]:
         twins = self._twins()
-        found = {asset: smile.fit(self._quotes(asset), self._drift(asset)) for asset in set(twins)}
+        found = {asset: function(self._quotes(asset), self._drift(asset)) for asset in set(twins)}
         return [found[asset] for asset in twins]
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        return self.for_each_asset(calibrate)
 
     def fit(self) -> list[dict[str, Any]]:
         """Each quote, with the implied volatility that the model gives it under `fitted`."""
@@ -167,72 +162,51 @@ class LocalVolatility(Equities):
                 **{column: getattr(self.surface, column)[row] for column in _COLUMNS[:3]},
                 "fitted": float(fitted),
             }
-            for asset, (_, volatilities) in enumerate(self.fits)
-            for row, fitted in zip(self.rows[asset], volatilities, strict=True)
+            for asset, fit in enumerate(self.fits)
+            for row, fitted in zip(self.rows[asset], fit.volatilities, strict=True)
         ]
 
-    def _asset_tables(self, asset: int, starts: Array) -> list[Array]:
-        quotes, slices = self._quotes(asset), self.fits[asset][0]
-        ends = [piece.maturity for piece in slices]
-        chosen = np.minimum(np.searchsorted(ends, starts, side="right"), len(ends) - 1)
+    @cached_property
+    def _starts(self) -> Array:
+        """The times at which any asset's local volatility changes, from 0."""
+        return np.append(0.0, np.unique([s.maturity for fit in self.fits for s in fit.slices])[:-1])
 
-        def tables(pieces: list[smile.Slice]) -> list[Array]:
-            return [
-                np.array(part)[chosen] for part in zip(*(p.table() for p in pieces), strict=True)
-            ]
-
-        higher = dataclasses.replace(quotes, volatilities=quotes.volatilities + _SHIFTS["vega"])
-        refits = {
-            "vega": smile.fit(higher, self._drift(asset), slices)[0],
-            "rho": smile.fit(quotes, self._drift(asset, _SHIFTS["rho"]), slices)[0],
-        }
-        base = tables(slices)
-        return base + [(tables(refits[name])[2] - base[2]) / size for name, size in _SHIFTS.items()]
+    def _by_slice(self, part: Callable[[Fit], Array]) -> Array:
+        """[slice, asset, ...] from each fit's own [slice, ...]."""
+        columns = []
+        for fit in self.fits:
+            changes = [piece.maturity for piece in fit.slices[:-1]]
+            columns.append(part(fit)[np.searchsorted(changes, self._starts, side="right")])
+        return np.stack(columns, axis=1)
 
     @cached_property
-    def tables(self) -> Tables:
-        starts, twins = np.append(0.0, self._maturities()[:-1]), self._twins()
-        found = {asset: self._asset_tables(asset, starts) for asset in set(twins)}
-        parts = zip(*(found[asset] for asset in twins), strict=True)
-        return Tables(starts, *(np.stack(part, axis=1) for part in parts))
+    def table(self) -> SplineTable:
+        """What paths read."""
+        cells = self._by_slice(
+            lambda fit: np.array([dataclasses.astuple(s)[1:] for s in fit.slices])
+        )
+        return SplineTable(self._starts, cells, self._by_slice(lambda fit: cubics_of(fit.values)))
 
-    def _maturities(self) -> Array:
-        return np.unique(np.array(self.surface.maturity)[np.concatenate(self.rows)])
+    @cached_property
+    def refits(self) -> dict[str, Tensor] | None:
+        """The change in the table's cubics with all of an asset's quotes, and with the rate."""
+        return {
+            "vega": self._by_slice(lambda fit: cubics_of(fit.vega)),
+            "rho": self._by_slice(lambda fit: cubics_of(fit.rho)),
+        }
 
     def numbers(self) -> Numbers:
-        return super().numbers() | {"tables": self.tables}
+        return super().numbers() | {"table": self.table, "refits": self.refits}
 
     def event_times(self) -> Array:
-        return np.append(super().event_times(), self._maturities()[:-1])
+        return np.append(super().event_times(), self.table.starts[1:])
 
     def default_steps(self, maturity: float) -> int:
         return int(np.clip(np.ceil(_STEPS_A_YEAR * maturity), _FEWEST_STEPS, _MOST_STEPS))
 
-    def _sigma(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """sigma(t, x) and its derivative in ln x: each [row, asset]."""
-        tables, assets = self.tables, self.assets
-        piece = curves.piece_at(tables.starts, t, x)
-        lowest, widths = (
-            tf.gather(like(each, x), piece) for each in (tables.lowest, tables.widths)
-        )
-        place = tf.clip_by_value((self.features(t, x) - lowest) / widths, 0.0, smile.CELLS - 1e-3)
-        cell = tf.floor(place)
-        index = (piece[:, None] * assets + tf.range(assets)) * smile.CELLS + tf.cast(cell, tf.int32)
-        a, b, c, d = tf.unstack(
-            tf.gather(tf.reshape(like(tables.cubics, x), [-1, 4]), index), axis=2
-        )
-        u = place - cell
-        return a + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) / widths
-
     def _log_noise(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        """a e + b e^2 - ln E[exp(a e + b e^2)], with a = sigma sqrt(h) and b = sigma sigma' h / 2.
-
-        That is Milstein's step, which keeps the skew within it, made an exact martingale.
-        """
-        (sigma, slope), e = self._sigma(t, x), self.correlate(xi)
-        a = sigma * tf.sqrt(h)
-        b = tf.clip_by_value(0.5 * sigma * slope * h, -_LARGEST_SKEW, _LARGEST_SKEW)
-        return (a + b * e) * e - 0.5 * a * a / (1 - 2 * b) + 0.5 * tf.math.log1p(-2 * b)
+        y, growth = self.features(t, x), self.growth(t, h, x)
+        return self.table.log_noise(t, h, y, growth, self.correlate(xi))
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         moved = x * tf.exp(self.growth(t, h, x) + self._log_noise(t, h, x, xi))
@@ -242,7 +216,7 @@ class LocalVolatility(Equities):
         return x * (tf.exp(self._log_noise(t, h, x, xi)) - 1)
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._sigma(t, x)[0] * x
+        return self.table.volatility(t, self.features(t, x)) * x
 
     def traits(self) -> Array | None:
         return self.unlike(
@@ -252,12 +226,13 @@ class LocalVolatility(Equities):
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega and rho refit the surface, to first order; delta leaves it where it is."""
         market, x0 = super().bumped(x0, bumps)
-        cubics = like(self.tables.cubics, x0)
+        cubics = like(self.table.cubics, x0)
+        assert self.refits is not None, "a saved run's table is not bumped"
         if "vega" in bumps:
-            cubics += like(self.tables.vega, x0) * bumps["vega"][:, None, None]
+            cubics += like(self.refits["vega"], x0) * bumps["vega"][:, None, None]
         if "rho" in bumps:
-            cubics += like(self.tables.rho, x0) * bumps["rho"]
-        return market.with_numbers({"tables": self.tables._replace(cubics=cubics)}), x0
+            cubics += like(self.refits["rho"], x0) * bumps["rho"]
+        return market.with_numbers({"table": self.table._replace(cubics=cubics)}), x0
 
     def shifted(self, spot: float, volatility: float) -> Market:
         """The quotes stay with their strikes, and the surface is fitted again."""
@@ -272,7 +247,7 @@ class LocalVolatility(Equities):
         crossed = [
             f"{_quote_name(fit[first[asset] + index])} ({kind})"
             for asset in sorted(set(self._twins()))
-            for kind, index in smile.arbitrages(self._quotes(asset), self._drift(asset))
+            for kind, index in arbitrages(self._quotes(asset), self._drift(asset))
         ]
         if crossed:
             more = f", and {len(crossed) - _NAMED_QUOTES} more" * (len(crossed) > _NAMED_QUOTES)
@@ -281,10 +256,14 @@ class LocalVolatility(Equities):
                 f"{'; '.join(crossed[:_NAMED_QUOTES])}{more}."
             )
         errors = np.abs([quote["fitted"] - quote["volatility"] for quote in fit])
-        if errors.max() > _POOR_FIT:
+        noises = np.abs(np.concatenate([each.errors for each in self.fits]))
+        poor = (errors > _POOR_FIT) & (noises > _NOISES)
+        if poor.any():
+            worst = np.where(poor, errors, 0).argmax()
             found.append(
-                f"The fitted surface lies up to {100 * errors.max():.2f} points of volatility "
-                f"from the quotes, at {_quote_name(fit[errors.argmax()])}; `check` lists all."
+                f"The fit misses {poor.sum()} of {len(fit)} quotes by more than their noise, and "
+                f"by up to {100 * errors[worst]:.2f} points of volatility, at "
+                f"{_quote_name(fit[worst])}; `check` lists all."
             )
         return found + self._stray_names() + super().caveats()
 

@@ -34,8 +34,8 @@ def scenarios(
     pairs = [(float(s), float(v)) for s, v in itertools.product(shifts.spot, shifts.volatility)]
     if len(pairs) > MAX_SCENARIOS:
         raise InputError(f"spot: {len(pairs)} scenarios are above the limit of {MAX_SCENARIOS}")
-    markets = {(0.0, 0.0): market}
-    for pair in set(pairs) - markets.keys():  # a bad shift is refused before any work
+    markets = {}
+    for pair in dict.fromkeys([(0.0, 0.0), *pairs]):  # a bad shift is refused before any work
         with within(f"spot {pair[0]:+g}, volatility {pair[1]:+g}: "):
             markets[pair] = market.shifted(*pair)
     # One seed and one number of paths give every cell the same paths.

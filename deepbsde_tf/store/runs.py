@@ -25,10 +25,10 @@ from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.store import probes
+from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 3
+FORMAT = 4
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings", "time_limit")]
 
@@ -115,7 +115,8 @@ def _identity(stored: dict[str, Any]) -> Any:
 
 def _write(record: Record, folder: Path) -> None:
     """`run.json` is replaced last, and weights are named by content: a kill leaves a whole run."""
-    plan, digest = record.plan, _digest_of_weights(record.weights)
+    plan, arrays = record.plan, record.weights | fitted.arrays_of(record.problem)
+    digest = _digest_of_weights(arrays)
     today = getattr(getattr(record.problem, "option", None), "valuation_date", None)
     stored = request(record.problem, plan.settings) | {
         "plan": {name: getattr(plan, name) for name in _PLANNED},
@@ -127,7 +128,7 @@ def _write(record: Record, folder: Path) -> None:
         "weights": digest,
     }
     weights = _weights_path(folder, digest)
-    write_arrays(weights, record.weights)
+    write_arrays(weights, arrays)
     _write_stored(folder / _FINISHED, stored)
     for pattern in (_UNFINISHED, "checkpoint-*.npz", "weights-*.npz", f"{SCRATCH_PREFIX}*"):
         _remove(folder, pattern, keep=weights)
@@ -220,7 +221,8 @@ def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:
     weights = read_arrays(path)
     if _digest_of_weights(weights) != stored["weights"]:
         raise InputError(f"{path}: is damaged")
-    stored, weights = migrate(stored, weights)
+    stored, weights = migrate(stored, weights, problem)
+    problem, weights = fitted.restored(problem, weights)
     settings = Settings(**stored["settings"])
     if stored["probes"]:
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype))

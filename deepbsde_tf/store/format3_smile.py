@@ -1,17 +1,22 @@
-"""One asset's local volatility, fitted to implied volatilities through Dupire's forward equation.
+"""The local volatility of runs up to format 3, which stored their quotes and not their fit.
 
-The unknowns are local volatilities at a few strikes, constant in time from one maturity to the
-next. Any positive values give prices free of arbitrage, so the fit cannot leave that set, however
-few, rounded or crossed the quotes are. Prices here are undiscounted calls.
+Their networks read this volatility, so it is fitted again exactly as it then was, one maturity
+after another. Never change it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy  # loads each of its parts on first use
+import scipy
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.markets.curves import piece_at
+from deepbsde_tf.markets.local_volatility import LocalVolatility
+from deepbsde_tf.markets.smile.quotes import Drift, Quotes, black_call, black_vega
+from deepbsde_tf.markets.smile.splines import quadratic_noise
+from deepbsde_tf.tensors import like
 
 CELLS = 32  # of the table of each slice
 _KNOTS = 11  # the most unknowns for one maturity
@@ -22,30 +27,46 @@ _LOG_RANGE = np.log([0.005, 10.0])
 _ITERATIONS = 25
 
 
-@dataclass(frozen=True)
-class Quotes:
-    maturities: Array
-    strikes: Array
-    volatilities: Array
+class CubicTable(NamedTuple):
+    """In place of a `SplineTable`: cubics of sigma itself on even cells, and Milstein's steps."""
+
+    starts: Tensor  # [slice]: times
+    cells: Tensor  # [slice, asset, 2]: the ln price at which the first begins, and their width
+    cubics: Tensor  # [slice, asset, cell, 4]
+
+    def _sigma(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        piece, assets = piece_at(self.starts, t, y), self.cubics.shape[1]
+        lowest, width = tf.unstack(tf.gather(like(self.cells, y), piece), axis=2)
+        place = tf.clip_by_value((y - lowest) / width, 0.0, CELLS - 1e-3)
+        cell = tf.floor(place)
+        index = (piece[:, None] * assets + tf.range(assets)) * CELLS + tf.cast(cell, tf.int32)
+        cubics = tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index)
+        (a, b, c, d), p = tf.unstack(cubics, axis=2), place - cell
+        return a + p * (b + p * (c + p * d)), (b + p * (2 * c + 3 * p * d)) / width
+
+    def volatility(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._sigma(t, y)[0]
+
+    def log_noise(self, t: Tensor, h: Tensor, y: Tensor, growth: Tensor, e: Tensor) -> Tensor:
+        sigma, slope = self._sigma(t, y)
+        return quadratic_noise(sigma * tf.sqrt(h), 0.5 * sigma * slope * h, e)
+
+
+def table_of(market: LocalVolatility) -> CubicTable:
+    fits = market.for_each_asset(_fit)
+    starts = np.append(0.0, np.unique([piece.maturity for fit in fits for piece in fit])[:-1])
+    cells, cubics = [], []
+    for slices in fits:
+        ends = [piece.maturity for piece in slices]
+        chosen = np.minimum(np.searchsorted(ends, starts, side="right"), len(ends) - 1)
+        tables = [slices[index].table() for index in chosen]
+        cells.append([table[:2] for table in tables])
+        cubics.append([table[2] for table in tables])
+    return CubicTable(starts, np.stack(cells, axis=1), np.stack(cubics, axis=1))
 
 
 @dataclass(frozen=True)
-class Drift:
-    """What moves the price besides its noise."""
-
-    spot: float
-    growth: Callable[[Array], Array]  # ln(forward / spot), were there no cash dividends
-    cash_times: Array
-    cash: Array
-
-    def forward(self, times: Array) -> Array:
-        paid = self.cash * np.exp(-self.growth(self.cash_times))
-        left = self.spot - (self.cash_times <= times[:, None] + 1e-9) @ paid
-        return np.asarray(np.maximum(left, 1e-6 * self.spot) * np.exp(self.growth(times)))
-
-
-@dataclass(frozen=True)
-class Slice:
+class _Slice:
     """ln sigma at `knots` of ln strike, until `maturity`."""
 
     maturity: float
@@ -75,28 +96,6 @@ class Slice:
         return y[0], y[1] - y[0], cubic.c[::-1].T
 
 
-def black_call(forward: Array, strike: Array, deviation: Array) -> Array:
-    above = np.log(forward / strike) / deviation + 0.5 * deviation
-    return np.asarray(
-        forward * scipy.special.ndtr(above) - strike * scipy.special.ndtr(above - deviation)
-    )
-
-
-def black_vega(forward: Array, strike: Array, deviation: Array) -> Array:
-    """Per unit of `deviation`."""
-    above = np.log(forward / strike) / deviation + 0.5 * deviation
-    return np.asarray(forward * np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi))
-
-
-def implied_deviation(price: Array, forward: Array, strike: Array) -> Array:
-    low, high = np.full_like(price, 1e-6), np.full_like(price, 20.0)
-    for _ in range(50):
-        middle = 0.5 * (low + high)
-        expensive = black_call(forward, strike, middle) > price
-        low, high = np.where(expensive, low, middle), np.where(expensive, middle, high)
-    return low
-
-
 class _Dupire:
     """c_T = sigma^2 k^2 c_kk / 2, for calls c on strikes k, both over spot exp(growth)."""
 
@@ -116,7 +115,7 @@ class _Dupire:
         paid = self.drift.cash_times
         return np.union1d(np.append(times[:-1], end), paid[(paid > start) & (paid < end)])
 
-    def evolver(self, start: float, piece: Slice) -> Callable[[Array, Array], Array]:
+    def evolver(self, start: float, piece: _Slice) -> Callable[[Array, Array], Array]:
         """(calls at `start` [node], logs [case, knot]) -> calls at the maturity [case, node]."""
         times = self._times(start, piece.maturity)
         growth = self.drift.growth(times)
@@ -152,33 +151,29 @@ class _Dupire:
         return np.asarray(solved.reshape(c.shape))
 
 
-def fit(quotes: Quotes, drift: Drift, near: list[Slice] | None = None) -> tuple[list[Slice], Array]:
-    """The slices, and the implied volatility that they give to each quote.
-
-    `near` is a fit to almost the same data, to start from.
-    """
-    equation, slices, fitted = _Dupire(quotes, drift), list[Slice](), np.empty(len(quotes.strikes))
+def _fit(quotes: Quotes, drift: Drift) -> list[_Slice]:
+    equation, slices = _Dupire(quotes, drift), list[_Slice]()
     calls = np.maximum(1 - equation.k, 0)
-    for place, maturity in enumerate(np.unique(quotes.maturities)):
+    for maturity in np.unique(quotes.maturities):
         chosen = quotes.maturities == maturity
         strikes, quoted = quotes.strikes[chosen], quotes.volatilities[chosen]
         start = slices[-1].maturity if slices else 0.0
-        guess = near[place] if near else _first_guess(maturity, strikes, quoted)
-        piece, calls, fitted[chosen] = _fit_slice(equation, calls, start, guess, strikes, quoted)
+        guess = _first_guess(maturity, strikes, quoted)
+        piece, calls = _fit_slice(equation, calls, start, guess, strikes, quoted)
         slices.append(piece)
-    return slices, fitted
+    return slices
 
 
-def _first_guess(maturity: float, strikes: Array, quoted: Array) -> Slice:
+def _first_guess(maturity: float, strikes: Array, quoted: Array) -> _Slice:
     order = np.argsort(strikes)
     knots = np.quantile(np.log(strikes), np.linspace(0, 1, min(len(strikes), _KNOTS)))
-    return Slice(maturity, knots, np.interp(knots, np.log(strikes[order]), np.log(quoted[order])))
+    return _Slice(maturity, knots, np.interp(knots, np.log(strikes[order]), np.log(quoted[order])))
 
 
 def _fit_slice(
-    equation: _Dupire, calls: Array, start: float, guess: Slice, strikes: Array, quoted: Array
-) -> tuple[Slice, Array, Array]:
-    """From the calls at `start`: the slice, the calls at its maturity, and their volatilities."""
+    equation: _Dupire, calls: Array, start: float, guess: _Slice, strikes: Array, quoted: Array
+) -> tuple[_Slice, Array]:
+    """From the calls at `start`: the slice, and the calls at its maturity."""
     drift, time, root = equation.drift, np.array([guess.maturity]), guess.maturity**0.5
     evolve = equation.evolver(start, guess)
     unit, forward = drift.spot * np.exp(drift.growth(time)), drift.forward(time)
@@ -196,9 +191,7 @@ def _fit_slice(
         return np.hstack([(prices(evolve(calls, logs)) - wanted) / vegas, logs @ bends.T])
 
     logs = _least_squares(residuals, guess.logs)
-    later = evolve(calls, logs[None])
-    fitted = implied_deviation(prices(later)[0], forward, strikes) / root
-    return Slice(guess.maturity, guess.knots, logs), later[0], fitted
+    return _Slice(guess.maturity, guess.knots, logs), evolve(calls, logs[None])[0]
 
 
 def _least_squares(residuals: Callable[[Array], Array], start: Array) -> Array:
@@ -221,28 +214,3 @@ def _least_squares(residuals: Callable[[Array], Array], start: Array) -> Array:
         max_nfev=_ITERATIONS,
     )
     return np.asarray(best.x)
-
-
-def arbitrages(quotes: Quotes, drift: Drift) -> list[tuple[str, int]]:
-    """The quotes that allow one by more than their rounding: (its kind, the quote's index)."""
-    times, strikes = quotes.maturities, quotes.strikes
-    forwards, deviations = drift.forward(times), quotes.volatilities * np.sqrt(times)
-    prices = black_call(forwards, strikes, deviations)
-    slack = 1e-4 * np.sqrt(times) * black_vega(forwards, strikes, deviations) + 1e-10 * forwards
-    found, earlier = [], np.empty(0, int)
-    for maturity in np.unique(times):
-        at = np.flatnonzero(times == maturity)
-        at = at[np.argsort(strikes[at])]
-        k, c = strikes[at], prices[at]
-        rises, falls = np.diff(c), -np.diff(c) - np.diff(k)
-        found += [("a call spread", i) for i in at[1:][np.maximum(rises, falls) > slack[at[1:]]]]
-        chord = c[:-2] + (c[2:] - c[:-2]) * (k[1:-1] - k[:-2]) / (k[2:] - k[:-2])
-        found += [("a butterfly", i) for i in at[1:-1][c[1:-1] > chord + slack[at[1:-1]]]]
-        if len(earlier):
-            before, now = (np.log(strikes[i] / forwards[i]) for i in (earlier, at))
-            floor = np.interp(now, before, deviations[earlier])
-            inside = (now >= before[0]) & (now <= before[-1]) | (len(earlier) == 1)
-            crossed = inside & (deviations[at] < floor - 1e-3 * np.sqrt(maturity))
-            found += [("a calendar spread", i) for i in at[crossed]]
-        earlier = at
-    return found

@@ -1,0 +1,1 @@
+"""From one asset's implied volatilities to the local volatility that paths read."""

@@ -1,0 +1,153 @@
+"""One asset's local volatility, fitted to all its quotes at once.
+
+Any values of ln sigma give prices free of arbitrage, so the fit cannot leave that set, however few,
+rounded or crossed the quotes are. It minimises Cauchy's loss of the errors, in units of each
+quote's noise, plus the surface's roughness in strike and in time, by Gauss-Newton steps.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.markets.smile.dupire import Dupire
+from deepbsde_tf.markets.smile.quotes import (
+    Drift,
+    Quotes,
+    black_call,
+    black_vega,
+    implied_deviation,
+)
+from deepbsde_tf.markets.smile.splines import KNOTS, Slice
+
+_MOST_SLICES = 24
+_NOISE, _TICK = 5e-4, 1e-5  # of a quote: in its volatility, and as a share of the forward
+_OUTLIER = 3.0  # noises, at which a quote has half its weight
+# The roughness that costs as much as an error of one noise, in one unit of u and of ln t:
+_USUAL_BEND, _USUAL_RESHAPING, _USUAL_SHIFT = 0.5, 0.06, 1.0
+_ANCHOR = 1e-2  # a slight pull toward the first guess decides what nothing else does
+_LOG_RANGE = np.log([0.005, 10.0])
+_ITERATIONS, _HALVINGS = 40, 6
+_LONGEST_STEP, _SETTLED = 0.5, 2e-4  # in ln sigma; and the share of the loss that a step gains
+_RATE_SHIFT = 1e-4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`values` of ln sigma and their derivatives are each [slice, knot]."""
+
+    slices: list[Slice]
+    values: Array
+    vega: Array  # in a shift of all the quotes
+    rho: Array  # in the rate, while the quotes stay
+    volatilities: Array  # [quote]: the implied ones of the model
+    errors: Array  # [quote]: in units of each one's noise
+
+
+def calibrate(quotes: Quotes, drift: Drift) -> Fit:
+    slices, guess = _first_guess(quotes, drift)
+    equation, root = Dupire(quotes, drift, slices), np.sqrt(quotes.maturities)
+    forwards, deviations = drift.forward(quotes.maturities), quotes.volatilities * root
+    wanted = black_call(forwards, quotes.strikes, deviations)
+    vegas = root * black_vega(forwards, quotes.strikes, deviations)
+    noise = np.hypot(_NOISE * vegas, _TICK * forwards)
+    descent = _Descent(equation, wanted, noise, _roughness(slices), guess)
+    descent.run()
+
+    higher = dataclasses.replace(drift, growth=lambda t: drift.growth(t) + _RATE_SHIFT * t)
+    moved = Dupire(quotes, higher, slices).solve(descent.values)[0] - descent.prices
+    quoted = black_call(higher.forward(quotes.maturities), quotes.strikes, deviations) - wanted
+    return Fit(
+        slices=slices,
+        values=descent.values,
+        vega=descent.response(vegas),
+        rho=descent.response((quoted - moved) / _RATE_SHIFT),
+        volatilities=implied_deviation(descent.prices, forwards, quotes.strikes) / root,
+        errors=descent.errors,
+    )
+
+
+def _first_guess(quotes: Quotes, drift: Drift) -> tuple[list[Slice], Array]:
+    """The slices, with each one's implied volatilities for its local ones: [slice, knot]."""
+    ends = np.unique(quotes.maturities)
+    if len(ends) > _MOST_SLICES:
+        wanted = np.linspace(ends[0] ** 0.5, ends[-1] ** 0.5, _MOST_SLICES) ** 2
+        ends = ends[np.unique(np.abs(ends - wanted[:, None]).argmin(axis=1))]
+    owners, slices, guess = np.searchsorted(ends, quotes.maturities), [], []
+    for place, (end, centre) in enumerate(zip(ends, np.log(drift.forward(ends)), strict=True)):
+        own = np.flatnonzero(owners == place)
+        own = own[np.argsort(quotes.strikes[own])]
+        y = np.log(quotes.strikes[own])
+        # A running median keeps one mistyped quote out of the guess.
+        logs = scipy.ndimage.median_filter(np.log(quotes.volatilities[own]), 3, mode="mirror")
+        piece = Slice.covering(end, centre, np.exp(np.interp(centre, y, logs)) * end**0.5, y)
+        slices.append(piece)
+        guess.append(np.interp(piece.knots, piece.u(y), logs))
+    return slices, np.clip(guess, *_LOG_RANGE)
+
+
+def _roughness(slices: list[Slice]) -> Array:
+    """R such that v^T R v is the cost of the bends in u, and of the changes between slices."""
+    count = len(slices) * KNOTS
+    picks, rows = np.eye(count).reshape(len(slices), KNOTS, count), []
+    for piece, pick in zip(slices, picks, strict=True):
+        rows.append(np.diff(pick, 2, axis=0) / (_USUAL_BEND * piece.width**1.5))
+    ends = np.array([0, *(piece.maturity for piece in slices)])
+    for place, gap in enumerate(np.diff(np.log(ends[1:] + ends[:-1]))):
+        earlier, later = slices[place : place + 2]
+        change = later.basis(later.knots) @ picks[place + 1]
+        change -= earlier.basis(later.knots) @ picks[place]
+        shift = change[np.abs(later.knots).argmin()]  # at the money: the term structure
+        rows.append((change - shift) * (later.width / gap) ** 0.5 / _USUAL_RESHAPING)
+        rows.append(shift[None] / (_USUAL_SHIFT * gap**0.5))
+    matrix = np.concatenate(rows)
+    return np.asarray(matrix.T @ matrix)
+
+
+class _Descent:
+    """Reweighted Gauss-Newton steps. The loss forgives less as the errors fall."""
+
+    def __init__(
+        self, equation: Dupire, wanted: Array, noise: Array, roughness: Array, guess: Array
+    ) -> None:
+        self.equation, self.wanted, self.noise = equation, wanted, noise
+        self.roughness, self.guess, self.outlier = roughness, guess, np.inf
+        self._move_to(guess)
+
+    def _move_to(self, values: Array) -> None:
+        self.values = np.clip(values, *_LOG_RANGE)
+        self.prices, jacobian = self.equation.solve(self.values)
+        self.errors = (self.prices - self.wanted) / self.noise
+        self.jacobian = jacobian / self.noise[:, None]
+
+    def _loss(self) -> float:
+        values, away = self.values.ravel(), (self.values - self.guess).ravel()
+        misfit = self.outlier**2 * np.log1p((self.errors / self.outlier) ** 2).sum()
+        return float(misfit + values @ self.roughness @ values + _ANCHOR * away @ away)
+
+    def _solved(self, errors: Array, pull: Array | float) -> Array:
+        """The change [slice, knot] that best undoes `errors` [quote] and the penalties' `pull`."""
+        weighted = self.jacobian.T / (1 + (self.errors / self.outlier) ** 2)
+        curvature = weighted @ self.jacobian + self.roughness + _ANCHOR * np.eye(self.values.size)
+        return -np.linalg.solve(curvature, weighted @ errors + pull).reshape(self.values.shape)
+
+    def response(self, changes: Array) -> Array:
+        """The change in the values as the wanted prices change."""
+        return self._solved(-changes / self.noise, 0.0)
+
+    def run(self) -> None:
+        self.outlier = max(_OUTLIER * float(np.quantile(np.abs(self.errors), 0.75)), _OUTLIER)
+        for _ in range(_ITERATIONS):
+            before, start = self._loss(), self.values
+            pull = self.roughness @ start.ravel() + _ANCHOR * (start - self.guess).ravel()
+            step = self._solved(self.errors, pull)
+            step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+            for halving in range(_HALVINGS):
+                self._move_to(start + step / 2**halving)
+                if self._loss() <= before:
+                    break
+            if self.outlier == _OUTLIER and before - self._loss() <= _SETTLED * (before + 1):
+                return
+            self.outlier = max(self.outlier / 2, _OUTLIER)

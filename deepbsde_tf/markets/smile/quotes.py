@@ -1,0 +1,78 @@
+"""One asset's quotes, Black's formula, and the arbitrages among them. Prices are undiscounted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # loads each of its parts on first use
+
+from deepbsde_tf._backend import Array
+
+
+@dataclass(frozen=True)
+class Quotes:
+    maturities: Array
+    strikes: Array
+    volatilities: Array
+
+
+@dataclass(frozen=True)
+class Drift:
+    """What moves the price besides its noise."""
+
+    spot: float
+    growth: Callable[[Array], Array]  # ln(forward / spot), were there no cash dividends
+    cash_times: Array
+    cash: Array
+
+    def forward(self, times: Array) -> Array:
+        paid = self.cash * np.exp(-self.growth(self.cash_times))
+        left = self.spot - (self.cash_times <= times[:, None] + 1e-9) @ paid
+        return np.asarray(np.maximum(left, 1e-6 * self.spot) * np.exp(self.growth(times)))
+
+
+def black_call(forward: Array, strike: Array, deviation: Array) -> Array:
+    above = np.log(forward / strike) / deviation + 0.5 * deviation
+    return np.asarray(
+        forward * scipy.special.ndtr(above) - strike * scipy.special.ndtr(above - deviation)
+    )
+
+
+def black_vega(forward: Array, strike: Array, deviation: Array) -> Array:
+    """Per unit of `deviation`."""
+    above = np.log(forward / strike) / deviation + 0.5 * deviation
+    return np.asarray(forward * np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi))
+
+
+def implied_deviation(price: Array, forward: Array, strike: Array) -> Array:
+    low, high = np.full_like(price, 1e-6), np.full_like(price, 20.0)
+    for _ in range(50):
+        middle = 0.5 * (low + high)
+        above = black_call(forward, strike, middle) > price
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return low
+
+
+def arbitrages(quotes: Quotes, drift: Drift) -> list[tuple[str, int]]:
+    """The quotes that allow one by more than their rounding: (its kind, the quote's index)."""
+    times, strikes = quotes.maturities, quotes.strikes
+    forwards, deviations = drift.forward(times), quotes.volatilities * np.sqrt(times)
+    prices = black_call(forwards, strikes, deviations)
+    slack = 1e-4 * np.sqrt(times) * black_vega(forwards, strikes, deviations) + 1e-10 * forwards
+    found, earlier = [], np.empty(0, int)
+    for maturity in np.unique(times):
+        at = np.flatnonzero(times == maturity)
+        at = at[np.argsort(strikes[at])]
+        k, c = strikes[at], prices[at]
+        rises, falls = np.diff(c), -np.diff(c) - np.diff(k)
+        found += [("a call spread", i) for i in at[1:][np.maximum(rises, falls) > slack[at[1:]]]]
+        chord = c[:-2] + (c[2:] - c[:-2]) * (k[1:-1] - k[:-2]) / (k[2:] - k[:-2])
+        found += [("a butterfly", i) for i in at[1:-1][c[1:-1] > chord + slack[at[1:-1]]]]
+        if len(earlier):
+            before, now = (np.log(strikes[i] / forwards[i]) for i in (earlier, at))
+            floor = np.interp(now, before, deviations[earlier])
+            inside = (now >= before[0]) & (now <= before[-1]) | (len(earlier) == 1)
+            crossed = inside & (deviations[at] < floor - 1e-3 * np.sqrt(maturity))
+            found += [("a calendar spread", i) for i in at[crossed]]
+        earlier = at
+    return found

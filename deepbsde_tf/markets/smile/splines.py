@@ -1,0 +1,108 @@
+"""ln sigma(t, y) for the log price y: constant in t on each slice, and a cubic spline in y.
+
+A spline's cells are even in u = asinh((y - centre) / scale), and so narrow near the money and wide
+in the wings. It is flat beyond them. The fit and the paths read the same polynomials.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.markets.curves import piece_at
+from deepbsde_tf.tensors import like
+
+CELLS = 24
+KNOTS = CELLS - 1  # free values of a slice: the outer three at each end are tied, to end flat
+_TIES = np.eye(KNOTS)[np.clip(np.arange(CELLS + 3) - 2, 0, KNOTS - 1)]
+_B_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_POWERS = np.stack([_B_SPLINE @ _TIES[cell : cell + 4] for cell in range(CELLS)])
+_FARTHEST = 500.0  # scales from the centre, beyond which float32 would lose u
+_LARGEST_SKEW = 0.1  # of the coefficient of e^2 in a step; its mean exists below 1/2
+_LARGEST_CORRECTION = 0.3  # of a step's deviation, where the step is too long for its expansion
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Where the cells of one slice lie. It lasts until `maturity`."""
+
+    maturity: float
+    centre: float
+    scale: float
+    lowest: float  # the u at which the first cell begins
+    width: float  # of a cell, in u
+
+    @classmethod
+    def covering(cls, maturity: float, centre: float, scale: float, y: Array) -> "Slice":
+        """With cells from somewhat below the log strikes y, and the money, to somewhat above."""
+        u = np.arcsinh(np.append((y - centre) / scale, [-1, 1]))
+        reach = np.arcsinh(_FARTHEST)
+        low, high = np.clip([u.min() - 1, u.max() + 1], -reach, reach)
+        return cls(maturity, centre, scale, low, (high - low) / CELLS)
+
+    @property
+    def knots(self) -> Array:
+        """The u about which each free value acts: [knot]."""
+        return self.lowest + self.width * np.arange(1, KNOTS + 1)
+
+    def u(self, y: Array) -> Array:
+        return np.asarray(np.arcsinh((y - self.centre) / self.scale))
+
+    def basis(self, u: Array) -> Array:
+        """[u, knot]: ln sigma is this times the slice's values."""
+        place = np.clip((u - self.lowest) / self.width, 0, CELLS - 1e-9)
+        powers = np.vander(place % 1, 4, increasing=True)
+        return np.asarray(np.einsum("up,upk->uk", powers, _POWERS[place.astype(int)]))
+
+
+def cubics_of(values: Array) -> Array:
+    """[..., knot] -> [..., cell, 4]: each cell's polynomial, lowest power first."""
+    return np.tensordot(values, _POWERS, axes=(-1, -1))
+
+
+class SplineTable(NamedTuple):
+    """All assets' splines as compiled code reads them: arrays or tensors."""
+
+    starts: Tensor  # [slice]: times
+    cells: Tensor  # [slice, asset, 4]: a `Slice`'s centre, scale, lowest and width
+    cubics: Tensor  # [slice, asset, cell, 4]
+
+    def _log_volatility(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """f = ln sigma, f_y and f_yy: each [row, asset]."""
+        piece, assets = piece_at(self.starts, t, y), self.cubics.shape[1]
+        centre, scale, lowest, width = tf.unstack(tf.gather(like(self.cells, y), piece), axis=2)
+        z = tf.clip_by_value((y - centre) / scale, -_FARTHEST, _FARTHEST)
+        root = tf.sqrt(1 + z * z)
+        place = tf.clip_by_value((tf.math.log(z + root) - lowest) / width, 0.0, CELLS - 1e-3)
+        cell = tf.floor(place)
+        index = (piece[:, None] * assets + tf.range(assets)) * CELLS + tf.cast(cell, tf.int32)
+        cubics = tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index)
+        (a, b, c, d), p = tf.unstack(cubics, axis=2), place - cell
+        place_y = 1 / (width * scale * root)
+        slope = (b + p * (2 * c + 3 * p * d)) * place_y
+        bend = ((2 * c + 6 * p * d) * place_y - slope * z * width / root) * place_y
+        return a + p * (b + p * (c + p * d)), slope, bend
+
+    def volatility(self, t: Tensor, y: Tensor) -> Tensor:
+        """sigma [row, asset] at log prices y."""
+        return tf.exp(self._log_volatility(t, y)[0])
+
+    def log_noise(self, t: Tensor, h: Tensor, y: Tensor, growth: Tensor, e: Tensor) -> Tensor:
+        """The Taylor step of weak order two (Kloeden and Platen 1992, 14.2), less the `growth`.
+
+        With v = sigma^2 h, it is `quadratic_noise` of b = v f_y / 2 and
+        a = sqrt(v) (1 + f_y (growth - 3 v / 2) / 2 + v (f_yy + f_y^2) / 4).
+        """
+        log_sigma, slope, bend = self._log_volatility(t, y)
+        deviation = tf.exp(log_sigma) * tf.sqrt(h)
+        v = deviation * deviation
+        correction = 0.5 * slope * (growth - 1.5 * v) + 0.25 * v * (bend + slope * slope)
+        correction = tf.clip_by_value(correction, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        return quadratic_noise(deviation * (1 + correction), 0.5 * v * slope, e)
+
+
+def quadratic_noise(a: Tensor, b: Tensor, e: Tensor) -> Tensor:
+    """a e + b e^2 - ln E[exp(a e + b e^2)], whose exponential has a mean of exactly 1."""
+    b = tf.clip_by_value(b, -_LARGEST_SKEW, _LARGEST_SKEW)
+    return (a + b * e) * e - 0.5 * a * a / (1 - 2 * b) + 0.5 * tf.math.log1p(-2 * b)
