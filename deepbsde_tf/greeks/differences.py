@@ -1,10 +1,11 @@
-"""Greeks across jumps: central differences of the method's estimate, on the same random numbers.
+"""Greeks across jumps: differences of the method's estimate, on the same random numbers.
 
 Paths do not feel a jump's derivative, but a bumped path that crosses it does. The policy stays
 fixed, which costs nothing to first order, and the martingale removes most of the noise.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,20 +22,39 @@ from deepbsde_tf.greeks.pathwise import (
     usual_chunks,
 )
 from deepbsde_tf.methods.policy import TradeScheme
-from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.tensors import like
 
-# A larger bump has less noise and more bias. These leave a bias below 0.5% on a digital option.
-_SPOT_BUMP = 0.15  # of a standard deviation by the first date of decision or payment
-_VOLATILITY_BUMP = 0.07  # of the volatility
-_RATE_BUMP, _LARGEST_RATE_BUMP = 0.1, 0.02  # moves the forward by this much of a deviation
-_TIME_BUMP = 0.15  # of the time until something first happens
-_CORRELATION_BUMP = 0.05
+# A larger bump has less noise and more bias.
+_SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
+_VOLATILITY_BUMP = 0.12  # of the volatility
+_RATE_BUMP, _LARGEST_RATE_BUMP = 0.2, 0.04  # moves the forward by this much of a deviation
+_TIME_BUMP = 0.18  # of the time until something first happens
+_CORRELATION_BUMP = 0.08
+_NEAR = 1.5  # deviations: a barrier is out of reach until it comes this near
 _ERROR = 0.002  # the relative standard error aimed at, by vector norm
 _FEWEST_PATHS = 2048  # for each bumped parameter
+# A Greek that is noisier than this after the usual sample may take so many times that sample.
+_NOISY, _STRETCH = 0.007, {"delta": 3, "theta": 24}
+
+
+class Stencil(NamedTuple):
+    """f'(0) is about `weights` . f(bump `offsets`) / bump; by `rough`, to a lower order."""
+
+    offsets: tuple[float, ...]
+    weights: tuple[float, ...]
+    rough: tuple[float, ...]
+    doubt: float  # the share of the two results' difference that counts as error
+
+
+_CENTRAL = Stencil((-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12), (0, -0.5, 0.5, 0), 0.1)
+# Time cannot go back from today.
+_FORWARD = Stencil((0, 1, 2, 3), (-11 / 6, 3, -1.5, 1 / 3), (-1.5, 2, -0.5, 0), 0.5)
 
 
 class Differences:
-    """`evaluate(run, stream, chunks, bumps)` averages Y_0(+bumps) - Y_0(-bumps)."""
+    """`evaluate(run, stream, chunks, bumps, weights)` averages weights [row, point] times Y_0 at
+    `bumps` [point, parameter].
+    """
 
     def __init__(
         self, scheme: TradeScheme, cluster: Cluster, shapes: dict[str, tuple[int, ...]]
@@ -51,28 +71,57 @@ class Differences:
         bumped, start = problem.bumped((problem.x0 + shift)[None], bumps)
         return self.scheme.estimates(bumped, start, xi)[:, 0]
 
-    def _sample(self, key: Tensor, flat: Tensor) -> Columns:
+    def _sample(self, key: Tensor, bumps: Tensor, weights: Tensor) -> Columns:
         xi = self.scheme.noise(key, self.scheme.chunk_paths)
-        return {"change": self._estimates(flat, xi) - self._estimates(-flat, xi)}
+        values = tf.stack([self._estimates(flat, xi) for flat in tf.unstack(bumps)], axis=1)
+        return {"change": tf.matmul(values - values[:, :1], weights, transpose_b=True)}
 
-    def flat(self, name: str, place: tuple[int, ...], size: float) -> Array:
-        """The bumps that move one entry of one parameter."""
-        bumps = {key: np.zeros(shape, self.scheme.dtype) for key, shape in self.shapes.items()}
+    def arguments(
+        self, name: str, place: tuple[int, ...], size: float, stencil: Stencil
+    ) -> tuple[Array, Array]:
+        """The bumps that move one entry of one parameter, and both rows of weights."""
+        bumps = {key: np.zeros(shape) for key, shape in self.shapes.items()}
         bumps[name][place] = size
-        return np.concatenate([bump.ravel() for bump in bumps.values()])
+        flat = np.concatenate([bump.ravel() for bump in bumps.values()])
+        weights = np.array([stencil.weights, stencil.rough]) / size
+        dtype = self.scheme.dtype
+        return np.outer(stencil.offsets, flat).astype(dtype), weights.astype(dtype)
 
 
-def _sizes(problem: ResolvedTrade, dtype: str) -> dict[str, Array | float]:
-    spots = np.abs(problem.x0[: problem.assets])
-    volatility = np.maximum(spot_volatility(problem, dtype) / np.where(spots > 0, spots, 1), 0.01)
+def _spot_sizes(scheme: TradeScheme) -> Array:
+    """The value bends over the distance that a price moves before the contract can first jump.
+
+    A barrier that is far away cannot be touched on its first dates.
+    """
+    problem, dtype = scheme.problem, scheme.dtype
     first_date = problem.key_dates[problem.key_dates > 0][0]
+    first_look = np.min(problem.observed[problem.observed > 0], initial=first_date)
+    x0, terms = tf.constant(problem.x0[None], dtype), problem.terms_on(np.zeros(1))
+    date = {name: like(values[0], x0) for name, values in terms.items()}
+    barrier = problem.walk.barrier(date, like(0.0, x0), x0)
+    if barrier is None:  # a user's contract may have one that it does not name
+        return spot_bumps(
+            problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date
+        )
+    distance = float(barrier[0][0])  # in deviations of a year
+    horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
+    if problem.observed_today:  # the value itself jumps at the barrier
+        size = min(size, 0.45 * distance / horizon**0.5)
+    return spot_bumps(problem, dtype, size, horizon)
+
+
+def _sizes(scheme: TradeScheme) -> dict[str, Array | float]:
+    problem = scheme.problem
+    spots = np.abs(problem.x0[: problem.assets])
+    volatility = spot_volatility(problem, scheme.dtype) / np.where(spots > 0, spots, 1)
+    volatility = np.maximum(volatility, 0.01)
     drift = _RATE_BUMP * volatility.min() / problem.maturity**0.5
     return {
-        "delta": spot_bumps(problem, dtype, _SPOT_BUMP, first_date),
+        "delta": _spot_sizes(scheme),
         "vega": _VOLATILITY_BUMP * volatility,
         "rho": min(drift, _LARGEST_RATE_BUMP),
         "theta": _TIME_BUMP * problem.quiet_time,
-        "cega": min(_CORRELATION_BUMP, 0.3 * smallest_eigenvalue(problem)),
+        "cega": min(_CORRELATION_BUMP, 0.2 * smallest_eigenvalue(problem)),
     }
 
 
@@ -86,8 +135,8 @@ def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Differences:
 
 def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
-    no_bumps = sampler.flat("delta", (0,), 0.0)
-    sampler.evaluate.trace(scheme, ("differences", *sampler.shapes), run, no_bumps)
+    arguments = sampler.arguments("delta", (0,), 1e-6, _CENTRAL)
+    sampler.evaluate.trace(scheme, ("differences", *sampler.shapes), run, *arguments)
 
 
 def greeks(
@@ -97,7 +146,7 @@ def greeks(
 
     They are those of the policy's own value, and so need no allowance for the `width`.
     """
-    sampler, sizes = _sampler(scheme, run, names), _sizes(scheme.problem, scheme.dtype)
+    sampler, sizes = _sampler(scheme, run, names), _sizes(scheme)
     return {name: _greek(sampler, run, name, sizes[name]) for name in names}
 
 
@@ -107,22 +156,29 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
     # A matrix is one of pairs: symmetric, with nothing on its diagonal.
     places = [place for place in np.ndindex(shape) if len(place) < 2 or place[0] < place[1]]
 
-    def estimate(chunks: int, first: int) -> tuple[Array, Array]:
-        mean, error = np.zeros(shape), np.zeros(shape)
+    stencil = _FORWARD if name == "theta" else _CENTRAL
+
+    def estimate(chunks: int, first: int) -> tuple[Array, Array, Array]:
+        """The Greek, its sampling error, and the allowance for its bias."""
+        found = np.zeros((3, *shape))
         for place in places:
-            bumps = sampler.flat(name, place, float(sizes[place]))
+            arguments = sampler.arguments(name, place, float(sizes[place]), stencil)
             change = sampler.evaluate(
-                run, Stream.GREEKS, chunks, bumps, first=first, deadline=run.deadline(1.0)
+                run, Stream.GREEKS, chunks, *arguments, first=first, deadline=run.deadline(1.0)
             )["change"]
-            span = 2 * sizes[place]
+            bias = stencil.doubt * np.ptp(change.mean)
             for entry in (place, place[::-1]):
-                mean[entry], error[entry] = change.mean / span, change.error / span
-        return mean, error
+                found[:, *entry] = change.mean[0], change.error[0], bias
+        return found[0], found[1], found[2]
 
     fewest = math.ceil(_FEWEST_PATHS / scheme.chunk_paths)
-    most = usual_chunks(scheme, run) // len(places)
-    if most < 4 * fewest:
-        return estimate(max(most, fewest), 0)
-    mean, error = estimate(fewest, 2**40)
-    needed = fewest * np.sum(error**2) / max(_ERROR**2 * np.sum(mean**2 - error**2), 1e-300)
-    return estimate(int(np.clip(needed, fewest, most)), 0)
+    usual = usual_chunks(scheme, run) // (2 * len(places))
+    chunks = max(usual, fewest)
+    if usual >= 4 * fewest or name == "theta":
+        mean, error, _ = estimate(2 * fewest, 2**40)
+        noise = 2 * fewest * np.sum(error**2) / max(np.sum(mean**2 - error**2), 1e-300)
+        stretch = 1 if run.plan.settings.paths else _STRETCH.get(name, 1)
+        most = np.clip(noise / _NOISY**2, chunks, stretch * chunks)
+        chunks = int(np.clip(noise / _ERROR**2, fewest, most))
+    mean, error, bias = estimate(chunks, 0)
+    return mean, np.hypot(error, bias)
