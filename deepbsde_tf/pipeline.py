@@ -1,4 +1,10 @@
-"""From a problem to a record: the method's price, and then its Greeks and its step bias."""
+"""The way from a resolved problem to a record.
+
+1. A contract that ends today is settled exactly.
+2. The method trains, and estimates on fresh paths.
+3. A trade gets its Greeks and its discretisation bias.
+4. American exercise takes steps 2 and 3 on three schedules, and extrapolates.
+"""
 
 import dataclasses
 import time
@@ -9,9 +15,10 @@ from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import estimators as greeks
 from deepbsde_tf.methods import american
-from deepbsde_tf.methods.discretisation import add_step_bias
+from deepbsde_tf.methods.discretisation import warn_of_step_bias
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy_pricing import settled_today
+from deepbsde_tf.methods.policy import TradeScheme
+from deepbsde_tf.methods.policy_pricing import add_statistics, amount_today, settled_today
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
@@ -51,22 +58,29 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
 
 def _solve(problem: Problem, run: Run, start: Start | None) -> tuple[Scheme | None, Result]:
     *coarser, finest = (leg.stepped(run.plan.euler) for leg in american.schedules(problem))
-    if isinstance(finest, ResolvedTrade) and (
-        settled := settled_today(finest, run.plan.settings.dtype)
-    ):
+    if not isinstance(finest, ResolvedTrade):
+        return METHODS[run.plan.method].solve(finest, run, start)
+    if settled := settled_today(finest, run.plan.settings.dtype):
         greeks.add_todays_greeks(finest, run, settled)
         return None, settled
+    run.waits_today = bool(coarser)
     legs = [_coarser_leg(leg, run, place, len(coarser)) for place, leg in enumerate(coarser, 1)]
+    scheme, result = _with_greeks(finest, run, start)
+    warn_of_step_bias(scheme, run, result)
+    if legs:
+        result = _after_todays_choice(scheme, run, american.extrapolate([*legs, result]))
+    return scheme, result
+
+
+def _with_greeks(problem: Problem, run: Run, start: Start | None) -> tuple[TradeScheme, Result]:
     run.trace_risk = lambda scheme: greeks.trace(scheme, run)
-    scheme, result = METHODS[run.plan.method].solve(finest, run, start)
-    if isinstance(finest, ResolvedTrade):
-        greeks.add_greeks(scheme, run, result)
-        add_step_bias(scheme, run, result)
-    return scheme, american.extrapolate([*legs, result]) if legs else result
+    scheme, result = METHODS[run.plan.method].solve(problem, run, start)
+    greeks.add_greeks(scheme, run, result)
+    return scheme, result
 
 
 def _coarser_leg(problem: Problem, run: Run, place: int, count: int) -> Result:
-    """The price alone, on random numbers of its own and within its share of the time."""
+    """On random numbers of its own, within its share of the time. The last has Greeks too."""
     method = METHODS[run.plan.method]
     plan = dataclasses.replace(
         method.plan(problem, run.plan.settings),
@@ -74,6 +88,22 @@ def _coarser_leg(problem: Problem, run: Run, place: int, count: int) -> Result:
     )
     checkpoint = run.checkpoint.sibling(f"coarse{place}")
     leg = dataclasses.replace(run, plan=plan, leg=place, history={}, checkpoint=checkpoint)
-    result = method.solve(problem, leg)[1]
+    _, result = _with_greeks(problem, leg, None) if place == count else method.solve(problem, leg)
     run.cut_short |= leg.cut_short
+    return result
+
+
+def _after_todays_choice(scheme: TradeScheme, run: Run, waiting: Result) -> Result:
+    """An American is exercised today unless waiting is worth more, by more than its error."""
+    amount, low = amount_today(scheme.problem, scheme.dtype), waiting.interval[0]
+    if amount is None or waiting.lower is None or low is None:
+        return waiting
+    result = dataclasses.replace(
+        waiting, lower=max(waiting.lower, amount), interval=(max(low, amount), None)
+    )
+    if waiting.price - amount <= waiting.std_error:
+        result.price = result.lower
+        add_statistics(result, scheme.grid, {})
+        greeks.add_todays_greeks(scheme.problem, run, result)
+        american.allow_for_greeks_of(waiting, result)
     return result

@@ -1,14 +1,20 @@
 """American exercise, extrapolated from three Bermudan schedules."""
 
 import dataclasses
+import math
 
 import numpy as np
 
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.settings import GREEKS
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
-PERIODS = (10, 20, 40)
+# The coarsest schedule, as shares of the term; the others halve its periods. Near the exercise
+# boundary the error is regular only if the first periods are short.
+_COARSEST = np.union1d(np.arange(11), [1 / 16, 1 / 4, 1 / 2]) / 10
+PERIODS = tuple((len(_COARSEST) - 1) * parts for parts in (1, 2, 4))
 # Doubling the dates cuts a Bermudan price's shortfall by 2^order. The order is 1 where the value
 # meets the payoff smoothly, and 1/2 where the payoff jumps at the boundary.
 _RATIOS = (2**0.5, 2.0)
@@ -24,44 +30,57 @@ def schedules(problem: Problem) -> list[Problem]:
     if not is_american(problem):
         return [problem]
     assert isinstance(problem, ResolvedTrade)
-    market, option = problem.market, problem.option
-    return [ResolvedTrade(market, option.bermudan(market, count)) for count in PERIODS]
+    places = np.linspace(0, 1, len(_COARSEST))
+    shares = (np.interp(np.linspace(0, 1, count + 1), places, _COARSEST) for count in PERIODS)
+    return [on_dates(problem, problem.option.american_dates(problem.market, s)) for s in shares]
+
+
+def on_dates(problem: ResolvedTrade, dates: Array) -> ResolvedTrade:
+    """The American trade, with exercise on these dates alone."""
+    return ResolvedTrade(problem.market, problem.option.bermudan(problem.market, dates))
 
 
 def extrapolate(legs: list[Result]) -> Result:
     """P + (P - P') / (2^order - 1) from the last two prices, with the order from all three.
 
-    The error joins the sampling error, what the policies may have lost, and the change that the
-    same formula shows between the first two schedules and the last two. The runs are independent.
+    The legs are values of waiting, since exercise today would hide their convergence. The error
+    joins the sampling error, what the policies may have lost, the discretisation bias, and the
+    change that the same formula shows between the first two schedules and the last two.
     """
     coarse, middle, fine = legs
     result = dataclasses.replace(fine, upper=None, upper_std_error=None)
-    result.interval, order = (fine.interval[0], None), ""
-    assert fine.exercise_dates is not None
-    assert fine.exercise_probability is not None
-    if not (fine.exercise_dates[0] == 0 and fine.exercise_probability[0] == 1):
-        first, second = middle.price - coarse.price, fine.price - middle.price
-        errors = [float(np.hypot(leg.std_error, _doubt(leg))) for leg in legs]
-        ratio = _RATIOS[1]
-        if 2 * second - first > _CERTAINTY * np.linalg.norm(np.multiply(errors, [1, 3, 2])):
-            ratio = float(np.clip(first / second, *_RATIOS)) if second > 0 else ratio
-        reach = 1 / (ratio - 1)
-        # More dates are never worth less; noise must not take the estimate below what they gave.
-        floors = [leg.price for leg in legs] + [fine.european]
-        result.price = max(fine.price + reach * second, *floors)
-        change = (1 + reach) * second - reach * first
-        remainder = abs(change) + _order_doubt(ratio) * abs(second)
-        sampling = np.hypot((1 + reach) * errors[2], reach * errors[1])
-        result.std_error = float(np.hypot(sampling, remainder))
-        order = f", with a measured order of {np.log2(ratio):.2g}"
+    result.interval = (fine.interval[0], None)
+    first, second = middle.price - coarse.price, fine.price - middle.price
+    errors = [float(np.hypot(leg.std_error, _doubt(leg))) for leg in legs]
+    ratio = _RATIOS[1]
+    if 2 * second - first > _CERTAINTY * np.linalg.norm(np.multiply(errors, [1, 3, 2])):
+        ratio = float(np.clip(first / second, *_RATIOS)) if second > 0 else ratio
+    reach = 1 / (ratio - 1)
+    # More dates are never worth less; noise must not take the estimate below what they gave.
+    floors = [leg.price for leg in legs] + [fine.european]
+    result.price = max(fine.price + reach * second, *floors)
+    change = (1 + reach) * second - reach * first
+    remainder = abs(change) + _order_doubt(ratio) * abs(second)
+    sampling = (1 + reach) * errors[2], reach * errors[1]  # the runs are independent
+    result.std_error = math.hypot(*sampling, remainder, fine.step_bias or 0.0)
+    allow_for_greeks_of(middle, result)
     result.warnings = [
         f"American exercise is extrapolated from Bermudan schedules of {PERIODS[0]}, {PERIODS[1]} "
-        f"and {PERIODS[2]} periods{order}. The price is an estimate with no upper bound, and its "
-        "error includes the extrapolation. The lower bound, Greeks and policy are those of the "
-        "finest schedule.",
+        f"and {PERIODS[2]} periods, with a measured order of {np.log2(ratio):.2g}. The price is "
+        "an estimate with no upper bound, and its error includes the extrapolation. The lower "
+        "bound, Greeks and policy are those of the finest schedule.",
         *fine.warnings,
     ]
     return result
+
+
+def allow_for_greeks_of(other: Result, result: Result) -> None:
+    """Add to the error of each of the result's Greeks its distance from the other's."""
+    for name in GREEKS:
+        own, others = getattr(result, name), getattr(other, name)
+        if own is not None and others is not None:
+            error = np.hypot(getattr(result, f"{name}_std_error"), own - others)
+            setattr(result, f"{name}_std_error", error if np.ndim(own) else float(error))
 
 
 def _doubt(leg: Result) -> float:

@@ -3,6 +3,8 @@
 The axis `right` counts the rights that are left, from one up.
 """
 
+from typing import TypeVar
+
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
@@ -20,6 +22,7 @@ from deepbsde_tf.stages import OnGrid, Paths, Problem
 from deepbsde_tf.tensors import at_steps, like
 
 TradeScheme = Scheme[ResolvedTrade, TracedTrade]
+AnyTradeScheme = TypeVar("AnyTradeScheme", bound=TradeScheme)
 
 
 def one_fewer(values: Tensor) -> Tensor:

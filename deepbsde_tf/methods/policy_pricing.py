@@ -3,10 +3,11 @@
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, compiled, tf
-from deepbsde_tf.engine.evaluation import Z95, Estimate, Evaluator
+from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.methods.discretisation import StepBias
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.timeline import among
@@ -20,6 +21,7 @@ from deepbsde_tf.tensors import like
 _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 _STATISTICS_CHUNKS = 32
+_BEYOND_DOUBT = 4  # standard errors
 
 
 def rounding(dtype: str) -> float:
@@ -68,14 +70,17 @@ def exercise_statistics(problem: TracedTrade, paths: Paths, stops: Tensor) -> Co
     return {name: tf.reduce_mean(values, axis=-1)[None] for name, values in columns.items()}
 
 
-def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]) -> Result:
-    """`policy` and `dual` [right] are values of waiting; today's choice is by their means."""
+def policy_result(
+    scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate], bias: StepBias | None = None
+) -> Result:
+    """`policy` and `dual` [right] are values of waiting; today's choice is by their means.
+
+    The interval covers the `bias`, if one is given.
+    """
     problem, policy = scheme.problem, estimates["policy"]
     # Without a choice there is no policy to get wrong, and one estimate serves both ends.
     dual = estimates.get("dual", None if scheme.exercisable[1:-1].any() else policy)
-    amount = float(problem.today(scheme.dtype)[0][0]) if scheme.exercisable[0] else None
-    if problem.never_negative and amount is not None and amount <= 0:
-        amount = None
+    amount = None if run.waits_today else amount_today(problem, scheme.dtype)
 
     def best(values: Array) -> tuple[float, int]:
         """The value after today's choice, and the rights that are then left."""
@@ -88,10 +93,14 @@ def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]
         """The value, its standard error, and the end of the interval."""
         if estimate is None:
             return None, None, None
-        margin = Z95 * estimate.error + rounding(scheme.dtype) * np.abs(policy.mean)
+        margin = (bias or StepBias()).margin(estimate.error, side)
+        margin += rounding(scheme.dtype) * np.abs(policy.mean)
         (value, left), (end, _) = best(estimate.mean), best(estimate.mean + side * margin)
         floor = 0.0 if problem.never_negative else -np.inf
-        return max(value, floor), float(estimate.error[left - 1]) if left else 0.0, max(end, floor)
+        error = (
+            estimate.error[left - 1] if left else _doubt_of_exercise(problem, value, dual or policy)
+        )
+        return max(value, floor), float(error), max(end, floor)
 
     issuer = problem.contract.issuer_decides
     lower, upper = bound(dual if issuer else policy, -1), bound(policy if issuer else dual, 1)
@@ -100,15 +109,32 @@ def policy_result(scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate]
     result.lower, result.lower_std_error = lower[:2]
     result.upper, result.upper_std_error = upper[:2]
     result.variance, result.paths = float(policy.variance[-1]), policy.count
+    if bias is not None:
+        result.step_bias, result.step_bias_std_error = bias.mean, bias.error
     left = best(policy.mean)[1]
     if left < problem.rights:
         scheme.exercises_today.assign(scheme.constant(1.0))
         estimates = _statistics_after_today(scheme, run) if left else {}
-    _add_statistics(result, scheme.grid, estimates)
+    add_statistics(result, scheme.grid, estimates)
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
         result.chunk_means = policy.chunk_means[:, left - 1]
     return result
+
+
+def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:
+    """What using a right today pays; None if that is not allowed, or cannot be wise."""
+    if not problem.exercisable(np.zeros(1))[0]:
+        return None
+    amount = float(problem.today(dtype)[0][0])
+    return None if problem.never_negative and amount <= 0 else amount
+
+
+def _doubt_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate) -> float:
+    """The error of exercising today: none, unless going on may be worth as much."""
+    mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
+    certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > _BEYOND_DOUBT * error
+    return 0.0 if certain else error
 
 
 def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
@@ -139,7 +165,7 @@ def _statistics_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimat
     return scheme.program("exercise_statistics", build)(run, Stream.DIAGNOSIS, _STATISTICS_CHUNKS)
 
 
-def _add_statistics(
+def add_statistics(
     result: Result, grid: OnGrid[ResolvedTrade], estimates: dict[str, Estimate]
 ) -> None:
     """Without estimates, the contract is exercised today and ends."""

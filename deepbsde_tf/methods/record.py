@@ -15,6 +15,7 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _QUERY_ROWS = 2**14
@@ -55,7 +56,10 @@ class Record:
         if not self.weights:
             raise InputError("maturity: the contract ends today, so no network was trained")
         plan = self.plan
-        problem = american.schedules(self.problem)[-1].stepped(plan.euler)
+        problem = self.problem
+        if isinstance(problem, ResolvedTrade) and problem.option.is_american():
+            problem = american.on_dates(problem, np.asarray(self.result.exercise_dates))
+        problem = problem.stepped(plan.euler)
         with working():
             scheme = self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)

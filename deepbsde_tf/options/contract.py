@@ -48,7 +48,11 @@ class TermSheet(ABC):
         """Whether a right may be used at any time, so that `bermudan` must stand in."""
         return False
 
-    def bermudan(self, market: Market, periods: int) -> "TermSheet":
+    def american_dates(self, market: Market, shares: Array) -> Array:
+        """Times at these `shares` of the term of exercise, with any that no schedule may lack."""
+        raise NotImplementedError
+
+    def bermudan(self, market: Market, dates: Array) -> "Contract":
         raise NotImplementedError
 
 

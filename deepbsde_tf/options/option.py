@@ -24,12 +24,13 @@ from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.option_contract import OptionContract
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
-from deepbsde_tf.options.timeline import SAME_TIME, merged, passed
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
 from deepbsde_tf.parameters import NonNegative, Parameters, Whole, built
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
 _CLAUSES: dict[str, type[Barrier | Average]] = {"barrier": Barrier, "average": Average}
+_FEW_JUMPS = 64  # more dates than these are left to the extrapolation
 _JUST_BEFORE = 2e-5  # of a dividend's time, and at least this many years: some ten minutes
 
 
@@ -200,14 +201,32 @@ class Option(Dated, TermSheet):
         return option
 
     def on(self, market: Market) -> Contract:
+        return self._contract(market, np.empty(0))
+
+    def _contract(self, market: Market, escapes: Array) -> Contract:
         return OptionContract(
             self.payoff.on(market),
             self.dates,
             self.rights,
             (self.barrier, self._dates_of(self.barrier)),
             (self.average, self._dates_of(self.average)),
-            [*self.notes(), *self.payoff.caveats(), *self._barrier_caveats(market)],
+            escapes,
+            [
+                *self.notes(),
+                *self.payoff.caveats(),
+                *self._default_dates_caveats(),
+                *self._barrier_caveats(market),
+            ],
         )
+
+    def _default_dates_caveats(self) -> list[str]:
+        when = "once, at maturity" if len(self._schedule()) == 1 else "on the exercise dates alone"
+        return [
+            f"The {name} has no dates, so it looks at the underlying {when}. For more, give it "
+            'dates, such as "daily".'
+            for name in _CLAUSES
+            if getattr(self, name) is not None and getattr(self, name).dates is None
+        ]
 
     def _barrier_caveats(self, market: Market) -> list[str]:
         barrier = self.barrier
@@ -227,13 +246,29 @@ class Option(Dated, TermSheet):
     def is_american(self) -> bool:
         return self.exercise == "american"
 
-    def bermudan(self, market: Market, periods: int) -> "Option":
-        """With even periods from today or from the lock-out's end, and a date before each drop."""
+    def american_dates(self, market: Market, shares: Array) -> Array:
+        """The exercise value jumps at a dividend, a fixing or a knock-in, so each brings a date."""
         drops = market.dividend_times()
-        before = drops - _JUST_BEFORE * np.maximum(drops, 1)
-        before = before[(before > self.lockout) & (drops <= self.maturity + SAME_TIME)]
-        times = merged(np.linspace(self.lockout, self.maturity, periods + 1), before)
-        return self.replace(exercise=times)
+        drops = drops[drops <= self.maturity + SAME_TIME]
+        jumps = [drops, drops - _JUST_BEFORE * np.maximum(drops, 1)]
+        for clause in (
+            self.average,
+            self.barrier if self.barrier and self.barrier.knocks_in else None,
+        ):
+            if len(self._dates_of(clause)) <= _FEW_JUMPS:
+                jumps.append(self._dates_of(clause))
+        times = np.concatenate(jumps)
+        return merged(
+            self.lockout + shares * (self.maturity - self.lockout), times[times > self.lockout]
+        )
+
+    def bermudan(self, market: Market, dates: Array) -> Contract:
+        """An American holder who is about to be knocked out exercises a moment before."""
+        option = self.model_copy(update={"exercise": tuple(dates.tolist())})
+        looks = self._dates_of(self.barrier)
+        # A dividend that takes the price across the barrier leaves no such moment.
+        escapes = looks[(looks > option.dates[0]) & ~among(looks, market.dividend_times())]
+        return option._contract(market, escapes)
 
     def lasting_terms(self) -> dict[str, Any]:
         payoff = self.payoff

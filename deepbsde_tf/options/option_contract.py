@@ -27,13 +27,17 @@ class OptionContract(Contract):
         rights: int,
         barrier: tuple[Barrier | None, Array],
         average: tuple[Average | None, Array],
+        escapes: Array,
         notes: Sequence[str],
     ) -> None:
-        """Each clause comes with the times of its dates."""
+        """Each clause comes with the times of its dates. On those of `escapes`, the holder
+        exercises just before being knocked out.
+        """
         self.payoff, self.rights, self._notes = payoff, rights, list(notes)
         self.exercise_dates, self.maturity = dates, dates[-1]
         (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
         self.knocks_in = self.barrier is not None and self.barrier.knocks_in
+        self.escapes, self.has_escapes = escapes, len(escapes) > 0 and not self.knocks_in
         self.barrier_side = 0 if self.barrier is None else self.barrier.side
         self.average_kind = None if self.average is None else self.average.kind
         self.memory, self.level = [], 0.0
@@ -60,6 +64,8 @@ class OptionContract(Contract):
         if self.barrier is not None:
             terms["watched"] = among(times, self.barrier_dates)
             terms["touched before"] = self.barrier.touched
+        if self.has_escapes:
+            terms["escape"] = among(times, self.escapes)
         if self.average is not None:
             past = len(self.average.past)
             count = past + np.searchsorted(self.fixing_dates, times + SAME_TIME)
@@ -79,8 +85,11 @@ class OptionContract(Contract):
             remembered.append(touched)
         if self.average is not None:
             remembered.append(self._fixed(date["weight"], memory[:, -1], underlying))
+        cash = None
+        if self.has_escapes:
+            cash = date["escape"] * touched * tf.nn.relu(self.exercise_value(date, x, memory))
         memory = tf.stack(remembered, axis=1) if remembered else None
-        return Outcome(memory, ends=None if self.knocks_in else touched, touched=touched)
+        return Outcome(memory, cash, ends=None if self.knocks_in else touched, touched=touched)
 
     def _distance(self, underlying: Tensor) -> Tensor:
         return self.barrier_side * (like(self.level, underlying) - underlying)

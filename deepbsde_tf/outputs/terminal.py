@@ -14,7 +14,7 @@ from deepbsde_tf.engine.run import Progress, no_progress
 from deepbsde_tf.outputs.report import printable
 
 _ACTIVITIES = {"pilot": "planning the sample", "price": "pricing", "greeks": "Greeks"}
-_ACTIVITIES |= {"step_bias": "the steps' bias"}
+_ACTIVITIES |= {"step_bias": "discretisation bias"}
 _REFRESH = 0.25  # seconds
 
 

@@ -46,7 +46,10 @@ def revalue(
         **record.plan.settings.stated() | {"method": record.plan.method} | (settings or {})
     )
     plan = make_plan(problem, stated)
-    plan = dataclasses.replace(plan, hidden=record.plan.hidden)
+    model_steps = plan.model_steps
+    if record.plan.model_steps > earlier.default_model_steps() and not stated.substeps:
+        model_steps = round(record.plan.model_steps * problem.maturity / earlier.maturity)
+    plan = dataclasses.replace(plan, hidden=record.plan.hidden, model_steps=model_steps)
     (low, high), start = record.result.interval, None
     if record.weights and low is not None and high is not None:
         start = Start(record.weights, record.times - elapsed, high - low, abs(record.result.price))

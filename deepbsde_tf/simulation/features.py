@@ -53,6 +53,7 @@ def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> F
         tape.watch(state)
         moneyness = problem.walk.amount("moneyness", date, state)
     slope = walk.market_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
+    slope = tf.ensure_shape(slope, x.shape)  # the gradient of a reduction forgets its width
     loadings = walk.noise_loadings(t, x, slope)
     moneyness_volatility = tf.sqrt(last_sum(loadings * loadings))[:, None]
     # Any unit vector keeps the martingale exact where the moneyness is flat.

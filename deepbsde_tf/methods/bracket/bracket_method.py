@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget, reachable
@@ -47,26 +49,41 @@ class Bracket(PolicyMethod):
         self, problem: ResolvedTrade, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         scheme = _prepared(problem, run, start)
-        evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
+        evaluate, covers_bias = _evaluator(scheme, run), discretisation.is_covered(problem, run)
         if start is None:  # else there may be no training at all
             Trainer.of(scheme, run, run.plan.batch_size).trace(run)
-        evaluate.trace(scheme, "branches", run, 1)
+        if covers_bias:
+            discretisation.trace(scheme, run)
         run.trace_risk(scheme)
         run.compile_ahead()
         budget, settings = Budget(scheme, evaluate, run, start), run.plan.settings
-        branches, paths = budget.train()
+        (forecast, paths), bias = budget.train(), None
+        if covers_bias:
+            cost = scheme.path_cost
+            scheme, bias = discretisation.refined(
+                scheme, run, forecast.price, forecast.width(paths)
+            )
+            evaluate = _evaluator(scheme, run)
+            paths *= 1 if budget.tolerance else cost / scheme.path_cost
+        branches = forecast.branches
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):
             first, deadline = attempt * 2**40, run.deadline(_SAMPLING_SHARE)
             scheme.exercises_today.assign(scheme.constant(0.0))
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
-            result = policy_result(scheme, run, found)
+            result = policy_result(scheme, run, found, bias)
             if not budget.tolerance or _reached(result, run) or run.cut_short or settings.paths:
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
         result.european = float(found["held"].mean)
         _judge(result, run)
         return scheme, result
+
+
+def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
+    evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
+    evaluate.trace(scheme, "branches", run, 1)
+    return evaluate
 
 
 def _prepared(problem: ResolvedTrade, run: Run, start: Start | None) -> BracketScheme:

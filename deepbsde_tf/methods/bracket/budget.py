@@ -14,6 +14,7 @@ from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
+from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy_pricing import rounding
 
@@ -70,8 +71,8 @@ class Budget:
         tolerance = run.plan.settings.tolerance
         self.tolerance = tolerance if reachable(tolerance, scheme.dtype) else None
 
-    def train(self) -> tuple[int, float]:
-        """Return the branches and the paths to price with."""
+    def train(self) -> tuple[Forecast, float]:
+        """Return the forecast with whose branches to price, and the paths."""
         run, deadline = self.run, self.run.deadline(_TRAINING_SHARE)
         trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
         rounds = itertools.islice(enumerate(self._rounds()), run.checkpoint.stage, None)
@@ -81,7 +82,7 @@ class Budget:
             forecasts, passes = self._pilot(stage), effort * self.passes
             width = self._goal(forecasts[-1].price)
             if width is not None and (chosen := self._cheapest(forecasts, width, passes)):
-                return chosen.branches, chosen.paths_for(width)
+                return chosen, chosen.paths_for(width)
             run.cut_short |= run.elapsed() > deadline
             best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
             usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
@@ -90,7 +91,7 @@ class Budget:
         enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)
-        return best.branches, min(enough, most)
+        return best, min(enough, most)
 
     def _rounds(self) -> Iterator[tuple[int, float]]:
         """The iterations of each round, and the sampling that is then worth more than another."""
@@ -111,7 +112,8 @@ class Budget:
         if self.tolerance:
             # A price near zero has no relative accuracy to reach.
             size = max(price, 1e-4 * float(Scales(*self.scheme.scales.numpy()[0]).doubling))
-            return _MARGIN * (self.tolerance - 2 * rounding(self.scheme.dtype)) * size
+            share = 1 - TOLERANCE_SHARE if is_covered(self.scheme.problem, self.run) else _MARGIN
+            return share * (self.tolerance - 2 * rounding(self.scheme.dtype)) * size
         if self.start is not None:
             # A price that has fallen keeps the run's width, and one that has risen its share.
             width = _NEARLY * self.start.width * max(price / max(self.start.price, 1e-30), 1)
@@ -165,7 +167,7 @@ class Budget:
         policy, dual = found["policy"], found["dual"]
         spread = Z95 * float(np.sqrt(policy.variance[-1]) + np.sqrt(dual.variance[-1]))
         price, bound = float(policy.mean[-1]), float(dual.mean[-1])
-        if self.scheme.exercisable[0] and problem.rights == 1:
+        if self.scheme.exercisable[0] and problem.rights == 1 and not self.run.waits_today:
             today = float(problem.today(self.scheme.dtype)[0][0])
             if problem.walk.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
                 return Forecast(branches, abs(today), 0.0, 0.0)  # exercise today, beyond doubt
