@@ -29,7 +29,7 @@ from deepbsde_tf.outputs.csv_files import (
     by_date,
 )
 from deepbsde_tf.outputs.export import export as write_model
-from deepbsde_tf.outputs.report import summary
+from deepbsde_tf.outputs.report import exposure_table, summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
@@ -261,7 +261,9 @@ def exposure(
     """Expected and potential exposure of a saved run on each date."""
     record, table = _before_risk(run, cache, csv, EXPOSURE_COLUMNS, picture)
     profile = Exposure(run_exposure(record, quantile, hazard_rate, recovery))
-    print(json.dumps(profile.to_dict()) if as_json else profile)
+    print(json.dumps(profile.to_dict()) if as_json else exposure_table(profile))
+    for warning in profile.warnings:
+        tell("warning", warning)
     if table:
         table.add(*by_date(profile))
     if picture:

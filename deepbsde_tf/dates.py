@@ -9,12 +9,12 @@ from typing import Annotated, Any
 
 import numpy as np
 import QuantLib as ql
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_SUBSTEPS
-from deepbsde_tf.parameters import Parameters, validated
 from deepbsde_tf.parameters import Real as Number
+from deepbsde_tf.parameters import validated
 
 CALENDAR_KEYS = ("valuation_date", "calendar", "day_count", "business_day")
 _MONTHS = "january february march april may june july august september october november december"
@@ -51,6 +51,7 @@ _DAY_COUNTS = {
     "30e/360": lambda _: ql.Thirty360(ql.Thirty360.European),
     "bus/252": ql.Business252,
 }
+_NO_HOLIDAYS = "There is no calendar, so BUS/252 counts every weekday; name one for its holidays."
 _RULES = {
     "modified-following": ql.ModifiedFollowing,
     "following": ql.Following,
@@ -134,16 +135,6 @@ def _holidays(name: Any) -> Any:
     return kinds[place](markets[market]) if market else kinds[place]()
 
 
-def day_counter(name: Any, holidays: Any = None) -> Any:
-    if isinstance(name, ql.DayCounter):
-        return name
-    word = re.sub(r"\(?f(ixed)?\)?$", "", _squeezed(name or "act/365").replace("actual", "act"))
-    for known, build in _DAY_COUNTS.items():
-        if word.replace("/", "") == known.replace("/", ""):
-            return build(holidays or ql.WeekendsOnly())
-    raise InputError(f"day_count: unknown name {name!r:.60}; {suggestion(word, _DAY_COUNTS)}")
-
-
 class Calendar:
     """Today, if it is known, with the conventions by which other days become times."""
 
@@ -163,13 +154,31 @@ class Calendar:
         if self.today is None and any(each is not None for each in conventions):
             raise InputError("valuation_date: is needed for a calendar or a day_count to apply")
         self.holidays = _holidays(calendar)
-        self.counter = day_counter(day_count, None if calendar is None else self.holidays)
+        self.notes: list[str] = []
+        self._has_holidays = calendar is not None
+        self.counter = self.day_counter(day_count)
         rules = {_squeezed(name): rule for name, rule in _RULES.items()}
         self.rule = rules.get(_squeezed(business_day or "modified-following"))
         if self.rule is None:
             raise InputError(f"business_day: unknown rule; {suggestion(str(business_day), _RULES)}")
         self.days: dict[str, list[date]] = {}  # by field: the dates behind its times
-        self.notes: list[str] = []
+
+    def day_counter(self, name: Any) -> Any:
+        """QuantLib's day count of this name, with this calendar's holidays."""
+        if isinstance(name, ql.DayCounter):
+            return name
+        word = _squeezed(name or "act/365").replace("actual", "act")
+        word = re.sub(r"\(?f(ixed)?\)?$", "", word).replace("/", "")
+        build = next(
+            (b for known, b in _DAY_COUNTS.items() if known.replace("/", "") == word), None
+        )
+        if build is None:
+            raise InputError(
+                f"day_count: unknown name {name!r:.60}; {suggestion(word, _DAY_COUNTS)}"
+            )
+        if build is ql.Business252 and not self._has_holidays and _NO_HOLIDAYS not in self.notes:
+            self.notes.append(_NO_HOLIDAYS)
+        return build(self.holidays if self._has_holidays else ql.WeekendsOnly())
 
     def years(self, day: date, counter: Any = None) -> float:
         assert self.today is not None
@@ -304,41 +313,6 @@ def _ql(day: date) -> Any:
 
 
 Maturity = Annotated[Number, Field(ge=0, le=MAX_MATURITY)]
-
-
-class Dated(Parameters):
-    """Parameters that also take `CALENDAR_KEYS`, and keep every time as a number of years."""
-
-    _today: date | None = PrivateAttr(None)
-    _days: dict[str, list[date]] = PrivateAttr(default_factory=dict)
-    _notes: list[str] = PrivateAttr(default_factory=list)
-
-    def __init__(self, /, **fields: Any) -> None:
-        calendar = Calendar(**{key: fields.pop(key, None) for key in CALENDAR_KEYS})
-        super().__init__(**self.in_years(fields, calendar))
-        self._today, self._days = calendar.today, calendar.days
-        self._notes += calendar.notes
-
-    @classmethod
-    def extra_keys(cls) -> tuple[str, ...]:
-        return CALENDAR_KEYS
-
-    @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
-        """The fields with their dates, tenors and schedules turned into years."""
-        return fields
-
-    @property
-    def valuation_date(self) -> date | None:
-        return self._today
-
-    def dates_by_field(self) -> dict[str, list[date]]:
-        """The calendar dates that were turned into times."""
-        return {field: sorted(set(days)) for field, days in self._days.items()}
-
-    def notes(self) -> list[str]:
-        """Sentences about what was dropped or mended on the way."""
-        return list(self._notes)
 
 
 def maturity_in_years(value: Any, calendar: Calendar) -> float:

@@ -1,13 +1,14 @@
-"""Two hundred varied trades with exact values, each at a small budget: do the error bars hold?"""
+"""Random trades with independent values, each at a small budget: do the error bars hold?"""
 
 import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
+from experiments import random_trades
 from experiments.harness import Experiment, Row, estimates
 from experiments.trades import Trade
 
-TRADES, KINDS = 200, 8
+TRADES, KINDS, OF_EACH_KIND = 200, 8, 40
 BUDGET = {"iterations": 80, "paths": 8192}
 
 
@@ -52,7 +53,17 @@ def run(case: int, quick: bool = False) -> Row:
     return row | estimates(solution)
 
 
+def other_kind(kind: str, case: int, quick: bool = False) -> Row:
+    random = np.random.default_rng([2027, case])
+    market, terms, exact = random_trades.KINDS[kind](random, case >= OF_EACH_KIND // 2)
+    settings = BUDGET | {"paths": 2**15, "greeks": "none"}
+    return {"exact": exact, **estimates(bsde.price(market, terms, seed=case, **settings))}
+
+
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
     for case in sorted(range(1 if experiment.quick else TRADES), key=lambda case: case % KINDS):
         experiment.row("coverage", run, alone=False, case=case)
+    for kind in random_trades.KINDS:
+        for case in range(1 if experiment.quick else OF_EACH_KIND):
+            experiment.row("coverage_kinds", other_kind, alone=False, kind=kind, case=case)

@@ -6,7 +6,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from experiments import oracles
 from experiments.harness import QUICK, Experiment, Row, estimates
-from experiments.trades import HEAVY_HESTON_VALUE, example, heavy_heston
+from experiments.trades import HARD_AMERICANS, HEAVY_HESTON_VALUE, example, heavy_heston
 
 # Ikonen and Toivanen's American puts, as quoted in QuantLib's test suite.
 HESTON_PUTS = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
@@ -47,6 +47,9 @@ def american(model: str, spot: int, quick: bool) -> Row:
         )
         call = bsde.Option(bsde.Call(strike=2800), maturity="28D", exercise="american")
         return {"exact": 124.3031, **estimates(bsde.price(market, call))}
+    if model in HARD_AMERICANS:
+        market, option, exact = HARD_AMERICANS[model]
+        return {"exact": exact, **estimates(bsde.price(market, option))}
     if model == "black-scholes":
         return {"exact": 4.48667, **estimates(bsde.price(*example("american_put")))}
     market, option = example("heston_american_put")
@@ -57,6 +60,13 @@ def american(model: str, spot: int, quick: bool) -> Row:
 def real_market(trade: str, quick: bool) -> Row:
     if trade == "curves":
         return {"exact": 12.98873, **estimates(bsde.price(*example("curves_and_dividends")))}
+    if trade == "heston put":  # the European twin of Ikonen and Toivanen's
+        market, option = example("heston_american_put")
+        option = option.replace(exercise="european")
+        return {
+            "exact": oracles.european_heston(market, option),
+            **estimates(bsde.price(market, option)),
+        }
     if trade == "heavy heston":
         return {"exact": HEAVY_HESTON_VALUE, **estimates(bsde.price(*heavy_heston()))}
     market = oracles.heston_smile()
@@ -97,11 +107,12 @@ if __name__ == "__main__":
             experiment.row("swaption", swaption, method=method)
         for borrowing_rate in (0.02, 0.08):
             experiment.row("two_rates", two_rates, borrowing_rate=borrowing_rate)
-        for trade in ("curves", "smile", "heavy heston"):
+        for trade in ("curves", "smile", "heston put", "heavy heston"):
             experiment.row("real_market", real_market, trade=trade)
         for maturity in (0.25, 2):
             experiment.row("smile", smile, maturity=maturity)
         spots = {"black-scholes": 36, "one-touch": 90, "long call": 1, "cash dividend": 2900}
+        spots |= {name: int(trade[0].spot[0]) for name, trade in HARD_AMERICANS.items()}
         for model, spot in spots.items():
             experiment.row("american", american, model=model, spot=spot)
         for spot in HESTON_PUTS:

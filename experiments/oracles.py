@@ -92,15 +92,15 @@ def implied_volatility(market: Any, option: bsde.Option, price: float) -> float:
     return deviation / time**0.5
 
 
-def heston_smile() -> bsde.LocalVolatility:
-    """Quotes from `SMILING`: four maturities, nine strikes each, and four decimals."""
+def heston_smile(model: bsde.Heston = SMILING) -> bsde.LocalVolatility:
+    """Quotes from the model: four maturities, nine strikes each, and four decimals."""
     rows = []
     for maturity in (0.25, 0.5, 1.0, 2.0):
         for strike in np.round(100 * np.exp(0.2 * maturity**0.5 * np.linspace(-2, 2, 9))):
             option = bsde.Option(bsde.Put(strike=strike), maturity=maturity)
-            volatility = implied_volatility(SMILING, option, european_heston(SMILING, option))
+            volatility = implied_volatility(model, option, european_heston(model, option))
             rows.append((maturity, strike, round(volatility, 4)))
-    return bsde.LocalVolatility(spot=100, rate=0.03, dividend=0.01, surface=rows)
+    return bsde.LocalVolatility(spot=100, rate=model.rate, dividend=model.dividend, surface=rows)
 
 
 def local_bermudan(market: bsde.LocalVolatility, option: bsde.Option) -> float:

@@ -14,6 +14,33 @@ HEAVY_HESTON_VALUE = 12.4611
 Trade = tuple[bsde.BlackScholes, bsde.Option]
 
 
+# With values by finite differences.
+HARD_AMERICANS = {
+    "near the boundary": (
+        bsde.BlackScholes(spot=69, volatility=0.3, rate=0.08),
+        bsde.Option(bsde.Put(strike=100), maturity=5, exercise="american"),
+        31.1095,
+    ),
+    "put with a dividend": (
+        bsde.BlackScholes(
+            spot=80, volatility=0.2, rate=0.06, dividends=[{"time": "92D", "amount": 8}]
+        ),
+        bsde.Option(bsde.Put(strike=120), maturity=1, exercise="american"),
+        46.07935,
+    ),
+    "daily barrier": (
+        bsde.BlackScholes(spot=100, volatility=0.3, rate=0.03),
+        bsde.Option(
+            bsde.Call(strike=100),
+            maturity=0.5,
+            exercise="american",
+            barrier=bsde.Barrier(kind="up-and-out", level=115, dates="daily"),
+        ),
+        8.057,
+    ),
+}
+
+
 def paper_trade(payoff: str, d: int, style: str) -> Trade:
     """The paper's "geometric" put or "basket" call, "european" or "bermudan"."""
     market = bsde.BlackScholes(assets=d, spot=100, volatility=0.2, rate=0.02)

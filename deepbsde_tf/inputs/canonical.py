@@ -10,8 +10,8 @@ import tomli_w
 from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
-from deepbsde_tf.parameters import Parameters, Percent
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stated import as_plain
 
 CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
@@ -30,12 +30,12 @@ def describe_trade(problem: ResolvedTrade) -> dict[str, Any]:
         if not len(pairs) or np.ptp(pairs) == 0:
             market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
     if isinstance(terms, Note):
-        return {"market": market, "note": plain(terms)}
+        return {"market": market, "note": as_plain(terms)}
     if not isinstance(terms, Option):
         return {"market": market, "contract": CUSTOM}
     unstated = {"lockout": 0, "rights": 1}
     schedule = {
-        k: plain(v)
+        k: as_plain(v)
         for k, v in terms
         if v is not None and v is not terms.payoff and v != unstated.get(k)
     }
@@ -44,18 +44,7 @@ def describe_trade(problem: ResolvedTrade) -> dict[str, Any]:
 
 def _named(key: str, part: Any, kinds: dict[str, Any]) -> dict[str, Any]:
     name = next((name for name, kind in kinds.items() if type(part) is kind), None)
-    return {key: CUSTOM} if name is None else {key: name, **plain(part)}
-
-
-def plain(value: Any) -> Any:
-    """As lists and tables. A large share keeps its %, without which it would not be read back."""
-    if isinstance(value, Parameters):
-        return {name: plain(each) for name, each in value if each is not None}
-    if isinstance(value, tuple):
-        return list(value) if set(map(type, value)) <= {float} else [plain(each) for each in value]
-    if isinstance(value, Percent):
-        return value.written() if abs(value) >= 1 else float(value)
-    return value
+    return {key: CUSTOM} if name is None else {key: name, **as_plain(part)}
 
 
 def as_toml(tables: dict[str, Any]) -> str:

@@ -7,13 +7,14 @@ from pydantic import model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import curves
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
-from deepbsde_tf.markets.equities import Equities, each_in_years
+from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import USUAL_VOLATILITY, Listed, Rate, unusual
 from deepbsde_tf.reuse.numeric import Numbers, is_own
+from deepbsde_tf.stated import Keys
 
 
 class BlackScholes(Equities):
@@ -31,6 +32,7 @@ class BlackScholes(Equities):
     borrowing_rate: Rate | None = None
 
     exact: ClassVar[bool] = True
+    timed_keys: ClassVar[tuple[str, ...]] = (*Equities.timed_keys, "volatility")
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -42,16 +44,30 @@ class BlackScholes(Equities):
         return ("spot", "volatility", "dividend")
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
-        fields = super().in_years(fields, calendar)
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        fields = super().as_data(fields, calendar)
+        if "volatility" not in fields:
+            return fields
+        spots = np.ravel(np.asarray(fields.get("spot", 1.0), object))
+        given = fields["volatility"]
+        if term_structures.is_volatility(given) and len(spots) > 1:
+            given = [given] * len(spots)  # each asset reads it at its own spot
 
-        def convert(value: Any, asset: int) -> Any:
-            spots = np.ravel(np.asarray(fields.get("spot", 1.0), object))
+        def sampled(value: Any, asset: int) -> Any:
             at_the_money = spots[asset] if asset < len(spots) else next(iter(spots), 1.0)
-            return curves.volatilities_in_years("volatility", value, calendar, at_the_money)
+            return term_structures.as_volatilities(value, calendar, at_the_money)
 
+        with within("volatility: "):
+            return fields | {"volatility": for_each(given, sampled)}
+
+    @classmethod
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
+        fields = super().in_years(fields, calendar)
         if "volatility" in fields:
-            fields["volatility"] = each_in_years(fields["volatility"], convert)
+            fields["volatility"] = for_each(
+                fields["volatility"],
+                lambda value, _: curves.volatilities_in_years("volatility", value, calendar),
+            )
         return fields
 
     @model_validator(mode="after")

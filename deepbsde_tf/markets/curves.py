@@ -1,6 +1,6 @@
 """Term structures of rates, yields and volatilities."""
 
-from datetime import date, timedelta
+from datetime import date
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import QuantLib as ql
 from pydantic import Field, PlainValidator
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.dates import Calendar, day_counter
+from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY
 from deepbsde_tf.parameters import (
@@ -26,8 +26,6 @@ from deepbsde_tf.tensors import like
 
 _FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
 _FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}
-_RATE_STRUCTURES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
-_VOLATILITY_STRUCTURES = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)
 _FOREVER = 1e6  # years
 Points = Field(min_length=1, max_length=MAX_CURVE_POINTS)
 
@@ -71,10 +69,6 @@ def as_curve(value: Any) -> Curve | None:
 def rates_in_years(field: str, value: Any, calendar: Calendar) -> Any:
     """A curve as continuous zero rates at increasing years; a number as it is."""
     with within(f"{field}: "):
-        if isinstance(value, _RATE_STRUCTURES):
-            days, times = _sampled_days(value, calendar)
-            factors = [value.discount(day, True) / value.discount(days[0], True) for day in days]
-            value = Curve(times=times[1:], discount_factors=factors[1:])
         curve = as_curve(value)
         if curve is None:
             return value
@@ -88,15 +82,9 @@ def rates_in_years(field: str, value: Any, calendar: Calendar) -> Any:
         return Curve(times=times[order], values=rates)
 
 
-def volatilities_in_years(field: str, value: Any, calendar: Calendar, strike: Any = None) -> Any:
+def volatilities_in_years(field: str, value: Any, calendar: Calendar) -> Any:
     """A curve of implied volatilities at increasing years; a number as it is."""
     with within(f"{field}: "):
-        if isinstance(value, _VOLATILITY_STRUCTURES):
-            days, times = _sampled_days(value, calendar)
-            variances = np.array(
-                [value.blackVariance(day, float(strike), True) for day in days[1:]]
-            )
-            value = Curve(times=times[1:], values=np.sqrt(variances / times[1:]))
         curve = as_curve(value)
         if curve is None:
             return value
@@ -155,31 +143,30 @@ def _accrual(curve: Curve, index: int, years: float, calendar: Calendar) -> floa
     """The time to a point under the curve's own day count."""
     if curve.day_count is None:
         return years
-    counter, day = day_counter(curve.day_count), calendar.day("times", curve.times[index])
+    counter, day = calendar.day_counter(curve.day_count), calendar.day("times", curve.times[index])
     if day is not None:
         return calendar.years(day, counter)
     return years * 365 / 360 if counter == ql.Actual360() else years
 
 
-def _sampled_days(structure: Any, calendar: Calendar) -> tuple[list[Any], Array]:
-    """Today, the structure's own nodes, and a grid that thins out: QuantLib's dates, and years."""
-    reference: date = structure.referenceDate().to_date()
-    if calendar.today is None:
-        calendar = Calendar(reference)
-    assert calendar.today is not None
-    if calendar.today < reference:
-        raise InputError(f"the term structure begins on {reference}, after the valuation_date")
-    grid = [*range(0, 91, 7), *range(91, 1826, 30), *range(1826, 365 * 50, 365)]
-    days = {calendar.today + timedelta(count) for count in grid}
-    days |= {day.to_date() for day in getattr(structure, "dates", list)()}
-    last = min(structure.maxDate().to_date(), max(days))
-    by_time = {
-        calendar.years(day): day
-        for day in sorted({*days, last}, reverse=True)
-        if calendar.today <= day <= last
-    }
-    times = sorted(by_time)
-    return [ql.Date.from_date(by_time[t]) for t in times], np.array(times)
+def without_past(curve: Any, earlier: Calendar, day: date) -> Any:
+    """A stated number or curve, less the points whose dates are not after `day`."""
+    if isinstance(curve, list):
+        return [without_past(each, earlier, day) for each in curve]
+    found = as_curve(curve)
+    if found is None or not any(map(date_of, found.times)):
+        return curve
+    if found.discount_factors is not None:  # those were values on the earlier day
+        years = np.array([earlier.time("times", each) for each in found.times])
+        rates = -np.log(found.discount_factors) / np.maximum(years, 1e-9)
+        found = Curve(times=found.times, values=rates)
+    kept = [place for place, time in enumerate(found.times) if (date_of(time) or date.max) > day]
+    if not kept:
+        raise InputError(f"valuation_date: a curve ends before {day}; state a new one")
+    times, values = (
+        [column[place] for place in kept] for column in (found.times, found.values or ())
+    )
+    return found.replace(times=times, values=values)
 
 
 class Forwards(NamedTuple):

@@ -32,7 +32,6 @@ def dividends_in_years(listed: Any, calendar: Calendar) -> tuple[Dividend, ...] 
     """The dividends that are still to come. Today's is already out of the spot."""
     if listed is None:
         return None
-    listed = listed.to_dict("records") if hasattr(listed, "iloc") else listed
     if not isinstance(listed, list | tuple) or len(listed) > MAX_DIVIDENDS:
         raise InputError(
             f"dividends: must be a list of at most {MAX_DIVIDENDS} tables such as "

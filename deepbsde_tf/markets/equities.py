@@ -1,17 +1,18 @@
 """What the equity models share: a rate, dividends, and for several assets names and correlation."""
 
 from collections import Counter
+from datetime import date
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.dates import Calendar, Dated
+from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.markets import curves
+from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
@@ -28,6 +29,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.stated import Dated, Keys
 from deepbsde_tf.tensors import last_sum, like
 
 _MANY = 64  # assets, above which a product with the whole of L takes most of a step
@@ -38,7 +40,7 @@ def _name(value: Any) -> Any:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
 
 
-def each_in_years(value: Any, convert: Any) -> Any:
+def for_each(value: Any, convert: Any) -> Any:
     """`convert(value, asset)` of one value, or of each in a list."""
     if isinstance(value, list | tuple):
         return [convert(each, asset) for asset, each in enumerate(value)]
@@ -52,13 +54,38 @@ class Carry(Dated, Market):
     dividend: Any
     dividends: tuple[Dividend, ...] | None = None
 
+    timed_keys: ClassVar[tuple[str, ...]] = ("rate", "dividend", "dividends")
+
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        fields = dict(fields)
+        for key in fields.keys() & {"rate", "dividend"}:
+            with within(f"{key}: "):
+                fields[key] = for_each(
+                    fields[key], lambda v, _: term_structures.as_rates(v, calendar)
+                )
+        if hasattr(fields.get("dividends"), "iloc"):
+            records = fields["dividends"].to_dict("records")
+            fields["dividends"] = [{k: v for k, v in row.items() if v == v} for row in records]
+        return fields
+
+    def seen_from(self, day: date) -> Keys:
+        """Dividends keep their days. A curve's dates stay, and its tenors and years move along."""
+        paid = self.dividends or ()
+        times = self.pinned([dividend.time for dividend in paid], day)
+        stated, calendar = self.stated(), self.own_calendar()
+        return {
+            key: curves.without_past(stated[key], calendar, day)
+            for key in stated.keys() & {"rate", "dividend", "volatility"}
+        } | {"dividends": [dict(d) | {"time": t} for d, t in zip(paid, times, strict=True)]}
+
+    @classmethod
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         fields = dict(fields)
         if "rate" in fields:
             fields["rate"] = curves.rates_in_years("rate", fields["rate"], calendar)
         if "dividend" in fields:
-            fields["dividend"] = each_in_years(
+            fields["dividend"] = for_each(
                 fields["dividend"], lambda v, _: curves.rates_in_years("dividend", v, calendar)
             )
         return fields | {"dividends": dividends_in_years(fields.get("dividends"), calendar)}
@@ -122,8 +149,8 @@ class Equities(Carry):
         return ("spot", "dividend")
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
-        return super().in_years(cls._by_labels(fields), calendar)
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        return super().as_data(cls._by_labels(fields), calendar)
 
     @classmethod
     def _by_labels(cls, fields: dict[str, Any]) -> dict[str, Any]:

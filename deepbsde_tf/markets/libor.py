@@ -1,5 +1,6 @@
 """The LIBOR market model under the spot measure."""
 
+from datetime import date
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -7,10 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.dates import Calendar, Dated, as_tenor, day_counter, whole_number
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.dates import Calendar, as_tenor, whole_number
+from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.markets import curves
+from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.correlation import unit_rows
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
@@ -26,6 +27,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.stated import Dated, Keys
 from deepbsde_tf.tensors import like
 
 SLACK = 1e-4  # years: absorbs the rounding of a reset date in float32
@@ -73,16 +75,26 @@ class LiborMarket(Dated, Market):
                 times, days = [0.0, *times], [calendar.today, *days]
             fields["reset_dates"] = times
             if counter is not None and None not in days:
-                fields.setdefault("accruals", Calendar.accruals(days, day_counter(counter)))
+                fields.setdefault(
+                    "accruals", Calendar.accruals(days, calendar.day_counter(counter))
+                )
         if counter is not None and "accruals" not in fields:
             raise InputError("accrual_day_count: needs a valuation_date, and dates or tenors")
         if curve is not None:
             if "forward" in fields:
                 raise InputError("forward: is given both as rates and by discount_curve; keep one")
+            with within("discount_curve: "):
+                curve = term_structures.as_rates(curve, calendar)
             fields["forward"] = _forwards(
                 curves.rates_in_years("discount_curve", curve, calendar), fields
             )
         return fields
+
+    def seen_from(self, day: date) -> Keys:
+        raise InputError(
+            f"valuation_date: this curve's periods run from {self.valuation_date}; state the "
+            f"forward rates of {day} in a new market"
+        )
 
     @model_validator(mode="after")
     def _give_each_period_its_parameters(self) -> Self:

@@ -5,16 +5,16 @@ import difflib
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.dates import Calendar
+from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES, MAX_SMILES
-from deepbsde_tf.markets import curves
+from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.smile.calibration import Fit, calibrate
@@ -31,6 +31,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.stated import Keys
 from deepbsde_tf.tensors import like
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
@@ -65,6 +66,19 @@ class LocalVolatility(Equities):
     """
 
     surface: Surface
+
+    timed_keys: ClassVar[tuple[str, ...]] = (*Equities.timed_keys, "surface")
+
+    @classmethod
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        fields = super().as_data(fields, calendar)
+        if fields.get("surface") is not None:
+            with within("surface: "):
+                table = term_structures.as_quotes(
+                    fields["surface"], calendar, fields.get("spot", 1)
+                )
+                fields["surface"] = _columns(table)
+        return fields
 
     @classmethod
     def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
@@ -285,9 +299,9 @@ def _quote_name(quote: dict[str, Any]) -> str:
     return f"asset {quote['name']}, maturity {quote['maturity']:.4g}, strike {quote['strike']:g}"
 
 
-def _surface(table: Any, calendar: Calendar) -> Surface:
+def _columns(table: Any) -> Keys:
     if isinstance(table, Surface):
-        return table
+        return dict(table)
     if hasattr(table, "columns"):
         table = {column: table[column].tolist() for column in table.columns}
     elif isinstance(table, list | tuple | np.ndarray) and len(table):
@@ -302,7 +316,24 @@ def _surface(table: Any, calendar: Calendar) -> Surface:
         raise InputError("must be a table with the columns maturity, strike and volatility")
     columns = {key_of(key): values for key, values in table.items()}
     check_keys(columns, _COLUMNS)
-    if np.ndim(np.asarray(columns.get("maturity"), object)) == 1:
-        years = {each: calendar.time("surface", each) for each in set(columns["maturity"])}
-        columns["maturity"] = [years[each] for each in columns["maturity"]]
+    return columns
+
+
+def _surface(columns: Keys, calendar: Calendar) -> Surface:
+    """With maturities in years, and without the quotes whose dates are past."""
+    if np.ndim(np.asarray(columns.get("maturity"), object)) != 1:
+        return Surface(**columns)
+    stated = list(columns["maturity"])
+    years = {each: calendar.time("surface", each) for each in set(stated)}
+    expired = {each for each, time in years.items() if time <= 0 and date_of(each)}
+    kept = [row for row, each in enumerate(stated) if each not in expired]
+    columns = columns | {"maturity": [years[each] for each in stated]}
+    if expired and kept:
+        calendar.notes.append(f"Dropped {len(stated) - len(kept)} quote(s) that have expired.")
+        columns = {
+            key: np.asarray(values, object)[kept].tolist()
+            if np.size(values) == len(stated)
+            else values
+            for key, values in columns.items()
+        }
     return Surface(**columns)

@@ -1,7 +1,7 @@
 """What a contract must say, and what it may."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from deepbsde_tf._backend import Array, Tensor, tf
@@ -20,6 +20,14 @@ class Outcome(NamedTuple):
     cash: Tensor = None  # [row], paid to the holder
     ends: Tensor = None  # [row], true or 1 where the contract ends, after paying `cash`
     touched: Tensor = None  # [row], true or 1 where a barrier is touched; only for the report
+
+
+class Delivery(NamedTuple):
+    """What the holder is left with after exercise. By default it is cash, which bears no risk."""
+
+    dates: Array | tuple[()] = ()  # on which what is delivered pays, until its end
+    value: Callable[[Tensor, Tensor], Tensor] | None = None  # (t, x) -> [row], with the cash of t
+    caveats: tuple[str, ...] = ()
 
 
 class TermSheet(ABC):
@@ -129,6 +137,9 @@ class Contract(Numeric, TermSheet):
 
     def on(self, market: Market) -> "Contract":
         return self
+
+    def delivery(self, market: Market) -> Delivery:
+        return Delivery()
 
     def parts(self) -> list[object]:
         """The objects whose code the hooks run."""

@@ -1,6 +1,7 @@
 """The terms of a structured note."""
 
-from typing import Annotated, Any, Literal, Self
+from datetime import date
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -8,7 +9,6 @@ from pydantic import Field, model_validator
 from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import (
     Calendar,
-    Dated,
     Maturity,
     as_tenor,
     is_empty,
@@ -35,6 +35,7 @@ from deepbsde_tf.parameters import (
     share,
     unusual,
 )
+from deepbsde_tf.stated import Dated, Keys
 
 Underlying = Literal["worst", "best", "basket"]
 Level = Annotated[NonNegative, Field(le=100), share(5.0)]  # of the initial prices
@@ -73,6 +74,20 @@ class Note(Dated, TermSheet):
     barrier_dates: Times | None = None
     barrier_touched: bool = False
 
+    timed_keys: ClassVar[tuple[str, ...]] = (
+        *("maturity", "coupon_start", "lockout", "autocall"),
+        *("coupon_dates", "call_dates", "barrier_dates"),
+    )
+
+    def seen_from(self, day: date) -> Keys:
+        """The lock-out has done its work on the call dates."""
+        maturity, began = self.pinned([self.maturity, self.coupon_start], day)
+        keys: Keys = {"maturity": maturity, "coupon_start": began, "lockout": None}
+        for name in ("coupon_dates", "call_dates", "barrier_dates"):
+            times = getattr(self, name)
+            keys[name] = None if times is None else self.pinned(times, day)
+        return keys | {"autocall": self.autocall}
+
     @classmethod
     def extra_keys(cls) -> tuple[str, ...]:
         return (*super().extra_keys(), "lockout")
@@ -96,10 +111,9 @@ class Note(Dated, TermSheet):
             fields[name] = calendar.ahead(name, times, noted, today)
         past = [time for time in schedules.get("coupon_dates", ()) if time <= SAME_TIME]
         if "coupon_start" in given:
-            past = [
-                *past[-1:] * (not as_tenor(given.get("coupon_dates"))),
-                calendar.time("coupon_start", given["coupon_start"]),
-            ]
+            if as_tenor(given.get("coupon_dates")):  # its past date was only a guess
+                past = []
+            past.append(calendar.time("coupon_start", given["coupon_start"]))
         elif past and past[-1] < -SAME_TIME and as_tenor(given["coupon_dates"]):
             calendar.notes.append(
                 f"The next coupon is taken to be for a whole period, which began {-past[-1]:.3g} "
@@ -176,9 +190,7 @@ class Note(Dated, TermSheet):
             "coupon_start": min(float(began) - elapsed, 0.0),
             "missed_coupons": self.missed_coupons or (0 if paid else earlier.missed_coupons),
         }
-        note = self.model_copy(update=changes)
-        note._notes = [each for each in notes if "coupon_start" not in each]
-        return note
+        return self.amended([each for each in notes if "coupon_start" not in each], **changes)
 
     def on(self, market: Market) -> Contract:
         if isinstance(market, LiborMarket):

@@ -1,7 +1,8 @@
 """A payoff with its exercise schedule and its clauses."""
 
 import reprlib
-from typing import Annotated, Any, Self
+from datetime import date
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
@@ -9,7 +10,6 @@ from pydantic import Field, PlainValidator, model_validator
 from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import (
     Calendar,
-    Dated,
     Maturity,
     as_date,
     as_tenor,
@@ -18,7 +18,7 @@ from deepbsde_tf.dates import (
     whole_number,
 )
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.limits import MAX_DATES, MAX_RIGHTS
+from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_RIGHTS
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
@@ -26,6 +26,7 @@ from deepbsde_tf.options.option_contract import OptionContract
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
 from deepbsde_tf.parameters import NonNegative, Parameters, Whole, built
+from deepbsde_tf.stated import Dated, Keys
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
@@ -105,6 +106,8 @@ class Option(Dated, TermSheet):
     barrier: Barrier | None = None
     average: Average | None = None
 
+    timed_keys: ClassVar[tuple[str, ...]] = ("maturity", "exercise", "lockout", *_CLAUSES)
+
     def __init__(self, payoff: Any = None, **fields: Any) -> None:
         super().__init__(payoff=payoff, **fields)
 
@@ -124,6 +127,19 @@ class Option(Dated, TermSheet):
                 clause = built(kind, fields.get(name))
             fields[name] = _clause_in_years(name, clause, maturity, calendar)
         return fields
+
+    def seen_from(self, day: date) -> Keys:
+        maturity, lockout = self.pinned([self.maturity, self.lockout], day)
+        keys: Keys = {"maturity": maturity, "lockout": lockout}
+        if not isinstance(self.exercise, str):
+            keys["exercise"] = self.pinned(self._schedule().tolist(), day)
+        for name in _CLAUSES:
+            if (clause := getattr(self, name)) is not None:
+                dates = self.pinned(self._dates_of(clause).tolist(), day)
+                # Fixings that are already made need past dates, to be counted with later ones.
+                made = [-MAX_MATURITY - place for place in range(len(getattr(clause, "past", ())))]
+                keys[name] = clause.replace(dates=[*made, *dates])
+        return keys
 
     @model_validator(mode="after")
     def _keep_the_terms_together(self) -> Self:
@@ -193,12 +209,8 @@ class Option(Dated, TermSheet):
             "maturity": float(nearest[-1]),
             "lockout": 0.0,
         }
-        option = option.model_copy(update=update)
-        option._notes = [
-            *self.notes(),
-            f"Exercise dates were moved to the model's own dates, by up to {days:.1f} days.",
-        ]
-        return option
+        moved = f"Exercise dates were moved to the model's own dates, by up to {days:.1f} days."
+        return option.amended([*self.notes(), moved], **update)
 
     def on(self, market: Market) -> Contract:
         return self._contract(market, np.empty(0))
@@ -273,6 +285,7 @@ class Option(Dated, TermSheet):
     def lasting_terms(self) -> dict[str, Any]:
         payoff = self.payoff
         terms = dict(payoff) if isinstance(payoff, Parameters) else {}
+        terms.pop("settlement", None)  # it changes no price
         return terms | {
             "payoff": getattr(payoff, "function", type(payoff).__name__),
             "exercise": "american" if self.is_american() else "on dates",
@@ -295,9 +308,7 @@ class Option(Dated, TermSheet):
                 notes.append(UNSEEN_BARRIER.format(count - today, "touched"))
         if self.average is not None and earlier.average is not None:
             changes["average"] = self._average_since(earlier, elapsed)
-        option = self.model_copy(update=changes)
-        option._notes = notes
-        return option
+        return self.amended(notes, **changes)
 
     def _average_since(self, earlier: "Option", elapsed: float) -> Average:
         """Today's fixing is the spot; the ones before it only the user knows."""

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import Average, Barrier
-from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
+from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Terms, column
 from deepbsde_tf.options.payoffs import FunctionPayoff
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.reuse.numeric import Numbers
@@ -52,6 +52,10 @@ class OptionContract(Contract):
 
     def numbers(self) -> Numbers:
         return {"level": self.level}
+
+    def delivery(self, market: Market) -> Delivery:
+        delivery: Delivery = self.payoff.delivery(market)
+        return delivery
 
     def parts(self) -> list[object]:
         return [self.payoff.function if isinstance(self.payoff, FunctionPayoff) else self.payoff]

@@ -9,6 +9,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
+from deepbsde_tf.options.contract import Delivery
 from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
 from deepbsde_tf.reuse.numeric import Numbers, Numeric
 from deepbsde_tf.tensors import like, row_max
@@ -52,6 +53,9 @@ class Payoff(Numeric, ABC):
     def on(self, market: Market) -> "Payoff":
         """This payoff, checked against and completed from the market that it is priced in."""
         return self
+
+    def delivery(self, market: Market) -> Delivery:
+        return Delivery()
 
     def caveats(self) -> list[str]:
         """Sentences about terms that are allowed but unlikely."""

@@ -1,6 +1,6 @@
 """Options to enter an interest rate swap."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
@@ -8,15 +8,27 @@ from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.markets.libor import SLACK
+from deepbsde_tf.options.contract import Delivery
 from deepbsde_tf.options.payoffs import Payoff, StruckPayoff
-from deepbsde_tf.parameters import USUAL_RATE, Positive, Rate, unusual
+from deepbsde_tf.parameters import USUAL_RATE, Positive, Rate, one_of, unusual
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import like
+from deepbsde_tf.tensors import last_sum, like
+
+Settlement = Literal["cash", "physical"]
+
+
+_CASH_BY_DEFAULT = (
+    "The swaption is taken to be settled in cash, so exposure ends at exercise. If exercise starts "
+    'the swap, set settlement = "physical".'
+)
 
 
 class _Swaption(StruckPayoff):
     strike: Rate
     notional: Positive = 1.0
+    settlement: Annotated[Settlement, one_of(Settlement)] | None = (
+        None  # it bears on exposure alone
+    )
     resets: ClassVar[Any]  # the market's, with its accruals, from `on`
     tau: ClassVar[Any]
 
@@ -26,7 +38,20 @@ class _Swaption(StruckPayoff):
         return self.with_numbers({"resets": market.resets, "tau": market.tau})
 
     def numbers(self) -> Numbers:
-        return super().numbers() | {"resets": self.resets, "tau": self.tau}
+        return {name: getattr(self, name) for name in ("strike", "notional", "resets", "tau")}
+
+    def delivery(self, market: Market) -> Delivery:
+        assert isinstance(market, LiborMarket)
+        if self.settlement == "physical":
+            return Delivery(market.tenor, self._swap_with_coupon)
+        return Delivery(caveats=() if self.settlement else (_CASH_BY_DEFAULT,))
+
+    def _swap_with_coupon(self, t: Tensor, x: Tensor) -> Tensor:
+        """The swap's value with the coupon that is due at t. A rate stays once it is fixed."""
+        begun = like(like(self.resets, x) + SLACK < t, x)
+        running = begun - tf.pad(begun[:, 1:], [[0, 0], [0, 1]])
+        coupon = last_sum(running * like(self.tau, x) * (x - like(self.strike, x)))
+        return self.intrinsic(t, x) + self.sign * like(self.notional, x) * coupon
 
     def caveats(self) -> list[str]:
         return unusual("strike", self.strike, USUAL_RATE)

@@ -62,7 +62,7 @@ class Exposure(Fields):
     """The profiles, with the keys that `--json` prints."""
 
     def __repr__(self) -> str:
-        return report.exposure_table(self)
+        return "\n".join([report.exposure_table(self), *self.warnings])
 
     def to_dict(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in self.items()}

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from deepbsde_tf.dates import Dated
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.inputs.trades import Job
 from deepbsde_tf.markets import LocalVolatility
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stated import Dated
 
 
 def understood(job: Job, plan: Plan, encoding: str) -> str:

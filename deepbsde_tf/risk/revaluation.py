@@ -19,6 +19,7 @@ from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.parameters import name_key
 from deepbsde_tf.pipeline import value
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stated import Dated
 
 # What a revaluation may set. The rest shapes the networks, and so is the run's.
 OPEN_SETTINGS = tuple(SamplingKeywords.__annotations__)
@@ -41,7 +42,9 @@ def revalue(
     """A new record; the given one stays as it is."""
     check_keys(settings or {}, OPEN_SETTINGS)
     earlier = contract_problem(record, "revalue")
-    problem, elapsed = _carried_on(earlier, market, earlier.option if option is None else option)
+    market, option, notes = _on_one_day(market, earlier.option if option is None else option)
+    problem, elapsed = _carried_on(earlier, market, option)
+    notes += _stale_times(earlier.market, market, elapsed)
     stated = Settings(
         **record.plan.settings.stated() | {"method": record.plan.method} | (settings or {})
     )
@@ -53,7 +56,33 @@ def revalue(
     (low, high), start = record.result.interval, None
     if record.weights and low is not None and high is not None:
         start = Start(record.weights, record.times - elapsed, high - low, abs(record.result.price))
-    return value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
+    found = value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
+    found.result.warnings[:0] = notes
+    return found
+
+
+def _on_one_day(market: Market, option: TermSheet) -> tuple[Market, TermSheet, list[str]]:
+    """Both as of the later of their valuation dates, with a note if one was moved."""
+    if not isinstance(market, Dated) or not isinstance(option, Dated):
+        return market, option, []
+    days = market.valuation_date, option.valuation_date
+    if days[0] is None or days[1] is None or days[0] == days[1]:
+        return market, option, []
+    if days[0] < days[1]:
+        note = f"The market was moved from {days[0]} to the contract's valuation date, {days[1]}."
+        return market.replace(valuation_date=days[1]), option, [note]
+    note = f"The contract was moved from {days[1]} to the market's valuation date, {days[0]}."
+    return market, option.replace(valuation_date=days[0]), [note]
+
+
+def _stale_times(earlier: Market, market: Market, elapsed: float) -> list[str]:
+    times = market.dividend_times()
+    if not (elapsed and len(times) and np.array_equal(times, earlier.dividend_times())):
+        return []
+    return [
+        f"{elapsed:.3g} years have passed, but the dividends lie as far ahead as in the run. Give "
+        "them dates and the market a valuation_date, or count their times from the new day."
+    ]
 
 
 def _carried_on(

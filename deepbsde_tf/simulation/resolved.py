@@ -1,5 +1,6 @@
 """A market with a contract, as of one day."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +18,7 @@ from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Walk
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import like
 
 RANKING, POOLED = "ranking", "pooled"
@@ -245,11 +247,15 @@ def _pairs_differ(loadings: Array | None) -> bool:
 
 def _check_same_day(market: Market, option: TermSheet) -> None:
     days = [getattr(part, "valuation_date", None) for part in (market, option)]
-    if None not in days and days[0] != days[1]:
-        raise InputError(
-            f"valuation_date: is {days[0]} in the market, and {days[1]} in the contract; "
-            "give the contract as it stands on the market's day"
-        )
+    if None in days or days[0] == days[1]:
+        return
+    with contextlib.suppress(InputError):
+        if isinstance(market, Dated) and market.replace(valuation_date=days[1]) == market:
+            return  # nothing in the market depends on its day
+    raise InputError(
+        f"valuation_date: is {days[0]} in the market, and {days[1]} in the contract; give both "
+        "the same day, as with replace(valuation_date=...)"
+    )
 
 
 def _checked(contract: Contract) -> Contract:

@@ -1,5 +1,6 @@
 """Saved runs: a folder with `run.json` and the weights that it names."""
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib.metadata
@@ -23,8 +24,10 @@ from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
 from deepbsde_tf.inputs.trades import build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.stated import Dated, Keys
 from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
@@ -47,9 +50,7 @@ def load(folder: Path, own: dict[str, Any] | None = None) -> Record:
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
     stored = _read_stored(folder / _FINISHED)
-    return _record(
-        stored, folder, _problem(stored["problem"], own or {}, stored.get("valuation_date"))
-    )
+    return _record(stored, folder, _as_stated(stored, own or {}))
 
 
 class RunFolder:
@@ -122,6 +123,7 @@ def _write(record: Record, folder: Path) -> None:
         "plan": {name: getattr(plan, name) for name in _PLANNED},
         "versions": versions(),
         "valuation_date": today and today.isoformat(),
+        "stated": _stated(record.problem),
         "result": record.to_dict(),
         "times": record.times.tolist(),
         "history": record.history,
@@ -192,6 +194,32 @@ def _read_stored(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         pass
     raise InputError(f"{path}: is damaged or was edited")
+
+
+def _stated(problem: Problem) -> dict[str, Keys]:
+    """The conventions and times of the market and of the terms, as the user gave them."""
+    if not isinstance(problem, ResolvedTrade):
+        return {}
+    parts = {"market": problem.market, "terms": problem.option}
+    return {
+        name: part.stated()
+        for name, part in parts.items()
+        if isinstance(part, Dated) and part.is_portable() and not is_own(part)
+    }
+
+
+def _as_stated(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
+    """From its dates, unless those no longer give the run's years, as when holidays change."""
+    in_years = _problem(stored["problem"], own, stored.get("valuation_date"))
+    if not isinstance(in_years, ResolvedTrade):
+        return in_years
+    parts: dict[str, Any] = {"market": in_years.market, "terms": in_years.option}
+    for name, stated in stored.get("stated", {}).items():
+        part = parts[name]
+        with contextlib.suppress(InputError):
+            dated = type(part)(**{k: v for k, v in part if k not in part.timed_keys} | stated)
+            parts[name] = dated if dated == part else part
+    return ResolvedTrade(parts["market"], parts["terms"])
 
 
 def _problem(stored: dict[str, Any], own: dict[str, Any], today: str | None) -> Problem:

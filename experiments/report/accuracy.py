@@ -115,6 +115,15 @@ def coverage() -> str:
     return f"{table('Check | Passed | Of', body)}\n\nThe median interval is {median:.2%} wide."
 
 
+def coverage_kinds() -> str:
+    body = []
+    for kind in dict.fromkeys(row["kind"] for row in rows("coverage_kinds")):
+        found = rows("coverage_kinds", kind=kind)
+        held, median = sum(map(holds, found)), np.median([width(row) for row in found])
+        body.append([kind, held, len(found), f"{held / len(found):.0%}", f"{median:.2%}"])
+    return table("Kind | Intervals that hold | Of | Share | Median width", body)
+
+
 def rivals() -> str:
     found = rows("rivals")
     trades = list(dict.fromkeys((row["payoff"], row["d"]) for row in found))

@@ -68,3 +68,40 @@ def test_a_flat_surface_is_black_scholes_with_its_greeks():
     assert found.price == pytest.approx(exact.value, abs=4 * found.std_error)
     for greek in ("delta", "vega", "rho"):
         assert getattr(found, greek) == pytest.approx(getattr(exact, greek), rel=0.02)
+
+
+def steep_skew():
+    """As steep as an index's: 11% above the money, and over 40% a quarter below it."""
+    rows = []
+    for maturity in (1 / 12, 0.25, 0.5):
+        k = np.linspace(-1.2, 0.25, 40) * maturity**0.5
+        total = 0.15**2 * maturity
+        phi = 1.1 * total**-0.5
+        variance = 0.5 * (1 - 0.8 * phi * k + np.hypot(phi * k - 0.8, 0.6)) * total
+        rows += zip([maturity] * 40, 100 * np.exp(k), np.sqrt(variance / maturity), strict=True)
+    return bsde.LocalVolatility(spot=100, rate=0, surface=rows)
+
+
+@pytest.mark.xla
+def test_paths_reprice_what_was_fitted_and_the_interval_covers_their_steps():
+    model = steep_skew()
+    quote = min(model.fit(), key=lambda q: abs(q["maturity"] - 0.25) + abs(q["strike"] - 88))
+    put = bsde.Option(bsde.Put(strike=quote["strike"]), maturity=0.25)
+    found = bsde.price(model, put, greeks="none", iterations=100, paths=2**17)
+    low, middle, high = (
+        oracles.implied_volatility(model, put, price)
+        for price in (found.interval[0], found.price, found.interval[1])
+    )
+    assert quote["fitted"] == pytest.approx(quote["volatility"], abs=5e-4)
+    assert middle == pytest.approx(quote["fitted"], abs=1e-3)
+    assert low <= quote["fitted"] <= high
+    assert not any("time steps" in warning for warning in found.warnings)
+
+
+def test_one_mistyped_quote_moves_no_other(smile):
+    volatilities = np.array(smile.surface.volatility)
+    volatilities[13] *= 10
+    slipped = smile.replace(surface=smile.surface.replace(volatility=volatilities))
+    fitted = [[quote["fitted"] for quote in each.fit()] for each in (smile, slipped)]
+    assert fitted[1] == pytest.approx(fitted[0], abs=5e-4)
+    assert "misses 1 of 36 quotes" in slipped.caveats()[1]

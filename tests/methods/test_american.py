@@ -5,17 +5,17 @@ import deepbsde_tf as bsde
 from deepbsde_tf.methods.american import PERIODS, extrapolate
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.tensors import like
+from experiments.trades import HARD_AMERICANS
 from tests.helpers import market
 
 
 def legs(prices, european=0.0):
-    exercise_statistics = {
+    exercise = {
         "exercise_dates": np.array([0, 1.0]),
         "exercise_probability": np.array([0, 0.5]),
     }
     results = [
-        Result(price=p, std_error=1e-6, lower=p, interval=(p, None), **exercise_statistics)
-        for p in prices
+        Result(price=p, std_error=1e-6, lower=p, interval=(p, None), **exercise) for p in prices
     ]
     results[-1].european = european
     return results
@@ -48,6 +48,28 @@ def test_a_one_touch_converges_like_the_root_of_the_step():
 def test_exercise_just_before_a_dividend():
     model = market(spot=2900, rate=0, dividends=[{"time": "27D", "amount": 40}])
     call = bsde.Option(bsde.Call(strike=2800), maturity="28D", exercise="american")
-    assert 27 - 365 * call.bermudan(model, 4).dates[-2] == pytest.approx(0, abs=0.01)
-    once = call.replace(exercise=call.bermudan(model, 1).dates)
+    dates = call.american_dates(model, np.array([0, 1]))
+    assert 365 * dates == pytest.approx([0, 27, 27, 28], abs=0.01)
+    once = call.replace(exercise=dates)
     assert bsde.price(model, once, greeks="none").price == pytest.approx(124.3031, rel=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("near the boundary", 1e-3), ("put with a dividend", 5e-4), ("daily barrier", 3e-3)],
+)
+def test_americans_whose_schedules_converge_irregularly(name, tolerance):
+    model, option, exact = HARD_AMERICANS[name]
+    found = bsde.price(model, option, iterations=200, paths=2**15, greeks="none")
+    assert found.price == pytest.approx(exact, rel=tolerance)
+    assert 0 < found.std_error < 2 * tolerance * exact
+    assert found.exercise_probability[0] == 0
+
+
+@pytest.mark.slow
+def test_an_american_that_is_exercised_today_keeps_the_error_of_that_choice():
+    put = bsde.Option(bsde.Put(strike=100), maturity=1, exercise="american")
+    found = bsde.price(market(spot=60, rate=0.06), put, method="lsm", paths=2**13, greeks="delta")
+    assert (found.price, found.delta[0], found.exercise_probability[0]) == (40, -1, 1)
+    assert found.std_error > 0

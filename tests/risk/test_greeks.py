@@ -95,3 +95,33 @@ def test_a_kink_is_no_jump_but_a_small_step_in_a_large_payoff_is(step, jumps):
 
     noise = np.random.default_rng(0).normal(size=(1, 4096, 1)).astype("float32")
     assert any_jump(total, noise, seed=0) == jumps
+
+
+@pytest.mark.slow
+@pytest.mark.xla
+@pytest.mark.parametrize(("spot", "delta"), [(91, 0.761), (92, 0.805)])
+def test_delta_beside_a_daily_barrier(spot, delta):
+    barrier = bsde.Barrier(kind="down-and-out", level=90, dates="daily")
+    option = bsde.Option(bsde.Call(strike=100), maturity=1, barrier=barrier)
+    found = bsde.price(market(spot=spot, volatility=0.25, rate=0.03), option, greeks="delta")
+    assert found.delta[0] == pytest.approx(delta, rel=0.03)
+    assert found.delta[0] == pytest.approx(delta, abs=3 * found.delta_std_error[0])
+
+
+class NoPast(bsde.BlackScholes):
+    """A step that starts before today gives no number."""
+
+    exact = True
+
+    def step(self, t, h, x, xi):
+        return super().step(t, h, x, xi) + 0 * tf.sqrt(t)
+
+
+@pytest.mark.parametrize("kind", [bsde.BlackScholes, NoPast])
+def test_theta_across_a_jump_on_curves(kind):
+    volatility, rate = (bsde.Curve(times=[0.5, 2], values=[v, v]) for v in (0.25, 0.03))
+    barrier = bsde.Barrier(kind="down-and-in", level=80, dates=[1])
+    option = bsde.Option(bsde.Put(strike=100), maturity=1, barrier=barrier)
+    found = bsde.price(kind(spot=100, volatility=volatility, rate=rate), option, greeks="theta")
+    assert found.theta == pytest.approx(-4.41, rel=0.03)
+    assert found.theta == pytest.approx(-4.41, abs=3 * found.theta_std_error)

@@ -114,3 +114,38 @@ def test_exposure_matches_quadrature_and_the_policys_remaining_cash(run):
     assert profile.discounted[1] == pytest.approx(solution.price, rel=0.01)
     defaults = -np.diff(np.exp(-0.02 * profile.times))
     assert profile.cva == pytest.approx(0.6 * defaults @ profile.discounted[1:], rel=1e-4)
+
+
+def test_a_market_and_a_contract_meet_on_the_later_day(tmp_path):
+    def call_on(day):
+        return bsde.Option(bsde.Call(strike=100), maturity="2027-06-21", valuation_date=day)
+
+    paid = [{"time": "2027-01-15", "amount": 5}]
+    model = MARKET.replace(spot=100, rate=0.03, dividends=paid, valuation_date="2026-12-21")
+    bsde.price(
+        model, call_on("2026-12-21"), out=tmp_path, greeks="none", iterations=100, paths=8192
+    )
+    run, moved = bsde.load(tmp_path), model.replace(spot=95)
+    for found in (
+        run.revalue(moved, call_on("2027-02-01")),
+        run.revalue(moved.replace(valuation_date="2027-02-01")),
+    ):
+        assert found.price == pytest.approx(3.11, abs=0.01)
+        assert "was moved from 2026-12-21" in found.warnings[0]
+    with pytest.raises(bsde.InputError, match="same day"):
+        bsde.price(moved, call_on("2027-02-01"))
+
+
+@pytest.mark.parametrize(("settlement", "cva"), [(None, 0.0154), ("physical", 0.060)])
+def test_a_swaptions_exposure_follows_its_settlement(settlement, cva):
+    rates = bsde.LiborMarket(periods=20, forward=0.03, volatility=0.3, factors=1)
+    payer = bsde.PayerSwaption(strike=0.03, notional=100, settlement=settlement)
+    run = bsde.price(
+        rates, bsde.Option(payer, maturity=1), greeks="none", iterations=100, paths=8192
+    )
+    profile = run.exposure(hazard_rate=0.02)
+    assert profile.cva == pytest.approx(cva, rel=0.03)
+    assert profile.times[-1] == (5 if settlement else 1)
+    assert ["settlement" in warning for warning in profile.warnings] == (
+        [] if settlement else [True]
+    )

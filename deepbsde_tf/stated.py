@@ -1,0 +1,132 @@
+"""Parameters that keep their times as they were stated, beside the years that those come to."""
+
+from collections.abc import Iterable, Iterator
+from datetime import date
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import QuantLib as ql
+from pydantic import PrivateAttr
+
+from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, as_date, date_of
+from deepbsde_tf.parameters import Parameters, Percent
+
+Keys = dict[str, Any]  # as a user gives them, before they are validated
+
+
+class Dated(Parameters):
+    """Parameters that also take `CALENDAR_KEYS`. Their fields hold years from the valuation date.
+
+    The conventions and the `timed_keys` are also kept as stated, and a copy is made from those.
+    """
+
+    timed_keys: ClassVar[tuple[str, ...]] = ()
+
+    _stated: Keys = PrivateAttr(default_factory=dict)
+    _today: date | None = PrivateAttr(None)
+    _days: dict[str, list[date]] = PrivateAttr(default_factory=dict)
+    _notes: list[str] = PrivateAttr(default_factory=list)
+
+    def __init__(self, /, **fields: Any) -> None:
+        conventions = {key: fields.pop(key, None) for key in CALENDAR_KEYS}
+        calendar = Calendar(**conventions)
+        fields = {k: list(v) if isinstance(v, Iterator) else v for k, v in fields.items()}
+        fields = self.as_data(fields, calendar)
+        super().__init__(**self.in_years(fields, calendar))
+        stated = conventions | {key: fields.get(key) for key in self.timed_keys}
+        self._stated = {key: as_plain(value) for key, value in stated.items() if value is not None}
+        self._today, self._days = calendar.today, calendar.days
+        self._notes += dict.fromkeys(calendar.notes)
+
+    @classmethod
+    def extra_keys(cls) -> tuple[str, ...]:
+        return CALENDAR_KEYS
+
+    @classmethod
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        """The fields with other libraries' objects, which may yet change, read as plain data."""
+        return fields
+
+    @classmethod
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
+        """The fields with their dates, tenors and schedules turned into years."""
+        return fields
+
+    def seen_from(self, day: date) -> Keys:
+        """What must be stated anew for the same thing to be seen from another valuation date."""
+        return {}
+
+    @property
+    def valuation_date(self) -> date | None:
+        return self._today
+
+    def stated(self) -> Keys:
+        """The conventions and the times, as plain data but for a QuantLib calendar or day count."""
+        return dict(self._stated)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with other values for some keys. A new `valuation_date` moves today,
+        and leaves every date where it is.
+        """
+        keys = {name: value for name, value in self if name not in self.timed_keys} | self._stated
+        day = as_date("valuation_date", changes.get("valuation_date"))
+        if self._today is not None and day not in (None, self._today):
+            assert day is not None
+            keys |= self.seen_from(day)
+        return type(self)(**keys | changes)
+
+    def amended(self, notes: Iterable[str], **fields: Any) -> Self:
+        """An unvalidated copy with these fields, in years, and these notes."""
+        twin = self.model_copy(update=fields)
+        twin._notes = list(notes)
+        twin._stated = self._stated | {
+            k: as_plain(fields[k]) for k in fields.keys() & self.timed_keys
+        }
+        return twin
+
+    def pinned(self, times: Iterable[float], day: date) -> list[date | float]:
+        """Times in years as the dates behind them, or else as years from `day`."""
+        calendar = self.own_calendar()
+        known = {calendar.years(each): each for days in self._days.values() for each in days}
+        return [known.get(time, round(time - calendar.years(day), 12)) for time in times]
+
+    def own_calendar(self) -> Calendar:
+        return Calendar(**{key: self._stated.get(key) for key in CALENDAR_KEYS})
+
+    def is_portable(self) -> bool:
+        """Whether what was stated can be written to a file."""
+        return not any(isinstance(v, ql.Calendar | ql.DayCounter) for v in self._stated.values())
+
+    def __getstate__(self) -> dict[Any, Any]:
+        state = super().__getstate__()
+        if not self.is_portable():  # QuantLib's objects do not pickle, so the years stand in
+            years = {name: as_plain(value) for name, value in self if name in self.timed_keys}
+            stated = years | {"valuation_date": self._stated["valuation_date"]}
+            state["__pydantic_private__"] = state["__pydantic_private__"] | {"_stated": stated}
+        return state
+
+    def dates_by_field(self) -> dict[str, list[date]]:
+        """The calendar dates that were turned into times."""
+        return {field: sorted(set(days)) for field, days in self._days.items()}
+
+    def notes(self) -> list[str]:
+        """Sentences about what was dropped or mended on the way."""
+        return list(self._notes)
+
+
+def as_plain(value: Any) -> Any:
+    """A copy as lists, tables, numbers and text. A large share keeps its %, to be read back."""
+    if isinstance(value, Parameters | dict):
+        return {key: as_plain(each) for key, each in dict(value).items() if each is not None}
+    if isinstance(value, Percent):
+        return value.written() if abs(value) >= 1 else float(value)
+    if isinstance(value, date | np.datetime64 | ql.Date):
+        return str(date_of(value))
+    if isinstance(value, ql.Period):
+        return f"{value.length()}{'DWMY'[value.units()]}"
+    if isinstance(value, np.generic) or getattr(value, "ndim", None) == 0:
+        return value.item()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        listed = list(value)
+        return listed if set(map(type, listed)) <= {float} else [as_plain(each) for each in listed]
+    return value

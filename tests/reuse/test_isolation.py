@@ -1,0 +1,170 @@
+"""No trade gets another's numbers."""
+
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf._backend import graph, tf
+from deepbsde_tf.markets import MARKETS
+from deepbsde_tf.options import PAYOFFS
+from deepbsde_tf.options.note_contract import NoteContract
+from deepbsde_tf.parameters import Parameters
+from deepbsde_tf.reuse import compile_cache, pool
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from tests.helpers import market, put, random_scheme
+
+TINY = {"iterations": 1, "batch_size": 8, "paths": 128, "hidden": [2], "steps": 2, "greeks": "none"}
+SHARES = {
+    "spot": [100, 90],
+    "names": ["A", "B"],
+    "correlation": 0.3,
+    "repair_correlation": False,
+    "rate": bsde.Curve(times=[0.4, 1], values=[0.02, 0.03]),
+    "dividend": 0.01,
+    "dividends": [{"time": 0.3, "amount": 2}, {"time": 0.3, "fraction": 0.01, "asset": "A"}],
+}
+HESTON = {"variance": 0.04, "long_variance": 0.05, "mean_reversion": 1, "vol_of_variance": 0.5}
+BASKET = bsde.Option(
+    bsde.BasketPut(strike=100, weights=[0.4, 0.6]),
+    maturity=1,
+    exercise=2,
+    lockout=0.2,
+    barrier=bsde.Barrier(kind="down-and-in", level=92, dates=[0.4, 0.8]),
+    average=bsde.Average(dates=[0.4, 0.8], past=[97]),
+)
+TRADES = {
+    "black-scholes": (bsde.BlackScholes(volatility=0.2, **SHARES), BASKET),
+    "two rates": (
+        market(assets=2, correlation=0.2, borrowing_rate=0.06),
+        bsde.Option(bsde.BasketCall(strike=100), maturity=1),
+    ),
+    "local-volatility": (
+        bsde.LocalVolatility(surface=[(1, 80, 0.3), (1, 110, 0.2)], **SHARES),
+        bsde.Note(
+            maturity=1,
+            initial=[98, 92],
+            coupon=0.1,
+            coupon_dates=[0.5, 1],
+            coupon_start=-0.1,
+            coupon_barrier=0.85,
+            memory=True,
+            missed_coupons=1,
+            autocall=1.0,
+            barrier=0.8,
+            barrier_dates=[0.7],
+        ),
+    ),
+    "heston": (
+        bsde.Heston(spot=100, rate=0.02, dividend=0.01, spot_variance_correlation=-0.5, **HESTON),
+        bsde.Option(bsde.Put(strike=100), maturity=1),
+    ),
+    "libor": (
+        bsde.LiborMarket(
+            periods=4, period=0.5, accruals=0.5, forward=0.03, volatility=0.2, shift=0.01
+        ),
+        bsde.Option(bsde.PayerSwaption(strike=0.03), maturity=1, exercise=2),
+    ),
+}
+
+
+def variations(value):
+    """(path, a copy that differs there), for every number and flag that the value holds."""
+    if isinstance(value, Parameters):
+        for name, field in value:
+            for path, changed in variations(field):
+                try:
+                    yield f".{name}{path}", value.replace(**{name: changed})
+                except bsde.InputError:  # as when one more asset would need one more of each list
+                    continue
+    elif isinstance(value, tuple):
+        for place in range(len(value)) if value and isinstance(value[0], Parameters) else [0]:
+            for path, changed in variations(value[place]):
+                yield f"[{place}]{path}", (*value[:place], changed, *value[place + 1 :])
+    elif isinstance(value, bool):
+        yield "", not value
+    elif isinstance(value, int):
+        yield "", value + 1
+    elif isinstance(value, float):
+        yield "", 1.04 * value or 0.01
+
+
+def changed_trades():
+    for name, trade in TRADES.items():
+        for place, part in enumerate(trade):
+            for path, changed in variations(part):
+                other = (changed, trade[1]) if place == 0 else (trade[0], changed)
+                yield pytest.param(name, other, id=f"{name}-{type(part).__name__}{path}")
+
+
+def digits(trade):
+    solution = bsde.price(*trade, **TINY)
+    return solution.price, solution.upper, solution.history
+
+
+def key_of(trade):
+    problem = ResolvedTrade(*trade)
+    return problem.on_grid(problem.grid(2)).shape.key
+
+
+def test_every_kind_of_market_is_varied():
+    assert {type(trade[0]) for trade in TRADES.values()} == set(MARKETS.values())
+    fields = {name for kind in PAYOFFS.values() for name in kind.model_fields}
+    assert fields == {
+        name for _, terms in TRADES.values() for name, _ in getattr(terms, "payoff", ())
+    }
+
+
+@pytest.fixture(scope="module")
+def warmed(tmp_path_factory):
+    """By trade: the pool and the cache's folder, as pricing that trade left them."""
+    return {name: ({}, tmp_path_factory.mktemp("cache")) for name in TRADES}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "trade"), list(changed_trades()))
+def test_a_changed_field_gives_the_same_digits_after_another_trade_as_alone(
+    name, trade, warmed, monkeypatch
+):
+    def priced(which, idle, folders):
+        monkeypatch.setattr(pool, "_idle", idle)
+        monkeypatch.setattr(compile_cache, "_own", folders)
+        return digits(which)
+
+    try:
+        shares_code = key_of(trade) == key_of(TRADES[name])
+    except bsde.InputError as error:
+        pytest.skip(f"no such trade: {error}")
+    idle, folder = warmed[name]
+    if not idle:
+        priced(TRADES[name], idle, [folder])
+    schemes, entries = list(idle.values()), set(folder.iterdir())
+    if shares_code:
+        assert priced(trade, idle, []) == priced(trade, {}, [folder]) == priced(trade, {}, [])
+        assert (list(idle.values()), set(folder.iterdir())) == (schemes, entries)
+    else:
+        assert all(key_of(trade) != scheme.shape.key for scheme in schemes)
+
+
+def test_a_second_correlation_under_two_rates_is_its_own():
+    option = bsde.Option(bsde.BasketCall(strike=100), maturity=1)
+    trades = [(market(assets=5, borrowing_rate=0.06, correlation=c), option) for c in (0.2, 0.8)]
+    settings = {"method": "backward", "steps": 10, "iterations": 300, "paths": 2**15}
+    assert bsde.price_many(trades, **settings)[1].price == pytest.approx(10.34, rel=0.01)
+
+
+def test_a_forgotten_number_cannot_be_read_by_compiled_code(monkeypatch):
+    listed = NoteContract.numbers
+    monkeypatch.setattr(
+        NoteContract,
+        "numbers",
+        lambda self: {k: v for k, v in listed(self).items() if k != "strike"},
+    )
+    with pytest.raises(TypeError, match=r"NoteContract\.strike is no input"):
+        bsde.price(market(), bsde.Note(maturity=1), **TINY)
+
+
+def test_compiled_code_cannot_reach_the_trade_behind_its_scheme():
+    scheme = random_scheme(ResolvedTrade(*put(2)))
+    assert np.array_equal(scheme.problem.x0, [36])
+    with pytest.raises(TypeError, match="serves other trades"):
+        graph(lambda: tf.constant(scheme.problem.x0))()
