@@ -1,6 +1,7 @@
 """Deep BSDE solvers for high-dimensional early-exercise options and nonlinear equations."""
 
 from deepbsde_tf import equations
+from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_many, solve
 from deepbsde_tf.equations import Equation
@@ -25,6 +26,8 @@ from deepbsde_tf.options.payoffs import (
 from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.solution import Solution
+
+keep_old_paths()
 
 __all__ = [
     "Average",

@@ -10,13 +10,20 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
 from deepbsde_tf.errors import InputError
 
-Tensor: TypeAlias = Any  # TensorFlow ships no type information
+# TensorFlow and Keras ship no type information, so these names tell the reader alone.
+Tensor: TypeAlias = Any
+Nest: TypeAlias = Any  # tensors in tuples, lists and dictionaries
+Variable: TypeAlias = Any
+Function: TypeAlias = Any  # a `tf.function`
+Model: TypeAlias = Any
+Strategy: TypeAlias = Any
 Array: TypeAlias = NDArray[Any]
 
 xla_flags: list[str] = []  # TensorFlow reads them once, as it loads
@@ -30,7 +37,7 @@ _START_UP_NOISE = re.compile(
     rb"^(?:[IWE]\d{4} |WARNING: All log|To enable the following).*\n", re.M
 )
 _lock = threading.RLock()
-_modules: dict[str, Any] = {}
+_modules: dict[str, ModuleType] = {}
 _precise_users: list[bool] = []  # for each block of `working`: was reduced precision on before?
 
 
@@ -85,7 +92,7 @@ def is_loaded() -> bool:
     return "tensorflow" in sys.modules
 
 
-def _load(name: str) -> Any:
+def _load(name: str) -> ModuleType:
     if name in _modules:
         return _modules[name]
     with _lock:
@@ -94,7 +101,7 @@ def _load(name: str) -> Any:
     return _modules[name]
 
 
-def _import_both() -> dict[str, Any]:
+def _import_both() -> dict[str, ModuleType]:
     backend = sys.modules["keras"].backend.backend() if "keras" in sys.modules else "tensorflow"
     if backend != "tensorflow":
         raise InputError(
@@ -114,7 +121,7 @@ def _import_both() -> dict[str, Any]:
 
 
 class _LazyModule:
-    def __init__(self, name: str, load: Callable[[str], Any]) -> None:
+    def __init__(self, name: str, load: Callable[[str], ModuleType]) -> None:
         self._name, self._load = name, load
 
     def __getattr__(self, attribute: str) -> Any:
@@ -155,12 +162,12 @@ def working() -> Iterator[None]:
             settings.enable_tensor_float_32_execution(_precise_users.pop())
 
 
-def graph(function: Any, **options: Any) -> Any:
+def graph(function: Callable[..., Nest], **options: object) -> Function:
     """`function` as a `tf.function`."""
     # TensorFlow counts traces by code object, and would take one per solver for retracing.
     return tf.function(functools.partial(function), autograph=False, **options)
 
 
-def compiled(function: Any) -> Any:
+def compiled(function: Callable[..., Nest]) -> Function:
     """`function` as an XLA-compiled `tf.function`."""
     return graph(function, jit_compile=True)

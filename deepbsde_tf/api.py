@@ -1,16 +1,18 @@
 """`price`, `solve` and `load`: from a problem or a folder to a `Solution`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
+from deepbsde_tf._backend import Strategy, Tensor
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.options.contract import TermSheet
+from deepbsde_tf.options.contract import Contract, TermSheet
+from deepbsde_tf.options.payoffs import Payoff
 from deepbsde_tf.outputs.terminal import progress_bar
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -26,7 +28,7 @@ def price(
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    strategy: Any = None,
+    strategy: Strategy = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> Solution:
@@ -44,7 +46,7 @@ def price(
 def price_many(
     trades: Iterable[tuple[Market, TermSheet]],
     *,
-    strategy: Any = None,
+    strategy: Strategy = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> list[Solution]:
@@ -62,7 +64,7 @@ def solve(
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    strategy: Any = None,
+    strategy: Strategy = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> Solution:
@@ -76,10 +78,10 @@ def solve(
 def load(
     folder: PathLike,
     *,
-    payoff: Any = None,
-    market: Any = None,
-    equation: Any = None,
-    contract: Any = None,
+    payoff: Payoff | Callable[[Tensor], Tensor] | None = None,
+    market: Market | None = None,
+    equation: Equation | None = None,
+    contract: Contract | None = None,
 ) -> Solution:
     """Open a saved run. No code is stored: pass again any class or function of your own."""
     own = {"payoff": payoff, "market": market, "equation": equation, "contract": contract}

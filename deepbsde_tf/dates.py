@@ -118,7 +118,7 @@ def _squeezed(name: object) -> str:
     return re.sub(r"[-_\s]", "", str(name).lower())
 
 
-def _holidays(name: Any) -> Any:
+def _holidays(name: Any) -> ql.Calendar:
     """QuantLib's calendar of this name, such as "TARGET" or "UnitedStates/NYSE"."""
     if name is None or isinstance(name, ql.Calendar):
         return ql.NullCalendar() if name is None else name
@@ -163,7 +163,7 @@ class Calendar:
             raise InputError(f"business_day: unknown rule; {suggestion(str(business_day), _RULES)}")
         self.days: dict[str, list[date]] = {}  # by field: the dates behind its times
 
-    def day_counter(self, name: Any) -> Any:
+    def day_counter(self, name: Any) -> ql.DayCounter:
         """QuantLib's day count of this name, with this calendar's holidays."""
         if isinstance(name, ql.DayCounter):
             return name
@@ -180,12 +180,12 @@ class Calendar:
             self.notes.append(_NO_HOLIDAYS)
         return build(self.holidays if self._has_holidays else ql.WeekendsOnly())
 
-    def years(self, day: date, counter: Any = None) -> float:
+    def years(self, day: date, counter: ql.DayCounter = None) -> float:
         assert self.today is not None
         return float((counter or self.counter).yearFraction(_ql(self.today), _ql(day)))
 
     @staticmethod
-    def accruals(days: list[Any], counter: Any) -> list[float]:
+    def accruals(days: list[Any], counter: ql.DayCounter) -> list[float]:
         return [counter.yearFraction(_ql(a), _ql(b)) for a, b in pairwise(days)]
 
     def day(self, field: str, value: Any, adjusted: bool = True) -> date | None:
@@ -308,7 +308,7 @@ def whole_number(value: Any) -> int | None:
     return int(value) if whole else None
 
 
-def _ql(day: date) -> Any:
+def _ql(day: date) -> ql.Date:
     return ql.Date(day.day, day.month, day.year)
 
 

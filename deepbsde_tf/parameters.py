@@ -22,6 +22,8 @@ from pydantic import (
 
 from deepbsde_tf.errors import InputError, check_keys, suggestion, within
 
+Keys = dict[str, Any]  # as a user gives them, before they are validated
+Plain = dict[str, Any]  # results, by the keys that JSON has
 _PERCENTAGE = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+))\s*%\s*")
 
 

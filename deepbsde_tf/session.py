@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
+from deepbsde_tf._backend import Strategy
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.run import Progress, Run, no_progress
@@ -22,7 +22,7 @@ from deepbsde_tf.store.runs import RunFolder, request
 class Session:
     """Solves problems one after another, alone or as one of a strategy's workers."""
 
-    def __init__(self, strategy: Any = None) -> None:
+    def __init__(self, strategy: Strategy = None) -> None:
         self.strategy = strategy
 
     @property

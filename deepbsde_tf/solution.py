@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf._backend import Array, Model
 from deepbsde_tf.engine.settings import SamplingKeywords
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
@@ -19,6 +19,7 @@ from deepbsde_tf.outputs.export import export
 from deepbsde_tf.outputs.figures import Figure
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios, frame
 from deepbsde_tf.outputs.terminal import progress_bar
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.risk.exposure import exposure
 from deepbsde_tf.risk.revaluation import revalue
 from deepbsde_tf.risk.scenarios import scenarios
@@ -49,7 +50,7 @@ class Solution(Result):
         )
         return f"Solution({self.method}, price={price}, std_error={error}, interval=({ends}))"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Keys:
         """The results as plain Python values: what `--json` prints."""
         return self._record.to_dict()
 
@@ -69,7 +70,7 @@ class Solution(Result):
         """Whether the policy uses a right: [batch] of bool."""
         return self._record.ask("exercise", time, states)
 
-    def subnetwork(self, step: int) -> Any:
+    def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""
         count = len(self.times) - 1 if self._record.method.has_networks else 0
         if not 0 <= step < count:

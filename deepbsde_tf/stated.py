@@ -9,9 +9,7 @@ import QuantLib as ql
 from pydantic import PrivateAttr
 
 from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, as_date, date_of
-from deepbsde_tf.parameters import Parameters, Percent
-
-Keys = dict[str, Any]  # as a user gives them, before they are validated
+from deepbsde_tf.parameters import Keys, Parameters, Percent
 
 
 class Dated(Parameters):

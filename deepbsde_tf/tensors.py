@@ -1,11 +1,12 @@
 """Small operations on tensors, each in the form that XLA runs fastest."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf._backend import Nest, Tensor, tf
 
 _SHORT_ROW = 8
 
@@ -55,16 +56,16 @@ def at_steps(table: Tensor, steps: Tensor) -> Tensor:
     return tf.convert_to_tensor(table) if steps is None else tf.gather(table, steps)
 
 
-def each(function: Any, tensors: Any) -> Any:
+def each(function: Callable[[Tensor], Tensor], tensors: Nest) -> Nest:
     """`function` applied to every tensor of a structure, in which None stays None."""
     return tf.nest.map_structure(lambda x: None if x is None else function(x), tensors)
 
 
-def rows(tensors: Any) -> Any:
+def rows(tensors: Nest) -> Nest:
     """[time, path, ...] -> [row, ...], for every tensor in a structure."""
     return each(lambda x: tf.reshape(x, [-1, *x.shape[2:]]), tensors)
 
 
-def by_time(tensors: Any, times: int) -> Any:
+def by_time(tensors: Nest, times: int) -> Nest:
     """[row, ...] -> [time, path, ...], for every tensor in a structure."""
     return each(lambda x: tf.reshape(x, [times, -1, *x.shape[1:]]), tensors)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, graph, tf
+from deepbsde_tf._backend import Strategy, Tensor, graph, tf
 from deepbsde_tf.errors import RunError
 
 
 class Cluster:
     """The few things that the loops need from a strategy."""
 
-    def __init__(self, strategy: Any = None) -> None:
+    def __init__(self, strategy: Strategy = None) -> None:
         self.distributed = strategy is not None
         self.strategy = strategy or tf.distribute.get_strategy()
         self.replicas: int = self.strategy.num_replicas_in_sync

@@ -1,17 +1,16 @@
 """How gradients move the weights. Each takes layers whose variables begin with the date axis."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, keras, tf
+from deepbsde_tf._backend import Tensor, Variable, keras, tf
 
-Layers = list[list[Any]]
+Layers = list[list[Variable]]
 
 
 class Optimizer(ABC):
-    variables: list[Any]  # its state, which a checkpoint stores
+    variables: list[Variable]  # its state, which a checkpoint stores
     worth_compiling = True
 
     @abstractmethod
@@ -101,7 +100,7 @@ class Soap(Optimizer):
             for variable, change in zip(layer, steps, strict=True):
                 variable.assign(variable.value - tf.reshape(change, variable.shape))
 
-    def _direction(self, gradient: Tensor, state: dict[str, Any], count: Tensor) -> Tensor:
+    def _direction(self, gradient: Tensor, state: dict[str, Variable], count: Tensor) -> Tensor:
         def average(name: str, value: Tensor, keep: float) -> Tensor:
             updated = keep * state[name] + (1 - keep) * value
             state[name].assign(updated)

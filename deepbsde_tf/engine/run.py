@@ -15,7 +15,7 @@ from deepbsde_tf.engine.streams import Stream, random_key
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.stages import Problem
 
-AnyScheme = TypeVar("AnyScheme", bound=Scheme)
+SomeScheme = TypeVar("SomeScheme", bound=Scheme)
 Progress = Callable[[str, int, int], None]  # (activity, done, total)
 
 
@@ -40,7 +40,7 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     history: dict[str, list[float]] = field(default_factory=dict)
 
-    def scheme(self, kind: type[AnyScheme], problem: Problem, times: Array) -> AnyScheme:
+    def scheme(self, kind: type[SomeScheme], problem: Problem, times: Array) -> SomeScheme:
         """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
         grid = problem.on_grid(times, self.plan.model_steps, self.plan.settings.dtype)
         with self.cluster.scope():

@@ -5,7 +5,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, tf
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
 from deepbsde_tf.engine.plan import Architecture, Plan
 from deepbsde_tf.engine.streams import Stream, normals, random_key
@@ -90,8 +90,12 @@ class Scheme(Generic[P, T]):
         return cast(Program, self._programs[name])
 
     def trace(
-        self, name: Hashable, function: Any, arguments: Sequence[Tensor], others: Sequence[Any] = ()
-    ) -> Any:
+        self,
+        name: Hashable,
+        function: Function,
+        arguments: Sequence[Tensor],
+        others: Sequence[Variable] = (),
+    ) -> Function:
         """Trace a `tf.function` of this scheme's variables and `others`, or find it in the cache.
 
         With the scheme's shape, `name` must settle all that the function does.
@@ -144,14 +148,14 @@ class Scheme(Generic[P, T]):
         numbers = self.path_cost * self.steps * max(self.outline.state_dim, 32) * self.chunk_paths
         return float(usual / max(numbers / _CACHED_NUMBERS, 1))
 
-    def layers(self) -> list[list[Any]]:
+    def layers(self) -> list[list[Variable]]:
         """The Keras variables that training moves, in groups that form one matrix for each date."""
         return []
 
     def optimizer(self) -> Optimizer:
         return Adam(self.layers())
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         """Every variable that a saved run stores, by name."""
         raise NotImplementedError
 
@@ -195,7 +199,7 @@ class Scheme(Generic[P, T]):
     def hesitate(self, margin: float) -> None:
         """Make `stops` add `margin` to the value of waiting, if the method has learned one."""
 
-    def subnetwork(self, step: int) -> Any:
+    def subnetwork(self, step: int) -> Model:
         """A copy of one date's subnetwork as a Keras model; None if the method has none."""
         return None
 

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf import limits
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.parameters import Listed, Parameters, Positive, Whole, one_of
+from deepbsde_tf.parameters import Keys, Listed, Parameters, Positive, Whole, one_of
 
 GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega")
 Precision = Literal["float32", "float64"]
@@ -82,7 +82,7 @@ class Settings(Parameters):
         names = GREEKS if names == ("all",) else names
         return (*names, "gamma") if self.gamma and "gamma" not in names else names
 
-    def stated(self) -> dict[str, Any]:
+    def stated(self) -> Keys:
         """The settings that differ from their defaults."""
         return self.model_dump(exclude_defaults=True)
 

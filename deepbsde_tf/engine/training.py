@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, tf
+from deepbsde_tf._backend import Nest, Tensor, compiled, tf
 from deepbsde_tf.engine.checkpoint import TrainingState
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.memory import training_chunk
@@ -71,15 +70,15 @@ class Trainer:
 
         self.optimizer.apply(tf.nest.map_structure(blended, gradients), rate)
 
-    def _sum_over_chunks(self, key: Tensor, function: Callable[[Tensor], Any]) -> Any:
+    def _sum_over_chunks(self, key: Tensor, function: Callable[[Tensor], Nest]) -> Nest:
         """Add up function(xi) over this replica's chunks of antithetic paths."""
 
-        def on_chunk(index: Tensor) -> Any:
+        def on_chunk(index: Tensor) -> Nest:
             part = index * self.cluster.replicas + self.cluster.replica()
             extra = self.scheme.extra_draws
             return function(self.scheme.antithetic_noise(key + part * [0, 1], self.pairs, extra))
 
-        def add(index: Tensor, total: Any) -> tuple[Tensor, Any]:
+        def add(index: Tensor, total: Nest) -> tuple[Tensor, Nest]:
             return index + 1, tf.nest.map_structure(tf.add, total, on_chunk(index))
 
         start = (tf.constant(1, tf.int64), on_chunk(tf.constant(0, tf.int64)))

@@ -2,9 +2,8 @@
 
 import json
 import os
-from typing import Any
 
-from deepbsde_tf._backend import tf
+from deepbsde_tf._backend import Strategy, tf
 from deepbsde_tf.errors import InputError
 
 _PATIENCE = 120.0  # seconds that a worker waits for the others at any one exchange
@@ -13,7 +12,7 @@ _EXAMPLE = (
 )
 
 
-def strategy_from_environment() -> Any:
+def strategy_from_environment() -> Strategy:
     try:
         config = json.loads(os.environ["TF_CONFIG"])
         config["cluster"][config["task"]["type"]][config["task"]["index"]].rindex(":")

@@ -10,6 +10,7 @@ import tomli_w
 from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import as_plain
 
@@ -17,7 +18,7 @@ CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
 
 
-def describe_trade(problem: ResolvedTrade) -> dict[str, Any]:
+def describe_trade(problem: ResolvedTrade) -> Keys:
     """The [market], and the [option] or the [note]."""
     market, terms = _named("model", problem.market, MARKETS), problem.option
     market.pop("repair_correlation", None)  # the matrix is the repaired one
@@ -42,12 +43,12 @@ def describe_trade(problem: ResolvedTrade) -> dict[str, Any]:
     return {"market": market, "option": _named("payoff", terms.payoff, PAYOFFS) | schedule}
 
 
-def _named(key: str, part: Any, kinds: dict[str, Any]) -> dict[str, Any]:
+def _named(key: str, part: Any, kinds: Keys) -> Keys:
     name = next((name for name, kind in kinds.items() if type(part) is kind), None)
     return {key: CUSTOM} if name is None else {key: name, **as_plain(part)}
 
 
-def as_toml(tables: dict[str, Any]) -> str:
+def as_toml(tables: Keys) -> str:
     """The text of a trade file, with each list of numbers on one line."""
     lists: list[str] = []
 

@@ -1,7 +1,6 @@
 """Equation files, in the JSON layout of Han's DeepBSDE code."""
 
 from pathlib import Path
-from typing import Any
 
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.benchmarks import BENCHMARKS
@@ -10,6 +9,7 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.canonical import CUSTOM
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.inputs.trades import Job
+from deepbsde_tf.parameters import Keys
 
 _SETTINGS = {
     "num_time_interval": "steps",
@@ -53,12 +53,12 @@ def read_equation(path: Path) -> Job:
     return Job(problem, settings, notes, verbose=bool(network.get("verbose", True)))
 
 
-def build_equation(fields: dict[str, Any]) -> ResolvedEquation:
+def build_equation(fields: Keys) -> ResolvedEquation:
     fields = dict(fields)
     return ResolvedEquation(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
 
 
-def describe_equation(problem: ResolvedEquation) -> dict[str, Any]:
+def describe_equation(problem: ResolvedEquation) -> Keys:
     equation = problem.equation
     for name, kind in BENCHMARKS.items():
         if type(equation) is kind:

@@ -18,7 +18,7 @@ from deepbsde_tf.inputs.text import section
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import LiborMarket
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import name_key, positions
+from deepbsde_tf.parameters import Keys, name_key, positions
 
 _START_SLACK = 5e-3  # years by which a listed start may miss a multiple of the period
 
@@ -37,7 +37,7 @@ def _is_path(value: Any) -> bool:
 class MarketTables:
     """Fills `fields` from the tables that they name, which lie relative to `folder`."""
 
-    def __init__(self, fields: dict[str, Any], folder: Path, calendar: Calendar, notes: list[str]):
+    def __init__(self, fields: Keys, folder: Path, calendar: Calendar, notes: list[str]):
         self.fields, self.folder, self.calendar, self.notes = fields, folder, calendar, notes
         self.weights: list[float] | None = None  # the asset table's, which belong to the option
         self._labels: dict[str, list[str]] = {}
@@ -72,7 +72,7 @@ class MarketTables:
             )
         return self.folder / name.strip().replace("\\", "/")
 
-    def _take(self, path: Path, found: dict[str, Any], count: str, rows: int) -> None:
+    def _take(self, path: Path, found: Keys, count: str, rows: int) -> None:
         twice = found.keys() & self.fields.keys()
         if twice:
             raise InputError(f"{min(twice)}: is given both here and in {path.name}; keep one")
@@ -115,7 +115,7 @@ class MarketTables:
             found |= self._from_starts(path, starts)
         self._take(path, found, "periods", len(table.rows))
 
-    def _from_starts(self, path: Path, starts: list[Any]) -> dict[str, Any]:
+    def _from_starts(self, path: Path, starts: list[Any]) -> Keys:
         """The reset dates that `starts` imply; nothing if they are those of `period`."""
         times = np.array([self.calendar.time("start", each) for each in starts])
         period = Calendar().time("period", self.fields.get("period", 0.25))
@@ -162,7 +162,7 @@ class MarketTables:
     def _history(self, path: Path, kind: Any) -> None:
         history = read_history(path, self._names(), self.calendar.today, self.notes)
         fields = self.fields
-        estimates: dict[str, Any] = {"spot": history.spots, "volatility": history.volatilities}
+        estimates: Keys = {"spot": history.spots, "volatility": history.volatilities}
         if len(history.names) > 1:
             estimates["correlation"] = history.correlation
         taken = [key for key in estimates if key in kind.model_fields and key not in fields]
@@ -182,7 +182,7 @@ class MarketTables:
         required = ["maturity", "strike", "volatility"]
         return read_table(self._path(name), columns.SURFACE, required, self.notes).columns
 
-    def _dividends(self, name: str) -> list[dict[str, Any]]:
+    def _dividends(self, name: str) -> list[Keys]:
         found = read_table(self._path(name), columns.DIVIDENDS, ["time"], self.notes).columns
         keys = ["asset" if key == "name" else key for key in found]
         return [dict(zip(keys, row, strict=True)) for row in zip(*found.values(), strict=True)]
@@ -212,7 +212,7 @@ class MarketTables:
                 curves.append(self._curve(own, stated))
             return curves
 
-    def _curve(self, found: dict[str, list[Any]], stated: dict[str, Any]) -> dict[str, Any]:
+    def _curve(self, found: dict[str, list[Any]], stated: Keys) -> Keys:
         curve = {"times": found["time"], **stated}
         if "discount" in found:
             if "rate" in found:

@@ -11,7 +11,7 @@ from typing import Any
 
 from deepbsde_tf.errors import InputError, check_keys, suggestion
 from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_NESTING
-from deepbsde_tf.parameters import key_of
+from deepbsde_tf.parameters import Keys, key_of
 
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){64}""")
 _TOO_DEEP = f"has keys or lists nested more than {MAX_NESTING} deep; a trade needs four at most"
@@ -57,7 +57,7 @@ def read_text(path: Path, notes: list[str]) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def read_document(path: Path, notes: list[str]) -> dict[str, Any]:
+def read_document(path: Path, notes: list[str]) -> Keys:
     """A TOML or JSON file as a dictionary. Neither format can run code."""
     text = read_text(path, notes).replace("\xa0", " ")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
@@ -101,8 +101,8 @@ def _likely_cause(text: str, error: Exception, is_json: bool) -> str:
     return next((f"; {cause}" for sign, cause in causes.items() if re.search(sign, line)), "")
 
 
-def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique(pairs: Iterable[tuple[str, Any]]) -> Keys:
+    table: Keys = {}
     for key, value in pairs:
         if key in table:
             raise InputError(f"{key}: stands twice")
@@ -110,7 +110,7 @@ def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def section(table: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+def section(table: Any, known: Iterable[str] | None = None) -> Keys:
     """A table with its keys in one spelling, less any `_comment` and any null."""
     if not isinstance(table, dict):
         raise InputError(f"must be a table of keys and values (got {reprlib.repr(table)})")
@@ -121,7 +121,7 @@ def section(table: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value is not None}
 
 
-def choose(field: str, name: Any, choices: dict[str, Any]) -> Any:
+def choose(field: str, name: Any, choices: Keys) -> Any:
     """The choice that `name` spells, whatever its case and separators."""
     if name is None:
         raise InputError(f"{field}: is required; choose from {', '.join(choices)}")

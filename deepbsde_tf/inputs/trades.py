@@ -13,6 +13,8 @@ from deepbsde_tf.markets import MARKETS, Market
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
+from deepbsde_tf.options.payoffs import Payoff
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -67,9 +69,9 @@ def read_trade(path: Path, terms: TermSheet | None = None) -> Job:
         return Job(problem, Settings(**tables.get("solver", {})), notes, comment=comment)
 
 
-def _conventions(tables: list[dict[str, Any]]) -> dict[str, Any]:
+def _conventions(tables: list[Keys]) -> Keys:
     """The valuation date and its like, which may stand at the top or in any one table."""
-    found: dict[str, Any] = {}
+    found: Keys = {}
     for table in tables:
         for key in table.keys() & set(CALENDAR_KEYS):
             if key in found:
@@ -79,13 +81,13 @@ def _conventions(tables: list[dict[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def build_market(fields: dict[str, Any]) -> Market:
+def build_market(fields: Keys) -> Market:
     fields = dict(fields)
     market: Market = choose("model", fields.pop("model", "black-scholes"), MARKETS)(**fields)
     return market
 
 
-def build_terms(tables: dict[str, Any], payoff: Any = None) -> TermSheet:
+def build_terms(tables: Keys, payoff: Payoff | None = None) -> TermSheet:
     """The [note] or the [option] among `tables`; `payoff` takes the place of a built-in one."""
     if "note" in tables:
         return Note(**tables["note"])
@@ -99,7 +101,7 @@ def build_terms(tables: dict[str, Any], payoff: Any = None) -> TermSheet:
     return Option(payoff, **{name: fields[name] for name in _OPTION_KEYS if name in fields})
 
 
-def _add_weights(tables: dict[str, Any], weights: list[float] | None, notes: list[str]) -> None:
+def _add_weights(tables: Keys, weights: list[float] | None, notes: list[str]) -> None:
     if weights is None:
         return
     option = tables.get("option", {})

@@ -12,9 +12,8 @@ from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.parameters import USUAL_VOLATILITY, Listed, Rate, unusual
+from deepbsde_tf.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
 from deepbsde_tf.reuse.numeric import Numbers, is_own
-from deepbsde_tf.stated import Keys
 
 
 class BlackScholes(Equities):

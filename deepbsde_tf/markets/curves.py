@@ -1,7 +1,7 @@
 """Term structures of rates, yields and volatilities."""
 
 from datetime import date
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import QuantLib as ql
@@ -172,15 +172,18 @@ def without_past(curve: Any, earlier: Calendar, day: date) -> Any:
 class Forwards(NamedTuple):
     """A function of time that is constant between knots, for each column: arrays or tensors."""
 
-    starts: Any  # [piece]; the first is 0, and the last piece has no end
-    values: Any  # [piece, column]
-    shifts: Any  # [piece, column]: the change in `values` for a parallel shift of the curve
+    starts: Tensor  # [piece]; the first is 0, and the last piece has no end
+    values: Tensor  # [piece, column]
+    shifts: Tensor  # [piece, column]: the change in `values` for a parallel shift of the curve
 
-    def __add__(self, bump: Any) -> "Forwards":
+    def __add__(self, bump: Tensor) -> "Forwards":
         return self._replace(values=like(self.values, bump) + like(self.shifts, bump) * bump)
 
 
-def _columns(curves: Any, volatility: bool) -> Any:
+Rates: TypeAlias = Forwards | Tensor  # as compiled code reads them: a curve, or flat numbers
+
+
+def _columns(curves: Any, volatility: bool) -> Rates:
     """Numbers as an array, and anything with a curve in it as `Forwards`."""
     if isinstance(curves, Forwards) or not isinstance(curves, tuple | float | Curve):
         return curves  # it is in that form already
@@ -206,21 +209,21 @@ def _columns(curves: Any, volatility: bool) -> Any:
     return Forwards(starts, np.transpose(values), np.transpose(shifts))
 
 
-def forward_rates(curves: Any) -> Any:
+def forward_rates(curves: Any) -> Rates:
     """A rate, or one for each asset, as compiled code reads it."""
     return _columns(curves, volatility=False)
 
 
-def forward_volatilities(curves: Any) -> Any:
+def forward_volatilities(curves: Any) -> Rates:
     return _columns(curves, volatility=True)
 
 
-def shifted(forwards: Any, bump: Tensor) -> Any:
+def shifted(forwards: Rates, bump: Tensor) -> Rates:
     """After a parallel shift of the quoted curve."""
     return (forwards if isinstance(forwards, Forwards) else like(forwards, bump)) + bump
 
 
-def integral(forwards: Any, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -> Tensor:
+def integral(forwards: Rates, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -> Tensor:
     """Of forwards^power from t to t + h, in the precision of x; it broadcasts to [row, column]."""
     curved = isinstance(forwards, Forwards)
     values, h = like(forwards.values if curved else forwards, x), like(h, x)
@@ -234,14 +237,14 @@ def integral(forwards: Any, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -> 
     return tf.nn.relu(overlap) @ values
 
 
-def value_at(forwards: Any, t: Tensor, x: Tensor) -> Tensor:
+def value_at(forwards: Rates, t: Tensor, x: Tensor) -> Tensor:
     """Just after t; it broadcasts to [row, column]."""
     if not isinstance(forwards, Forwards):
         return like(forwards, x)
     return tf.gather(like(forwards.values, x), piece_at(forwards.starts, t, x))
 
 
-def piece_at(starts: Any, t: Tensor, x: Tensor) -> Tensor:
+def piece_at(starts: Tensor, t: Tensor, x: Tensor) -> Tensor:
     """The index [row or 1] of the last of `starts` that t has reached."""
     reached = like(starts, x) <= tf.reshape(like(t, x) + slack(t, x), [-1, 1])
     return tf.reduce_sum(tf.cast(reached, tf.int32), axis=1) - 1
@@ -252,7 +255,7 @@ def slack(t: Tensor, x: Tensor) -> Tensor:
     return 1e-6 * tf.maximum(like(t, x), 1)
 
 
-def accumulated(forwards: Any, times: Array) -> Array:
+def accumulated(forwards: Rates, times: Array) -> Array:
     """The integral from 0 to each of `times`, in NumPy: [time, column]."""
     if not isinstance(forwards, Forwards):
         return np.outer(times, forwards)

@@ -56,9 +56,9 @@ def dividends_in_years(listed: Any, calendar: Calendar) -> tuple[Dividend, ...] 
 class Drops(NamedTuple):
     """The dividends by date: arrays or tensors."""
 
-    times: Any  # [date]
-    kept: Any  # [date, asset]: ln(1 - fraction)
-    amounts: Any  # [date, asset]
+    times: Tensor  # [date]
+    kept: Tensor  # [date, asset]: ln(1 - fraction)
+    amounts: Tensor  # [date, asset]
 
     def apply(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
         """Prices [row, asset] after the dividends of (t, t + h]: the fraction, then the cash."""

@@ -19,6 +19,7 @@ from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, d
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
     USUAL_RATE,
+    Keys,
     Listed,
     Positive,
     Whole,
@@ -29,7 +30,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.stated import Dated, Keys
+from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import last_sum, like
 
 _MANY = 64  # assets, above which a product with the whole of L takes most of a step
@@ -153,7 +154,7 @@ class Equities(Carry):
         return super().as_data(cls._by_labels(fields), calendar)
 
     @classmethod
-    def _by_labels(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _by_labels(cls, fields: Keys) -> Keys:
         """Put pandas objects into one order: that of `names`, or else of the first with labels."""
         fields, matrix = dict(fields), fields.get("correlation")
         labelled = [labels_of(fields.get(name)) for name in (*cls.per_asset(), "correlation")]

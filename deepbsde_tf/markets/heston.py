@@ -1,7 +1,7 @@
 """Heston's stochastic volatility model."""
 
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -58,11 +58,11 @@ class Heston(Carry):
         return 1
 
     @cached_property
-    def root(self) -> Any:
+    def root(self) -> Array:
         rho = self.spot_variance_correlation
         return np.array([[np.sqrt(1 - rho**2), rho], [0.0, 1.0]])
 
-    def loadings(self) -> Any:
+    def loadings(self) -> Array:
         return self.root
 
     def numbers(self) -> Numbers:

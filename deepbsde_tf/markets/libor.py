@@ -17,6 +17,7 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import (
     USUAL_RATE,
     USUAL_VOLATILITY,
+    Keys,
     Listed,
     NonNegative,
     Positive,
@@ -27,7 +28,7 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.stated import Dated, Keys
+from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import like
 
 SLACK = 1e-4  # years: absorbs the rounding of a reset date in float32
@@ -60,7 +61,7 @@ class LiborMarket(Dated, Market):
         return (*super().extra_keys(), "discount_curve", "accrual_day_count")
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         fields = {key: value for key, value in fields.items() if value is not None}
         curve, counter = fields.pop("discount_curve", None), fields.pop("accrual_day_count", None)
         listed = fields.get("reset_dates", _regular_dates(fields, calendar))
@@ -128,29 +129,29 @@ class LiborMarket(Dated, Market):
         return np.array(self.forward)
 
     @cached_property
-    def tenor(self) -> Any:
+    def tenor(self) -> Array:
         """T_0 = 0, ..., T_n."""
         return np.array(self.reset_dates or self.period * np.arange(len(self.forward) + 1))
 
     @property
-    def resets(self) -> Any:
+    def resets(self) -> Array:
         """T_j, the time at which each forward rate is fixed."""
         return self.tenor[:-1]
 
     @cached_property
-    def tau(self) -> Any:
+    def tau(self) -> Array:
         """Each period's accrual."""
         return np.array(self.accruals or np.diff(self.tenor))
 
     @cached_property
-    def root(self) -> Any:
+    def root(self) -> Array:
         distance = np.abs(self.resets[:, None] - self.resets)
         values, vectors = np.linalg.eigh(np.exp(-self.correlation_decay * distance))
         leading = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, : self.factors]
         # LAPACK's choice of sign must not change what a saved run means.
         return unit_rows(leading * np.where(leading[0] < 0, -1, 1) + 1e-12)
 
-    def loadings(self) -> Any:
+    def loadings(self) -> Array:
         return self.root
 
     def numbers(self) -> Numbers:
@@ -248,12 +249,12 @@ class LiborMarket(Dated, Market):
         return self.notes() + rates + unusual("volatility", self.volatility, USUAL_VOLATILITY)
 
 
-def _count(fields: dict[str, Any]) -> int:
+def _count(fields: Keys) -> int:
     lists = [np.size(np.asarray(fields.get(name, 0), object)) for name in ("forward", "volatility")]
     return min(whole_number(fields.get("periods")) or max(lists), MAX_ASSETS + 1)
 
 
-def _regular_dates(fields: dict[str, Any], calendar: Calendar) -> list[str] | None:
+def _regular_dates(fields: Keys, calendar: Calendar) -> list[str] | None:
     """With a valuation date, periods of whole months follow the calendar."""
     if calendar.today is None:
         return None
@@ -263,7 +264,7 @@ def _regular_dates(fields: dict[str, Any], calendar: Calendar) -> list[str] | No
     return [f"{round(months) * index}M" for index in range(1, _count(fields) + 1)]
 
 
-def _forwards(curve: Any, fields: dict[str, Any]) -> Array:
+def _forwards(curve: Any, fields: Keys) -> Array:
     """(P(T_j) / P(T_{j+1}) - 1) / tau_j."""
     if not isinstance(curve, curves.Curve):
         raise InputError("discount_curve: must be a curve of zero rates or of discount factors")

@@ -22,6 +22,7 @@ from deepbsde_tf.markets.smile.quotes import Drift, Quotes, arbitrages
 from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
 from deepbsde_tf.parameters import (
     USUAL_VOLATILITY,
+    Keys,
     Listed,
     Parameters,
     Positive,
@@ -31,7 +32,6 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.stated import Keys
 from deepbsde_tf.tensors import like
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
@@ -81,7 +81,7 @@ class LocalVolatility(Equities):
         return fields
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         fields = super().in_years(fields, calendar)
         if fields.get("surface") is not None:
             with within("surface: "):
@@ -168,7 +168,7 @@ class LocalVolatility(Equities):
     def fits(self) -> list[Fit]:
         return self.for_each_asset(calibrate)
 
-    def fit(self) -> list[dict[str, Any]]:
+    def fit(self) -> list[Keys]:
         """Each quote, with the implied volatility that the model gives it under `fitted`."""
         return [
             {
@@ -295,7 +295,7 @@ class LocalVolatility(Equities):
         return found[:_NAMED_QUOTES]
 
 
-def _quote_name(quote: dict[str, Any]) -> str:
+def _quote_name(quote: Keys) -> str:
     return f"asset {quote['name']}, maturity {quote['maturity']:.4g}, strike {quote['strike']:g}"
 
 

@@ -9,7 +9,7 @@ import QuantLib as ql
 from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import Curve
+from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.parameters import Positive, validated
 
 _RATES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
@@ -23,7 +23,7 @@ _SMILE = 1e-4  # a larger difference between the volatilities of two strikes
 class _Sampler:
     """A structure as seen from the valuation date, or else from its own reference date."""
 
-    def __init__(self, structure: Any, calendar: Calendar, offsets: list[int]) -> None:
+    def __init__(self, structure: ql.TermStructure, calendar: Calendar, offsets: list[int]) -> None:
         self.structure, reference = structure, structure.referenceDate().to_date()
         own = calendar if calendar.today else Calendar(reference)
         today: date = calendar.today or reference

@@ -13,7 +13,7 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
-from deepbsde_tf.methods.policy import AnyTradeScheme, TradeScheme
+from deepbsde_tf.methods.policy import SomeTradeScheme, TradeScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -52,8 +52,8 @@ def is_covered(problem: ResolvedTrade, run: Run) -> bool:
 
 
 def refined(
-    scheme: AnyTradeScheme, run: Run, price: float, width: float
-) -> tuple[AnyTradeScheme, StepBias]:
+    scheme: SomeTradeScheme, run: Run, price: float, width: float
+) -> tuple[SomeTradeScheme, StepBias]:
     """The trained scheme on enough substeps for the bias to add little to `width`; and its bias."""
     allowed = max(_BIAS_OF_WIDTH * width, _BIAS_OF_PRICE * price)
     error = max(_ERROR_OF_WIDTH * width, _ERROR_OF_PRICE * price)

@@ -1,10 +1,8 @@
 """The forward deep BSDE method of Han, Jentzen and E."""
 
-from typing import Any
-
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, keras, tf
+from deepbsde_tf._backend import Tensor, Variable, compiled, keras, tf
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
@@ -26,10 +24,10 @@ class ForwardScheme(DeepBsdeScheme):
         self.guess = self.table(np.zeros(problem.value_dim))
         self.offset = keras.Variable(np.zeros(problem.value_dim), dtype=self.dtype, name="offset")
 
-    def layers(self) -> list[list[Any]]:
+    def layers(self) -> list[list[Variable]]:
         return [*super().layers(), [self.offset]]
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         return {**super().state(), "guess": self.guess, "offset": self.offset}
 
     def initialise(self) -> None:

@@ -1,11 +1,10 @@
 """Least-squares Monte Carlo (Longstaff and Schwartz 2001), priced on fresh paths."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, Variable, compiled, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.run import Run
@@ -17,6 +16,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
 from deepbsde_tf.methods.policy_pricing import exercise_statistics, policy_result
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, features_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -51,7 +51,7 @@ class LeastSquaresScheme(PolicyScheme):
         terms = basis(tf.zeros([1, self.features])).shape[1]
         self.coefficients = self.table(np.zeros((self.steps, self.rights, terms)))
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         return {**self.standardise.state(), "coefficients": self.coefficients}
 
     def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
@@ -132,7 +132,7 @@ class LeastSquares(PolicyMethod):
     scheme = LeastSquaresScheme
     has_networks = False
 
-    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         return {"iterations": 0, "batch_size": 2, "hidden": (1,), "learning_rate": (0.0,)}
 
     def solve(

@@ -1,7 +1,7 @@
 """What a method must say for itself."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STEPS
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.stages import P, Problem
 
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
@@ -45,7 +46,7 @@ class Method(ABC, Generic[P]):
     def default_steps(self, problem: P) -> int: ...
 
     @abstractmethod
-    def defaults(self, problem: P, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: P, settings: Settings, steps: int) -> Keys:
         """`iterations`, `batch_size`, `hidden`, `learning_rate`, and any other field of a plan."""
 
     @abstractmethod

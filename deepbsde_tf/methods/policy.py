@@ -22,7 +22,7 @@ from deepbsde_tf.stages import OnGrid, Paths, Problem
 from deepbsde_tf.tensors import at_steps, like
 
 TradeScheme = Scheme[ResolvedTrade, TracedTrade]
-AnyTradeScheme = TypeVar("AnyTradeScheme", bound=TradeScheme)
+SomeTradeScheme = TypeVar("SomeTradeScheme", bound=TradeScheme)
 
 
 def one_fewer(values: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import threading
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +14,7 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -32,7 +32,7 @@ class Record:
     history: dict[str, list[float]]
     seconds: float
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Plain:
         """Without what was built from the weights, which does not pickle and need not."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
@@ -40,7 +40,7 @@ class Record:
     def method(self) -> Method:
         return METHODS[self.plan.method]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Plain:
         how = {"method": self.plan.method, "seed": self.plan.settings.seed, "seconds": self.seconds}
         return how | self.result.plain()
 

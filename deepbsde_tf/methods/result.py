@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.parameters import Plain
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -48,7 +49,7 @@ class Result:
     european = 0.0  # the value without early exercise, if the method came by it
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> Plain:
         """The fields as plain Python values."""
         values = {each.name: getattr(self, each.name) for each in fields(Result)}
         return {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, keras, tf
+from deepbsde_tf._backend import Array, Model, Tensor, Variable, keras, tf
 from deepbsde_tf.networks.spreads import centre_and_spread
 from deepbsde_tf.tensors import at_steps
 
@@ -48,7 +48,7 @@ class StackedDense(keras.layers.Layer):
             kernel, bias = kernel[..., units], bias[..., units]
         return _activate(self.activation, x @ kernel + bias)
 
-    def single(self, step: int, x: Any, name: str, units: slice, scale: Any = 1.0) -> Any:
+    def single(self, step: int, x: Tensor, name: str, units: slice, scale: Tensor = 1.0) -> Tensor:
         """Apply an ordinary Dense layer that holds a copy of one step's weights, times `scale`."""
         kernel, bias = self.kernel.numpy()[step, :, units], self.bias.numpy()[step, 0, units]
         layer = keras.layers.Dense(len(bias), self.activation, dtype=self.dtype, name=name)
@@ -66,7 +66,7 @@ class Standardiser(tf.Module):
         self.gain = tf.Variable(np.ones([steps, 1, features], dtype), trainable=False)
         self.bound = tf.Variable(np.full([steps, 1, 1], _UNBOUNDED, dtype), trainable=False)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         return {"input.mean": self.mean, "input.gain": self.gain, "input.bound": self.bound}
 
     def adapt(self, features: Array, bound: float | None = None) -> None:
@@ -128,11 +128,11 @@ class Subnetworks(tf.Module):
             emphasis = np.full(width, width**-0.5)
         self.output.start_from(0.0)
 
-    def layers(self) -> list[list[Any]]:
+    def layers(self) -> list[list[Variable]]:
         """The trainable Keras variables: the kernel and the bias of each layer."""
         return [[layer.kernel, layer.bias] for layer in [*self.hidden, self.output]]
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         """Every variable, by name; each has the date as its first axis."""
         layers = [*self.hidden, self.output]
         weights = {f"{each.name}.{w.name}": w for each in layers for w in (each.kernel, each.bias)}
@@ -154,7 +154,7 @@ class Subnetworks(tf.Module):
         """One head, without the cost of the others."""
         return self.output.call(self._trunk(features, steps), steps, slice(*self.heads[name]))
 
-    def apply_one(self, step: int, x: Any, scale: Any = 1.0) -> Any:
+    def apply_one(self, step: int, x: Tensor, scale: Tensor = 1.0) -> Tensor:
         """scale * phi_step(x) for a Keras input x, through layers that hold copies of weights."""
         mean, gain, bound = (each.numpy()[step, 0] for each in self.standardise.state().values())
         x = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=mean.dtype.name)(x)
@@ -168,8 +168,8 @@ class Subnetworks(tf.Module):
         return outputs if len(outputs) > 1 else outputs.popitem()[1]
 
     def subnetwork(
-        self, step: int, scale: Any = 1.0, features: Callable[[Any], Any] = lambda x: x
-    ) -> Any:
+        self, step: int, scale: Tensor = 1.0, features: Callable[[Tensor], Tensor] = lambda x: x
+    ) -> Model:
         """A copy of subnetwork `step` as a Keras model: x -> scale * phi(features(x))."""
         mean = self.standardise.mean
         inputs = keras.Input(mean.shape[2:], dtype=mean.dtype.name)

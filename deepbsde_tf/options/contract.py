@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
+
+from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.numeric import Numeric
 from deepbsde_tf.tensors import like
 
+Times = Sequence[float] | Array  # in years
 Terms = dict[str, Tensor]  # "time", and what `Contract.terms` gave; each a scalar or [row]
 
 
@@ -41,11 +45,11 @@ class TermSheet(ABC):
         """The terms with anything that has the assets' labels put into the market's order."""
         return self
 
-    def lasting_terms(self) -> dict[str, Any]:
+    def lasting_terms(self) -> Keys:
         """What stays the same while the contract lives; its dates are compared apart."""
         return {}
 
-    def carried_on(self, earlier: Any, spots: Array, elapsed: float) -> "TermSheet":
+    def carried_on(self, earlier: Self, spots: Array, elapsed: float) -> "TermSheet":
         """These terms, with what they leave unsaid taken from the `earlier` ones.
 
         Those were priced at `spots`, `elapsed` years ago.
@@ -79,17 +83,17 @@ class Contract(Numeric, TermSheet):
     Shapes: x is [row, asset], memory is [row, memory], and amounts are [row].
     """
 
-    maturity: Any
-    memory: Any = ()
-    payment_dates: Any = ()
-    watch_dates: Any = ()
-    exercise_dates: Any = ()
-    rights: Any = 1
-    issuer_decides: Any = False
-    never_negative: Any = False  # going on is worth 0 or more, so a right is used only for a gain
-    jumps: Any = False  # known to jump; a user's own code is searched for jumps anyway
+    maturity: float
+    memory: Sequence[float] = ()
+    payment_dates: Times = ()
+    watch_dates: Times = ()
+    exercise_dates: Times = ()
+    rights: int = 1
+    issuer_decides: bool = False
+    never_negative: bool = False  # going on is worth 0 or more, so a right is used only for a gain
+    jumps: bool = False  # known to jump; a user's own code is searched for jumps anyway
 
-    def terms(self, times: Array) -> dict[str, Any]:
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
         """Numbers that differ by date, one for each of `times`. Hooks get them in `date`."""
         return {}
 

@@ -1,7 +1,8 @@
 """The terms of a structured note."""
 
+import dataclasses
 from datetime import date
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,9 +21,10 @@ from deepbsde_tf.limits import MAX_DATES
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.clauses import UNSEEN_BARRIER
 from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.note_contract import NoteContract
+from deepbsde_tf.options.note_contract import NoteContract, ResolvedNote
 from deepbsde_tf.options.timeline import SAME_TIME, merged, passed
 from deepbsde_tf.parameters import (
+    Keys,
     Listed,
     NonNegative,
     Positive,
@@ -35,7 +37,7 @@ from deepbsde_tf.parameters import (
     share,
     unusual,
 )
-from deepbsde_tf.stated import Dated, Keys
+from deepbsde_tf.stated import Dated
 
 Underlying = Literal["worst", "best", "basket"]
 Level = Annotated[NonNegative, Field(le=100), share(5.0)]  # of the initial prices
@@ -93,7 +95,7 @@ class Note(Dated, TermSheet):
         return (*super().extra_keys(), "lockout")
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         fields = {key: value for key, value in fields.items() if value is not None}
         if "maturity" not in fields:
             return {key: v for key, v in fields.items() if not key.endswith(("_dates", "lockout"))}
@@ -159,7 +161,7 @@ class Note(Dated, TermSheet):
         initial = in_order("initial", self.initial, market.asset_names())
         return self if initial is self.initial else self.model_copy(update={"initial": initial})
 
-    def lasting_terms(self) -> dict[str, Any]:
+    def lasting_terms(self) -> Keys:
         changing = ("maturity", "coupon_start", "missed_coupons", "barrier_touched", "autocall")
         terms = {k: v for k, v in self if k not in changing and not k.endswith("_dates")}
         same = self.initial is not None and len(set(self.initial)) == 1
@@ -168,9 +170,7 @@ class Note(Dated, TermSheet):
 
     def carried_on(self, earlier: "Note", spots: Array, elapsed: float) -> "Note":
         touched, notes = self.barrier_touched or earlier.barrier_touched, self.notes()
-        changes: dict[str, Any] = {
-            "initial": self.initial or earlier.initial or tuple(spots.tolist())
-        }
+        changes: Keys = {"initial": self.initial or earlier.initial or tuple(spots.tolist())}
         paid, _ = passed(earlier.payment_times(), elapsed)
         began = [earlier.coupon_start, *earlier.payment_times()][min(paid, len(earlier.coupons()))]
         count, today = passed(earlier.barrier_dates or (), elapsed)
@@ -203,7 +203,12 @@ class Note(Dated, TermSheet):
         )
         if initial.min() <= 0:
             raise InputError("initial: is needed, as the market's spots are not all above 0")
-        return NoteContract(self, initial, self.notes() + self._caveats(spots / initial))
+        names = {field.name for field in dataclasses.fields(ResolvedNote)}
+        terms = {name: value for name, value in self if name in names}
+        terms |= {"coupon_dates": self.payment_times(), "coupons": self.coupons()}
+        return NoteContract(
+            ResolvedNote(**terms), initial, self.notes() + self._caveats(spots / initial)
+        )
 
     def _caveats(self, performances: Array) -> list[str]:
         found = unusual("coupon", self.coupon, _USUAL_COUPON)
@@ -237,7 +242,7 @@ class Note(Dated, TermSheet):
 
 
 def _settle_calls(
-    fields: dict[str, Any], schedules: dict[str, tuple[float, ...]], calendar: Calendar
+    fields: Keys, schedules: dict[str, tuple[float, ...]], calendar: Calendar
 ) -> None:
     """Fill in the call dates, apply the lock-out, and drop the autocall levels of past dates."""
     stated = fields.pop("lockout", None)

@@ -1,9 +1,11 @@
 """A note as a contract. Its memory is the barrier's flag, then the coupons owed, if it has them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets import Market
@@ -17,14 +19,35 @@ _NEVER = 1e30  # a level that is not reached
 _SIDES = {"worst": -1, "best": 1, "basket": 0}
 
 
+@dataclass(frozen=True, kw_only=True)
+class ResolvedNote:
+    """A note's terms as of one day, with times in years."""
+
+    maturity: float
+    notional: float
+    underlying: str
+    strike: float
+    coupon_dates: Array
+    coupons: Array
+    coupon_barrier: float | None
+    memory: bool
+    missed_coupons: int
+    call_dates: tuple[float, ...] | None
+    autocall: tuple[float, ...] | None
+    issuer_call: bool
+    barrier: float | None
+    barrier_dates: tuple[float, ...] | None
+    barrier_touched: bool
+
+
 class NoteContract(Contract):
-    def __init__(self, note: Any, initial: Array, notes: Sequence[str]) -> None:
+    def __init__(self, note: ResolvedNote, initial: Array, notes: Sequence[str]) -> None:
         self._note, self._notes, self.initial = note, list(notes), initial
         self.maturity, self.notional, self.strike = note.maturity, note.notional, note.strike
         self.side, self.barrier = _SIDES[note.underlying], note.barrier
         self.remembers, self.autocalls = note.memory, note.autocall is not None
         self.call_dates = np.array(note.call_dates or ())
-        self.payment_dates = np.union1d(note.payment_times(), self.call_dates)
+        self.payment_dates = np.union1d(note.coupon_dates, self.call_dates)
         self.issuer_decides = note.issuer_call
         self.exercise_dates = (
             self.call_dates[self.call_dates < self.maturity - SAME_TIME] if note.issuer_call else ()
@@ -34,7 +57,7 @@ class NoteContract(Contract):
             self.watch_dates = [note.maturity] if note.barrier_dates is None else note.barrier_dates
             self.memory.append(float(note.barrier_touched))
         if note.memory:
-            self.memory.append(note.missed_coupons * float(np.append(note.coupons(), 0)[0]))
+            self.memory.append(note.missed_coupons * float(np.append(note.coupons, 0)[0]))
         self.jumps = any(x is not None for x in (note.barrier, note.coupon_barrier, note.autocall))
 
     def numbers(self) -> Numbers:
@@ -43,7 +66,7 @@ class NoteContract(Contract):
     def caveats(self) -> list[str]:
         return self._notes
 
-    def terms(self, times: Array) -> dict[str, Any]:
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
         note = self._note
 
         def on(dates: Array, values: Any, otherwise: float) -> Array:
@@ -53,8 +76,8 @@ class NoteContract(Contract):
             )
 
         return {
-            "coupon": on(note.payment_times(), note.coupons(), 0.0),
-            "coupon level": on(note.payment_times(), note.coupon_barrier or -_NEVER, _NEVER),
+            "coupon": on(note.coupon_dates, note.coupons, 0.0),
+            "coupon level": on(note.coupon_dates, note.coupon_barrier or -_NEVER, _NEVER),
             "autocall level": on(self.call_dates, note.autocall or _NEVER, _NEVER),
             "watched": among(times, self.watch_dates),
         }

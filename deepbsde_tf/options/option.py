@@ -1,13 +1,14 @@
 """A payoff with its exercise schedule and its clauses."""
 
 import reprlib
+from collections.abc import Callable
 from datetime import date
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.dates import (
     Calendar,
     Maturity,
@@ -25,8 +26,8 @@ from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.option_contract import OptionContract
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
-from deepbsde_tf.parameters import NonNegative, Parameters, Whole, built
-from deepbsde_tf.stated import Dated, Keys
+from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Whole, built
+from deepbsde_tf.stated import Dated
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
@@ -108,11 +109,13 @@ class Option(Dated, TermSheet):
 
     timed_keys: ClassVar[tuple[str, ...]] = ("maturity", "exercise", "lockout", *_CLAUSES)
 
-    def __init__(self, payoff: Any = None, **fields: Any) -> None:
+    def __init__(
+        self, payoff: Payoff | Callable[[Tensor], Tensor] | None = None, **fields: Any
+    ) -> None:
         super().__init__(payoff=payoff, **fields)
 
     @classmethod
-    def in_years(cls, fields: dict[str, Any], calendar: Calendar) -> dict[str, Any]:
+    def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         if "maturity" not in fields:
             return {key: value for key, value in fields.items() if key != "exercise"}
         fields, maturity = dict(fields), fields["maturity"]
@@ -282,7 +285,7 @@ class Option(Dated, TermSheet):
         escapes = looks[(looks > option.dates[0]) & ~among(looks, market.dividend_times())]
         return option._contract(market, escapes)
 
-    def lasting_terms(self) -> dict[str, Any]:
+    def lasting_terms(self) -> Keys:
         payoff = self.payoff
         terms = dict(payoff) if isinstance(payoff, Parameters) else {}
         terms.pop("settlement", None)  # it changes no price
@@ -298,7 +301,7 @@ class Option(Dated, TermSheet):
             raise InputError(
                 f"rights: are {self.rights} here, and were {earlier.rights} in the run"
             )
-        changes, notes = dict[str, Any](), self.notes()
+        changes, notes = Keys(), self.notes()
         if self.barrier is not None and earlier.barrier is not None:
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
             touched = self.barrier.touched or earlier.barrier.touched

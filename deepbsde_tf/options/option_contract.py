@@ -1,15 +1,15 @@
 """An option as a contract. Its memory is the knock-in's flag, then the average, if it has them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Terms, column
-from deepbsde_tf.options.payoffs import FunctionPayoff
+from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.tensors import like
@@ -22,7 +22,7 @@ class OptionContract(Contract):
 
     def __init__(
         self,
-        payoff: Any,
+        payoff: Payoff,
         dates: Array,
         rights: int,
         barrier: tuple[Barrier | None, Array],
@@ -54,8 +54,7 @@ class OptionContract(Contract):
         return {"level": self.level}
 
     def delivery(self, market: Market) -> Delivery:
-        delivery: Delivery = self.payoff.delivery(market)
-        return delivery
+        return self.payoff.delivery(market)
 
     def parts(self) -> list[object]:
         return [self.payoff.function if isinstance(self.payoff, FunctionPayoff) else self.payoff]
@@ -63,8 +62,8 @@ class OptionContract(Contract):
     def caveats(self) -> list[str]:
         return self._notes
 
-    def terms(self, times: Array) -> dict[str, Any]:
-        terms: dict[str, Any] = {}
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
+        terms: dict[str, ArrayLike] = {}
         if self.barrier is not None:
             terms["watched"] = among(times, self.barrier_dates)
             terms["touched before"] = self.barrier.touched
@@ -80,7 +79,7 @@ class OptionContract(Contract):
     def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
         if self.barrier is None and self.average is None:
             return Outcome()
-        underlying, remembered, touched = self.payoff.underlying(x), [], None
+        underlying, remembered, touched = self._struck.underlying(x), [], None
         if self.barrier is not None:
             beyond = like(self._distance(underlying) <= 0, x)
             touched = tf.maximum(date["watched"] * beyond, date["touched before"])
@@ -94,6 +93,11 @@ class OptionContract(Contract):
             cash = date["escape"] * touched * tf.nn.relu(self.exercise_value(date, x, memory))
         memory = tf.stack(remembered, axis=1) if remembered else None
         return Outcome(memory, cash, ends=None if self.knocks_in else touched, touched=touched)
+
+    @property
+    def _struck(self) -> OnUnderlying:
+        assert isinstance(self.payoff, OnUnderlying), "only these payoffs take clauses"
+        return self.payoff
 
     def _distance(self, underlying: Tensor) -> Tensor:
         return self.barrier_side * (like(self.level, underlying) - underlying)
@@ -112,7 +116,7 @@ class OptionContract(Contract):
         return (tf.maximum if self.average_kind == "maximum" else tf.minimum)(one, other)
 
     def _gain_on(self, underlying: Tensor) -> Tensor:
-        return self.payoff.sign * (underlying - like(self.payoff.strike, underlying))
+        return self._struck.sign * (underlying - like(self._struck.strike, underlying))
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         gain = self._intrinsic(date, x) if self.average is None else self._gain_on(memory[:, -1])
@@ -125,7 +129,7 @@ class OptionContract(Contract):
         """With an average: the gain on what it would come to, if the prices stayed."""
         if self.average is None:
             return self._intrinsic(date, x)
-        underlying = self.payoff.underlying(x)
+        underlying = self._struck.underlying(x)
         so_far = tf.where(date["known"] > 0, memory[:, -1], underlying)
         if self.average_kind in ("arithmetic", "geometric"):
             return self._gain_on(underlying + date["known"] * (so_far - underlying))
@@ -135,7 +139,7 @@ class OptionContract(Contract):
     def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
         if self.barrier is None:
             return None
-        distance = self._distance(self.payoff.underlying(x))
+        distance = self._distance(self._struck.underlying(x))
         return distance * (1 - memory[:, 0]) if self.knocks_in else distance
 
     def ranking(self, x: Tensor) -> Tensor | None:
@@ -147,7 +151,7 @@ class OptionContract(Contract):
         if self.knocks_in:
             parts.append((memory[:, 0] * self.moneyness(date, x, memory))[:, None])
         if self.average is not None:  # whether the next fixings will help or harm
-            parts.append((self.payoff.underlying(x) - memory[:, -1])[:, None])
+            parts.append((self._struck.underlying(x) - memory[:, -1])[:, None])
         return tf.concat(parts, axis=1) if parts else None
 
     def summarises(self, market: Market) -> bool:

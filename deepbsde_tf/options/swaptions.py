@@ -1,6 +1,6 @@
 """Options to enter an interest rate swap."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
@@ -29,8 +29,8 @@ class _Swaption(StruckPayoff):
     settlement: Annotated[Settlement, one_of(Settlement)] | None = (
         None  # it bears on exposure alone
     )
-    resets: ClassVar[Any]  # the market's, with its accruals, from `on`
-    tau: ClassVar[Any]
+    resets: ClassVar[Tensor]  # the market's, with its accruals, from `on`
+    tau: ClassVar[Tensor]
 
     def on(self, market: Market) -> Payoff:
         if not isinstance(market, LiborMarket):

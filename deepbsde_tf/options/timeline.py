@@ -1,9 +1,9 @@
-"""The grid of subnetworks, and the small steps inside its periods."""
+"""The grid of subnetworks, and the substeps inside its periods."""
 
 import heapq
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array
 
@@ -11,20 +11,20 @@ SAME_TIME = 1e-9  # years; closer times differ by rounding alone
 _SAME_DAY = 1e-3
 
 
-def among(times: Array, dates: Any) -> Array:
+def among(times: Array, dates: ArrayLike) -> Array:
     """Whether each of `times` is one of `dates`."""
     ordered = np.append(np.sort(np.asarray(dates, float)), np.inf)
     return ordered[np.searchsorted(ordered, times - SAME_TIME)] <= times + SAME_TIME
 
 
-def merged(times: Any, others: Any) -> Array:
+def merged(times: ArrayLike, others: ArrayLike) -> Array:
     """The union, in order. Where two differ by rounding alone, that of `times` stays."""
     others = np.unique(np.asarray(others, float))
     others = others[np.diff(others, prepend=-np.inf) > SAME_TIME]
     return np.union1d(times, others[~among(others, times)])
 
 
-def passed(dates: Any, elapsed: float) -> tuple[int, bool]:
+def passed(dates: ArrayLike, elapsed: float) -> tuple[int, bool]:
     """How many of `dates` lie within the years that have `elapsed`, and whether one is today."""
     times = np.asarray(dates, float)
     today = bool(np.any(np.abs(times - elapsed) < _SAME_DAY)) and elapsed > 0
@@ -59,12 +59,12 @@ def with_substeps(grid: Array, events: Array, model_steps: int) -> Array:
 
 
 def periods_of(grid: Array, fine: Array) -> Array:
-    """For each small step, the index of its period."""
+    """For each substep, the index of its period."""
     return np.searchsorted(grid, fine[:-1], side="right") - 1
 
 
 def clock(grid: Array, fine: Array) -> dict[str, Array]:
-    """What the walk must know of each small step."""
+    """What the walk must know of each substep."""
     period, h = periods_of(grid, fine), np.diff(fine)
     return {
         "t": fine[:-1],

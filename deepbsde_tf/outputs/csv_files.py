@@ -14,11 +14,12 @@ from deepbsde_tf.engine.settings import GREEKS
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.report import printable
+from deepbsde_tf.parameters import Plain
 
 _LONGEST_CELL = 32_000  # characters: a spreadsheet would spill the rest into other rows
-BOOK_COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
-BOOK_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error", *GREEKS[1:]]
-BOOK_COLUMNS += [f"{name}_std_error" for name in GREEKS]
+TRADE_COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
+TRADE_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error", *GREEKS[1:]]
+TRADE_COLUMNS += [f"{name}_std_error" for name in GREEKS]
 SCENARIO_COLUMNS = ["spot_shift", "volatility_shift", "price", "std_error", "interval_low"]
 SCENARIO_COLUMNS += ["interval_high", "change", "change_std_error", "warnings"]
 EXPOSURE_COLUMNS = ["times", "expected", "discounted", "potential"]
@@ -29,7 +30,7 @@ class CsvFile:
     """A table that is whole after every `add`. It replaces only an earlier one of its kind."""
 
     def __init__(self, path: Path, columns: list[str]) -> None:
-        self.path, self._columns, self._rows = path, columns, list[dict[str, Any]]()
+        self.path, self._columns, self._rows = path, columns, list[Plain]()
         if path.exists() and not (path.is_file() and self._is_ours()):
             raise InputError(f"{path}: exists and is not a table of results; choose another name")
         if not path.exists():
@@ -41,7 +42,7 @@ class CsvFile:
             found = stream.read(len(start) + 3).removeprefix(codecs.BOM_UTF8)
         return found[: len(start)] in (start, b"")
 
-    def add(self, *rows: dict[str, Any]) -> None:
+    def add(self, *rows: Plain) -> None:
         """The rows are kept even if writing fails, and go out with the next."""
         self._rows += [
             {k: _cell(v) for k, v in flattened(row).items() if k in self._columns} for row in rows
@@ -66,17 +67,17 @@ class CsvFile:
         return f"; the table is in {self.path} instead"
 
 
-def book_row(name: str, record: Record | None, error: str = "") -> dict[str, Any]:
+def trade_row(name: str, record: Record | None, error: str = "") -> Plain:
     return {"file": name, "error": error, **({} if record is None else record.to_dict())}
 
 
-def by_date(profile: dict[str, Any]) -> list[dict[str, Any]]:
+def by_date(profile: Plain) -> list[Plain]:
     """An exposure's rows."""
     columns = zip(*(profile[name] for name in EXPOSURE_COLUMNS), strict=True)
     return [dict(zip(EXPOSURE_COLUMNS, map(float, row), strict=True)) for row in columns]
 
 
-def flattened(row: dict[str, Any]) -> dict[str, Any]:
+def flattened(row: Plain) -> Plain:
     """With the interval as two columns, and the warnings as one text."""
     row = dict(row)
     if "interval" in row:

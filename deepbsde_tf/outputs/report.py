@@ -9,6 +9,7 @@ import numpy as np
 
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Plain
 
 _SHOWN_ASSETS = 8
 Cells = list[list[str]]
@@ -138,7 +139,7 @@ def _aligned(cells: Cells) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def scenario_table(rows: list[dict[str, Any]]) -> str:
+def scenario_table(rows: list[Plain]) -> str:
     cells = [["spot", "volatility", "price", "95% interval", "change"]]
     for row in rows:
         digits = _digits(row["price"], row["std_error"])
@@ -149,7 +150,7 @@ def scenario_table(rows: list[dict[str, Any]]) -> str:
     return _aligned(cells)
 
 
-def exposure_table(profile: dict[str, Any]) -> str:
+def exposure_table(profile: Plain) -> str:
     columns = [profile[name] for name in ("times", "expected", "discounted", "potential")]
     cells = [["years", "expected", "discounted", f"potential ({100 * profile['quantile']:g}%)"]]
     cells += [[f"{value:.5g}" for value in row] for row in zip(*columns, strict=True)]

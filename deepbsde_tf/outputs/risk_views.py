@@ -10,6 +10,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.outputs import report
 from deepbsde_tf.outputs.csv_files import by_date, flattened
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, figure_of
+from deepbsde_tf.parameters import Plain
 
 _pandas = lazy("pandas")
 
@@ -21,7 +22,7 @@ def frame(data: Any, index: Any = None) -> Any:
         raise InputError("to_frame: needs pandas; install it, or use to_dict") from None
 
 
-class Fields(dict[str, Any]):
+class Fields(Plain):
     """A dictionary whose keys are attributes too."""
 
     def __getattr__(self, name: str) -> Any:
@@ -64,7 +65,7 @@ class Exposure(Fields):
     def __repr__(self) -> str:
         return "\n".join([report.exposure_table(self), *self.warnings])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Plain:
         return {name: np.asarray(value).tolist() for name, value in self.items()}
 
     def to_frame(self) -> Any:

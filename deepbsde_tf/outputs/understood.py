@@ -1,11 +1,10 @@
 """What `deepbsde check` prints: a trade as it was understood, which reads back as the same."""
 
-from typing import Any
-
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.inputs.trades import Job
 from deepbsde_tf.markets import LocalVolatility
+from deepbsde_tf.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
 
@@ -14,7 +13,7 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
     """Times are in years. The dates behind them, and a smile's fit, go into `_comment`."""
     problem = job.problem
     assert isinstance(problem, ResolvedTrade)
-    comment: dict[str, Any] = dict(job.comment) if isinstance(job.comment, dict) else {}
+    comment: Plain = dict(job.comment) if isinstance(job.comment, dict) else {}
     for part in (problem.market, problem.option):
         if isinstance(part, Dated) and part.valuation_date is not None:
             comment["valuation_date"] = part.valuation_date

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, graph, keras, lazy, tf
+from deepbsde_tf._backend import Function, Tensor, Variable, graph, keras, lazy, tf
 from deepbsde_tf.reuse import compile_cache
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
@@ -17,8 +17,11 @@ _runtime = lazy("tensorflow.python.eager.context")
 
 
 def trace(
-    function: Any, arguments: Sequence[Tensor], variables: Sequence[Any], identity: Hashable
-) -> Any:
+    function: Function,
+    arguments: Sequence[Tensor],
+    variables: Sequence[Variable],
+    identity: Hashable,
+) -> Function:
     """The `tf.function`, traced for `arguments` by this process or by an earlier one.
 
     Functions of one `identity` must differ in nothing but the values of their `variables`. None
@@ -49,7 +52,9 @@ def _tracer() -> tuple[str, ...]:
     return source, tf.__version__, keras.__version__, np.__version__
 
 
-def _as_entry(function: Any, arguments: Sequence[Tensor], handles: list[Tensor]) -> bytes | None:
+def _as_entry(
+    function: Function, arguments: Sequence[Tensor], handles: list[Tensor]
+) -> bytes | None:
     """A line of JSON that says how to call the function, and then a GraphDef that defines it.
 
     None if it reads anything but its arguments and the variables behind `handles`.
@@ -79,7 +84,7 @@ def _rename(functions: Sequence[Any], prefix: str) -> None:
                     called.name = names[called.name]
 
 
-def _from_entry(entry: bytes, handles: list[Tensor]) -> Any:
+def _from_entry(entry: bytes, handles: list[Tensor]) -> Function:
     line, _, definitions = entry.partition(b"\n")
     header, functions = json.loads(line), tf.compat.v1.GraphDef.FromString(definitions).library
     for function in functions.function:
@@ -87,7 +92,7 @@ def _from_entry(entry: bytes, handles: list[Tensor]) -> Any:
     name, dtypes = functions.function[0].signature.name, header["dtypes"]
     captured = [handles[place] for place in header["variables"]]
 
-    def call(*arguments: Tensor) -> Any:
+    def call(*arguments: Tensor) -> Function:
         outputs = tf.raw_ops.StatefulPartitionedCall(
             args=[*arguments, *captured], Tout=tf.nest.flatten(dtypes), f=name
         )

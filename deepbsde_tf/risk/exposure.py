@@ -14,7 +14,7 @@ from deepbsde_tf.methods.policy_pricing import followed
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.options.contract import Delivery, column
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import Parameters, Real, share
+from deepbsde_tf.parameters import Parameters, Plain, Real, share
 from deepbsde_tf.risk.revaluation import contract_problem
 from deepbsde_tf.simulation.features import features_of
 from deepbsde_tf.simulation.traced import TracedTrade
@@ -29,7 +29,7 @@ class Credit(Parameters):
     recovery: Annotated[Real, Field(ge=0, le=1), share(1.01)]
 
 
-def exposure(record: Record, quantile: Any, hazard_rate: Any, recovery: Any) -> dict[str, Any]:
+def exposure(record: Record, quantile: Any, hazard_rate: Any, recovery: Any) -> Plain:
     """Profiles over the grid, of the positive value with that date's cash still in it.
 
     CVA = (1 - recovery) sum_i discounted_i (exp(-hazard t_{i-1}) - exp(-hazard t_i)).

@@ -16,7 +16,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.parameters import name_key
+from deepbsde_tf.parameters import Keys, name_key
 from deepbsde_tf.pipeline import value
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
@@ -36,7 +36,7 @@ def revalue(
     record: Record,
     market: Market,
     option: TermSheet | None = None,
-    settings: dict[str, Any] | None = None,
+    settings: Keys | None = None,
     progress: Progress = no_progress,
 ) -> Record:
     """A new record; the given one stays as it is."""

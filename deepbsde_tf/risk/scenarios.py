@@ -11,7 +11,7 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SCENARIOS
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Listed, Parameters, Real, share
+from deepbsde_tf.parameters import Listed, Parameters, Plain, Real, share
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 
 _FEWEST_PATHS = 2**14
@@ -27,7 +27,7 @@ class Shifts(Parameters):
 
 def scenarios(
     record: Record, spot: Any, volatility: Any, progress: Progress = no_progress
-) -> list[dict[str, Any]]:
+) -> list[Plain]:
     """A row for each pair of a relative shift of the spots and a shift added to volatilities."""
     shifts = Shifts(spot=spot, volatility=volatility)
     market = contract_problem(record, "scenarios").market

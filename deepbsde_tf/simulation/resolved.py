@@ -149,8 +149,11 @@ class ResolvedTrade(Problem):
         return float(events[events > timeline.SAME_TIME].min())
 
     def terms_on(self, times: Array) -> dict[str, Array]:
-        terms = {"time": times, "observed": timeline.among(times, self.observed)}
-        terms |= self.contract.terms(times)
+        terms = {
+            "time": times,
+            "observed": timeline.among(times, self.observed),
+            **self.contract.terms(times),
+        }
         return {k: np.broadcast_to(np.asarray(v, float), times.shape) for k, v in terms.items()}
 
     # The grid

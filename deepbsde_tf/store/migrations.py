@@ -1,20 +1,18 @@
 """Saved runs of earlier formats, brought to today's by arithmetic that changes no answer."""
 
-from typing import Any
-
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.markets.local_volatility import LocalVolatility
+from deepbsde_tf.parameters import Plain
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import fitted
 from deepbsde_tf.store.format3_smile import table_of
 
-Stored = dict[str, Any]
 Weights = dict[str, Array]
 
 
-def migrate(stored: Stored, weights: Weights, problem: Problem) -> tuple[Stored, Weights]:
+def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, Weights]:
     """Format 2 needs no change: it lacks the optional array `pooled`, and `coarser` is ignored."""
     if stored["format"] == 1:
         stored, weights = stored | {"probes": {}}, _weights_of_format_2(weights)

@@ -24,10 +24,11 @@ from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
 from deepbsde_tf.inputs.trades import build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys, Plain
 from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.stated import Dated, Keys
+from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
@@ -43,7 +44,7 @@ def save(record: Record, folder: Path, overwrite: bool) -> None:
     _write(record, folder)
 
 
-def load(folder: Path, own: dict[str, Any] | None = None) -> Record:
+def load(folder: Path, own: Plain | None = None) -> Record:
     """Open a saved run; `own` holds the user's payoff, market, contract or equation, by name."""
     if not (folder / _FINISHED).is_file():
         unfinished = (folder / _UNFINISHED).is_file()
@@ -95,7 +96,7 @@ class RunFolder:
         _write(record, self.path)
 
 
-def request(problem: Problem, settings: Settings, digits: int = 9) -> dict[str, Any]:
+def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
     """All that decides a run's result; `digits` are those of the answers of a user's code."""
     if isinstance(problem, ResolvedTrade):
         described = describe_trade(problem)
@@ -110,7 +111,7 @@ def request(problem: Problem, settings: Settings, digits: int = 9) -> dict[str, 
     }
 
 
-def _identity(stored: dict[str, Any]) -> Any:
+def _identity(stored: Plain) -> Any:
     return stored["problem"], stored["x0"], {**stored["settings"], "time_limit": None}
 
 
@@ -156,18 +157,18 @@ def _weights_path(folder: Path, digest: str) -> Path:
     return folder / f"weights-{digest[:12]}.npz"
 
 
-def _digest_of_weights(weights: dict[str, Any]) -> str:
+def _digest_of_weights(weights: Plain) -> str:
     digest = hashlib.sha256()
     for name in sorted(weights):
         digest.update(name.encode() + weights[name].tobytes())
     return digest.hexdigest()
 
 
-def _checksum(record: dict[str, Any]) -> str:
+def _checksum(record: Plain) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
 
 
-def _write_stored(path: Path, content: dict[str, Any]) -> None:
+def _write_stored(path: Path, content: Plain) -> None:
     record = {"kind": "deepbsde_tf run", "format": FORMAT, **content}
     with replacing(path) as scratch:
         scratch.write_text(json.dumps({**record, "checksum": _checksum(record)}), encoding="utf-8")
@@ -179,9 +180,9 @@ def _check_ours(path: Path) -> None:
             raise InputError(f"{path.parent}: is not a saved run; choose a new or empty folder")
 
 
-def _read_stored(path: Path) -> dict[str, Any]:
+def _read_stored(path: Path) -> Plain:
     try:
-        record: dict[str, Any] = json.loads(path.read_bytes())
+        record: Plain = json.loads(path.read_bytes())
         if record["format"] > FORMAT:
             raise InputError(
                 f"{path.parent}: was saved in format {record['format']}, and this version reads "
@@ -208,12 +209,12 @@ def _stated(problem: Problem) -> dict[str, Keys]:
     }
 
 
-def _as_stated(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
+def _as_stated(stored: Plain, own: Plain) -> Problem:
     """From its dates, unless those no longer give the run's years, as when holidays change."""
     in_years = _problem(stored["problem"], own, stored.get("valuation_date"))
     if not isinstance(in_years, ResolvedTrade):
         return in_years
-    parts: dict[str, Any] = {"market": in_years.market, "terms": in_years.option}
+    parts: Plain = {"market": in_years.market, "terms": in_years.option}
     for name, stated in stored.get("stated", {}).items():
         part = parts[name]
         with contextlib.suppress(InputError):
@@ -222,7 +223,7 @@ def _as_stated(stored: dict[str, Any], own: dict[str, Any]) -> Problem:
     return ResolvedTrade(parts["market"], parts["terms"])
 
 
-def _problem(stored: dict[str, Any], own: dict[str, Any], today: str | None) -> Problem:
+def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
     custom = {
         "equation": stored.get("equation", {}).get("eqn_name"),
         "market": stored.get("market", {}).get("model"),
@@ -242,7 +243,7 @@ def _problem(stored: dict[str, Any], own: dict[str, Any], today: str | None) -> 
     return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))
 
 
-def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:
+def _record(stored: Plain, folder: Path, problem: Problem) -> Record:
     if problem.x0.tolist() != stored["x0"]:
         raise InputError("x0: differs from the start of the saved run")
     path = _weights_path(folder, stored["weights"])
@@ -254,9 +255,7 @@ def _record(stored: dict[str, Any], folder: Path, problem: Problem) -> Record:
     settings = Settings(**stored["settings"])
     if stored["probes"]:
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
-    planned: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()
-    }
+    planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}
     found = stored["result"]
     result = {field.name: found.get(field.name) for field in dataclasses.fields(Result)}
     result = {k: np.array(v) if isinstance(v, list) else v for k, v in result.items()}

@@ -1,7 +1,6 @@
 """The bracket's defaults, its run, and its warnings about the interval."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.policy_pricing import policy_result, rounding
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
@@ -34,7 +34,7 @@ class Bracket(PolicyMethod):
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 
-    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
         # Small steps make an iteration expensive, and then branches narrow the interval for less.
         expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps

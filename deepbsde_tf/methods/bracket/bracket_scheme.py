@@ -1,10 +1,10 @@
 """The bracket's subnetworks, their loss, and what they say of a state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, graph, tf
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
@@ -74,7 +74,7 @@ class BracketScheme(PolicyScheme):
 
         return graph(first_period).get_concrete_function().structured_outputs
 
-    def layers(self) -> list[list[Any]]:
+    def layers(self) -> list[list[Variable]]:
         directions = self.martingale.directions
         return self.networks.layers() + ([] if directions is None else [[directions]])
 
@@ -84,7 +84,7 @@ class BracketScheme(PolicyScheme):
     def blend(self) -> Tensor:
         return self.neighbours(_BLEND)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         directions = self.martingale.directions
         extra = {} if directions is None else {"directions": directions}
         return {**self.networks.state(), "scales": self.scales, **extra}
@@ -112,7 +112,7 @@ class BracketScheme(PolicyScheme):
     def _calibration(self) -> list[Array]:
         xi = self.calibration_noise(self.extra_draws)
 
-        def build() -> Any:  # it runs once, so XLA would cost more than it saves
+        def build() -> Function:  # it runs once, so XLA would cost more than it saves
             return self.trace("calibration", graph(self._calibration_sample), [xi])
 
         return [x.numpy() for x in self.program("calibration", build)(xi)]
@@ -228,7 +228,7 @@ class BracketScheme(PolicyScheme):
 
     # Queries
 
-    def subnetwork(self, step: int) -> Any:
+    def subnetwork(self, step: int) -> Model:
         """The features of a state -> the unscaled outputs, by name."""
         return self.networks.subnetwork(step)
 

@@ -1,6 +1,6 @@
 """What the backward and forward methods share: their defaults, and Y_0 from fresh paths."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from deepbsde_tf.methods.deep_bsde.ladder import train
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.policy_pricing import sampling_warnings
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -60,7 +61,7 @@ class DeepBsdeMethod(Method[Problem]):
             return 100
         return 40 if len(problem.x0) > _FEW_STATES else 120
 
-    def defaults(self, problem: Problem, settings: Settings, steps: int) -> dict[str, Any]:
+    def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
         suits = (
             isinstance(problem, ResolvedEquation)
             and problem.sizes(settings.dtype)[1] <= MAX_GUIDED_VALUES

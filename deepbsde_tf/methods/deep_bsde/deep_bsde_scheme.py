@@ -1,11 +1,10 @@
 """Z_i = phi_i(X_i), and what a recursion in either direction reads at each step."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, tf
+from deepbsde_tf._backend import Model, Tensor, Variable, compiled, tf
 from deepbsde_tf.engine.jump_search import any_jump
 from deepbsde_tf.engine.optimizers import Optimizer
 from deepbsde_tf.engine.plan import Architecture
@@ -32,13 +31,13 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
         self.tilts = False  # training paths get a drift
 
-    def layers(self) -> list[list[Any]]:
+    def layers(self) -> list[list[Variable]]:
         return self.network.subnetworks.layers()
 
     def optimizer(self) -> Optimizer:
         return self.network.optimizer(self.layers())
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         return {**self.network.state(), "spread": self.spread}
 
     def blend(self) -> Tensor:
@@ -189,7 +188,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         residuals = tf.stop_gradient(tf.clip_by_value(residuals / size, -largest, largest))
         return -tf.reduce_mean(residuals * z / size), outcome
 
-    def subnetwork(self, step: int) -> Any:
+    def subnetwork(self, step: int) -> Model:
         """X_i [batch, state] -> Z_i [batch, value * noise]."""
         problem = self.traced()
         return self.network.model(problem, self._size(problem), step)

@@ -7,11 +7,9 @@ statistics. The first five terms are all that a symmetric equation needs; phi se
 The terms in x_j exist where each state has a noise of its own.
 """
 
-from typing import Any
-
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, keras, tf
+from deepbsde_tf._backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.engine.optimizers import Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.equations.discretised import TracedEquation
@@ -44,7 +42,7 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         self.scales = {k: tf.Variable(np.ones(shape, dtype), trainable=False) for k in names}
         self.scales["slope"] = tf.Variable(np.ones((*shape[:2], values, 1), dtype), trainable=False)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         return super().state() | {f"state.{name}": table for name, table in self.scales.items()}
 
     def calibrate(self, problem: TracedEquation, x: Tensor, seed: int) -> None:
@@ -111,7 +109,7 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         laggards = q * tf.nn.softmax(-_SHARPNESS * tf.exp(0.5 * m) * ahead)
         return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
 
-    def model(self, problem: TracedEquation, size: Tensor, step: int) -> Any:
+    def model(self, problem: TracedEquation, size: Tensor, step: int) -> Model:
         dtype, steps = size.dtype.name, [step]
 
         def features(x: Tensor) -> Tensor:

@@ -1,11 +1,11 @@
 """The paper's networks: Z_i = phi_i(X_i), with two ReLU layers for each t_i."""
 
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, keras, tf
+from deepbsde_tf._backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.engine.optimizers import Adam, Layers, Optimizer
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.stages import T
@@ -42,7 +42,7 @@ class PaperNetwork(Generic[T]):
             dtype=architecture.dtype,
         )
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Variable]:
         """Every variable, by name; each has the date as its first axis."""
         return self.subnetworks.state()
 
@@ -61,7 +61,7 @@ class PaperNetwork(Generic[T]):
         shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
         return tf.reshape(outputs, shape) * (size * self.shrink)
 
-    def model(self, problem: T, size: Tensor, step: int) -> Any:
+    def model(self, problem: T, size: Tensor, step: int) -> Model:
         """A Keras model with a copy of one date's weights: X_i -> Z_i [batch, value * noise]."""
         scale, x0 = np.repeat(size.numpy() * self.shrink, problem.noise_dim), problem.x0.numpy()
         return self.subnetworks.subnetwork(step, scale, lambda x: self._inputs(x, x0))

@@ -1,0 +1,272 @@
+"""The subcommands: parse, call the library, print."""
+
+# setting
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from deepbsde_tf._version import __version__
+from deepbsde_tf.cli.flags import (
+    BatchSize,
+    Cache,
+    Csv,
+    Distributed,
+    DriverInput,
+    Dtype,
+    Gamma,
+    Greeks,
+    Hidden,
+    Iterations,
+    Json,
+    LearningRate,
+    Method,
+    Out,
+    Overwrite,
+    Paths,
+    Picture,
+    Progress,
+    Resume,
+    SavedRun,
+    Seed,
+    Stepping,
+    Steps,
+    Substeps,
+    TimeLimit,
+    Tolerance,
+    listed,
+    overridden,
+    setting,
+)
+from deepbsde_tf.cli.jobs import begin, run_files, run_jobs
+from deepbsde_tf.errors import within
+from deepbsde_tf.inputs.equation_files import read_equation
+from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.outputs import figures, plots
+from deepbsde_tf.outputs.csv_files import (
+    EXPOSURE_COLUMNS,
+    SCENARIO_COLUMNS,
+    CsvFile,
+    by_date,
+)
+from deepbsde_tf.outputs.export import export as write_model
+from deepbsde_tf.outputs.report import exposure_table
+from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
+from deepbsde_tf.outputs.terminal import progress_bar, tell
+from deepbsde_tf.outputs.understood import understood
+from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.risk import revaluation
+from deepbsde_tf.risk.exposure import exposure as run_exposure
+from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.store.runs import load
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version)] = False,
+) -> None:
+    """Price high-dimensional early-exercise options and solve BSDEs."""
+
+
+@app.command()
+def price(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(help="Trade files, TOML or JSON.")],
+    as_json: Json = False,
+    csv: Csv = None,
+    out: Out = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    method: Method = None,
+    steps: Steps = None,
+    substeps: Substeps = None,
+    iterations: Iterations = None,
+    batch_size: BatchSize = None,
+    hidden: Hidden = None,
+    learning_rate: LearningRate = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    dtype: Dtype = None,
+    tolerance: Tolerance = None,
+    time_limit: TimeLimit = None,
+    stepping: Stepping = None,
+    driver_input: DriverInput = None,
+    gamma: Gamma = None,
+    greeks: Greeks = None,
+    cache: Cache = True,
+    progress: Progress = True,
+) -> None:
+    """Price trades."""
+    run_files(files, read_trade, context.params, out, csv)
+
+
+@app.command()
+def solve(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="An equation file, in DeepBSDE's JSON layout.")],
+    as_json: Json = False,
+    out: Out = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    method: Annotated[str | None, setting("forward (the default) or backward.")] = None,
+    steps: Steps = None,
+    iterations: Iterations = None,
+    batch_size: BatchSize = None,
+    hidden: Hidden = None,
+    learning_rate: LearningRate = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    dtype: Dtype = None,
+    time_limit: TimeLimit = None,
+    stepping: Stepping = None,
+    network: Annotated[str | None, setting("guided (the default) or paper.")] = None,
+    driver_input: DriverInput = None,
+    cache: Cache = True,
+    progress: Progress = True,
+) -> None:
+    """Solve a nonlinear equation."""
+    run_files([file], read_equation, context.params, out, None)
+
+
+@app.command()
+def check(file: Annotated[Path, typer.Argument(help="A trade file.")]) -> None:
+    """Validate a trade, and print it as understood."""
+    with within(f"{file}: "):
+        job = read_trade(file)
+        plan = make_plan(job.problem, job.settings)
+    for note in [*job.notes, *job.problem.caveats()]:
+        tell("warning", note)
+    print(understood(job, plan, sys.stdout.encoding or "utf-8"), end="")
+
+
+@app.command()
+def export(
+    run: SavedRun,
+    folder: Annotated[Path, typer.Argument(help="Where to write the SavedModel.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a SavedModel from a saved run."""
+    write_model(load(run), folder, overwrite)
+    print(folder)
+
+
+@app.command()
+def plot(
+    run: SavedRun,
+    out: Annotated[Path | None, typer.Option(help="Image file; RUN/plot.png if not given.")] = None,
+) -> None:
+    """Draw a saved run."""
+    path = out or run / "plot.png"
+    figures.image_format(path)
+    figures.save(plots.plot(load(run)), path)
+    print(path)
+
+
+@app.command()
+def revalue(
+    context: typer.Context,
+    run: SavedRun,
+    files: Annotated[list[Path], typer.Argument(help="The trade as it stands now, or a market.")],
+    as_json: Json = False,
+    csv: Csv = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    tolerance: Tolerance = None,
+    time_limit: TimeLimit = None,
+    gamma: Gamma = None,
+    greeks: Greeks = None,
+    cache: Cache = True,
+    progress: Progress = True,
+) -> None:
+    """Price a saved run's contract under new market data, or on a later day."""
+    flags, record = context.params, load(run)
+    terms = revaluation.contract_problem(record, "revalue").option
+    begin(flags)
+
+    def job(file: Path) -> Record:
+        read = read_trade(file, terms)
+        assert isinstance(read.problem, ResolvedTrade)
+        stated = overridden(read.settings, flags).stated()
+        settings = {name: stated[name] for name in stated.keys() & set(revaluation.OPEN_SETTINGS)}
+        with progress_bar(progress) as bar:
+            found = revaluation.revalue(
+                record, read.problem.market, read.problem.option, settings, bar
+            )
+        found.result.warnings[:0] = read.notes
+        return found
+
+    run_jobs(files, [partial(job, file) for file in files], as_json, csv)
+
+
+@app.command()
+def scenarios(
+    run: SavedRun,
+    spot: Annotated[str, typer.Option(help="Relative shifts of all spots, as -0.1,0,0.1.")] = "0",
+    volatility: Annotated[str, typer.Option(help="Shifts added to all volatilities.")] = "0",
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a cell.")] = False,
+    csv: Csv = None,
+    picture: Picture = None,
+    cache: Cache = True,
+    progress: Progress = True,
+) -> None:
+    """Revalue a saved run on a grid of shifts, with the same random numbers."""
+    record, table = _before_risk(run, cache, csv, SCENARIO_COLUMNS, picture)
+    with progress_bar(progress) as bar:
+        rows = Scenarios(map(Fields, run_scenarios(record, listed(spot), listed(volatility), bar)))
+    print("\n".join(map(json.dumps, rows)) if as_json else rows)
+    for warning in dict.fromkeys(warning for row in rows for warning in row.warnings):
+        tell("warning", warning)
+    if table:
+        table.add(*rows)
+    if picture:
+        figures.save(rows.plot(), picture)
+
+
+@app.command()
+def exposure(
+    run: SavedRun,
+    quantile: Annotated[str, typer.Option(help="Of the potential exposure.")] = "0.975",
+    hazard_rate: Annotated[str | None, typer.Option(help="Of default, a year; gives CVA.")] = None,
+    recovery: Annotated[str, typer.Option(help="The share that default leaves.")] = "0.4",
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    csv: Csv = None,
+    picture: Picture = None,
+    cache: Cache = True,
+) -> None:
+    """Expected and potential exposure of a saved run on each date."""
+    record, table = _before_risk(run, cache, csv, EXPOSURE_COLUMNS, picture)
+    profile = Exposure(run_exposure(record, quantile, hazard_rate, recovery))
+    print(json.dumps(profile.to_dict()) if as_json else exposure_table(profile))
+    for warning in profile.warnings:
+        tell("warning", warning)
+    if table:
+        table.add(*by_date(profile))
+    if picture:
+        figures.save(profile.plot(), picture)
+
+
+def _before_risk(
+    run: Path, cache: bool, csv: Path | None, columns: list[str], picture: Path | None
+) -> tuple[Record, CsvFile | None]:
+    """Refuse what can be refused before any work."""
+    if picture:
+        figures.image_format(picture)
+    if cache:
+        use_compile_cache()
+    return load(run), CsvFile(csv, columns) if csv else None

@@ -1,0 +1,118 @@
+"""One job for each file, of which a bad one loses none of the others."""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import typer
+
+from deepbsde_tf.cli.flags import overridden
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.workers import strategy_from_environment
+from deepbsde_tf.errors import InputError, RunError
+from deepbsde_tf.inputs.trades import Job
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.registry import check_name
+from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, CsvFile, trade_row
+from deepbsde_tf.outputs.report import summary
+from deepbsde_tf.outputs.terminal import progress_bar, tell
+from deepbsde_tf.parameters import Keys
+from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.session import Session
+
+
+def _run_folders(files: list[Path], out: Path | None) -> list[Path | None]:
+    """`out` itself for one file; for several, a subfolder named after each."""
+    if out is None or len(files) == 1:
+        return [out] * len(files)
+    stems = [file.stem.casefold() for file in files]
+    return [
+        out / (file.stem if stems.count(stem) == 1 else f"{file.stem}.{place}")
+        for place, (file, stem) in enumerate(zip(files, stems, strict=True), start=1)
+    ]
+
+
+def begin(flags: Keys) -> None:
+    check_name(overridden(Settings(), flags).method)  # a bad flag is one error, not one a file
+    if flags["cache"]:
+        use_compile_cache()
+
+
+def run_files(
+    files: list[Path],
+    read: Callable[[Path], Job],
+    flags: Keys,
+    out: Path | None,
+    csv: Path | None,
+) -> None:
+    begin(flags)
+    session = Session(strategy_from_environment() if flags["distributed"] else None)
+
+    def job(file: Path, folder: Path | None) -> Record:
+        try:
+            found = read(file)
+            settings = overridden(found.settings, flags)
+        except InputError:
+            session.withdraw()
+            raise
+        with progress_bar(flags["progress"] and found.verbose and session.is_chief) as bar:
+            return session.solve(
+                found.problem,
+                settings,
+                out=folder,
+                resume=flags["resume"],
+                overwrite=flags["overwrite"],
+                notes=found.notes,
+                progress=bar,
+            )
+
+    jobs = [partial(job, *pair) for pair in zip(files, _run_folders(files, out), strict=True)]
+    run_jobs(files, jobs, flags["as_json"], csv, session.is_chief)
+
+
+def run_jobs(
+    files: list[Path],
+    jobs: Sequence[Callable[[], Record]],
+    as_json: bool,
+    csv: Path | None,
+    reports: bool = True,
+) -> None:
+    """One job for each file. Whatever goes wrong with one, the others and their results survive."""
+    table = CsvFile(csv, TRADE_COLUMNS) if csv and reports else None
+    status, unwritten = 0, None
+    for file, job in zip(files, jobs, strict=True):
+        record, failure = None, ""
+        try:
+            record = job()
+        except (InputError, RunError) as error:
+            status, failure = max(status, 2 if isinstance(error, InputError) else 1), str(error)
+            tell("error", f"{file}: {failure}")
+        if reports:
+            _print_result(file, record, failure, as_json, len(files) > 1)
+        try:
+            if table:
+                table.add(trade_row(str(file), record, failure))
+            unwritten = None
+        except InputError as error:  # it may be open in a spreadsheet; the next trade tries again
+            unwritten = error
+    if table and unwritten:
+        tell("error", f"{unwritten}{table.rescue()}")
+    raise typer.Exit(2 if unwritten else status)
+
+
+def _print_result(
+    file: Path, record: Record | None, failure: str, as_json: bool, several: bool
+) -> None:
+    if record is None:
+        if as_json and several:
+            print(json.dumps({"file": str(file), "error": failure}), flush=True)
+        return
+    text = (
+        json.dumps({"file": str(file), **record.to_dict()})
+        if as_json
+        else summary(str(file), record)
+    )
+    print(text, flush=True)
+    for warning in record.result.warnings:
+        tell("warning", f"{file}: {warning}" if several else warning)
