@@ -108,7 +108,7 @@ class Dated(Parameters):
         return {field: sorted(set(days)) for field, days in self._days.items()}
 
     def notes(self) -> list[str]:
-        """Sentences about what was dropped or mended on the way."""
+        """Sentences about what was dropped or corrected on the way."""
         return list(self._notes)
 
 

@@ -1,7 +1,8 @@
 """Nonlinear equations beyond the seven benchmarks, and the exact Z wherever it is known."""
 
 import numpy as np
-from scipy.integrate import quad
+from scipy import sparse
+from scipy.integrate import quad, solve_ivp
 from scipy.special import ndtr
 from scipy.stats import ncx2
 
@@ -115,6 +116,27 @@ def diff_rate_bounds(equation: bsde.equations.PricingDiffRate, paths: int) -> tu
         gains.append(spread * term * np.maximum(cash, 0) * np.exp(-shift[:, 0]))
     least, most = (up_to_high - beyond + pick(gains, axis=0).mean() for pick in (np.min, np.max))
     return float(least * np.exp(-rate * term)), float(most * np.exp(-rate * term))
+
+
+def allen_cahn_value(equation: bsde.equations.AllenCahn, nodes: int = 8001) -> float:
+    """Y_0 from 0, by finite differences in s = |x|^2: u_t + 4 s u_ss + 2 d u_s + u - u^3 = 0."""
+    s, ds = np.linspace(0, 8 * equation.dim * equation.maturity, nodes, retstep=True)
+    diffusion, drift = 4 * s / ds**2, equation.dim / ds
+    bands = [(diffusion - drift)[1:], -2 * diffusion, (diffusion + drift)[:-1]]
+    operator = sparse.diags(bands, [-1, 0, 1], format="lil")
+    operator[0, :3], operator[-1] = drift * np.array([-3, 4, -1]), 0
+    operator = operator.tocsc()
+    found = solve_ivp(
+        lambda _, u: operator @ u + u - u**3,
+        (0, equation.maturity),
+        1 / (equation.offset + equation.curvature * s),
+        "BDF",
+        [equation.maturity],
+        jac=lambda _, u: operator + sparse.diags(1 - 3 * u**2),
+        rtol=1e-9,
+        atol=1e-11,
+    )
+    return float(found.y[0, 0])
 
 
 def _hjb_z(equation: bsde.equations.HJBLQ, t: float, x: Array) -> Array:

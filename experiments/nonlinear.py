@@ -8,11 +8,11 @@ from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_err
 from experiments.harness import QUICK, Experiment, Row, estimates
 
 KINDS = bsde.equations
-# The values of Han, Jentzen and E. Theirs for PricingDiffRate lies above a bound on it.
+# The values of Han, Jentzen and E. Theirs for PricingDiffRate and AllenCahn are too high.
 EQUATIONS = {
     "HJBLQ": (KINDS.HJBLQ, 4.59016),
     "HJBLQ, strength 10": (lambda: KINDS.HJBLQ(strength=10), 4.49293),
-    "AllenCahn": (KINDS.AllenCahn, 0.052802),
+    "AllenCahn": (KINDS.AllenCahn, 0.052782),
     "PricingDefaultRisk": (KINDS.PricingDefaultRisk, 57.3),
     "PricingDiffRate": (KINDS.PricingDiffRate, None),
     "BurgersType": (KINDS.BurgersType, 0.5),

@@ -28,7 +28,7 @@ Stepping = Annotated[str | None, setting("euler, or exact where the model can.")
 DriverInput = Annotated[str | None, setting("The Y that backward feeds f: hedged or paper.")]
 Gamma = Annotated[bool | None, setting("Estimate the gamma matrix too.")]
 Greeks = Annotated[str | None, setting("all, none, or a list such as delta,vega,theta.")]
-Substeps = Annotated[int | None, setting("Small steps of the model in each time step.")]
+Substeps = Annotated[int | None, setting("Substeps of the model in each time step.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
 Out = Annotated[Path | None, typer.Option(help="Folder in which to checkpoint and save the run.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")]

@@ -68,7 +68,7 @@ class Market(Numeric, ABC):
         return dates
 
     def event_times(self) -> Array:
-        """The times at which a small step must end."""
+        """The times at which a substep must end."""
         return self.dividend_times()
 
     def dividend_times(self) -> Array:

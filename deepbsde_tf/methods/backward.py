@@ -93,6 +93,10 @@ class BackwardScheme(DeepBsdeScheme):
 
 
 class Backward(DeepBsdeMethod):
+    """Wang, Chen, Sudjianto, Liu and Shen, arXiv:1807.06622, as Gao, Gao, Hu and Zhu write it in
+    arXiv:2210.04118.
+    """
+
     name = "backward"
     scheme = BackwardScheme
 

@@ -129,6 +129,8 @@ class ForwardScheme(DeepBsdeScheme):
 
 
 class Forward(DeepBsdeMethod):
+    """Han, Jentzen and E, PNAS 115(34), 2018."""
+
     name = "forward"
     scheme = ForwardScheme
 

@@ -128,6 +128,8 @@ def _one_fewer(values: Array) -> Array:
 
 
 class LeastSquares(PolicyMethod):
+    """Longstaff and Schwartz, Review of Financial Studies 14(1), 2001."""
+
     name = "lsm"
     scheme = LeastSquaresScheme
     has_networks = False

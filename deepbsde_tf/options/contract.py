@@ -75,7 +75,7 @@ class Contract(Numeric, TermSheet):
 
     - `memory`: today's values of what the contract remembers of the path.
     - `payment_dates`, `watch_dates`: when `observe` is called. Each payment date gets a
-      subnetwork, and a watch date is only a small step, so list daily dates as watch dates.
+      subnetwork, and a watch date is only a substep, so list daily dates as watch dates.
     - `exercise_dates`: when the right may be used, after `observe`. Maturity is not implied.
     - `rights`: how often; at most once on a date. The contract ends with the last.
     - `issuer_decides`: the right is the issuer's, who then pays `exercise_value`.

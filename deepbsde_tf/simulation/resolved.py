@@ -176,7 +176,7 @@ class ResolvedTrade(Problem):
         fine = timeline.with_substeps(times, events, model_steps)
         if len(fine) - 1 > MAX_SUBSTEPS:
             raise InputError(
-                f"steps: the trade needs {len(fine) - 1} small steps, above the limit of "
+                f"steps: the trade needs {len(fine) - 1} substeps, above the limit of "
                 f"{MAX_SUBSTEPS}; use fewer substeps or watch fewer dates"
             )
         return fine

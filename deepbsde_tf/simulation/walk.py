@@ -1,4 +1,4 @@
-"""A market and a contract, taken through the small steps of each period."""
+"""A market and a contract, taken through the substeps of each period."""
 
 from dataclasses import dataclass
 
@@ -118,7 +118,7 @@ class Walk:
     def chased(self, date: Terms, state: Tensor, innovation: Tensor) -> Tally:
         """Where a price has run away, the value moves as the moneyness does, or not at all.
 
-        That hedge needs no learning and is renewed in every small step, so it leaves no tail.
+        That hedge needs no learning and is renewed in every substep, so it leaves no tail.
         """
         x, memory = self.market_state(state), self.seen(state)[1]
         with tf.GradientTape() as tape:
@@ -130,7 +130,7 @@ class Walk:
         return {"innovation": calm[:, None] * innovation, "chase": chase}
 
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
-        """One small step, tallied as if it were a whole period."""
+        """One substep, tallied as if it were a whole period."""
         t, h, x = at["t"], at["h"], self.market_state(state)
         discount = column("discount", self.market.discount(t, h, x), x)
         moved = self.market.step(t, h, x, xi)
@@ -161,9 +161,9 @@ class Walk:
         xi: Tensor,
         detail: bool = False,
     ) -> Paths:
-        """Walk from `start` [path, state] by xi [small step, path, noise].
+        """Walk from `start` [path, state] by xi [substep, path, noise].
 
-        `steps` holds the clock of each small step and the terms of the date that ends it. With
+        `steps` holds the clock of each substep and the terms of the date that ends it. With
         a `start` [time, path, state], each period begins at its own.
         """
         periods, restarts = int(period[-1]) + 1, start.shape.rank == 3

@@ -15,14 +15,9 @@ from experiments.report.cells import (
     one,
     rows,
     seconds,
-    setting,
     table,
     width,
 )
-
-
-def machine() -> str:
-    return setting("max_call")
 
 
 def headline() -> str:

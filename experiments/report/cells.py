@@ -1,5 +1,6 @@
 """Finding result rows, and writing them as Markdown."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,11 +11,15 @@ class NotMeasured(Exception):
     """The results hold no such row."""
 
 
+consulted: list[Row] = []  # the rows behind the block that is being written
+
+
 def rows(name: str, **wanted: Any) -> list[Row]:
     stored = read_rows(RESULTS / f"{name}.csv")
     found = [row for row in stored if all(row.get(key) == value for key, value in wanted.items())]
     if not found:
         raise NotMeasured(f"{name}.csv has no row with {wanted}")
+    consulted.extend(found)
     return found
 
 
@@ -53,11 +58,15 @@ def seconds(row: Row) -> str:
     return f"{row['seconds']:.0f}"
 
 
-def setting(*names: str) -> str:
-    """The machines and the versions behind results files."""
-    found = [row for name in names for row in rows(name)]
-    machines, versions = (sorted({row[key] for row in found}) for key in ("hardware", "versions"))
-    return f"Measured on {' or '.join(machines)}; {' or '.join(versions)}."
+def provenance(found: list[Row]) -> str:
+    """The versions and the machines that made these rows."""
+    releases = sorted({row["versions"].split(",")[0] for row in found})
+    tensorflows = sorted({re.search(r"tensorflow ([^,]+)", row["versions"])[1] for row in found})
+    machines = sorted({row["hardware"] for row in found})
+    return (
+        f"<sub>Measured with {' and '.join(releases)}, TensorFlow {' and '.join(tensorflows)}, "
+        f"on {' or '.join(machines)}.</sub>"
+    )
 
 
 BOUNDS = "Price | 95% interval | Width | Seconds"

@@ -41,11 +41,12 @@ def real_market() -> str:
             f"{r['exact']:.5f}",
             estimate(r),
             off(r["price"], r["exact"], 3),
+            interval(r),
             f"{width(r):.3%}",
         ]
         for r in rows("real_market")
     ]
-    return table("Trade | Reference | Price | Error | Width", body)
+    return table("Trade | Reference | Price | Error | 95% interval | Width", body)
 
 
 def smile() -> str:
@@ -56,6 +57,23 @@ def smile() -> str:
         f"At the first and the last maturity, the fit lies within {100 * fit:.2f} points of "
         f"volatility of every quote, and simulated Europeans at three strikes within "
         f"{100 * simulated:.2f}."
+    )
+
+
+def real_smile() -> str:
+    body = [
+        [
+            r["years"],
+            f"{r['moneyness']:.0%}",
+            f"{r['exact']:.3f}",
+            interval(r, 3),
+            f"{r['points']:+.3f}",
+        ]
+        for r in rows("real_smile")
+    ]
+    (put,) = rows("real_smile_trade")
+    return f"The one-year put, quoted at 223.5 to 233.8, gets {interval(put, 2)}.\n\n" + table(
+        "Years | Strike | Fitted price | 95% interval | Off, in points", body
     )
 
 
@@ -81,10 +99,15 @@ def heston() -> str:
             estimate(row, 5),
             f"{row['price'] - row['exact']:+.4f}",
             f"{row['step_bias']:+.4f}",
+            interval(row),
+            f"{width(row):.3%}",
         ]
         for row in rows("heston")
     ]
-    return table("Feller condition | Steps | Reference | Price | Error | Reported bias", body)
+    return table(
+        "Feller condition | Steps | Reference | Price | Error | Reported bias | 95% interval | Width",
+        body,
+    )
 
 
 def american() -> str:

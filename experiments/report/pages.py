@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from experiments.report import accuracy, contracts, models, paper, speed
-from experiments.report.cells import NotMeasured
+from experiments.report.cells import NotMeasured, consulted, provenance
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,8 +19,11 @@ _MODULES = {
 
 def filled(text: str) -> str:
     def block(match: re.Match[str]) -> str:
+        consulted.clear()
         try:
             body = getattr(_MODULES[match[1]], match[2])()
+            if "|---" in body:
+                body += f"\n\n{provenance(consulted)}"
         except NotMeasured:
             body = "Not measured yet."
         return f"<!-- {match[1]}.{match[2]} -->\n{body}\n<!-- end -->"

@@ -8,15 +8,11 @@ import numpy as np
 from deepbsde_tf import reference
 from experiments.harness import Row
 from experiments.report import published
-from experiments.report.cells import estimate, interval, off, one, rows, seconds, setting, table
+from experiments.report.cells import estimate, interval, off, one, rows, seconds, table
 from experiments.trades import paper_trade
 
 _HEADER = "Paper | Its benchmark | Backward | Exact | Error | Against the paper | Bracket | Seconds"
 _STYLES = ("european", "bermudan")
-
-
-def machine() -> str:
-    return setting("paper_geometric")
 
 
 def bracket_of(row: Row) -> Row:

@@ -1,12 +1,7 @@
 """Tables of speed, beside the peers."""
 
 from experiments.harness import Row
-from experiments.report.cells import off, one, rows, seconds, setting, table
-
-
-def machine() -> str:
-    tables = ("headline", "memory", "basket", "step", "scaling", "daily")
-    return setting(*(f"speed_{name}" for name in tables))
+from experiments.report.cells import off, one, rows, seconds, table
 
 
 def headline() -> str:

@@ -4,6 +4,8 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from experiments.equations import allen_cahn_value
+from experiments.nonlinear import EQUATIONS
 
 
 def burgers(t, x):
@@ -53,3 +55,8 @@ def test_a_driver_of_the_wrong_shape_is_refused():
 
     with pytest.raises(bsde.InputError, match="driver: returned shape"):
         ResolvedEquation(Careless(dim=2)).sizes("float32")
+
+
+def test_the_reference_of_allen_cahn_is_that_of_its_radial_equation():
+    value = allen_cahn_value(bsde.equations.AllenCahn())
+    assert value == pytest.approx(EQUATIONS["AllenCahn"][1], abs=1e-6)

@@ -30,13 +30,17 @@ _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot fores
 
 
 class Bracket(PolicyMethod):
+    """Primal-dual bounds. The dual is that of Rogers (2002) and of Haugh and Kogan (2004), with
+    Schoenmakers' (2012) for several rights; docs/references.md has the full citations.
+    """
+
     name = "bracket"
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 
     def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
-        # Small steps make an iteration expensive, and then branches narrow the interval for less.
+        # Substeps make an iteration expensive, and then branches narrow the interval for less.
         expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps
         return {
             "iterations": 500 if problem.has_choice and not expensive else 300,

@@ -114,7 +114,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         return problem
 
     def _tilted(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[Traced, Paths, Tensor]:
-        """The problem on the grid of xi, which may skip dates, with its steered paths and Z."""
+        """The problem on the grid of xi, which may skip dates, with its tilted paths and Z."""
         problem, stride = self._equation(), self.steps // xi.shape[0]
         starts, lengths = problem.starts[::stride], stride * problem.lengths[::stride]
         coarse = dataclasses.replace(problem, starts=starts, lengths=lengths)

@@ -14,7 +14,7 @@ from deepbsde_tf.tensors import like
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
 _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning
 _LARGEST_LEVERAGE = (
-    30.0  # the largest leverage at which steered training was seen to find the value
+    30.0  # the largest leverage at which importance sampling was seen to find the value
 )
 _DATES, _PATHS = 8, 256  # of the sample along the solution
 

@@ -16,8 +16,8 @@ from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.guided_network import finite
 from deepbsde_tf.stages import Paths, Traced
 
-STRONG = 2.0  # the leverage from which training paths are steered
-_FARTHEST = 3.0  # standard deviations by which one step may be steered
+STRONG = 2.0  # the leverage from which training paths get a drift
+_FARTHEST = 3.0  # standard deviations by which one step may be shifted
 
 
 def _slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
