@@ -4,7 +4,7 @@ from deepbsde_tf import equations
 from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_many, solve
-from deepbsde_tf.equations import Equation
+from deepbsde_tf.equations import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
 from deepbsde_tf.options import Option, Payoff
@@ -37,6 +37,7 @@ __all__ = [
     "BlackScholes",
     "Call",
     "Contract",
+    "CoupledEquation",
     "Curve",
     "Equation",
     "GeometricCall",

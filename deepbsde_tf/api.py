@@ -68,7 +68,11 @@ def solve(
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> Solution:
-    """Solve an FBSDE with `method` "backward" (the default) or "forward"; keywords as `price`."""
+    """Solve an FBSDE with keywords as `price`.
+
+    The default `method` is "bracket" with an obstacle, "residual" if the equation is coupled, and
+    else "backward", from which "residual" takes over if it diverges.
+    """
     if not isinstance(equation, Equation):
         raise InputError(f"equation: must be an instance of Equation (got {equation!r})")
     problem = ResolvedEquation(equation)

@@ -1,7 +1,7 @@
 """The way from a resolved problem to a record.
 
 1. A contract that ends today is settled exactly.
-2. The method trains, and estimates on fresh paths.
+2. The method trains, and estimates on fresh paths. If the default diverges, another takes over.
 3. A trade gets its Greeks and its discretisation bias.
 4. American exercise takes steps 2 and 3 on three schedules, and extrapolates.
 """
@@ -20,7 +20,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import TradeScheme
 from deepbsde_tf.methods.policy_pricing import add_statistics, amount_today, settled_today
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.registry import METHODS
+from deepbsde_tf.methods.registry import METHODS, fallback
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
@@ -30,7 +30,7 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     """Carry out the run's plan, from the weights of `start` if there are any."""
     try:
         with working():
-            scheme, result = _solve(problem, run, start)
+            scheme, result = _solve_or_fall_back(problem, run, start)
             weights = {} if scheme is None else scheme.weights()
     except tf.errors.ResourceExhaustedError:
         raise RunError("out of memory; use fewer steps or smaller hidden layers") from None
@@ -56,14 +56,30 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     return record
 
 
+def _solve_or_fall_back(
+    problem: Problem, run: Run, start: Start | None
+) -> tuple[Scheme | None, Result]:
+    try:
+        return _solve(problem, run, start)
+    except RunError:
+        plan = fallback(problem, run.plan)
+        if plan is None:
+            raise
+    note = f"The {run.plan.method} method diverged on this driver, so {plan.method} solved it."
+    run.plan, run.history, run.checkpoint = plan, {}, run.checkpoint.sibling(plan.method)
+    scheme, result = _solve(problem, run, start)
+    result.warnings.insert(0, note)
+    return scheme, result
+
+
 def _solve(problem: Problem, run: Run, start: Start | None) -> tuple[Scheme | None, Result]:
+    problem = METHODS[run.plan.method].restated(problem, run.plan.settings.dtype)
     *coarser, finest = (leg.stepped(run.plan.euler) for leg in american.schedules(problem))
     if not isinstance(finest, ResolvedTrade):
         return METHODS[run.plan.method].solve(finest, run, start)
     if settled := settled_today(finest, run.plan.settings.dtype):
         greeks.add_todays_greeks(finest, run, settled)
         return None, settled
-    run.waits_today = bool(coarser)
     legs = [_coarser_leg(leg, run, place, len(coarser)) for place, leg in enumerate(coarser, 1)]
     scheme, result = _with_greeks(finest, run, start)
     warn_of_step_bias(scheme, run, result)
@@ -96,13 +112,13 @@ def _coarser_leg(problem: Problem, run: Run, place: int, count: int) -> Result:
 def _after_todays_choice(scheme: TradeScheme, run: Run, waiting: Result) -> Result:
     """An American is exercised today unless waiting is worth more, by more than its error."""
     amount, low = amount_today(scheme.problem, scheme.dtype), waiting.interval[0]
-    if amount is None or waiting.lower is None or low is None:
+    if amount is None:
         return waiting
-    result = dataclasses.replace(
-        waiting, lower=max(waiting.lower, amount), interval=(max(low, amount), None)
-    )
+    result = dataclasses.replace(waiting)
+    if waiting.lower is not None and low is not None:
+        result.lower, result.interval = max(waiting.lower, amount), (max(low, amount), None)
     if waiting.price - amount <= waiting.std_error:
-        result.price = result.lower
+        result.price = amount if result.lower is None else result.lower
         add_statistics(result, scheme.grid, {})
         greeks.add_todays_greeks(scheme.problem, run, result)
         american.allow_for_greeks_of(waiting, result)

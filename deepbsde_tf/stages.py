@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.reuse.shapes import Shape, take_apart
 
 
@@ -56,10 +56,15 @@ class Traced(ABC):
     value_dim: int = 1
     linear: bool = False  # f = 0, so that E[Y_0] does not depend on Z
     never_negative: bool = False  # Y is known to be 0 or more
+    concave: bool = False  # f is known to be so in (y, z)
 
     @property
     def steps(self) -> int:
         return len(self.exercisable) - 1
+
+    def time_at(self, step: Tensor) -> Tensor:
+        """t_i, for i from 0 to n."""
+        return tf.gather(tf.concat([self.starts, self.starts[-1:] + self.lengths[-1:]], 0), step)
 
     @abstractmethod
     def simulate(self, x0: Tensor, xi: Tensor) -> Paths:

@@ -69,3 +69,17 @@ def rows(tensors: Nest) -> Nest:
 def by_time(tensors: Nest, times: int) -> Nest:
     """[row, ...] -> [time, path, ...], for every tensor in a structure."""
     return each(lambda x: tf.reshape(x, [times, -1, *x.shape[1:]]), tensors)
+
+
+def on_each_date(function: Callable[..., Nest], *arguments: Tensor, outputs: int = 1) -> Nest:
+    """`function` of one date's slice of each argument [time, ...], stacked again."""
+    dtype = arguments[-1].dtype
+    if arguments[-1].shape[0] == 1:
+        return each(lambda x: x[None], function(*(argument[0] for argument in arguments)))
+    signature = dtype if outputs == 1 else (dtype,) * outputs
+    return tf.map_fn(lambda at: function(*at), arguments, fn_output_signature=signature)
+
+
+def finite(x: Tensor) -> Tensor:
+    """With 0 for whatever is not."""
+    return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))

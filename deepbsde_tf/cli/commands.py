@@ -124,7 +124,9 @@ def solve(
     resume: Resume = False,
     overwrite: Overwrite = False,
     distributed: Distributed = False,
-    method: Annotated[str | None, setting("forward (the default) or backward.")] = None,
+    method: Annotated[
+        str | None, setting("forward (the default), backward, bracket or residual.")
+    ] = None,
     steps: Steps = None,
     iterations: Iterations = None,
     batch_size: BatchSize = None,

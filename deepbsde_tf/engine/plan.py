@@ -13,6 +13,7 @@ class Architecture:
     log_inputs: bool
     network: str
     driver_input: str
+    learns_value: bool
     dtype: str
 
 
@@ -33,8 +34,9 @@ class Plan:
     log_inputs: bool = False  # of the paper's networks
     network: str = "paper"
     driver_input: str = "paper"
+    learns_value: bool = False  # beside Z, in a network that no recursion reads
 
     @property
     def architecture(self) -> Architecture:
-        choices = self.hidden, self.log_inputs, self.network, self.driver_input
+        choices = self.hidden, self.log_inputs, self.network, self.driver_input, self.learns_value
         return Architecture(*choices, self.settings.dtype)

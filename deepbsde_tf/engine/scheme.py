@@ -29,6 +29,7 @@ class Scheme(Generic[P, T]):
 
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
     side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
+    linearises = False  # it has `linearised`, and so Greeks under a nonlinear driver
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
@@ -195,6 +196,10 @@ class Scheme(Generic[P, T]):
     def stops(self, problem: T, paths: Paths) -> Tensor:
         """Whether a right is used on each date, for each number of rights: [time, path, right]."""
         return tf.zeros_like(paths.shocks[..., :1], tf.bool)
+
+    def linearised(self, problem: T, bumped: T, paths: Paths) -> Paths:
+        """The `bumped` problem's paths, with the driver folded into their cash and discounts."""
+        return paths
 
     def hesitate(self, margin: float) -> None:
         """Make `stops` add `margin` to the value of waiting, if the method has learned one."""

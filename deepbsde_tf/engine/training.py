@@ -65,7 +65,7 @@ class Trainer:
         blend = self.scheme.blend()
 
         def blended(gradient: Tensor) -> Tensor:
-            by_date = blend is not None and gradient.shape.rank == 3
+            by_date = blend is not None and gradient.shape.rank == 3 and gradient.shape[0] > 1
             return tf.tensordot(blend, gradient, axes=1) if by_date else gradient
 
         self.optimizer.apply(tf.nest.map_structure(blended, gradients), rate)
@@ -177,5 +177,6 @@ def _divergence(run: Run) -> RunError:
     return RunError(
         f"training diverged: the loss is not finite by iteration {run.history['iteration'][-1]}. "
         f"Lower learning_rate (now {run.plan.learning_rate[0]:g}), use more steps or dtype "
-        "float64, and check that the payoff or equation is finite on every path"
+        "float64, and check that the payoff or equation is finite on every path. For a strong "
+        "driver, try the method residual"
     )

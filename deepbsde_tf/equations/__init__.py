@@ -9,12 +9,13 @@ from deepbsde_tf.equations.benchmarks import (
     QuadraticGradient,
     ReactionDiffusion,
 )
-from deepbsde_tf.equations.equation import Equation
+from deepbsde_tf.equations.equation import CoupledEquation, Equation
 
 __all__ = [
     "HJBLQ",
     "AllenCahn",
     "BurgersType",
+    "CoupledEquation",
     "Equation",
     "PricingDefaultRisk",
     "PricingDiffRate",

@@ -1,7 +1,7 @@
 """The equations of Han, Jentzen and E (PNAS 2018) and E, Han and Jentzen (CMS 2017)."""
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -43,6 +43,7 @@ class HJBLQ(Benchmark):
     """X = sqrt(2) W, f = -strength |z|^2 / 2, g = ln((1 + |x|^2) / 2)."""
 
     strength: Positive = 1.0
+    convexity: ClassVar[Literal["concave"]] = "concave"
     noise_scale: ClassVar[float] = math.sqrt(2)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -125,6 +126,7 @@ class PricingDiffRate(_GeometricBrownian):
     borrowing_rate: Rate = 0.06
     low_strike: Real = 120.0
     high_strike: Real = 150.0
+    convexity: ClassVar[Literal["convex"]] = "convex"
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         stock, r = tf.reduce_sum(z, axis=2) / self.volatility, self.lending_rate

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.equations.equation import Equation
+from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
+from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.stages import Paths, Problem, Traced
-from deepbsde_tf.tensors import like
+from deepbsde_tf.tensors import like, on_each_date
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,42 @@ class ResolvedEquation(Problem):
             raise InputError(f"x0: must be a vector of 1 to {MAX_ASSETS} finite numbers")
         if not 0 < maturity < np.inf:
             raise InputError(f"maturity: must be positive (got {maturity:g})")
+        if self.equation.convexity not in (None, "convex", "concave"):
+            raise InputError(
+                f'convexity: must be "convex" or "concave" (got {self.equation.convexity!r:.40})'
+            )
+        stops = self.is_american or len(self.exercise_dates) > 0
+        if has_obstacle(self.equation) and not stops:
+            raise InputError(
+                'exercise_dates: an obstacle needs them: a list of times, or "american"'
+            )
+        if stops and not has_obstacle(self.equation):
+            raise InputError("obstacle: exercise_dates need a method obstacle(t, x)")
+
+    @property
+    def is_american(self) -> bool:
+        dates = self.equation.exercise_dates
+        return isinstance(dates, str) and dates.strip().lower() == "american"
+
+    @property
+    def exercise_dates(self) -> Array:
+        """Empty if there are none, or if it is American."""
+        if self.is_american:
+            return np.empty(0)
+        complaint = (
+            f'exercise_dates: must be "american", or a list of times from 0 to {self.maturity:g}'
+        )
+        try:
+            dates = np.asarray(self.equation.exercise_dates, float)
+        except (TypeError, ValueError):
+            raise InputError(complaint) from None
+        if dates.ndim != 1 or not np.all((dates >= 0) & (dates <= self.maturity + 1e-9)):
+            raise InputError(complaint)
+        return dates
+
+    @property
+    def is_coupled(self) -> bool:
+        return isinstance(self.equation, CoupledEquation)
 
     @property
     def x0(self) -> Array:
@@ -45,23 +82,8 @@ class ResolvedEquation(Problem):
     def has_exact_step(self) -> bool:
         return type(self.equation).exact_step is not Equation.exact_step
 
-    def sizes(self, dtype: str) -> tuple[int, int]:
-        """(noise, value), found by trying each method on a path count that no other size has."""
-        states, paths = len(self.x0), MAX_ASSETS + 7
-        x = tf.constant(np.tile(self.x0, (paths, 1)), dtype)
-        t = like(0.0, x)
-        _expect("drift", like(self.equation.drift(t, x), x), [paths, states])
-        sigma = like(self.equation.diffusion(t, x), x)
-        full = sigma.shape.rank == 3
-        noises = sigma.shape[2] if full else states
-        _expect("diffusion", sigma, [paths, states, noises] if full else [paths, states])
-        y = like(self.equation.terminal(x), x)
-        if y.shape.rank not in (1, 2) or y.shape[0] != paths:
-            raise InputError(f"terminal: must return [path] or [path, value], not {y.shape}")
-        y = tf.reshape(y, [paths, -1])
-        z = tf.zeros([*y.shape, noises], x.dtype)
-        _expect("driver", _driver(self.equation, t, x, y, z), list(y.shape))
-        return noises, y.shape[1]
+    def coefficients(self, dtype: str) -> Coefficients:
+        return Coefficients.of(self.equation, self.x0, dtype)
 
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)
@@ -70,7 +92,7 @@ class ResolvedEquation(Problem):
         return dataclasses.replace(self, euler=euler)
 
     def template(self, times: Array, fine: Array, dtype: str) -> "TracedEquation":
-        noise_dim, value_dim = self.sizes(dtype)
+        coefficients = self.coefficients(dtype)
         return TracedEquation(
             x0=self.x0,
             starts=times[:-1],
@@ -78,41 +100,41 @@ class ResolvedEquation(Problem):
             exercisable=self.exercisable(times),
             draws=len(times) - 1,
             state_dim=len(self.x0),
-            noise_dim=noise_dim,
-            value_dim=value_dim,
-            equation=self.equation,
+            noise_dim=coefficients.noise_dim,
+            value_dim=coefficients.value_dim,
+            coefficients=coefficients,
             euler=self.euler,
         )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TracedEquation(Traced):
-    equation: Equation  # its constants are constants of the compiled code
+    coefficients: Coefficients  # the equation's constants are constants of the compiled code
     euler: bool
 
+    def z_of(self, t: Tensor, x: Tensor, gradient: Tensor, y: Tensor = None) -> Tensor:
+        """sigma^T gradient: [path, value, state] -> [path, value, noise]."""
+        sigma = self.coefficients.sigma(t, x, y)
+        if sigma.shape.rank == 3:
+            return gradient @ sigma
+        return gradient * (sigma * tf.ones_like(x))[:, None]
+
     def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
-        """sigma^T gradient: [time, path, value, state] -> [time, path, value, noise]."""
+        """`z_of` on several dates: each argument begins [time]."""
+        return on_each_date(self.z_of, t, x, gradient)
 
-        def on_date(at: tuple[Tensor, ...]) -> Tensor:
-            sigma = like(self.equation.diffusion(at[0], at[1]), x)
-            if sigma.shape.rank == 3:
-                return at[2] @ sigma
-            return at[2] * (sigma * tf.ones_like(at[1]))[:, None]
-
-        if x.shape[0] == 1:
-            return on_date((t[0], x[0], gradient[0]))[None]
-        return tf.map_fn(on_date, (t, x, gradient), fn_output_signature=x.dtype)
-
-    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
+    def step(
+        self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor, y: Tensor = None, z: Tensor = None
+    ) -> Tensor:
         """X_{i+1} = X_i + b h + sigma dW, unless the exact step is known."""
         dw = tf.sqrt(h) * xi
-        exact = None if self.euler else self.equation.exact_step(t, h, x, dw)
+        exact = None if self.euler else self.coefficients.equation.exact_step(t, h, x, dw)
         if exact is not None:
-            _expect("exact_step", exact, list(x.shape))
+            check_shape("exact_step", exact, list(x.shape))
             return like(exact, x) * tf.ones_like(x)
-        sigma = like(self.equation.diffusion(t, x), x)
+        sigma = self.coefficients.sigma(t, x, y)
         noise = tf.linalg.matvec(sigma, dw) if sigma.shape.rank == 3 else sigma * dw
-        return x + like(self.equation.drift(t, x), x) * h + noise
+        return x + self.coefficients.drift(t, x, y, z) * h + noise
 
     def simulate(self, x0: Tensor, xi: Tensor) -> Paths:
         x0 = tf.broadcast_to(x0, [xi.shape[1], x0.shape[1]])
@@ -122,27 +144,13 @@ class TracedEquation(Traced):
         return Paths(tf.concat([x0[None], later], axis=0), xi)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return _driver(self.equation, t, x, y, z)
+        return self.coefficients.driver(t, x, y, z)
 
     def terminal(self, x: Tensor) -> Tensor:
-        return tf.reshape(like(self.equation.terminal(x), x), [-1, self.value_dim])
+        return self.coefficients.terminal(x)
 
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        sigma = like(self.equation.diffusion(t, x), x)
+        sigma = self.coefficients.sigma(t, x)
         if sigma.shape.rank == 3:
             return z @ tf.linalg.pinv(sigma)
         return tf.math.divide_no_nan(z, (sigma * tf.ones_like(x))[:, None])
-
-
-def _driver(equation: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-    f = like(equation.driver(t, x, y, z), x)
-    return f[:, None] if f.shape.rank == 1 and y.shape[1] == 1 else f
-
-
-def _expect(method: str, result: Tensor, shape: list[int]) -> None:
-    sizes = list(result.shape)
-    pairs = zip(reversed(sizes), reversed(shape), strict=False)
-    if len(sizes) > len(shape) or any(got not in (1, wanted) for got, wanted in pairs):
-        raise InputError(
-            f"{method}: returned shape {sizes} for {shape[0]} paths, which does not fit {shape}"
-        )

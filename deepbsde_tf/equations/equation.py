@@ -1,7 +1,8 @@
-"""The decoupled forward-backward SDE that a user writes down."""
+"""The forward-backward SDEs that a user writes down."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from deepbsde_tf._backend import Tensor
 
@@ -12,7 +13,13 @@ class Equation(ABC):
     Set the attributes `x0` (a vector) and `maturity`, and write the methods with TensorFlow
     operations. The sizes of W and Y are read from what `diffusion` and `terminal` return.
     Shapes: t is a scalar, x is [path, state], y is [path, value], z is [path, value, noise].
+
+    With an `obstacle`, Y is at least that on the `exercise_dates`. With a `convexity`, the bracket
+    method gives both bounds.
     """
+
+    exercise_dates: ClassVar[Sequence[float] | Literal["american"]] = ()
+    convexity: ClassVar[Literal["convex", "concave"] | None] = None  # of the driver in (y, z)
 
     if TYPE_CHECKING:
 
@@ -28,7 +35,9 @@ class Equation(ABC):
 
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        """sigma(t, x): a number or [path, state] if diagonal, else [path or 1, state, noise]."""
+        """sigma(t, x): a number or [path, state] if diagonal; else [path or 1, state, noise],
+        or a constant matrix [state, noise].
+        """
 
     def exact_step(self, t: Tensor, h: Tensor, x: Tensor, dw: Tensor) -> Tensor | None:
         """X at t + h for the increment dw [path, noise], if it is known; else Euler's is used."""
@@ -41,3 +50,19 @@ class Equation(ABC):
     @abstractmethod
     def terminal(self, x: Tensor) -> Tensor:
         """g(x): [path, value], or [path] if Y is a scalar."""
+
+    def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
+        """What stopping pays: [path]."""
+        raise NotImplementedError
+
+
+class CoupledEquation(Equation):
+    """An `Equation` whose state feels the solution: dX = b(t, X, Y, Z) dt + sigma(t, X, Y) dW."""
+
+    def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:  # type: ignore[override]
+        """b(t, x, y, z): a number or [path, state]. Zero unless overridden."""
+        return 0.0
+
+    @abstractmethod
+    def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:  # type: ignore[override]
+        """sigma(t, x, y), in any shape that an `Equation` may give it."""

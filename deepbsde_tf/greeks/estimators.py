@@ -22,6 +22,9 @@ _REASONS = {
 def _choose(scheme: TradeScheme, run: Run) -> tuple[ModuleType, list[str]]:
     """The estimator, and which of the wanted Greeks it can give."""
     known = {"delta", "gamma", *scheme.problem.bump_shapes()}
+    if not scheme.problem.linear:  # delta comes from Z_0, and the driver's own clock is not bumped
+        of_market = set(scheme.problem.market.bump_shapes()) & {"vega", "rho"}
+        known = of_market | {"gamma"} if of_market and scheme.linearises else set()
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
     jumps: bool = bool(names) and scheme.program("jumps", lambda: has_jumps(scheme))
     if jumps:
@@ -38,8 +41,10 @@ def trace(scheme: TradeScheme, run: Run) -> None:
 def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     problem, wanted = scheme.problem, run.plan.settings.wanted_greeks()
     if not problem.linear:
-        result.delta = result.delta if "delta" in wanted else None
-        return
+        if "delta" not in wanted:
+            result.delta = result.delta_std_error = None
+        if not scheme.linearises:
+            return
     if result.expected_life == 0:
         add_todays_greeks(problem, run, result)
         return
@@ -50,10 +55,12 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     _fill(result, found)
     if run.plan.settings.greeks is not None or run.plan.settings.gamma:
         stated = wanted if run.plan.settings.greeks is not None else ("gamma",)
+        usual = "this market has no such parameter" if problem.linear else "it needs linear pricing"
+        reasons = _REASONS if problem.linear else {}
         result.warnings += [
-            f"There is no {name}: {_REASONS.get(name, 'this market has no such parameter')}."
+            f"There is no {name}: {reasons.get(name, usual)}."
             for name in stated
-            if name not in found
+            if getattr(result, name) is None
         ]
 
 

@@ -41,7 +41,7 @@ class Pathwise:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch([x0, bumps])
             bumped, start = problem.bumped(x0, bumps)
-            walked = bumped.simulate(start, xi)
+            walked = self.scheme.linearised(problem, bumped, bumped.simulate(start, xi))
             with tape.stop_recording():
                 stops = self.scheme.stops(problem, walked)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])

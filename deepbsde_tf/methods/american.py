@@ -37,7 +37,9 @@ def schedules(problem: Problem) -> list[Problem]:
 
 def on_dates(problem: ResolvedTrade, dates: Array) -> ResolvedTrade:
     """The American trade, with exercise on these dates alone."""
-    return ResolvedTrade(problem.market, problem.option.bermudan(problem.market, dates))
+    return dataclasses.replace(
+        problem, option=problem.option.bermudan(problem.market, dates), for_american=True
+    )
 
 
 def extrapolate(legs: list[Result]) -> Result:

@@ -72,7 +72,7 @@ class BackwardScheme(DeepBsdeScheme):
     def centre(self, xi: Tensor) -> Tensor:
         return tf.reduce_mean(self.initial_values(self.training_noise(xi)), axis=0)
 
-    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
+    def recursion_loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """Var[Y_0] = E[(Y_0 - centre)^2]. Without a `centre`, these paths are the whole batch."""
         xi = self.training_noise(xi)
         if self.by_gradients:

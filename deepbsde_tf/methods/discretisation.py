@@ -11,6 +11,7 @@ from deepbsde_tf._backend import Array, Tensor, compiled
 from deepbsde_tf.engine.evaluation import Z95, Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
 from deepbsde_tf.methods.policy import SomeTradeScheme, TradeScheme
@@ -38,17 +39,21 @@ class StepBias:
 
     mean: float = 0.0
     error: float = 0.0
+    removed: float = 0.0  # a further bias, which is taken out of the price and the interval
 
     def margin(self, sampling_error: Array, side: int) -> Array:
         """How far an end of the interval lies from its bound: `side` is -1 below, and 1 above."""
         return Z95 * np.hypot(sampling_error, self.error) + max(-side * self.mean, 0.0)
 
 
+def is_stated(settings: Settings) -> bool:
+    """A stated grid means that grid's price."""
+    return bool(settings.steps or settings.substeps or settings.stepping == "euler")
+
+
 def is_covered(problem: ResolvedTrade, run: Run) -> bool:
-    """Whether there is a bias for the interval to cover. A stated grid means that grid's price."""
-    settings = run.plan.settings
-    stated = settings.steps or settings.substeps or settings.stepping == "euler"
-    return not (problem.market.exact or stated or run.leg)
+    """Whether the market's steps leave a bias for the interval to cover."""
+    return not (problem.market.exact or is_stated(run.plan.settings) or run.leg)
 
 
 def refined(
@@ -99,7 +104,7 @@ def warn_of_step_bias(scheme: TradeScheme, run: Run, result: Result) -> None:
     if scheme.problem.market.exact or result.expected_life == 0 or result.step_bias is not None:
         return
     steps = f"The {scheme.outline.draws} time steps add a bias"
-    if not scheme.outline.linear:
+    if not (scheme.outline.linear or scheme.linearises):
         result.warnings.append(f"{steps} that the standard error does not cover; raise steps.")
         return
     affordable = math.ceil((run.plan.settings.paths or MAX_PATHS) / scheme.chunk_paths)

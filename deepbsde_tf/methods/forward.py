@@ -81,7 +81,7 @@ class ForwardScheme(DeepBsdeScheme):
         later = tf.math.divide_no_nan(*self.run(problem, paths, y0, z))
         return tf.concat([y0[None], later[:-1]], axis=0)
 
-    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
+    def recursion_loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """E[(g(X_T) - Y_T)^2]."""
         problem, y0, xi = self.traced(), self._start(xi.shape[1]), self.training_noise(xi)
         if self.by_gradients:

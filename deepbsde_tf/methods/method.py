@@ -53,6 +53,13 @@ class Method(ABC, Generic[P]):
     def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
 
+    def restated(self, problem: Problem, dtype: str) -> Problem:
+        """The problem in the form that the method solves."""
+        return problem
+
+    def grid(self, problem: P, settings: Settings) -> Array:
+        return problem.grid(settings.steps or self.default_steps(problem))
+
     def euler(self, problem: Problem) -> bool:
         """The default of `stepping`."""
         return False
@@ -68,7 +75,7 @@ class Method(ABC, Generic[P]):
         self.check(problem, settings)
         if settings.tolerance and not self.takes_tolerance:
             raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
-        times = problem.grid(settings.steps or self.default_steps(problem))
+        times = self.grid(problem, settings)
         steps = len(times) - 1
         if steps > MAX_STEPS:
             raise InputError(f"steps: the trade needs {steps}, above the limit of {MAX_STEPS}")

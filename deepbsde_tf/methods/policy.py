@@ -156,14 +156,14 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
 
 
 class PolicyMethod(Method[ResolvedTrade]):
-    """A method that learns when to exercise, and so needs linear pricing."""
+    """A method that learns when to exercise."""
 
     def check(self, problem: Problem, settings: Settings) -> None:
-        if not problem.linear:
+        if not problem.linear and not self.scheme.linearises:
             option = isinstance(problem, ResolvedTrade)
             subject = "a market with a borrowing_rate" if option else "a general equation"
             raise InputError(
-                f"method: {self.name} needs linear pricing; for {subject} use backward"
+                f"method: {self.name} needs linear pricing; for {subject} use bracket or backward"
             )
         if settings.network or settings.driver_input:
             name = "network" if settings.network else "driver_input"

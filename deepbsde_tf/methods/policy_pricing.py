@@ -1,5 +1,8 @@
 """From a policy's estimates on fresh paths to a result, exercise today included."""
 
+import dataclasses
+import math
+
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, compiled, tf
@@ -80,7 +83,9 @@ def policy_result(
     problem, policy = scheme.problem, estimates["policy"]
     # Without a choice there is no policy to get wrong, and one estimate serves both ends.
     dual = estimates.get("dual", None if scheme.exercisable[1:-1].any() else policy)
-    amount = None if run.waits_today else amount_today(problem, scheme.dtype)
+    amount = None if problem.for_american else amount_today(problem, scheme.dtype)
+
+    covered = bias or StepBias()
 
     def best(values: Array) -> tuple[float, int]:
         """The value after today's choice, and the rights that are then left."""
@@ -93,9 +98,12 @@ def policy_result(
         """The value, its standard error, and the end of the interval."""
         if estimate is None:
             return None, None, None
-        margin = (bias or StepBias()).margin(estimate.error, side)
+        margin = covered.margin(estimate.error, side)
         margin += rounding(scheme.dtype) * np.abs(policy.mean)
-        (value, left), (end, _) = best(estimate.mean), best(estimate.mean + side * margin)
+        (value, left), (end, _) = (
+            best(estimate.mean),
+            best(estimate.mean - covered.removed + side * margin),
+        )
         floor = 0.0 if problem.never_negative else -np.inf
         error = (
             estimate.error[left - 1] if left else _doubt_of_exercise(problem, value, dual or policy)
@@ -105,6 +113,12 @@ def policy_result(
     issuer = problem.contract.issuer_decides
     lower, upper = bound(dual if issuer else policy, -1), bound(policy if issuer else dual, 1)
     price, error, _ = upper if issuer else lower
+    if "estimate" in estimates:  # under a driver, the policy's own value need not be a bound
+        policy = dataclasses.replace(
+            estimates["estimate"], mean=estimates["estimate"].mean - covered.removed
+        )
+        price, error, _ = bound(policy, 0)
+        error = error and math.hypot(error, covered.error)
     result = Result(price=price, std_error=error, interval=(lower[2], upper[2]))
     result.lower, result.lower_std_error = lower[:2]
     result.upper, result.upper_std_error = upper[:2]

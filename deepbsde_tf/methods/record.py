@@ -56,7 +56,7 @@ class Record:
         if not self.weights:
             raise InputError("maturity: the contract ends today, so no network was trained")
         plan = self.plan
-        problem = self.problem
+        problem = self.method.restated(self.problem, plan.settings.dtype)
         if isinstance(problem, ResolvedTrade) and problem.option.is_american():
             problem = american.on_dates(problem, np.asarray(self.result.exercise_dates))
         problem = problem.stepped(plan.euler)
@@ -74,6 +74,11 @@ class Record:
                 f"time: {time:g} is not on the grid; the nearest is {self.times[step]:.9g}"
             )
         return step
+
+    def answers(self, name: str) -> bool:
+        """Whether `ask` knows this name."""
+        _ = self.scheme
+        return name in self._query.structured_outputs
 
     def ask(self, name: str, time: float, states: ArrayLike) -> Array:
         """One answer of the scheme's `query`, for states [batch, state] or for one state."""

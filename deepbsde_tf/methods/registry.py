@@ -2,16 +2,20 @@
 
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.equations.coefficients import has_obstacle
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError, suggestion
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.backward import Backward
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
+from deepbsde_tf.methods.deep_bsde.residual import Residual
 from deepbsde_tf.methods.forward import Forward
 from deepbsde_tf.methods.lsm import LeastSquares
 from deepbsde_tf.methods.method import Method
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
-_ALL: tuple[Method, ...] = (Bracket(), Backward(), Forward(), LeastSquares())
+_ALL: tuple[Method, ...] = (Bracket(), Backward(), Forward(), LeastSquares(), Residual())
 METHODS = {method.name: method for method in _ALL}
 
 
@@ -23,6 +27,27 @@ def check_name(name: str | None) -> None:
 def make_plan(problem: Problem, settings: Settings) -> Plan:
     """The plan of the method that is asked for, or of the best one for the problem."""
     check_name(settings.method)
-    method = METHODS[settings.method or (Bracket if problem.linear else Backward).name]
+    method = METHODS[settings.method or _default(problem, settings).name]
+    problem = method.restated(problem, settings.dtype)
     method.check(problem, settings)
     return method.plan(american.schedules(problem)[-1], settings)
+
+
+def _default(problem: Problem, settings: Settings) -> type[Method]:
+    if isinstance(problem, ResolvedEquation):
+        if problem.is_coupled:
+            return Residual
+        return Bracket if has_obstacle(problem.equation) else Backward
+    assert isinstance(problem, ResolvedTrade)
+    stops_early = problem.has_choice or american.is_american(problem)
+    for_backward = settings.network or settings.driver_input
+    return Bracket if problem.linear or (stops_early and not for_backward) else Backward
+
+
+def fallback(problem: Problem, plan: Plan) -> Plan | None:
+    """For an equation on which the default method fails: the plan of a more robust one."""
+    settings = plan.settings
+    stated = settings.method or settings.network or settings.driver_input
+    if stated or plan.method != Backward.name or not isinstance(problem, ResolvedEquation):
+        return None
+    return METHODS[Residual.name].plan(problem, settings)

@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 
 from deepbsde_tf._backend import Array, working
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.outputs.equation_plots import along_paths
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, Panel, as_label, figure_of
 from deepbsde_tf.outputs.report import asset_labels
 from deepbsde_tf.risk.hedging import hedging_errors, sample_paths
@@ -29,6 +31,8 @@ def _panels(record: Record) -> list[Panel]:
     problem, result, panels = record.problem, record.result, list[Panel]()
     if record.history:
         panels += [partial(_loss, record), partial(_bounds, record)]
+    if isinstance(problem, ResolvedEquation):
+        return panels + along_paths(record, problem)
     if not isinstance(problem, ResolvedTrade) or not record.weights:
         return panels
     scheme = record.scheme

@@ -12,7 +12,7 @@ from deepbsde_tf.options.payoffs import crowding
 from deepbsde_tf.simulation.ranking import leaders_of
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import at_steps, by_time, last_sum, like, rows
+from deepbsde_tf.tensors import at_steps, by_time, finite, last_sum, like, rows
 
 MAX_LEADERS = 12
 _WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs
@@ -40,6 +40,7 @@ class Moves(NamedTuple):
     along: Tensor  # [1]: standard normal, along `Features.direction`
     shocks: Tensor  # [shock], or None: jointly normal with `Features.covariance`
     watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
+    square: Tensor = None  # [1]: |xi|^2 less its mean, where a driver magnifies what is missed
     chase: Tensor = None  # [1]: from hedging a price that has run away
     calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
 
@@ -53,6 +54,7 @@ def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> F
         tape.watch(state)
         moneyness = problem.walk.amount("moneyness", date, state)
     slope = walk.market_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
+    slope = slope if problem.linear else finite(slope)  # an equation's g may have a cusp
     slope = tf.ensure_shape(slope, x.shape)  # the gradient of a reduction forgets its width
     loadings = walk.noise_loadings(t, x, slope)
     moneyness_volatility = tf.sqrt(last_sum(loadings * loadings))[:, None]
@@ -62,6 +64,9 @@ def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> F
         loadings / moneyness_volatility,
         like(problem.noise_dim**-0.5, x),
     )
+
+    if problem.noise_dim == 1 and not problem.linear:  # a payoff may turn, and Z need not
+        direction = tf.ones_like(direction)
 
     units = _units(problem, x)
     market_features = problem.market.features(t, x if units is None else x / units)
@@ -146,6 +151,8 @@ def _ranked(
 def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Paths) -> Moves:
     """The moves that the periods of `paths` make from `states` [time, path, state]."""
     detail = paths.detail
+    if not problem.linear:  # the driver needs the moves' projections on the shocks to be exact
+        return _moves(problem, states, features, paths.shocks, None, None, None)
     moves = _moves(problem, states, features, paths.shocks, None, detail.innovation, detail.watch)
     if detail.chase is None:
         return moves
@@ -179,19 +186,23 @@ def _moves(
     first_order = root_h * by_time(walk.volatility(t, x) * correlated, times)
     innovation = first_order if innovation is None else innovation
     along = last_sum(features.direction * xi)[..., None]
-    watch = None if watch is None else watch[..., None]
+    watch, square = None if watch is None else watch[..., None], None
+    if not problem.linear:
+        square = (last_sum(xi * xi)[..., None] - problem.noise_dim) * (
+            2 * problem.noise_dim
+        ) ** -0.5
     if features.leaders is None:
         parts = [features.slope * first_order, features.slope * (innovation - first_order)]
         gains = tf.stack([last_sum(part) for part in parts], axis=2)
         one_factor = (problem.pooled or problem.summarised) and problem.size == problem.assets
-        return Moves(gains, along, None if one_factor else xi, watch)
+        return Moves(gains, along, None if one_factor else xi, watch, square)
     units, leaders = _units(problem, x), rows(features.leaders)
     innovation = rows(innovation if units is None else innovation / units)
     gains = [pick(innovation, leaders)]
     if problem.assets > MAX_LEADERS:
         gains.append(tf.reduce_mean(innovation, axis=1, keepdims=True))
     shocks = features.leader_volatility * by_time(pick(correlated, leaders), times)
-    return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, watch)
+    return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, watch, square)
 
 
 def gain_volatilities(features: Features, gains: int) -> Tensor:

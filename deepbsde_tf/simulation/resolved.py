@@ -32,6 +32,7 @@ class ResolvedTrade(Problem):
     market: Market
     option: TermSheet
     feature_choices: dict[str, Array] = field(default_factory=dict)  # `RANKING` or `POOLED`
+    for_american: bool = False  # a schedule of an extrapolation, whose price is that of waiting
 
     def __post_init__(self) -> None:
         market, option = self.market, self.option
@@ -71,6 +72,11 @@ class ResolvedTrade(Problem):
         return self.market.funding_spread() == 0
 
     @property
+    def convexity(self) -> str | None:
+        """Of the driver in (y, z), if that is known. The cost of borrowing is convex."""
+        return "convex"
+
+    @property
     def log_linear(self) -> bool:
         return self.market.is_lognormal() and self.contract.is_log_linear()
 
@@ -80,7 +86,10 @@ class ResolvedTrade(Problem):
 
     @property
     def own_code(self) -> bool:
-        return any(map(is_own, [self.market, *self.contract.parts()]))
+        parts = (self.market, self.contract)
+        return any(part.runs_own_code() for part in parts) or any(
+            map(is_own, self.contract.parts())
+        )
 
     @property
     def rights(self) -> int:
@@ -200,6 +209,7 @@ class ResolvedTrade(Problem):
             noise_dim=self.noise_dim,
             linear=self.linear,
             never_negative=self.never_negative,
+            concave=self.convexity == "concave",
             walk=self.walk,
             rights=self.rights,
             observed_today=self.observed_today,

@@ -102,11 +102,15 @@ class TracedTrade(Traced):
         stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None, : self.size], axis=2)
         return self.funding_spread * tf.nn.relu(stock - y)
 
+    def z_of(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """sigma^T gradient: [row, market state] -> [row, noise]."""
+        return self.walk.noise_loadings(t, self.walk.market_state(x), gradient)
+
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.inverse_loadings is not None:
             z = tf.tensordot(z, self.inverse_loadings, axes=1)
         volatility = self.walk.volatility(t, self.walk.market_state(x))
         return tf.math.divide_no_nan(z, volatility[:, None])
 
-    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
         return self.gradient(t, x, z)[:, 0, : self.assets]

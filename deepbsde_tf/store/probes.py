@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.reuse.numeric import is_own
@@ -96,14 +97,16 @@ def _contract(problem: ResolvedTrade, dtype: str) -> list[Any]:
 
 def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
     problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
-    x, equation = _states(problem.x0, dtype), problem.equation
+    x, equation, coefficients = _states(problem.x0, dtype), resolved.equation, problem.coefficients
     g = problem.terminal(x)
     z = _scatter(problem.value_dim * problem.noise_dim, 1).reshape(_ROWS, problem.value_dim, -1)
     parts = [resolved.maturity, g]
     for start in (0.0, 0.4, 0.8):
         t = like(start * resolved.maturity, x)
         f = problem.driver(t, x, tf.roll(g, 1, axis=0), like(z, x))
-        parts += [equation.drift(t, x), equation.diffusion(t, x), f]
+        parts += [coefficients.drift(t, x, g, like(z, x)), coefficients.sigma(t, x, g), f]
         exact = equation.exact_step(t, like(0.2 * resolved.maturity, x), x, like(0.3 * z[:, 0], x))
         parts += [] if exact is None else [exact]
+        if has_obstacle(equation):
+            parts += [coefficients.obstacle(t, x), [resolved.is_american, *resolved.exercise_dates]]
     return parts

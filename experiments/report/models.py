@@ -105,7 +105,7 @@ def heston() -> str:
         for row in rows("heston")
     ]
     return table(
-        "Feller condition | Steps | Reference | Price | Error | Reported bias | 95% interval | Width",
+        "Feller condition | Steps | Reference | Price | Error | Step bias | 95% interval | Width",
         body,
     )
 

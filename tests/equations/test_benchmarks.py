@@ -54,7 +54,7 @@ def test_a_driver_of_the_wrong_shape_is_refused():
             return y - tf.reduce_sum(x, axis=1)
 
     with pytest.raises(bsde.InputError, match="driver: returned shape"):
-        ResolvedEquation(Careless(dim=2)).sizes("float32")
+        ResolvedEquation(Careless(dim=2)).coefficients("float32")
 
 
 def test_the_reference_of_allen_cahn_is_that_of_its_radial_equation():

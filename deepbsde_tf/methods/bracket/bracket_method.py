@@ -4,26 +4,34 @@ import math
 
 import numpy as np
 
-from deepbsde_tf.engine.evaluation import Evaluator
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import discretisation
+from deepbsde_tf.methods.bracket import convex_driver, convex_result
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget, reachable
+from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.policy_pricing import policy_result, rounding
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options import timeline
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
 _MANY_SUBSTEPS = 100
+_FEWEST_JOINED_STEPS, _MOST_JOINED_PERIODS = 6, 64
 _WIDE = 0.02  # of the price: an interval that draws a warning
 _SAMPLING_SHARE = 0.85  # of a time limit
 _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
@@ -38,12 +46,41 @@ class Bracket(PolicyMethod):
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 
+    def restated(self, problem: Problem, dtype: str) -> Problem:
+        return as_trade(problem, dtype) if isinstance(problem, ResolvedEquation) else problem
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        super().check(problem, settings)
+        if not isinstance(problem, ResolvedTrade) or problem.linear:
+            return
+        if len(problem.observed) or problem.rights > 1 or problem.contract.issuer_decides:
+            raise InputError(
+                "borrowing_rate: is for options with one right, the holder's, and no barrier, "
+                "average or coupon; leave it out"
+            )
+
+    def grid(self, problem: ResolvedTrade, settings: Settings) -> Array:
+        """Under a driver, the steps between two dates can be joined in fours."""
+        periods = len(problem.fixed_times) - 1
+        # The extrapolation of an American takes out the driver's bias too.
+        if (
+            problem.linear
+            or settings.steps
+            or periods > _MOST_JOINED_PERIODS
+            or problem.for_american
+        ):
+            return super().grid(problem, settings)
+        coarse = problem.grid(periods * math.ceil(_FEWEST_JOINED_STEPS / periods))
+        return timeline.split(coarse, np.full(len(coarse) - 1, convex_driver.COARSEST))
+
     def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
         # Substeps make an iteration expensive, and then branches narrow the interval for less.
         expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps
         return {
-            "iterations": 500 if problem.has_choice and not expensive else 300,
+            "iterations": 500
+            if (problem.has_choice or not problem.linear) and not expensive
+            else 300,
             "batch_size": 256 if many else 512,
             "hidden": (24 if many else 32,) * 2,
             "learning_rate": (0.05,),
@@ -52,7 +89,7 @@ class Bracket(PolicyMethod):
     def solve(
         self, problem: ResolvedTrade, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
-        scheme = _prepared(problem, run, start)
+        scheme = _prepared(problem, self.grid(problem, run.plan.settings), run, start)
         evaluate, covers_bias = _evaluator(scheme, run), discretisation.is_covered(problem, run)
         if start is None:  # else there may be no training at all
             Trainer.of(scheme, run, run.plan.batch_size).trace(run)
@@ -75,12 +112,17 @@ class Bracket(PolicyMethod):
             first, deadline = attempt * 2**40, run.deadline(_SAMPLING_SHARE)
             scheme.exercises_today.assign(scheme.constant(0.0))
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
-            result = policy_result(scheme, run, found, bias)
+            extrapolates = "bias" in found and not (settings.steps or problem.for_american)
+            covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
+            result = policy_result(scheme, run, found, covered)
             if not budget.tolerance or _reached(result, run) or run.cut_short or settings.paths:
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
         result.european = float(found["held"].mean)
-        _judge(result, run)
+        if not problem.linear:
+            _qualify(scheme, run, found, result, extrapolates)
+        if result.lower is not None:
+            _judge(result, run)
         return scheme, result
 
 
@@ -90,9 +132,8 @@ def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
     return evaluate
 
 
-def _prepared(problem: ResolvedTrade, run: Run, start: Start | None) -> BracketScheme:
+def _prepared(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -> BracketScheme:
     """A scheme with its first weights: new ones, or for each date the run's nearest in time."""
-    times = problem.grid(run.plan.steps)
     if start is None:
         scheme = run.scheme(BracketScheme, with_features_chosen(problem, run.plan), times)
         scheme.initialise()
@@ -108,6 +149,20 @@ def _prepared(problem: ResolvedTrade, run: Run, start: Start | None) -> BracketS
     else:  # the networks now have other inputs, as when like assets have become unlike
         scheme.initialise()
     return scheme
+
+
+def _qualify(
+    scheme: BracketScheme, run: Run, found: dict[str, Estimate], result: Result, extrapolated: bool
+) -> None:
+    """What a driver adds to a result, and takes from it."""
+    convex_result.add_z0(scheme, found["extrapolated z0" if extrapolated else "z0"], result)
+    convex_result.withdraw_false_bounds(scheme, found, result)
+    if not extrapolated and not scheme.problem.for_american:
+        size = f" of about {found['bias'].mean:+.2g}" if "bias" in found else ""
+        result.warnings.append(
+            f"The driver is read once in each of {scheme.steps} steps, which adds a bias{size} "
+            "that the standard error and the interval do not cover; raise steps to shrink it."
+        )
 
 
 def _width(result: Result) -> float:

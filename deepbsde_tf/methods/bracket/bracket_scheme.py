@@ -1,5 +1,6 @@
 """The bracket's subnetworks, their loss, and what they say of a state."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,15 @@ from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, graph
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.methods.bracket.convex_driver import (
+    Means,
+    Tangent,
+    beta_of,
+    driver_on,
+    linearised,
+    tangent_at,
+    weights,
+)
 from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
 from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.bracket.scales import Scales, measure
@@ -17,7 +27,7 @@ from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, Moves, features_of, linear_moves, moves_of
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import at_steps, like
+from deepbsde_tf.tensors import at_steps, each, finite, last_sum, like, on_each_date
 
 _DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
@@ -35,12 +45,26 @@ class Batch(NamedTuple):
     terms: Coefficients
     increments: Tensor  # dM [time, path, right]
     final: Tensor  # Y_n [path, 1]
+    tangent: Tangent | None  # of the driver, unless pricing is linear
+
+
+class BranchSums(NamedTuple):
+    """Sums over `count` branches of each period; the last two only under a driver."""
+
+    count: Tensor
+    residuals: Tensor  # R [time, path, right]
+    betas: Tensor = None  # [time, path, noise]
+    products: Tensor = None  # beta (R - y) [time, path, noise]
 
 
 class BracketScheme(PolicyScheme):
-    """Subnetwork i gives the continuation value C_i and the martingale increment dM_i."""
+    """Subnetwork i gives the continuation value C_i and the martingale increment dM_i.
+
+    Under a driver, C_i includes h f, and the projection of dM_i on the noise is Z_i.
+    """
 
     side_by_side, extra_draws = 2, 1
+    linearises = True
 
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
@@ -59,6 +83,9 @@ class BracketScheme(PolicyScheme):
             dtype=self.dtype,
         )
         self.scales = self.table(np.ones((self.steps, len(Scales._fields))))
+        self.z_correction = None  # [time, noise]: what the sample adds to Z; today's alone
+        if not self.outline.linear:
+            self.z_correction = self.table(np.zeros((self.steps, self.outline.noise_dim)))
         # How many of each number of rights can still be used after each date: [time, 1, right].
         dates_ahead = np.cumsum(self.exercisable[::-1])[::-1][1:, None, None]
         self.usable = np.minimum(np.arange(1, self.rights + 1), dates_ahead)
@@ -87,6 +114,8 @@ class BracketScheme(PolicyScheme):
     def state(self) -> dict[str, Variable]:
         directions = self.martingale.directions
         extra = {} if directions is None else {"directions": directions}
+        if self.z_correction is not None:
+            extra["z_correction"] = self.z_correction
         return {**self.networks.state(), "scales": self.scales, **extra}
 
     # Before training
@@ -98,6 +127,8 @@ class BracketScheme(PolicyScheme):
         emphasis[:2] = 1.0  # the moneyness tells most
         self.networks.initialise(emphasis, self.plan.settings.seed)
         self.martingale.initialise(self.plan.settings.seed)
+        if self.z_correction is not None:
+            self.z_correction.assign(tf.zeros_like(self.z_correction))
         features, moneyness, volatility, discounts, cash, value = self._calibration()
         values = [value := value.astype(float)]
         for paid, discount in zip(cash[::-1], discounts[::-1], strict=True):
@@ -123,7 +154,11 @@ class BracketScheme(PolicyScheme):
         features = features_of(problem, paths.x)
         redemption = problem.walk.amount("redemption", problem.last_date, paths.x[-1])
         states = features.values[:-1], features.moneyness, features.moneyness_volatility[:-1]
-        return *states, paths.discounts, flows(paths)[..., 0], redemption
+        cash = flows(paths)[..., 0]
+        if not problem.linear:  # the driver's part, with the moneyness for y and no z
+            tangent = tangent_at(problem, paths.x[:-1], features.moneyness[:-1], 0 * paths.shocks)
+            cash += problem.lengths[:, None] * finite(tangent.f)
+        return *states, paths.discounts, cash, redemption
 
     def dispersed_start(self, problem: TracedTrade, xi: Tensor) -> Tensor:
         """Every other path starts away from x0, so that subnetwork 0 knows the states near it."""
@@ -189,7 +224,65 @@ class BracketScheme(PolicyScheme):
         moves = moves_of(problem, paths.x[:-1], features, paths)
         increments = self.martingale.increments(terms, moves)
         final = problem.terminal(paths.x[-1])
-        return Batch(paths, features, continuation, level, terms, increments, final)
+        tangent = self._tangent(problem, paths.x[:-1], features, continuation, terms)
+        return Batch(paths, features, continuation, level, terms, increments, final, tangent)
+
+    def _tangent(
+        self,
+        problem: TracedTrade,
+        x: Tensor,
+        features: Features,
+        waiting: Tensor,
+        terms: Coefficients,
+    ) -> Tangent | None:
+        if problem.linear:
+            return None
+        z = self._projection(problem, x, features, each(tf.stop_gradient, terms), None, 1.0)
+        return tangent_at(problem, x, waiting[..., 0], z)
+
+    def residuals(
+        self, paths: Paths, amounts: Tensor, waiting: Tensor, final: Tensor, increments: Tensor
+    ) -> Tensor:
+        """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
+        values = self.later_values(amounts, waiting, final)
+        return flows(paths) + paths.discounts[..., None] * values - increments
+
+    def own_residuals(self, batch: Batch) -> Tensor:
+        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
+        return self.residuals(batch.paths, amounts, waiting, batch.final, batch.increments)
+
+    def means(self, problem: TracedTrade, batch: Batch, sums: BranchSums | None = None) -> Means:
+        """Over the path and its branches. Z's is their sample covariance, if there are any."""
+        assert batch.tangent is not None
+        y, beta = batch.tangent.y, beta_of(problem, batch.paths)
+        own = self.own_residuals(batch)[..., 0] - y
+        mean, covariance = own, beta * own[..., None]
+        if sums is not None:
+            count = sums.count
+            mean = (own + sums.residuals[..., 0] - count * y) / (count + 1)
+            covariance += (
+                sums.products - tf.minimum(count, 1) * (beta + sums.betas) * mean[..., None]
+            )
+            covariance /= tf.maximum(count, 1)
+        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
+        later = self.later_values(amounts, waiting, batch.final)[..., 0]
+        return Means(later, y + mean, batch.tangent.z + covariance, beta)
+
+    def linearised(self, problem: TracedTrade, bumped: TracedTrade, paths: Paths) -> Paths:
+        """The tangent is the best of a family, so a Greek may hold it fixed."""
+        if problem.linear:
+            return paths
+        x, h = tf.stop_gradient(paths.x[:-1]), problem.lengths
+        features = features_of(problem, x)
+        waiting, _, terms = self.outputs(features)
+        tangent = self._tangent(problem, x, features, waiting, terms)
+        assert tangent is not None
+        f = on_each_date(
+            partial(driver_on, bumped), problem.starts, paths.x[:-1], tangent.y, tangent.z
+        )
+        cash = h[:, None] * (f - tangent.f_y * tangent.y - last_sum(tangent.f_z * tangent.z))
+        weight = weights(tangent, h, beta_of(problem, paths))
+        return paths._replace(cash=cash, discounts=weight * paths.discounts)
 
     def bounds(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The policy's values [time + 1, path, right], the dual's Y_0, and the policy's stops."""
@@ -201,13 +294,23 @@ class BracketScheme(PolicyScheme):
         return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
     def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
-        policy, _, _ = self.bounds(self.batch(problem, x0, xi))
+        batch = self.batch(problem, x0, xi)
+        if batch.tangent is not None:
+            form = linearised(
+                problem, batch.paths.discounts, batch.tangent, self.means(problem, batch)
+            )
+            paths = batch.paths._replace(cash=form.cash, discounts=form.discounts)
+            batch = batch._replace(paths=paths, increments=0 * batch.increments)
+        policy, _, _ = self.bounds(batch)
         return policy[0, :, -1:]  # today, with all rights
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """sum_i E[((c_i + D_i Y_{i+1} - C_i - dM_i) / level_i)^2], for the policy's Y, fixed."""
         problem = self.traced()
         batch = self.batch(problem, self.dispersed_start(problem, xi[0]), xi[1:])
+        if batch.tangent is not None:  # the driver at the learned values is one more cash flow
+            cash = tf.stop_gradient(problem.lengths[:, None] * batch.tangent.f)
+            batch = batch._replace(paths=batch.paths._replace(cash=cash))
         paths, fixed = batch.paths, tf.stop_gradient(batch.increments)
         policy, dual, _ = self.bounds(batch._replace(increments=fixed))
         target = tf.stop_gradient(flows(paths) + paths.discounts[..., None] * policy[1:])
@@ -248,23 +351,42 @@ class BracketScheme(PolicyScheme):
             redeemed = like(over & ~exercise, x) * problem.walk.amount("redemption", date, x)
             paid = used * problem.walk.amount("exercise_value", date, x) + redeemed
         slope = problem.walk.market_state(tape.gradient(paid, x, unconnected_gradients="zero"))
-        return {
-            "value": value,
-            "exercise": exercise,
-            "z": z + problem.walk.noise_loadings(t, problem.walk.market_state(x), slope),
-            "hedge": problem.hedge(t, x, z[:, None]) + slope[:, : problem.assets],
-        }
+        answers = {"value": value, "exercise": exercise, "z": z + problem.z_of(t, x, slope)}
+        hedge = problem.hedge(t, x, z[:, None])
+        return answers if hedge is None else answers | {"hedge": hedge + slope[:, : problem.assets]}
 
     def _z(
         self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, rights: Tensor
     ) -> Tensor:
-        xi, steps = tf.zeros([1, tf.shape(x)[0], problem.noise_dim], x.dtype), step[None]
-        terms = self.outputs(features, steps)[2]
-        with tf.GradientTape() as tape:
+        terms = self.outputs(features, step[None])[2]
+        z = self._projection(problem, x[None], features, terms, step[None], rights)[0]
+        return z if self.z_correction is None else z + rights * tf.gather(self.z_correction, step)
+
+    def _projection(
+        self,
+        problem: TracedTrade,
+        x: Tensor,
+        features: Features,
+        terms: Coefficients,
+        steps: Tensor,
+        rights: Tensor,
+    ) -> Tensor:
+        """E[dM xi] / sqrt(h) [time, path, noise], summed over a mask of `rights`."""
+        xi = tf.zeros_like(features.direction)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(xi)
-            moves = linear_moves(problem, x[None], features, xi, steps)
+            moves = linear_moves(problem, x, features, xi, steps)
             linear = rights * self.martingale.increments(terms, moves, steps, linear=True)
-        return tape.gradient(linear, xi)[0] / tf.sqrt(tf.gather(problem.lengths, step))
+        return tape.gradient(linear, xi) / tf.sqrt(at_steps(problem.lengths, steps))[:, None, None]
+
+    def correct_z0(self, z0: Array) -> None:
+        """Make the queries give this Z today at x0."""
+        assert self.z_correction is not None
+        problem, step, correction = self.traced(), tf.constant(0), np.zeros(self.z_correction.shape)
+        self.z_correction.assign(self.constant(correction))
+        features = features_of(problem, problem.x0[None, None], step[None])
+        correction[0] = z0 - self._z(problem, problem.x0[None], features, step, 1.0).numpy()[0]
+        self.z_correction.assign(self.constant(correction))
 
 
 def _inputs(

@@ -12,11 +12,11 @@ from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import substream
-from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme
+from deepbsde_tf.methods.bracket import convex_driver
+from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme, BranchSums
 from deepbsde_tf.methods.policy import flows, policy_values
 from deepbsde_tf.methods.policy_pricing import exercise_statistics
 from deepbsde_tf.simulation.features import features_of, moves_of
-from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors import like
 
 
@@ -35,27 +35,24 @@ class Branches:
             return self.scheme.noise(substream(key, branch), self.scheme.chunk_paths)
 
         batch = self._trunk(noise(0))
-        _, total = tf.while_loop(
-            lambda done, _: done < branches,
-            lambda done, total: (done + 1, total + self._branch(batch, noise(done + 1))),
-            (0, tf.zeros_like(batch.increments)),
-            parallel_iterations=1,
+        totals = [tf.zeros_like(batch.increments)]
+        if batch.tangent is not None:
+            totals += [tf.zeros_like(batch.tangent.z)] * 2
+
+        def add(done: Tensor, totals: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+            return done + 1, list(map(tf.add, totals, self._branch(batch, noise(done + 1))))
+
+        _, totals = tf.while_loop(
+            lambda done, _: done < branches, add, (0, totals), parallel_iterations=1
         )
-        return self._bounds(batch, total, branches)
+        return self._bounds(batch, BranchSums(like(branches, batch.increments), *totals))
 
     def trunk(self, xi: Tensor) -> Batch:
         problem = self.scheme.traced()
         return self.scheme.batch(problem, problem.x0[None], xi)
 
-    def _residuals(
-        self, paths: Paths, amounts: Tensor, waiting: Tensor, final: Tensor, increments: Tensor
-    ) -> Tensor:
-        """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
-        values = self.scheme.later_values(amounts, waiting, final)
-        return flows(paths) + paths.discounts[..., None] * values - increments
-
-    def branch(self, batch: Batch, xi: Tensor) -> Tensor:
-        """R, had each period been driven by xi instead."""
+    def branch(self, batch: Batch, xi: Tensor) -> list[Tensor]:
+        """The terms of `BranchSums`, had each period been driven by xi instead."""
         scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
         paths = problem.redraw(starts, xi)
         moves = moves_of(problem, starts, batch.features, paths)
@@ -65,22 +62,32 @@ class Branches:
             following = np.arange(1, scheme.steps)
             features = features_of(problem, paths.x[1:-1], following)
             amounts, waiting = features.exercise_value, scheme.continuation(features, following)
-        return self._residuals(paths, amounts, waiting, problem.terminal(paths.x[-1]), increments)
+        residuals = scheme.residuals(
+            paths, amounts, waiting, problem.terminal(paths.x[-1]), increments
+        )
+        if batch.tangent is None:
+            return [residuals]
+        beta = convex_driver.beta_of(problem, paths)
+        return [residuals, beta, beta * (residuals - batch.tangent.y[..., None])]
 
-    def bounds(self, batch: Batch, branch_total: Tensor, branches: Tensor) -> Columns:
-        paths, amounts, count = (
-            batch.paths,
-            batch.features.exercise_value,
-            like(branches, branch_total),
-        )
-        own = self._residuals(
-            paths, amounts[1:], batch.continuation[1:], batch.final, batch.increments
-        )
-        increments = batch.increments + (count * own - branch_total) / (count + 1)
+    def bounds(self, batch: Batch, sums: BranchSums) -> Columns:
+        scheme, problem, paths = self.scheme, self.scheme.traced(), batch.paths
+        amounts, count = batch.features.exercise_value, sums.count
+        if batch.tangent is not None:
+            stops, means = (
+                scheme.decisions(amounts, batch.continuation),
+                scheme.means(problem, batch, sums),
+            )
+            columns = convex_driver.bounds(
+                problem, paths, batch.tangent, means, amounts, stops, scheme.allowed(amounts)
+            )
+            return columns | exercise_statistics(problem, paths, stops)
+        own = scheme.own_residuals(batch)
+        increments = batch.increments + (count * own - sums.residuals) / (count + 1)
         policy, dual, stops = self.scheme.bounds(batch._replace(increments=increments))
         # Never exercising before maturity is a policy too: the European option.
         held = policy_values(
             paths.discounts, flows(paths) - increments, amounts, stops & False, batch.final
         )
         columns = {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}
-        return columns | exercise_statistics(self.scheme.traced(), paths, stops)
+        return columns | exercise_statistics(problem, paths, stops)

@@ -167,7 +167,7 @@ class Budget:
         policy, dual = found["policy"], found["dual"]
         spread = Z95 * float(np.sqrt(policy.variance[-1]) + np.sqrt(dual.variance[-1]))
         price, bound = float(policy.mean[-1]), float(dual.mean[-1])
-        if self.scheme.exercisable[0] and problem.rights == 1 and not self.run.waits_today:
+        if self.scheme.exercisable[0] and problem.rights == 1 and not problem.for_american:
             today = float(problem.today(self.scheme.dtype)[0][0])
             if problem.walk.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
                 return Forecast(branches, abs(today), 0.0, 0.0)  # exercise today, beyond doubt

@@ -27,6 +27,7 @@ class Coefficients(NamedTuple):
     amplitudes: Tensor
     shifts: Tensor
     watch: Tensor
+    square: Tensor
     count: Tensor  # [time, 1, right]: about how many single rights each number of them is worth
     hinge_means: Tensor  # [time, path, right]: sum_k a_k E[(e + b_k)^+], the same in each branch
     normalisers: Tensor  # [time, path, learned hinge]: what makes each projection standard normal
@@ -47,6 +48,7 @@ class Martingale:
         count = _ALONG_HINGES + learned
         heads = {"holdings": moves.gains.shape[2], "amplitudes": count, "shifts": count}
         heads |= {"z": 0 if self.ranked else shocks, "watch": int(moves.watch is not None)}
+        heads["square"] = int(moves.square is not None)
         self.heads = {name: size for name, size in heads.items() if size}
         along = np.linspace(-_FIRST_KINKS, _FIRST_KINKS, _ALONG_HINGES)
         self.offsets = np.append(along, np.zeros(learned))
@@ -92,6 +94,7 @@ class Martingale:
             amplitudes=amplitudes,
             shifts=shifts,
             watch=None if watch is None else _WATCH * size * watch,
+            square=_AMPLITUDE * size * outputs["square"] if "square" in outputs else None,
             count=count,
             hinge_means=last_sum(amplitudes * hinges.hinge_mean(shifts)),
             normalisers=normalisers,
@@ -112,7 +115,7 @@ class Martingale:
             kinks = terms.amplitudes * tf.nn.relu(normals + terms.shifts)
             total = last_sum(kinks) - terms.hinge_means
         pairs = (terms.holdings, moves.gains), (terms.z, moves.shocks), (terms.watch, moves.watch)
-        for weights, move in pairs:
+        for weights, move in (*pairs, (None if linear else terms.square, moves.square)):
             if weights is not None:
                 total += last_sum(weights * move[:, :, None])
         return total if moves.chase is None else moves.calm * total + terms.count * moves.chase

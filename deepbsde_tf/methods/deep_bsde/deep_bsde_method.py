@@ -9,6 +9,7 @@ from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
@@ -32,6 +33,10 @@ class DeepBsdeMethod(Method[Problem]):
     scheme: ClassVar[type[DeepBsdeScheme]]
 
     def check(self, problem: Problem, settings: Settings) -> None:
+        if isinstance(problem, ResolvedEquation) and problem.is_coupled:
+            raise InputError(f"method: {self.name} needs X to be known before Y; use residual")
+        if isinstance(problem, ResolvedEquation) and has_obstacle(problem.equation):
+            raise InputError(f"method: {self.name} takes no obstacle of an equation; use bracket")
         if not problem.linear and settings.greeks != ("all",):
             others = {*(settings.greeks or ()), *["gamma"] * settings.gamma} - {"delta"}
             if others:
@@ -64,11 +69,12 @@ class DeepBsdeMethod(Method[Problem]):
     def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
         suits = (
             isinstance(problem, ResolvedEquation)
-            and problem.sizes(settings.dtype)[1] <= MAX_GUIDED_VALUES
+            and problem.coefficients(settings.dtype).value_dim <= MAX_GUIDED_VALUES
         )
         if (settings.network or ("guided" if suits else "paper")) == "guided":
             return {
                 "network": "guided",
+                "learns_value": True,
                 "driver_input": "hedged",
                 "iterations": 900,
                 "batch_size": 64 if len(problem.x0) > _FEW_STATES else 256,
@@ -78,6 +84,7 @@ class DeepBsdeMethod(Method[Problem]):
         hidden = settings.hidden or (len(problem.x0) + 10,) * 2
         return {
             "driver_input": "paper",
+            "learns_value": isinstance(problem, ResolvedEquation),
             "iterations": 2000,
             "batch_size": 256,
             "hidden": hidden,

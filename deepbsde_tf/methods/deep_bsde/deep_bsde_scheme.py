@@ -11,12 +11,15 @@ from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde import importance_sampling
-from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, finite, terminal_slopes
+from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, terminal_slopes
+from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.tensors import finite
 
 NETWORKS: dict[str, type[PaperNetwork]] = {"paper": PaperNetwork, "guided": GuidedNetwork}
+_VALUE_LAYERS, _VALUE_PATHS = (32, 32), 16  # of the value network, and of a batch for it
 _BLEND = 0.2  # of the term
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
 
@@ -30,15 +33,20 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         self.guided = isinstance(self.network, GuidedNetwork)
         self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
         self.tilts = False  # training paths get a drift
+        self.value = None
+        if architecture.learns_value:
+            self.value = LearnedValue(problem, _VALUE_LAYERS, self.dtype)
 
     def layers(self) -> list[list[Variable]]:
-        return self.network.subnetworks.layers()
+        layers = self.network.subnetworks.layers()
+        return layers if self.value is None else layers + self.value.network.layers()
 
     def optimizer(self) -> Optimizer:
         return self.network.optimizer(self.layers())
 
     def state(self) -> dict[str, Variable]:
-        return {**self.network.state(), "spread": self.spread}
+        value = {} if self.value is None else self.value.network.state()
+        return {**self.network.state(), **value, "spread": self.spread}
 
     def blend(self) -> Tensor:
         return self.neighbours(_BLEND)
@@ -50,10 +58,12 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
             problem = self.traced()
             paths = problem.simulate(problem.x0[None], xi)
             paid = 0.0 if paths.cash is None else tf.reduce_sum(paths.cash, axis=0)[:, None]
-            return paths.x[:-1], problem.terminal(paths.x[-1]) + paid
+            return paths.x, problem.terminal(paths.x[-1]) + paid
 
         x, final = self.program("calibration", lambda: compiled(sample))(self.calibration_noise())
-        self.network.calibrate(self.traced(), x, self.plan.settings.seed)
+        self.network.calibrate(self.traced(), x[:-1], self.plan.settings.seed)
+        if self.value is not None:
+            self.value.calibrate(self.traced(), x[:, :256], self.plan.settings.seed)
         g = final.numpy()
         # A payoff that never varies leaves Z at zero, whatever its scale.
         self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
@@ -99,6 +109,27 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
     def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
         """Y_i along the paths, [time, path, value]."""
         raise NotImplementedError
+
+    def recursion_loss(self, xi: Tensor, centre: Tensor) -> Columns:
+        """The method's own `loss`."""
+        raise NotImplementedError
+
+    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
+        """The value network regresses the recursion's Y_i, and leaves the training of Z alone."""
+        report = self.recursion_loss(xi, centre)
+        if self.value is None:
+            return report
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi[:, :_VALUE_PATHS])
+        target = tf.stop_gradient(self.values(problem, paths))
+        misses = (
+            finite(target - self.value(problem, problem.starts, paths.x[:-1])) / self.value.size
+        )
+        # Huber's loss: a stray Y must not end the training of Z.
+        objective = tf.reduce_mean(
+            tf.where(tf.abs(misses) < 3, misses * misses, 6 * tf.abs(misses) - 9)
+        )
+        return report | {"objective": report["objective"] + objective}
 
     def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
         """What the right Z would make the same on every path: [path, value]."""
@@ -194,8 +225,12 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         return self.network.model(problem, self._size(problem), step)
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
-        problem, step = self.traced(), tf.minimum(step, self.steps - 1)
-        z = self.z(problem, x[None], step[None])[0]
-        hedge = problem.hedge(tf.gather(problem.starts, step), x, z)
+        problem, period = self.traced(), tf.minimum(step, self.steps - 1)
+        z, t = self.z(problem, x[None], period[None])[0], tf.gather(problem.starts, period)
         answers = {"z": z[:, 0] if problem.value_dim == 1 else z}
-        return answers if hedge is None else answers | {"hedge": hedge}
+        if (hedge := problem.hedge(t, x, z)) is not None:
+            answers["hedge"] = hedge
+        if self.value is not None:
+            u = self.value(problem, problem.time_at(step)[None], x[None])[0]
+            answers["value"] = u[:, 0] if problem.value_dim == 1 else u
+        return answers

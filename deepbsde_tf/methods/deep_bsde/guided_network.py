@@ -15,7 +15,7 @@ from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.networks.spreads import usual_size
-from deepbsde_tf.tensors import at_steps, by_time, like
+from deepbsde_tf.tensors import at_steps, by_time, finite, like
 
 MAX_GUIDED_VALUES = 8  # each component of Y costs one more gradient
 _POOLED = 6
@@ -132,10 +132,6 @@ def _evened(spreads: np.ndarray) -> np.ndarray:
     """One number for all, if they differ by little more than a sample's noise."""
     alike = np.ptp(spreads) < 0.4 * spreads.mean()
     return np.full_like(spreads, spreads.mean()) if alike else spreads
-
-
-def finite(x: Tensor) -> Tensor:
-    return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))
 
 
 def terminal_slopes(problem: TracedEquation, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:

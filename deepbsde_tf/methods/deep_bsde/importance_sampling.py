@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.equations.discretised import TracedEquation
-from deepbsde_tf.methods.deep_bsde.guided_network import finite
 from deepbsde_tf.stages import Paths, Traced
+from deepbsde_tf.tensors import finite
 
 STRONG = 2.0  # the leverage from which training paths get a drift
 _FARTHEST = 3.0  # standard deviations by which one step may be shifted
 
 
-def _slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+def driver_slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
     """theta [path, noise] on one date; for a vector Y, the mean over its components."""
     with tf.GradientTape() as tape:
         tape.watch(z)
@@ -30,7 +30,7 @@ def _slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tenso
 
 def leverage(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
     """T E|theta|^2 over states [time, path, ...] at times t [time]."""
-    theta = tf.stack([_slope(problem, *at) for at in zip(t, x, y, z, strict=True)])
+    theta = tf.stack([driver_slope(problem, *at) for at in zip(t, x, y, z, strict=True)])
     squares = tf.reduce_mean(tf.reduce_sum(theta * theta, axis=2))
     return float(squares * tf.reduce_sum(problem.lengths))
 
@@ -51,7 +51,7 @@ def tilted(
     def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         (x, y, _, _), (step, t, h, noise) = before, at
         y, z = problem.terminal(x) if y0 is None else y, z_at(step, x)
-        shift = tf.sqrt(h) * _slope(problem, t, x, y, z)
+        shift = tf.sqrt(h) * driver_slope(problem, t, x, y, z)
         shock = noise + shares * tf.clip_by_norm(shift, _FARTHEST, axes=[1])
         y += tf.sqrt(h) * tf.reduce_sum(z * shock[:, None], axis=2) - h * problem.driver(t, x, y, z)
         return problem.step(t, h, x, shock), y, shock, z

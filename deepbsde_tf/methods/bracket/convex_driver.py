@@ -1,0 +1,182 @@
+"""Both bounds under a convex or a concave driver, after Bender, Schweizer and Zhuo.
+
+The scheme is Y_i = max(G_i, y + h f(y, z)), with y = E_i[D Y_{i+1}], z = E_i[beta D Y_{i+1}] and
+beta = xi / sqrt(h). Let V be the networks' value, and m and zeta unbiased estimates of y and z for
+it. Then with e = D (Y_{i+1} - V_{i+1}), m + e and zeta + beta e are unbiased for any Y. Put into f
+they err on one side, by Jensen's inequality; put into a tangent of f they err on the other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.methods.bracket.recursion import dual_values
+from deepbsde_tf.methods.policy import policy_values
+from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import each, finite, last_sum, like, on_each_date
+
+_STRIDES = (2, 4)  # steps that are joined into one, to measure the discretisation bias
+COARSEST = _STRIDES[-1]
+_RUNAWAY = 1e3  # times the tangent's own value, beyond which Jensen's side is cut off
+
+
+class Tangent(NamedTuple):
+    """The driver about the networks' (y, z); each is [time, path], and z and f_z end in [noise]."""
+
+    y: Tensor
+    z: Tensor
+    f: Tensor
+    f_y: Tensor
+    f_z: Tensor
+
+
+class Means(NamedTuple):
+    """Of each period and its branches; each is [time, path], and two end in [noise]."""
+
+    later: Tensor  # V_{i+1}
+    m: Tensor
+    zeta: Tensor
+    beta: Tensor  # of the path's own noise
+
+
+def driver_on(problem: TracedTrade, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    """f [path] on one date, from y [path] and z [path, noise]."""
+    return (problem.driver(t, x, y[:, None], z[:, None]) + tf.zeros_like(y[:, None]))[:, 0]
+
+
+def tangent_at(problem: TracedTrade, x: Tensor, waiting: Tensor, z: Tensor) -> Tangent:
+    """`waiting` [time, path] is y + h f, from which one step of iteration finds y."""
+
+    def on_date(t: Tensor, h: Tensor, x: Tensor, waiting: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+        y = waiting - h * finite(driver_on(problem, t, x, waiting, z))
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([y, z])
+            f = driver_on(problem, t, x, y, z)
+        return y, f, *map(finite, tape.gradient(f, [y, z], unconnected_gradients="zero"))
+
+    dates = each(tf.stop_gradient, (problem.starts, problem.lengths, x, waiting, z))
+    y, f, f_y, f_z = on_each_date(on_date, *dates, outputs=4)
+    return Tangent(y, dates[-1], f, f_y, f_z)
+
+
+def beta_of(problem: TracedTrade, paths: Paths) -> Tensor:
+    return paths.shocks * tf.math.rsqrt(problem.lengths)[:, None, None]
+
+
+def weights(tangent: Tangent, h: Tensor, beta: Tensor) -> Tensor:
+    """1 + h (f_y + f_z . beta), [time, path]. The bounds need it to be 0 or more."""
+    return 1 + h[:, None] * (tangent.f_y + last_sum(tangent.f_z * beta))
+
+
+class Linearised(NamedTuple):
+    """The scheme under the tangent, on steps that may join several: Y_i = cash + discounts Y_next.
+
+    Each is [step, path]. On the first step, z is `z0` + `z0_slope` Y_next, each [path, noise].
+    """
+
+    cash: Tensor
+    discounts: Tensor
+    z0: Tensor
+    z0_slope: Tensor
+
+
+def linearised(
+    problem: TracedTrade, discounts: Tensor, tangent: Tangent, means: Means, stride: int = 1
+) -> Linearised:
+    """Each `stride` periods are one step, with the tangent of the first of them."""
+    own_z = means.zeta - means.beta * (means.m - tangent.y)[..., None]
+    surprises = discounts * means.later - means.m  # each has a conditional mean of zero
+    discount, z = tf.ones_like(discounts[::stride]), tf.zeros_like(own_z[::stride])
+    surprise, beta = tf.zeros_like(discount), tf.zeros_like(z)
+    for part in (slice(offset, None, stride) for offset in range(stride)):
+        surprise += discount * surprises[part]
+        z += discount[..., None] * own_z[part] / stride
+        beta += means.beta[part] / stride
+        discount *= discounts[part]
+    first, h = each(lambda values: values[::stride], tangent), stride * problem.lengths[::stride]
+    weight, shortfall = weights(first, h, beta), surprise + first.y
+    driver = first.f + last_sum(first.f_z * (z - first.z))
+    return Linearised(
+        cash=first.y + h[:, None] * driver - weight * shortfall,
+        discounts=weight * discount,
+        z0=(z - beta * shortfall[..., None])[0],
+        z0_slope=(beta * discount[..., None])[0],
+    )
+
+
+def jensen_values(
+    problem: TracedTrade, paths: Paths, means: Means, amounts: Tensor, rule: Tensor, reach: Tensor
+) -> Tensor:
+    """Y_0 [path] under f itself, never further than `reach` [path] from the networks' value.
+
+    Under a concave f it stops where `rule` [time, path] says; else it takes the maximum there.
+    """
+
+    def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
+        t, h, x, discount, amount, applies, period = at
+        e = discount * (later - period.later)
+        y, z = period.m + e, period.zeta + period.beta * e[:, None]
+        holding = y + h * driver_on(problem, t, x, y, z)
+        far = period.m + (-reach if problem.concave else reach)
+        holding = tf.where(tf.abs(holding - period.m) < reach, holding, far)
+        return tf.where(
+            applies, amount if problem.concave else tf.maximum(holding, amount), holding
+        )
+
+    dates = problem.starts, problem.lengths, paths.x[:-1], paths.discounts, amounts, rule, means
+    return tf.scan(back, dates, means.later[-1], reverse=True)[0]
+
+
+def joins_steps(problem: TracedTrade) -> bool:
+    """Whether every exercise date is still on the grid when steps are joined."""
+    return problem.steps % COARSEST == 0 and not np.any(
+        np.flatnonzero(problem.exercisable) % COARSEST
+    )
+
+
+def bounds(
+    problem: TracedTrade,
+    paths: Paths,
+    tangent: Tangent,
+    means: Means,
+    amounts: Tensor,
+    stops: Tensor,
+    allowed: Tensor,
+) -> Columns:
+    """`policy`, `dual` and `estimate` [path, 1], with Z_0 and what tells their faults.
+
+    The estimate follows the policy under the tangent, and is off only to second order in both.
+    Where steps can be joined, `bias` is its change when they are doubled.
+    """
+    final = means.later[-1][:, None]
+
+    def followed(stride: int) -> tuple[Linearised, Tensor, Tensor]:
+        form = linearised(problem, paths.discounts, tangent, means, stride)
+        dates = amounts[::stride], stops[::stride]
+        values = policy_values(form.discounts, form.cash[..., None], *dates, final)
+        return form, values[0], form.z0 + form.z0_slope * values[1]
+
+    form, estimate, z0 = followed(1)
+    cash, reach = form.cash[..., None], _RUNAWAY * tf.reduce_max(tf.abs(tangent.y)) + 1e-30
+    rule = (stops if problem.concave else allowed)[..., 0]
+    jensen = jensen_values(problem, paths, means, amounts, rule, reach)[:, None]
+    columns = {"policy": estimate, "dual": jensen}
+    if problem.concave:
+        dual = dual_values(form.discounts, cash, amounts, allowed, final, issuer=False)
+        columns = {"policy": jensen, "dual": dual}
+    columns |= {
+        "estimate": estimate,
+        "held": policy_values(form.discounts, cash, amounts, stops & False, final)[0, :, 0],
+        "z0": z0,
+        "negative weights": tf.reduce_mean(like(form.discounts < 0, estimate), axis=0),
+        "runaway": like(tf.abs(jensen - estimate)[:, 0] > 0.5 * reach, estimate),
+    }
+    if joins_steps(problem):
+        (_, middle, middle_z0), (_, coarse, _) = map(followed, _STRIDES)
+        bias = (middle - estimate)[:, 0]
+        change = (coarse - middle)[:, 0] - 2 * bias
+        columns |= {"bias": bias, "change": change, "extrapolated z0": 2 * z0 - middle_z0}
+    return columns

@@ -1,0 +1,41 @@
+"""A value network on a problem's dates and states."""
+
+from collections.abc import Sequence
+
+from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.stages import Traced
+from deepbsde_tf.tensors import by_time, finite, rows
+
+
+class LearnedValue:
+    def __init__(self, problem: Traced, hidden: Sequence[int], dtype: str) -> None:
+        from deepbsde_tf.networks.value_network import ValueNetwork  # loads TensorFlow
+
+        self.network = ValueNetwork(problem.state_dim, problem.value_dim, hidden, dtype)
+
+    @property
+    def size(self) -> Tensor:
+        """Of what it has to learn: [value]."""
+        return self.network.scales["size"]
+
+    @staticmethod
+    def _arguments(problem: Traced, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        left = 1 - t[:, None, None] / tf.reduce_sum(problem.lengths) * tf.ones_like(x[..., :1])
+        return rows(left), rows(x), finite(problem.terminal(rows(x)))
+
+    def calibrate(self, problem: Traced, x: Tensor, seed: int) -> None:
+        """Take the scales from paths x [time + 1, path, state], with y = g(x) and z = 0."""
+        left, states, g = self._arguments(problem, problem.starts, x[:-1])
+        y, final = by_time(g, problem.steps), problem.terminal(x[-1])
+        z = tf.zeros([x.shape[1], problem.value_dim, problem.noise_dim], x.dtype)
+        every = max(problem.steps // 10, 1)
+        dates = zip(problem.starts[::every], x[:-1:every], y[::every], strict=True)
+        f = tf.reduce_mean(
+            [finite(problem.driver(t, s, v, z)) + 0 * final for t, s, v in dates], axis=0
+        )
+        gains = final + f * tf.reduce_sum(problem.lengths) - y
+        self.network.calibrate(left, states, g, rows(gains), seed)
+
+    def __call__(self, problem: Traced, t: Tensor, x: Tensor) -> Tensor:
+        """u [time, path, value] at times t [time] and states x [time, path, state]."""
+        return by_time(self.network(*self._arguments(problem, t, x)), x.shape[0])

@@ -1,0 +1,234 @@
+"""One network u(t, x), trained on the equation's residual along paths. For strong and coupled ones.
+
+Here the coefficients read u and Z = sigma^T grad u, and never a path's own Y, which strays. With
+signs e of either value and a very short time d,
+
+    R(t, x) = (u(t + d, x + b d + sigma sqrt(d) e) - u(t, x) - Z . sqrt(d) e) / d + f(t, x, u, Z)
+
+has the mean u_t + L u + f, which is zero for the solution.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Model, Tensor, Variable, compiled, tf
+from deepbsde_tf.engine.evaluation import Estimate, Evaluator
+from deepbsde_tf.engine.optimizers import Optimizer, Soap
+from deepbsde_tf.engine.plan import Architecture
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.equations.coefficients import has_obstacle
+from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde.importance_sampling import driver_slope
+from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
+from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
+from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors import each, finite, normal_cdf, on_each_date
+
+_INSTANT = 1 / 4000  # of the term: d
+_MEMORY = 0.15  # of the term: over this a sum of residuals fades
+_LOCAL = 0.1  # the weight of single residuals beside those sums
+_FARTHEST = 2.0  # standard deviations by which one step may be tilted
+_PRICE_PATHS = 2**15
+_UNSETTLED = 0.01  # of the size of Y: an error that draws a warning
+
+
+class Point(NamedTuple):
+    """States on paths with what the network says of them; each begins [time]."""
+
+    t: Tensor
+    x: Tensor  # [path, state]
+    y: Tensor  # [path, value]
+    gradient: Tensor  # [path, value, state]
+
+
+class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
+    side_by_side = 2
+
+    def __init__(self, shape: Shape[TracedEquation], architecture: Architecture) -> None:
+        super().__init__(shape, architecture)
+        self.value = LearnedValue(self.outline, architecture.hidden, self.dtype)
+        self.extra_draws = 2 * self.steps + 1  # two sets of signs, and a shift of the dates
+
+    def layers(self) -> list[list[Variable]]:
+        return self.value.network.layers()
+
+    def optimizer(self) -> Optimizer:
+        return Soap(self.layers())
+
+    def state(self) -> dict[str, Variable]:
+        return self.value.network.state()
+
+    def initialise(self) -> None:
+        """The scales come from paths on which g stands in for u, with Z = 0."""
+        problem, xi = self.traced(), self.calibration_noise()[:, :512]
+        x = [tf.tile(problem.x0[None], [xi.shape[1], 1])]
+        z = tf.zeros([xi.shape[1], problem.value_dim, problem.noise_dim], xi.dtype)
+        for t, h, noise in zip(problem.starts, problem.lengths, xi, strict=True):
+            x.append(problem.step(t, h, x[-1], noise, problem.terminal(x[-1]), z))
+        self.value.calibrate(problem, tf.stack(x), self.plan.settings.seed)
+
+    def point(self, problem: TracedEquation, t: Tensor, x: Tensor) -> Point:
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(x)
+            y = self.value(problem, t, x)
+            components = tf.unstack(y, axis=2)
+        gradients = [tape.gradient(each, x, unconnected_gradients="zero") for each in components]
+        return Point(t, x, y, finite(tf.stack(gradients, axis=2)))
+
+    def states(self, problem: TracedEquation, t: Tensor, xi: Tensor, shares: Tensor) -> Tensor:
+        """X at the times t [time], on paths that get `shares` [path, 1] of the drift df/dz."""
+
+        def advance(x: Tensor, at: tuple[Tensor, ...]) -> Tensor:
+            start, h, noise = at
+            _, _, y, gradient = each(
+                lambda part: part[0], self.point(problem, start[None], x[None])
+            )
+            z = problem.z_of(start, x, gradient, y)
+            shift = tf.sqrt(h) * driver_slope(problem, start, x, y, z)
+            noise += shares * tf.clip_by_norm(shift, _FARTHEST, axes=[1])
+            return problem.step(start, h, x, noise, y, z)
+
+        starts = tf.pad(t[:-1], [[1, 0]])
+        x0 = tf.tile(problem.x0[None], [xi.shape[1], 1])
+        return tf.stop_gradient(tf.scan(advance, (starts, t - starts, xi), x0))
+
+    def residuals(self, problem: TracedEquation, at: Point, xi: Tensor, y: Tensor) -> Tensor:
+        """R [time, path, value] for the signs of xi, where the coefficients read this y."""
+        instant = _INSTANT * tf.reduce_sum(problem.lengths)
+
+        def branch(
+            t: Tensor, x: Tensor, y: Tensor, gradient: Tensor, e: Tensor
+        ) -> tuple[Tensor, Tensor]:
+            z = problem.z_of(t, x, gradient, y)
+            hedge = tf.reduce_sum(z * e[:, None], axis=2) / tf.sqrt(instant)
+            return problem.step(t, instant, x, e, y, z), problem.driver(t, x, y, z) - hedge
+
+        moved, rest = on_each_date(branch, at.t, at.x, y, at.gradient, tf.sign(xi), outputs=2)
+        return (self.value(problem, at.t + instant, moved) - at.y) / instant + rest
+
+    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
+        """The mean square of fading sums of R along paths.
+
+        It is the product of two estimates with their own signs, whose noise then adds no bias.
+        """
+        problem, (path, *signs) = self.traced(), tf.split(xi[1:], 3)
+        maturity, h = tf.reduce_sum(problem.lengths), problem.lengths
+        # The dates move from batch to batch, or the network could fit them and nothing between.
+        t = problem.starts + (0.001 + 0.98 * normal_cdf(xi[0, 0, 0])) * h
+        shares = self.constant(np.arange(xi.shape[1]) % 2)[:, None]
+        at = self.point(problem, t, self.states(problem, t, path, shares))
+        one, other = (
+            self.residuals(problem, at, e, at.y) * maturity / self.value.size for e in signs
+        )
+        ahead = (t - t[:, None]) / (_MEMORY * maturity)
+        fading = tf.where(ahead >= 0, tf.exp(-tf.abs(ahead)), 0) * h / (_MEMORY * maturity)
+        sums = tf.tensordot(fading, one, 1) * tf.tensordot(fading, other, 1)
+        objective = tf.reduce_mean(sums + _LOCAL * one * other)
+        start = self.value(problem, problem.starts[:1], problem.x0[None, None])
+        return {"objective": objective, "loss": objective, "price": start[0, 0, 0]}
+
+    def correction(self, xi: Tensor) -> Tensor:
+        """Y_0 - u(0, x0) to first order, [path, value]: the integral of R exp(integral of dR/dy),
+        along paths with the drift df/dz.
+        """
+        problem, (path, *signs) = self.traced(), tf.split(xi[1:], 3)
+        t, h = problem.starts + 0.5 * problem.lengths, problem.lengths[:, None, None]
+        at = self.point(problem, t, self.states(problem, t, path, 1.0))
+        y = tf.identity(at.y)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(y)
+            other = self.residuals(problem, at, signs[1], y)
+        growth = h * finite(tape.gradient(other, y, unconnected_gradients="zero"))
+        weights = tf.exp(tf.scan(tf.add, growth) - 0.5 * growth)
+        return tf.reduce_sum(weights * h * self.residuals(problem, at, signs[0], at.y), axis=0)
+
+    def subnetwork(self, step: int) -> Model:
+        """The one network that serves every date: its inputs -> its unscaled outputs, by name."""
+        return self.value.network.network.subnetwork(0)
+
+    def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
+        problem = self.traced()
+        t = problem.time_at(step)
+        _, _, y, gradient = each(lambda part: part[0], self.point(problem, t[None], x[None]))
+        answers = {
+            "value": y,
+            "z": problem.z_of(
+                t, x, tf.ensure_shape(gradient, [None, problem.value_dim, problem.state_dim]), y
+            ),
+        }
+        return {k: v[:, 0] for k, v in answers.items()} if problem.value_dim == 1 else answers
+
+
+class Residual(Method[ResolvedEquation]):
+    """A least-squares method in the manner of Sirignano and Spiliopoulos (2018), on paths."""
+
+    name = "residual"
+    scheme = ResidualScheme
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not isinstance(problem, ResolvedEquation) or has_obstacle(problem.equation):
+            raise InputError("method: residual is for equations with no obstacle; use bracket")
+        if settings.network or settings.driver_input:
+            name = "network" if settings.network else "driver_input"
+            raise InputError(f"{name}: is a setting of backward and forward, not of residual")
+
+    def default_steps(self, problem: ResolvedEquation) -> int:
+        return 40
+
+    def defaults(self, problem: ResolvedEquation, settings: Settings, steps: int) -> Keys:
+        return {"iterations": 2000, "batch_size": 128, "hidden": (48, 48), "learning_rate": (0.01,)}
+
+    def solve(
+        self, problem: ResolvedEquation, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        plan = run.plan
+        scheme = run.scheme(ResidualScheme, problem, problem.grid(plan.steps))
+        scheme.initialise()
+        Trainer.of(scheme, run, plan.batch_size).fit(
+            run, 0, plan.iterations, run.deadline(0.8), 1.0
+        )
+
+        def evaluator() -> Evaluator:
+            sample = compiled(scheme.correction)
+            paths, extra = scheme.chunk_paths, scheme.extra_draws
+            return Evaluator(
+                lambda key: {"correction": sample(scheme.noise(key, paths, extra))}, run.cluster
+            )
+
+        chunks = math.ceil((plan.settings.paths or _PRICE_PATHS) / scheme.chunk_paths)
+        found = scheme.program("price", evaluator)(
+            run, Stream.PRICE, chunks, deadline=run.deadline(0.95)
+        )
+        return scheme, _result(scheme, found["correction"])
+
+
+def _result(scheme: ResidualScheme, correction: Estimate) -> Result:
+    """The correction is of first order, so all of it is held in doubt."""
+    problem = scheme.traced()
+    start = scheme.point(problem, problem.starts[:1], problem.x0[None, None])
+    price, delta = start.y.numpy()[0, 0] + correction.mean, start.gradient.numpy()[0, 0]
+    error, scalar = np.hypot(correction.error, correction.mean), problem.value_dim == 1
+    result = Result(
+        price=float(price[0]) if scalar else price,
+        std_error=float(error[0]) if scalar else error,
+        variance=float(correction.variance.sum()),
+        paths=correction.count,
+        delta=(delta[0] if scalar else delta).astype(float),
+    )
+    share = float(np.max(error / np.maximum(np.abs(price), scheme.value.size.numpy())))
+    if share > _UNSETTLED:
+        result.warnings.append(
+            f"Y_0 has not converged: the equation's residual still moves it by {share:.1%} of its "
+            "size. Raise iterations, batch_size or hidden."
+        )
+    return result
