@@ -3,7 +3,7 @@
 from deepbsde_tf import equations
 from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
-from deepbsde_tf.api import load, price, price_many, solve
+from deepbsde_tf.api import load, price, price_many, quote, solve
 from deepbsde_tf.equations import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
@@ -65,6 +65,7 @@ __all__ = [
     "load",
     "price",
     "price_many",
+    "quote",
     "solve",
     "use_compile_cache",
 ]

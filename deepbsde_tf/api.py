@@ -12,11 +12,13 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import Contract, TermSheet
+from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.payoffs import Payoff
 from deepbsde_tf.outputs.terminal import progress_bar
+from deepbsde_tf.risk import quoting
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.solution import PathLike, Solution
+from deepbsde_tf.solution import PathLike, Quote, Solution
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import runs
 
@@ -56,6 +58,23 @@ def price_many(
     for problem in problems:
         make_plan(problem, stated)
     return [_run(session, problem, stated, progress) for problem in problems]
+
+
+def quote(
+    market: Market,
+    note: Note,
+    *,
+    solve: str,
+    price: float | str,
+    progress: bool = True,
+    **settings: Unpack[Keywords],
+) -> Quote:
+    """The "coupon", "coupon_amount", "barrier" or "participation" at which a note has this `price`.
+
+    The note's own value of that term is only the first guess.
+    """
+    with progress_bar(progress) as bar:
+        return Quote(quoting.quote(market, note, solve, price, Settings(**settings), bar))
 
 
 def solve(

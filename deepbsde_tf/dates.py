@@ -1,5 +1,6 @@
 """Dates, tenors and schedules as times in years. QuantLib keeps the calendars and day counts."""
 
+import functools
 import re
 import reprlib
 from datetime import date, datetime, time, timedelta
@@ -41,6 +42,7 @@ _WORDS |= dict.fromkeys(("semiannual", "semiannually", "semi-annual", "half-year
 _WORDS |= dict.fromkeys(("annual", "annually", "yearly"), "1y")
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 _UNITS = {"d": ql.Days, "w": ql.Weeks, "m": ql.Months, "y": ql.Years}
+_MOST_JOINED = 20  # calendars
 _TRADING_DAYS = 252  # in a year of "daily" dates, where no valuation date says which they are
 _SERIALS, _SERIAL_ZERO = (20_000, 80_000), date(1899, 12, 30)  # how spreadsheets count days
 _DAY_COUNTS = {
@@ -122,6 +124,10 @@ def _holidays(name: Any) -> ql.Calendar:
     """QuantLib's calendar of this name, such as "TARGET" or "UnitedStates/NYSE"."""
     if name is None or isinstance(name, ql.Calendar):
         return ql.NullCalendar() if name is None else name
+    if str(name).count("+") >= _MOST_JOINED:
+        raise InputError(f"calendar: joins more than the limit of {_MOST_JOINED}")
+    if "+" in str(name):  # a holiday in any of them
+        return functools.reduce(ql.JointCalendar, map(_holidays, str(name).split("+")))
     kinds = {kind.__name__.lower(): kind for kind in ql.Calendar.__subclasses__()}
     place, _, market = _PLACES.get(_squeezed(name), _squeezed(name)).partition("/")
     if place not in kinds or place in ("jointcalendar", "bespokecalendar"):
@@ -162,6 +168,26 @@ class Calendar:
         if self.rule is None:
             raise InputError(f"business_day: unknown rule; {suggestion(str(business_day), _RULES)}")
         self.days: dict[str, list[date]] = {}  # by field: the dates behind its times
+        # Tenors and even periods count from the start, and so do numbers if that is a date.
+        self.start, self.start_day, self._numbers_from = 0.0, self.today, 0.0
+
+    def begin(self, start: Any) -> float:
+        """Count from a contract's start from now on; return its time."""
+        if as_tenor(start):
+            raise InputError(f"start: must be a date, or a number of years (got {start!r:.40})")
+        self.start, self.start_day = self.time("start", start), self.day("start", start)
+        self._numbers_from = 0.0 if self.start_day is None else self.start
+        return self.start
+
+    def days_by_time(self) -> dict[float, date]:
+        return {self.years(day): day for days in self.days.values() for day in days}
+
+    def lagged(self, time: float, day: date | None, lag: int) -> float:
+        """The time `lag` business days later; a day is 1/252 of a year where there is no date."""
+        if day is None:
+            return time + lag / _TRADING_DAYS
+        later = self.holidays.advance(_ql(day), lag, ql.Days).to_date() if lag else day
+        return self.time("payment_dates", later)
 
     def day_counter(self, name: Any) -> ql.DayCounter:
         """QuantLib's day count of this name, with this calendar's holidays."""
@@ -193,13 +219,15 @@ class Calendar:
         day, tenor = as_date(field, value), as_tenor(value)
         if day is not None and self.today is None:
             raise InputError(f"{field}: the date {day} needs a valuation_date")
-        if tenor is None or self.today is None or not tenor[0].is_integer():
+        if tenor is None or self.start_day is None or not tenor[0].is_integer():
             return day
         if tenor[0] * _YEARS[tenor[1]] > MAX_MATURITY:
             raise InputError(f"{field}: {value} is beyond the limit of {MAX_MATURITY:g} years")
-        end = _ql(self.today) + ql.Period(int(tenor[0]), _UNITS[tenor[1]])
+        end = _ql(self.start_day) + ql.Period(int(tenor[0]), _UNITS[tenor[1]])
         moved: date = (self.holidays.adjust(end, self.rule) if adjusted else end).to_date()
-        return max(moved, self.today)
+        if moved <= self.start_day:  # a short tenor is not rolled back to nothing
+            moved = self.holidays.adjust(end).to_date() if tenor[0] else self.start_day
+        return moved
 
     def time(self, field: str, value: Any) -> float:
         """A number of years, a tenor or a date, in years from today; negative if it is past."""
@@ -208,7 +236,7 @@ class Calendar:
             self.days.setdefault(field, []).append(day)
             return self.years(day)
         if tenor is not None:
-            return tenor[0] * _YEARS[tenor[1]]
+            return self.start + tenor[0] * _YEARS[tenor[1]]
         try:
             years: float = validated(Number, value)
         except InputError:
@@ -221,11 +249,11 @@ class Calendar:
                 f"{field}: {years:g} is too many years, and looks like a spreadsheet's serial "
                 f"number; write the date, {_SERIAL_ZERO + timedelta(int(years))}"
             )
-        return years
+        return self._numbers_from + years
 
     def schedule(self, field: str, value: Any, maturity: Any) -> tuple[float, ...]:
         """The times of a list, of one date, of N even periods, or of a tenor counted back from
-        `maturity`. Past times are kept; those of a tenor begin with the last one not after today.
+        `maturity`. Past times are kept; those of a tenor begin with the last not after the start.
         """
         end, tenor = self._end(maturity), as_tenor(value)
         if tenor is not None:
@@ -234,7 +262,9 @@ class Calendar:
         if count is not None:
             if not 1 <= count <= MAX_SUBSTEPS:
                 raise InputError(f"{field}: must be 1 to {MAX_SUBSTEPS} dates (got {count})")
-            return tuple((end * np.arange(1, count + 1) / count).tolist())
+            return tuple(
+                (self.start + (end - self.start) * np.arange(1, count + 1) / count).tolist()
+            )
         if as_date(field, value) is not None:
             value = [value]
         if isinstance(value, str | dict | Real) or not hasattr(value, "__iter__"):
@@ -246,9 +276,19 @@ class Calendar:
         if not 1 <= len(listed) <= MAX_SUBSTEPS:
             raise InputError(f"{field}: must list 1 to {MAX_SUBSTEPS} times (got {len(listed)})")
         times = sorted({self.time(field, each) for each in listed})
+        self._note_merged_days(field)
         if times[-1] > end + 1e-9:
             raise InputError(f"{field}: {times[-1]:g} is not between 0 and maturity {end:g}")
         return tuple(times)
+
+    def _note_merged_days(self, field: str) -> None:
+        days = sorted(set(self.days.get(field, ())))
+        twins = next(((a, b) for a, b in pairwise(days) if self.years(a) == self.years(b)), None)
+        if twins is not None:
+            self.notes.append(
+                f"Under this day_count {twins[0]} and {twins[1]} are the same time, so among the "
+                f"{field} they count as one; under ACT/365 they would be two."
+            )
 
     def _end(self, maturity: Any) -> float:
         day = self.day("maturity", maturity)
@@ -259,23 +299,40 @@ class Calendar:
     ) -> tuple[float, ...]:
         count, unit = tenor
         length = count / _TRADING_DAYS if tenor == (1, "d") else count * _YEARS[unit]
-        if not length or end / length > MAX_SUBSTEPS:
+        if not length or (end - self.start) / length > MAX_SUBSTEPS:
             raise InputError(f"{field}: makes more dates than the limit of {MAX_SUBSTEPS}")
         last = self.day("maturity", maturity, adjusted=False)
+        first = self.start_day or (self.today and self.today + timedelta(round(365 * self.start)))
         if last is None and self.today is not None and unit == "d":
             last = self.today + timedelta(round(365 * end))
-        if last is None or self.today is None or not count.is_integer():
-            periods = np.arange(np.ceil(end / length - 1e-9), -1, -1)
+        if last is None or first is None or not count.is_integer():
+            periods = np.arange(np.ceil((end - self.start) / length - 1e-9), -1, -1)
             return (*np.round(end - length * periods[:-1], 12).tolist(), end)
-        period, days = ql.Period(int(count), _UNITS[unit]), [self.day("maturity", maturity) or last]
-        while days[-1] > self.today:
-            if unit == "d":  # business days
-                day = self.holidays.advance(_ql(days[-1]), -period)
-            else:
-                day = self.holidays.adjust(_ql(last) - period * len(days), self.rule)
-            days.append(day.to_date())
-        self.days[field] = sorted({day for day in days if day > self.today})
-        return tuple(sorted({end, *(min(self.years(day), end) for day in days[1:])}))
+        final, days = (
+            self.day("maturity", maturity) or last,
+            self._days(tenor, first, last, maturity),
+        )
+        before = [day for day in days if day <= first][-1:]
+        self.days[field] = [*before, *(day for day in days if first < day < final), final]
+        self._note_merged_days(field)
+        return tuple(sorted({end, *(min(self.years(day), end) for day in self.days[field][:-1])}))
+
+    def _days(self, tenor: tuple[float, str], first: date, last: date, maturity: Any) -> list[date]:
+        """Regular dates before `last`, from before `first`. Daily ones are the business days."""
+        if tenor == (1, "d"):
+            begin = self.holidays.adjust(_ql(first), ql.Preceding)
+            return [day.to_date() for day in self.holidays.businessDayList(begin, _ql(last))]
+        period, term = ql.Period(int(tenor[0]), _UNITS[tenor[1]]), as_tenor(maturity)
+        # A term of whole periods keeps the start's day of the month, which its end may lack.
+        forward = term is not None and term[1] == tenor[1] and term[0] % tenor[0] == 0
+        count = int((last - first).days / (360 * tenor[0] * _YEARS[tenor[1]])) + 2
+        begin = _ql(first) if forward else _ql(last) - period * count
+        rule = ql.DateGeneration.Forward if forward else ql.DateGeneration.Backward
+        schedule = ql.Schedule(
+            begin, _ql(last), period, self.holidays, self.rule, self.rule, rule, False
+        )
+        days = [day.to_date() for day in schedule][:-1]
+        return [first, *days[1:]] if forward else days
 
     def ahead(
         self, field: str, times: tuple[float, ...], value: Any, today: bool
@@ -294,6 +351,10 @@ class Calendar:
                 + (f" {self.today}." if self.today else ".")
             )
         return kept
+
+
+def is_continuous(schedule: object) -> bool:
+    return isinstance(schedule, str) and schedule.strip().lower() == "continuous"
 
 
 def is_empty(schedule: Any) -> bool:

@@ -17,10 +17,12 @@ from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.outputs import plots, report
 from deepbsde_tf.outputs.export import export
 from deepbsde_tf.outputs.figures import Figure
-from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios, frame
+from deepbsde_tf.outputs.risk_views import CashFlows, Exposure, Fields, Scenarios, frame
 from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.parameters import Keys, Plain
+from deepbsde_tf.risk.cash_flows import cash_flows
 from deepbsde_tf.risk.exposure import exposure
+from deepbsde_tf.risk.quoting import Quoted
 from deepbsde_tf.risk.revaluation import revalue
 from deepbsde_tf.risk.scenarios import scenarios
 from deepbsde_tf.store import runs
@@ -130,8 +132,39 @@ class Solution(Result):
         with progress_bar(progress) as bar:
             return Scenarios(map(Fields, scenarios(self._record, spot, volatility, bar)))
 
+    def cash_flows(self) -> CashFlows:
+        """For each payment date: the chance of a payment, its mean, and the value of that today."""
+        return CashFlows(map(Fields, cash_flows(self._record)))
+
     def exposure(
         self, quantile: float = 0.975, *, hazard_rate: float | None = None, recovery: float = 0.4
     ) -> Exposure:
         """Expected and potential exposure on each date; with a `hazard_rate`, CVA too."""
         return Exposure(exposure(self._record, quantile, hazard_rate, recovery))
+
+
+class Quote:
+    """The `value` of a note's `term` that gives it a price, with its 95% `value_interval`.
+
+    Any other attribute is that of the `solution`, which prices the note on those terms.
+    """
+
+    def __init__(self, quoted: Quoted) -> None:
+        self._quoted, self.solution = quoted, Solution(quoted.record)
+        self.term, self.value, self.value_interval = (
+            quoted.term,
+            quoted.value,
+            quoted.value_interval,
+        )
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_") or name == "solution":
+            raise AttributeError(name)
+        return getattr(self.solution, name)
+
+    def __repr__(self) -> str:
+        return f"Quote({report.quoted_term(self._quoted).strip()})"
+
+    def to_dict(self) -> Plain:
+        """The results as plain Python values: what `--json` prints."""
+        return self._quoted.to_dict()

@@ -77,16 +77,26 @@ class Dated(Parameters):
         """An unvalidated copy with these fields, in years, and these notes."""
         twin = self.model_copy(update=fields)
         twin._notes = list(notes)
-        twin._stated = self._stated | {
-            k: as_plain(fields[k]) for k in fields.keys() & self.timed_keys
-        }
+        if fields.keys() & self.timed_keys:  # the stated dates no longer say all
+            years = {k: v for k, v in twin.keys_in_years().items() if k in self.timed_keys}
+            twin._stated = {k: v for k, v in self._stated.items() if k in CALENDAR_KEYS} | years
         return twin
 
     def pinned(self, times: Iterable[float], day: date) -> list[date | float]:
         """Times in years as the dates behind them, or else as years from `day`."""
         calendar = self.own_calendar()
-        known = {calendar.years(each): each for days in self._days.values() for each in days}
+        known = self.days_by_time()
         return [known.get(time, round(time - calendar.years(day), 12)) for time in times]
+
+    def days_by_time(self) -> dict[float, date]:
+        """The calendar dates behind the times that had one."""
+        calendar = self.own_calendar()
+        calendar.days = self._days
+        return calendar.days_by_time()
+
+    def keys_in_years(self) -> Keys:
+        """Plain keys that state the same with no date in them."""
+        return {name: as_plain(value) for name, value in self if value is not None}
 
     def own_calendar(self) -> Calendar:
         return Calendar(**{key: self._stated.get(key) for key in CALENDAR_KEYS})
@@ -98,7 +108,7 @@ class Dated(Parameters):
     def __getstate__(self) -> dict[Any, Any]:
         state = super().__getstate__()
         if not self.is_portable():  # QuantLib's objects do not pickle, so the years stand in
-            years = {name: as_plain(value) for name, value in self if name in self.timed_keys}
+            years = {k: v for k, v in self.keys_in_years().items() if k in self.timed_keys}
             stated = years | {"valuation_date": self._stated["valuation_date"]}
             state["__pydantic_private__"] = state["__pydantic_private__"] | {"_stated": stated}
         return state

@@ -55,12 +55,12 @@ from deepbsde_tf.outputs.csv_files import (
     by_date,
 )
 from deepbsde_tf.outputs.export import export as write_model
-from deepbsde_tf.outputs.report import exposure_table
+from deepbsde_tf.outputs.report import exposure_table, quoted_term, summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
-from deepbsde_tf.risk import revaluation
+from deepbsde_tf.risk import quoting, revaluation
 from deepbsde_tf.risk.exposure import exposure as run_exposure
 from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -88,6 +88,9 @@ def price(
     files: Annotated[list[Path], typer.Argument(help="Trade files, TOML or JSON.")],
     as_json: Json = False,
     csv: Csv = None,
+    cash_flows: Annotated[
+        Path | None, typer.Option(help="Write the expected payments to this table.")
+    ] = None,
     out: Out = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -112,7 +115,43 @@ def price(
     progress: Progress = True,
 ) -> None:
     """Price trades."""
-    run_files(files, read_trade, context.params, out, csv)
+    run_files(files, read_trade, context.params, out, csv, cash_flows)
+
+
+@app.command()
+def quote(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A trade file with a note.")],
+    term: Annotated[
+        str, typer.Option("--solve", help="coupon, coupon_amount, barrier or participation.")
+    ],
+    target: Annotated[str, typer.Option("--price", help="In money, as 98.")],
+    as_json: Json = False,
+    iterations: Iterations = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    tolerance: Tolerance = None,
+    greeks: Greeks = None,
+    cache: Cache = True,
+    progress: Progress = True,
+) -> None:
+    """Find the term at which a note has a given price."""
+    begin(context.params)
+    term = quoting.term_named(term)
+    with within(f"{file}: "), progress_bar(progress) as bar:
+        job = read_trade(file, unknown={term: quoting.TERMS[term].first_guess})
+        assert isinstance(job.problem, ResolvedTrade)
+        market, note = job.problem.market, job.problem.option
+        found = quoting.quote(
+            market, note, term, target, overridden(job.settings, context.params), bar
+        )
+    found.record.result.warnings[:0] = job.notes
+    if as_json:
+        print(json.dumps({"file": str(file), **found.to_dict()}))
+    else:
+        print(summary(str(file), found.record), quoted_term(found), sep="\n")
+    for warning in found.record.result.warnings:
+        tell("warning", warning)
 
 
 @app.command()

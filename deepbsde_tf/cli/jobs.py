@@ -14,11 +14,12 @@ from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.inputs.trades import Job
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import check_name
-from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, CsvFile, trade_row
+from deepbsde_tf.outputs.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvFile, trade_row
 from deepbsde_tf.outputs.report import summary
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.risk.cash_flows import cash_flows
 from deepbsde_tf.session import Session
 
 
@@ -45,9 +46,12 @@ def run_files(
     flags: Keys,
     out: Path | None,
     csv: Path | None,
+    payments: Path | None = None,
 ) -> None:
     begin(flags)
     session = Session(strategy_from_environment() if flags["distributed"] else None)
+
+    table = CsvFile(payments, CASH_FLOW_COLUMNS) if payments and session.is_chief else None
 
     def job(file: Path, folder: Path | None) -> Record:
         try:
@@ -57,7 +61,7 @@ def run_files(
             session.withdraw()
             raise
         with progress_bar(flags["progress"] and found.verbose and session.is_chief) as bar:
-            return session.solve(
+            record = session.solve(
                 found.problem,
                 settings,
                 out=folder,
@@ -66,9 +70,20 @@ def run_files(
                 notes=found.notes,
                 progress=bar,
             )
+        if table:
+            _add_cash_flows(table, file, record)
+        return record
 
     jobs = [partial(job, *pair) for pair in zip(files, _run_folders(files, out), strict=True)]
     run_jobs(files, jobs, flags["as_json"], csv, session.is_chief)
+
+
+def _add_cash_flows(table: CsvFile, file: Path, record: Record) -> None:
+    """A table that cannot be made does not cost the price."""
+    try:
+        table.add(*({"file": str(file), **row} for row in cash_flows(record)))
+    except InputError as error:
+        record.result.warnings.append(f"The cash flows were not written: {error}.")
 
 
 def run_jobs(

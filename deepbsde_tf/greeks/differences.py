@@ -96,6 +96,9 @@ def _spot_sizes(scheme: TradeScheme) -> Array:
     problem, dtype = scheme.problem, scheme.dtype
     first_date = problem.key_dates[problem.key_dates > 0][0]
     first_look = np.min(problem.observed[problem.observed > 0], initial=first_date)
+    continuous = problem.contract.monitors_continuously
+    if continuous:
+        first_look = min(first_look, scheme.grid.fine[1])
     x0, terms = tf.constant(problem.x0[None], dtype), problem.terms_on(np.zeros(1))
     date = {name: like(values[0], x0) for name, values in terms.items()}
     barrier = problem.walk.barrier(date, like(0.0, x0), x0)
@@ -105,7 +108,7 @@ def _spot_sizes(scheme: TradeScheme) -> Array:
         )
     distance = float(barrier[0][0])  # in deviations of a year
     horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
-    if problem.observed_today:  # the value itself jumps at the barrier
+    if problem.observed_today or continuous:  # the value itself jumps at the barrier
         size = min(size, 0.45 * distance / horizon**0.5)
     return spot_bumps(problem, dtype, size, horizon)
 

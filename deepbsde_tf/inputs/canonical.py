@@ -31,7 +31,7 @@ def describe_trade(problem: ResolvedTrade) -> Keys:
         if not len(pairs) or np.ptp(pairs) == 0:
             market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
     if isinstance(terms, Note):
-        return {"market": market, "note": as_plain(terms)}
+        return {"market": market, "note": terms.keys_in_years()}
     if not isinstance(terms, Option):
         return {"market": market, "contract": CUSTOM}
     unstated = {"lockout": 0, "rights": 1}

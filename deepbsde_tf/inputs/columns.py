@@ -21,7 +21,7 @@ from deepbsde_tf.parameters import (
 @dataclass(frozen=True)
 class Column:
     headings: str  # a pattern for the whole heading, in lower case with single spaces
-    kind: Literal["name", "word", "time", "amount", "ratio", "share"]
+    kind: Literal["name", "word", "time", "amount", "ratio", "share", "amount or share"]
     checked: Any = None  # the type that each value is validated as
     usual: float | None = None  # a larger bare number may be a percentage
     least: float = 0.0  # a smaller percentage may be a fraction
@@ -90,6 +90,35 @@ SURFACE = {
     "strike": Column(r"strikes?|strike price|k", "amount", Positive),
     "volatility": _VOLATILITY,
     "name": _NAME,
+}
+SCHEDULE = {
+    "observation": Column(
+        r"((coupon )?observation|valuation|review|determination|fixing)( dates?)?|dates?|time",
+        "time",
+    ),
+    "payment": Column(
+        r"((coupon |interest )?payment|pay|settlement)( dates?)?", "time", blank=None, hint=r"pay"
+    ),
+    "coupon": Column(r"coupons?( amount)?|interest", "amount or share", blank=None),
+    "coupon_barrier": Column(
+        r"(coupon|interest) (barrier|level|trigger|threshold)",
+        "amount or share",
+        blank=None,
+        hint=r"barrier",
+    ),
+    "autocall": Column(
+        r"auto ?call( level| barrier| trigger)?|call (level|trigger|threshold)",
+        "amount or share",
+        blank=None,
+        hint=r"auto",
+    ),
+    "call_amount": Column(
+        r"(auto ?call|call|redemption) (amount|price|value)",
+        "amount or share",
+        blank=None,
+        hint=r"amount|premium",
+    ),
+    "callable": Column(r"callable|issuer call", "word", blank=None),
 }
 DIVIDENDS = {
     "time": _TIME,

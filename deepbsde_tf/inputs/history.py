@@ -75,7 +75,7 @@ class History:
 
 
 def read_history(
-    path: Path, names: Sequence[str] | None, today: date | None, notes: list[str]
+    path: Path, names: Sequence[str] | None, today: date | None, notes: list[str], fewest: int = 2
 ) -> History:
     """A column for each asset, a row for each asset and day, or the layouts of yfinance."""
     with within(f"{path}: "):
@@ -101,8 +101,8 @@ def read_history(
             return np.transpose([[prices.get(day, np.nan) for day in days] for prices in chosen])
 
         closes, adjusted = table(_CLOSE, _ADJUSTED), table(_ADJUSTED, _CLOSE)
-        if len(days) < 2 or np.isnan([closes, adjusted]).all(axis=1).any():
-            raise InputError("needs prices of every asset on two days or more, up to today")
+        if len(days) < fewest or np.isnan([closes, adjusted]).all(axis=1).any():
+            raise InputError(f"needs prices of every asset on {fewest} or more days, up to today")
         labels = [name or (names or [path.stem])[0] for name in found]
         return History(labels, days, closes, adjusted)
 

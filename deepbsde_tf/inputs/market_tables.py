@@ -1,6 +1,5 @@
 """The paths in a [market], replaced by what their tables hold."""
 
-import re
 import reprlib
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from deepbsde_tf.inputs.cells import is_number
 from deepbsde_tf.inputs.history import read_history
 from deepbsde_tf.inputs.matrices import read_matrix
 from deepbsde_tf.inputs.tables import Table, read_table
-from deepbsde_tf.inputs.text import section
+from deepbsde_tf.inputs.text import path_in, section
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import LiborMarket
 from deepbsde_tf.markets.equities import Equities
@@ -46,31 +45,26 @@ class MarketTables:
         fields = self.fields
         if "table" in fields:
             with within("table: "):
-                path = self._path(fields.pop("table"))
+                path = path_in(self.folder, fields.pop("table"))
                 (self._forwards if kind is LiborMarket else self._assets)(path, kind)
         if isinstance(fields.get("correlation"), str):
             with within("correlation: "):
                 self._correlation(fields["correlation"])
         if "history" in fields:
             with within("history: "):
-                self._history(self._path(fields.pop("history")), kind)
+                self._history(path_in(self.folder, fields.pop("history")), kind)
         readers = {"surface": self._surface, "dividends": self._dividends}
         for key in fields.keys() & readers.keys():
             with within(f"{key}: "):
                 fields[key] = readers[key](fields[key]) if _is_path(fields[key]) else fields[key]
+        for entry in fields["quanto"] if isinstance(fields.get("quanto"), list) else ():
+            if isinstance(entry, dict) and "rate" in entry:
+                with within("quanto: rate: "):
+                    entry["rate"] = self.curves("rate", entry["rate"])
         curved = {"discount_curve"} if kind is LiborMarket else {"rate", "dividend", "volatility"}
         for key in fields.keys() & curved:
             with within(f"{key}: "):
-                fields[key] = self._curves(key, fields[key])
-
-    def _path(self, name: Any) -> Path:
-        if not isinstance(name, str):
-            raise InputError(f"must be the path of a table (got {reprlib.repr(name)})")
-        if re.search(r"[\x00-\x1f]", name.strip(" ")):
-            raise InputError(
-                f"the path {name!r:.80} has a control character; write / for each backslash"
-            )
-        return self.folder / name.strip().replace("\\", "/")
+                fields[key] = self.curves(key, fields[key])
 
     def _take(self, path: Path, found: Keys, count: str, rows: int) -> None:
         twice = found.keys() & self.fields.keys()
@@ -141,7 +135,7 @@ class MarketTables:
         if not _is_path(text):
             self.fields["correlation"] = text if "%" in text else float(text.replace(",", "."))
             return
-        path, names = self._path(text), self._names()
+        path, names = path_in(self.folder, text), self._names()
         candidates = [each for each in [names, *self._labels.values()] if each]
         matrix = read_matrix(path, [name for each in candidates for name in each], self.notes)
         if matrix.labels is not None and candidates:
@@ -180,28 +174,30 @@ class MarketTables:
 
     def _surface(self, name: str) -> dict[str, list[Any]]:
         required = ["maturity", "strike", "volatility"]
-        return read_table(self._path(name), columns.SURFACE, required, self.notes).columns
+        return read_table(path_in(self.folder, name), columns.SURFACE, required, self.notes).columns
 
     def _dividends(self, name: str) -> list[Keys]:
-        found = read_table(self._path(name), columns.DIVIDENDS, ["time"], self.notes).columns
+        found = read_table(
+            path_in(self.folder, name), columns.DIVIDENDS, ["time"], self.notes
+        ).columns
         keys = ["asset" if key == "name" else key for key in found]
         return [dict(zip(keys, row, strict=True)) for row in zip(*found.values(), strict=True)]
 
-    def _curves(self, key: str, value: Any) -> Any:
+    def curves(self, key: str, value: Any) -> Any:
         """A table's path, or a table of keys with `table` among them, as one curve or one each."""
         if isinstance(value, list):
-            return [self._curves(key, each) for each in value]
+            return [self.curves(key, each) for each in value]
         stated = {"table": value} if _is_path(value) else {}
         stated = section(value) if isinstance(value, dict) else stated
         if "table" not in stated:
             return value
-        path = self._path(stated.pop("table"))
+        path = path_in(self.folder, stated.pop("table"))
         known = columns.VOLATILITIES if key == "volatility" else columns.RATES
         table = read_table(path, known, ["time", *known.keys() & {"volatility"}], self.notes)
         with within(f"{path}: "):
             if "name" not in table.columns:
                 return self._curve(table.columns, stated)
-            if self._names() is None or key in ("rate", "discount_curve"):
+            if self._names() is None or key in ("rate", "discount_curve", "issuer_spread"):
                 raise InputError("a column of names is for the curves of assets that have names")
             owners = [name_key(name) for name in table.columns["name"]]
             distinct = list(dict.fromkeys(owners))

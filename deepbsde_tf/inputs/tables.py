@@ -220,6 +220,8 @@ def _value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
     value = sheet.number(cell)  # an error then quotes the cell as it is written
     if in_percent and "%" not in cell:
         value = float(Decimal(repr(value)).scaleb(-2))  # dividing would not make 7 into 0.07
+    if column.kind == "amount or share":
+        return Percent(value).written() if in_percent else value
     if column.kind == "share":
         if is_money(cell) or is_money(title):
             raise InputError(

@@ -129,3 +129,13 @@ def choose(field: str, name: Any, choices: Keys) -> Any:
         if re.sub(r"[-_\s]", "", str(name)).lower() == known.replace("-", "").lower():
             return choice
     raise InputError(f"{field}: unknown name {name!r:.60}; {suggestion(str(name), choices)}")
+
+
+def path_in(folder: Path, name: object) -> Path:
+    if not isinstance(name, str):
+        raise InputError(f"must be the path of a table (got {reprlib.repr(name)})")
+    if re.search(r"[\x00-\x1f]", name.strip(" ")):
+        raise InputError(
+            f"the path {name!r:.80} has a control character; write / for each backslash"
+        )
+    return folder / name.strip().replace("\\", "/")

@@ -8,17 +8,20 @@ from deepbsde_tf.dates import CALENDAR_KEYS, Calendar
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.market_tables import MarketTables, file_keys
+from deepbsde_tf.inputs.term_tables import load_term_tables
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.markets import MARKETS, Market
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
+from deepbsde_tf.options.note_checks import refuse_prices_as_levels
 from deepbsde_tf.options.payoffs import Payoff
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.parameters import Keys, key_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _TABLES = ("market", "option", "note", "solver")
+_COUPONS = {"coupon", "coupon_amount"}  # a note has one of them
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
 
 
@@ -33,8 +36,11 @@ class Job:
     comment: Any = None  # the file's own `_comment`
 
 
-def read_trade(path: Path, terms: TermSheet | None = None) -> Job:
-    """Read and validate a trade file with its tables; `terms` stand in if it has a market alone."""
+def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None = None) -> Job:
+    """Read and validate a trade file with its tables; `terms` stand in if it has a market alone.
+
+    `unknown` holds a value for each key of a note that the file may leave out.
+    """
     notes: list[str] = []
     document = read_document(path, notes)
     if "eqn_config" in document:
@@ -62,7 +68,13 @@ def read_trade(path: Path, terms: TermSheet | None = None) -> Job:
     with within(f"[{[*contracts, 'option'][0]}] ", "".join(f". {note[:-1]}" for note in notes[:3])):
         if contracts:
             _add_weights(tables, loaded.weights, notes)
-            terms = build_terms({contracts[0]: tables[contracts[0]] | conventions})
+            load_term_tables(tables[contracts[0]], loaded, market)
+            keys = tables[contracts[0]] | conventions
+            if contracts == ["note"]:
+                if unknown and not (keys.keys() & _COUPONS and unknown.keys() & _COUPONS):
+                    keys = unknown | keys
+                refuse_prices_as_levels({"initial": market.x0[: market.asset_count()]} | keys)
+            terms = build_terms({contracts[0]: keys})
         assert terms is not None
         problem = ResolvedTrade(market, terms)
     with within("[solver] "):
@@ -105,9 +117,14 @@ def _add_weights(tables: Keys, weights: list[float] | None, notes: list[str]) ->
     if weights is None:
         return
     option = tables.get("option", {})
+    if key_of(tables.get("note", {}).get("underlying")) == "basket":
+        option = tables["note"]
     if "weights" in option:
         raise InputError("weights: are given both here and in the asset table")
-    if option and "weights" in choose("payoff", option.get("payoff"), PAYOFFS).model_fields:
+    if option and (
+        "note" in tables
+        or "weights" in choose("payoff", option.get("payoff"), PAYOFFS).model_fields
+    ):
         option["weights"] = weights
     else:
-        notes.append("The table's weights were ignored: only an option's basket payoffs take them.")
+        notes.append("The table's weights were ignored: only a basket takes them.")

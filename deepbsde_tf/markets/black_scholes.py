@@ -73,6 +73,10 @@ class BlackScholes(Equities):
     def _borrow_at_no_less_than_the_rate(self) -> Self:
         if self.borrowing_rate is not None and isinstance(self.rate, Curve):
             raise InputError("borrowing_rate: needs rate to be one number, not a curve")
+        if self.borrowing_rate is not None and self.quanto:
+            raise InputError(
+                "borrowing_rate: is for assets in the trade's own currency, not quantos"
+            )
         if self.funding_spread() < 0:
             raise InputError(f"borrowing_rate: must be at least the lending rate, {self.rate:g}")
         return self
@@ -95,6 +99,9 @@ class BlackScholes(Equities):
         if isinstance(forwards, Forwards):
             return tf.sqrt(curves.integral(forwards, t, h, x, power=2) + 1e-30)
         return curves.value_at(forwards, t, x) * tf.sqrt(h)
+
+    def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        return curves.integral(curves.forward_volatilities(self.volatility), t, h, x)
 
     def _log_noise(self, t: Tensor, h: Tensor, xi: Tensor) -> Tensor:
         deviation = self.deviation(t, h, xi)

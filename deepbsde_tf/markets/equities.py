@@ -1,5 +1,6 @@
 """What the equity models share: a rate, dividends, and for several assets names and correlation."""
 
+from abc import abstractmethod
 from collections import Counter
 from datetime import date
 from functools import cached_property
@@ -17,6 +18,7 @@ from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_corre
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
 from deepbsde_tf.markets.market import Market
+from deepbsde_tf.markets.quanto import Foreign, Quanto, by_asset, quantos_in_years
 from deepbsde_tf.parameters import (
     USUAL_RATE,
     Keys,
@@ -54,8 +56,9 @@ class Carry(Dated, Market):
     rate: RateOrCurve
     dividend: Any
     dividends: tuple[Dividend, ...] | None = None
+    quanto: tuple[Quanto, ...] | None = None
 
-    timed_keys: ClassVar[tuple[str, ...]] = ("rate", "dividend", "dividends")
+    timed_keys: ClassVar[tuple[str, ...]] = ("rate", "dividend", "dividends", "quanto")
 
     @classmethod
     def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
@@ -89,15 +92,25 @@ class Carry(Dated, Market):
             fields["dividend"] = for_each(
                 fields["dividend"], lambda v, _: curves.rates_in_years("dividend", v, calendar)
             )
+        fields["quanto"] = quantos_in_years(fields.get("quanto"), calendar)
         return fields | {"dividends": dividends_in_years(fields.get("dividends"), calendar)}
 
     @cached_property
     def drops(self) -> Drops | None:
         return drops_of(self.dividends, self.asset_names(), self.asset_count())
 
+    @cached_property
+    def quantos(self) -> list[Quanto | None]:
+        """One for each asset."""
+        return by_asset(self.quanto or (), self.asset_names(), self.asset_count())
+
+    @cached_property
+    def foreign(self) -> Foreign | None:
+        return Foreign.of(self.quantos) if self.quanto else None
+
     def numbers(self) -> Numbers:
         rates = {name: curves.forward_rates(getattr(self, name)) for name in ("rate", "dividend")}
-        return rates | {"drops": self.drops}
+        return rates | {"drops": self.drops, "foreign": self.foreign}
 
     def dividend_times(self) -> Array:
         return np.unique([dividend.time for dividend in self.dividends or ()])
@@ -107,10 +120,17 @@ class Carry(Dated, Market):
         return curves.integral(curves.forward_rates(self.rate), t, h, x)
 
     def growth(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        """The integral of r - q over the step."""
-        return self.interest(t, h, x) - curves.integral(
-            curves.forward_rates(self.dividend), t, h, x
-        )
+        """The integral of r - q over the step. A quanto has its own r, less the covariance."""
+        interest = self.interest(t, h, x)
+        if self.foreign is not None:
+            mask, drags = like(self.foreign.mask, x), like(self.foreign.drags, x)
+            abroad = curves.integral(self.foreign.rates, t, h, x)
+            interest = (1 - mask) * interest + abroad - drags * self.volatility_integral(t, h, x)
+        return interest - curves.integral(curves.forward_rates(self.dividend), t, h, x)
+
+    @abstractmethod
+    def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        """Of each asset's volatility over the step; it broadcasts to [row, asset]."""
 
     def after_dividends(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
         return prices if self.drops is None else self.drops.apply(t, h, prices)
@@ -130,6 +150,9 @@ class Carry(Dated, Market):
         return [
             *self.notes(),
             *rates,
+            *unusual(
+                "quanto rate", curves.quoted(tuple(q.rate for q in self.quanto or ())), USUAL_RATE
+            ),
             *unusual("dividend", curves.quoted(self.dividend), USUAL_RATE),
         ]
 
@@ -191,7 +214,7 @@ class Equities(Carry):
         correlation, notes = made_valid(self.correlation, count, bool(self.repair_correlation))
         self._settle(correlation=correlation)
         self._notes += notes
-        _ = self.drops
+        _ = self.drops, self.quantos
         return self
 
     @property
@@ -260,5 +283,8 @@ class Equities(Carry):
         paid = (
             [] if self.drops is None else [(self.drops.amounts / self.x0 - self.drops.kept).sum(0)]
         )
-        differing = [values for values in (*columns, yields, *paid) if np.ptp(values) > 0]
+        abroad = []
+        if self.foreign is not None:
+            abroad = [self.foreign.drags, curves.accumulated(self.foreign.rates, np.ones(1))[0]]
+        differing = [values for values in (*columns, yields, *paid, *abroad) if np.ptp(values) > 0]
         return np.transpose(differing) if differing else None

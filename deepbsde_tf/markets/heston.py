@@ -81,6 +81,9 @@ class Heston(Carry):
         own = apart * apart * 0.5 * h * tf.maximum(v + mean * (1 + surprise), 0.0) + _TINY
         return leverage + tf.sqrt(own) * xi[:, :1] - 0.5 * own, mean, mean * surprise
 
+    def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        return h * tf.sqrt(x[:, 1:] + _TINY)
+
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         log_move, mean, surprise = self._moves(h, x, xi)
         spot = self.after_dividends(t, h, x[:, :1] * tf.exp(self.growth(t, h, x) + log_move))

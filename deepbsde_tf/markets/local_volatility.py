@@ -134,7 +134,9 @@ class LocalVolatility(Equities):
         return Quotes(*(np.array(column)[self.rows[asset]] for column in columns))
 
     def _drift(self, asset: int) -> Drift:
-        rate, dividend = (curves.forward_rates(v) for v in (self.rate, self.dividend[asset]))
+        quanto = self.quantos[asset]  # its options are quoted in its own currency
+        own_rate = self.rate if quanto is None else quanto.rate
+        rate, dividend = (curves.forward_rates(v) for v in (own_rate, self.dividend[asset]))
         drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
         paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
 
@@ -153,6 +155,7 @@ class LocalVolatility(Equities):
                 *(column.tobytes() for column in dataclasses.astuple(self._quotes(asset))),
                 self.spot[asset],
                 self.dividend[asset],
+                self.quantos[asset],
                 *(table[:, asset].tobytes() for table in (self.drops or ())[1:]),
             )
             for asset in range(len(self.spot))
@@ -204,9 +207,10 @@ class LocalVolatility(Equities):
     @cached_property
     def refits(self) -> dict[str, Tensor] | None:
         """The change in the table's cubics with all of an asset's quotes, and with the rate."""
+        at_home = np.array([quanto is None for quanto in self.quantos])
         return {
             "vega": self._by_slice(lambda fit: cubics_of(fit.vega)),
-            "rho": self._by_slice(lambda fit: cubics_of(fit.rho)),
+            "rho": self._by_slice(lambda fit: cubics_of(fit.rho)) * at_home[:, None, None],
         }
 
     def numbers(self) -> Numbers:
@@ -217,6 +221,9 @@ class LocalVolatility(Equities):
 
     def default_steps(self, maturity: float) -> int:
         return int(np.clip(np.ceil(_STEPS_A_YEAR * maturity), _FEWEST_STEPS, _MOST_STEPS))
+
+    def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
+        return h * self.table.volatility(t, self.features(t, x))
 
     def _log_noise(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         y, growth = self.features(t, x), self.growth(t, h, x)

@@ -52,8 +52,8 @@ def is_stated(settings: Settings) -> bool:
 
 
 def is_covered(problem: ResolvedTrade, run: Run) -> bool:
-    """Whether the market's steps leave a bias for the interval to cover."""
-    return not (problem.market.exact or is_stated(run.plan.settings) or run.leg)
+    """Whether the substeps leave a bias for the interval to cover."""
+    return not (problem.is_stepped_exactly or is_stated(run.plan.settings) or run.leg)
 
 
 def refined(
@@ -101,7 +101,11 @@ def _estimate(scheme: TradeScheme, run: Run, error: float, allowed: float) -> St
 
 def warn_of_step_bias(scheme: TradeScheme, run: Run, result: Result) -> None:
     """Report the bias beside a result whose interval does not cover it."""
-    if scheme.problem.market.exact or result.expected_life == 0 or result.step_bias is not None:
+    if (
+        scheme.problem.is_stepped_exactly
+        or result.expected_life == 0
+        or result.step_bias is not None
+    ):
         return
     steps = f"The {scheme.outline.draws} time steps add a bias"
     if not (scheme.outline.linear or scheme.linearises):

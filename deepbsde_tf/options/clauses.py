@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from deepbsde_tf.dates import is_continuous
 from deepbsde_tf.limits import MAX_SUBSTEPS
-from deepbsde_tf.parameters import Listed, Parameters, Real, one_of
+from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, one_of
 
 UNSEEN_BARRIER = (
     "{} barrier date(s) have passed since the run. The barrier is taken to have held on them; if "
@@ -19,12 +20,18 @@ class Barrier(Parameters):
     """Ends an option (-out) or starts it (-in) once its underlying is at or beyond `level`.
 
     It is looked at on `dates`, by default the exercise dates after today, and before exercise.
+    They may be "continuous".
     """
 
     kind: Annotated[BarrierKind, one_of(BarrierKind)]
     level: Real
     dates: Any = None  # a schedule; years, once it belongs to an option
     touched: bool = False
+    rebate: NonNegative | None = None  # paid on a knock-out, or at maturity for no knock-in
+
+    @property
+    def is_continuous(self) -> bool:
+        return is_continuous(self.dates)
 
     @property
     def side(self) -> int:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
@@ -37,6 +37,9 @@ class Delivery(NamedTuple):
 class TermSheet(ABC):
     """Terms as a user states them, which become a `Contract` once the market is known."""
 
+    # The contract's dates that a revaluation holds against its run's.
+    dates_to_compare: ClassVar[tuple[str, ...]] = ("exercise_dates", "payment_dates", "watch_dates")
+
     @abstractmethod
     def on(self, market: Market) -> "Contract":
         """The contract, checked against and completed from the market that it is priced in."""
@@ -55,6 +58,10 @@ class TermSheet(ABC):
         Those were priced at `spots`, `elapsed` years ago.
         """
         return self
+
+    def years_left(self, market: Market) -> float:
+        """Until maturity."""
+        return float(self.aligned(market).on(market).maturity)
 
     def is_american(self) -> bool:
         """Whether a right may be used at any time, so that `bermudan` must stand in."""
@@ -91,11 +98,22 @@ class Contract(Numeric, TermSheet):
     rights: int = 1
     issuer_decides: bool = False
     never_negative: bool = False  # going on is worth 0 or more, so a right is used only for a gain
+    # `observe` follows every substep, and finds in date["barrier shift"] how much nearer a barrier
+    # must be taken to lie, in the units of `barrier_distance`.
+    monitors_continuously: bool = False
     jumps: bool = False  # known to jump; a user's own code is searched for jumps anyway
 
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         """Numbers that differ by date, one for each of `times`. Hooks get them in `date`."""
         return {}
+
+    def payment_delays(self, times: Array) -> Array | None:
+        """The years from each of `times` until what is decided then is paid; None if at once."""
+        return None
+
+    def spread_integral(self, times: Array) -> Array | None:
+        """From today to each of `times`, of a spread that is added to the rate in discounting."""
+        return None
 
     def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
         """What a payment date or a watch date brings, given the memory before it."""

@@ -1,6 +1,6 @@
-"""The terms of a structured note."""
+"""The terms of a structured note, for its whole life."""
 
-import dataclasses
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -10,271 +10,440 @@ from pydantic import Field, model_validator
 from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import (
     Calendar,
-    Maturity,
+    as_date,
     as_tenor,
+    is_continuous,
     is_empty,
     maturity_in_years,
     whole_number,
 )
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_DATES
-from deepbsde_tf.markets import LiborMarket, Market
-from deepbsde_tf.options.clauses import UNSEEN_BARRIER
+from deepbsde_tf.errors import InputError, check_keys, within
+from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_PROFILE_POINTS
+from deepbsde_tf.markets import LiborMarket, Market, curves
+from deepbsde_tf.markets.curves import RateOrCurve
+from deepbsde_tf.options import fixings as past_prices
+from deepbsde_tf.options import note_checks
 from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.note_contract import NoteContract, ResolvedNote
-from deepbsde_tf.options.timeline import SAME_TIME, merged, passed
+from deepbsde_tf.options.fixings import Closes, Fixings
+from deepbsde_tf.options.note_contract import EndedNote, NoteContract
+from deepbsde_tf.options.note_past import Stated, replay
+from deepbsde_tf.options.note_rules import Profile
+from deepbsde_tf.options.note_schedule import (
+    DATE_KEYS,
+    Level,
+    Schedule,
+    ScheduleBuilder,
+    Shorthand,
+    Times,
+    as_columns,
+    is_stub,
+)
+from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.timeline import SAME_TIME, merged
 from deepbsde_tf.parameters import (
     Keys,
     Listed,
     NonNegative,
     Positive,
-    Rate,
     Real,
     Whole,
     in_order,
+    key_of,
     one_each,
     one_of,
     share,
     unusual,
+    validated,
 )
 from deepbsde_tf.stated import Dated
 
 Underlying = Literal["worst", "best", "basket"]
-Level = Annotated[NonNegative, Field(le=100), share(5.0)]  # of the initial prices
-Times = Annotated[tuple[NonNegative, ...], Listed]
+Condition = Literal["date", "every-day", "accrual"]
+Point = Annotated[tuple[Level, Annotated[NonNegative, share(20.0)]], Listed]
 _USUAL_COUPON = 0.5
-_USUAL_PERFORMANCE = (0.05, 20)
+_SIDES = {"worst": -1, "best": 1, "basket": 0}
+_DAILY_KEYS = ("barrier_dates", "coupon_days", "final_dates")
+_TABLE_KEYS = (*Shorthand.model_fields, *DATE_KEYS)  # all that they say, the schedule says
 
 
-class Note(Dated, TermSheet):
+class Note(Dated, Shorthand, TermSheet):
     """A note on the worst, the best or the mean of the prices over their `initial` ones.
 
-    On a date, in order: the `barrier` is looked at; the `coupon` is paid, if the underlying is at
-    or above `coupon_barrier`; the note redeems at the notional if it is at or above `autocall`;
-    and the issuer may call it. At maturity it pays the notional, times underlying / `strike` if
-    that is below 1 and the barrier was touched.
+    On a date, in order: the `barrier` is looked at; the coupon is paid, if the underlying is at or
+    above its barrier; the note is called if it is at or above `autocall`; and the issuer may call
+    it. At maturity it pays the notional, times underlying / `strike` if that is below 1 and the
+    barrier was touched. The keys for dates, levels and amounts all fill the one `schedule`.
 
-    >>> Note(maturity=1, coupon="8%", coupon_dates="6M", barrier=0.7).coupons().tolist()
-    [4.0, 4.0]
+    >>> Note(maturity=1, coupon="8%", coupon_dates="6M", barrier=0.7).schedule.coupon
+    (4.0, 4.0)
     """
 
     notional: Positive = 100.0
-    maturity: Maturity
+    start: Real | None = None
+    maturity: Annotated[Real, Field(ge=-MAX_MATURITY, le=MAX_MATURITY)]
     underlying: Annotated[Underlying, one_of(Underlying)] = "worst"
+    weights: Annotated[tuple[Annotated[NonNegative, share()], ...], Listed] | None = None
     initial: Annotated[tuple[Positive, ...], Listed] | None = None
-    coupon: Annotated[Rate, Field(ge=0)] = 0.0
-    coupon_dates: Annotated[Times, Field(max_length=MAX_DATES)] | None = None
-    coupon_start: Annotated[Real, Field(le=0)] = 0.0  # when the running coupon's period began
-    coupon_barrier: Level | None = None
+    coupon_dates: Times | None = None
+    coupon_start: Real = 0.0  # when the first coupon's period begins
+    coupon_condition: Annotated[Condition, one_of(Condition)] = "date"
+    coupon_days: Times | None = None
     memory: bool = False
-    missed_coupons: Annotated[Whole, Field(ge=0, le=MAX_DATES)] = 0
-    autocall: Annotated[tuple[Level, ...], Listed] | None = None
-    issuer_call: bool = False
-    call_dates: Annotated[Times, Field(max_length=MAX_DATES)] | None = None
+    missed_coupons: Annotated[Whole, Field(ge=0, le=MAX_DATES)] | None = None
+    call_dates: Times | None = None
     strike: Annotated[Level, Field(gt=0)] = 1.0
     barrier: Level | None = None
-    barrier_dates: Times | None = None
-    barrier_touched: bool = False
+    barrier_dates: Literal["continuous"] | Times | None = None
+    barrier_touched: bool | None = None
+    buffer: Annotated[NonNegative, Field(le=1), share(1.01)] | None = None
+    participation: Annotated[NonNegative, share(20.0)] | None = None
+    cap: Annotated[NonNegative, share(5.0)] | None = None
+    redemption: (
+        Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_PROFILE_POINTS)] | None
+    ) = None
+    final_dates: Times | None = None
+    issuer_spread: RateOrCurve | None = None
+    schedule: Schedule
+    fixings: Fixings | None = None
 
+    dates_to_compare: ClassVar[tuple[str, ...]] = ()  # `carried_on` compares the whole table
     timed_keys: ClassVar[tuple[str, ...]] = (
-        *("maturity", "coupon_start", "lockout", "autocall"),
-        *("coupon_dates", "call_dates", "barrier_dates"),
+        *("start", "maturity", "coupon_start", "schedule", "fixings", "issuer_spread"),
+        *_DAILY_KEYS,
+        *_TABLE_KEYS,
     )
-
-    def seen_from(self, day: date) -> Keys:
-        """The lock-out has done its work on the call dates."""
-        maturity, began = self.pinned([self.maturity, self.coupon_start], day)
-        keys: Keys = {"maturity": maturity, "coupon_start": began, "lockout": None}
-        for name in ("coupon_dates", "call_dates", "barrier_dates"):
-            times = getattr(self, name)
-            keys[name] = None if times is None else self.pinned(times, day)
-        return keys | {"autocall": self.autocall}
 
     @classmethod
     def extra_keys(cls) -> tuple[str, ...]:
-        return (*super().extra_keys(), "lockout")
+        return (*super().extra_keys(), *DATE_KEYS)
+
+    @classmethod
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        fields = {key: value for key, value in fields.items() if value is not None}
+        check_keys(fields, [*cls.model_fields, *cls.extra_keys()])
+        if "schedule" in fields:
+            with within("schedule: "):
+                fields["schedule"] = as_columns(fields["schedule"])
+            fields.setdefault("maturity", fields["schedule"]["observation"][-1])
+        if "fixings" in fields:
+            fields["fixings"] = past_prices.as_table(fields["fixings"])
+        return fields
 
     @classmethod
     def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
-        fields = {key: value for key, value in fields.items() if value is not None}
         if "maturity" not in fields:
-            return {key: v for key, v in fields.items() if not key.endswith(("_dates", "lockout"))}
-        maturity, given = fields["maturity"], dict(fields)
-        fields["maturity"] = maturity_in_years(maturity, calendar)
-        schedules: dict[str, tuple[float, ...]] = {
-            name: () if is_empty(given[name]) else calendar.schedule(name, given[name], maturity)
-            for name in ("coupon_dates", "call_dates", "barrier_dates")
-            if name in given
-        }
-        _settle_calls(fields, schedules, calendar)
-        for name, times in schedules.items():
-            today = name == "barrier_dates"
-            noted = given.get(name, "1D")  # default call dates need no note beside the coupons'
-            fields[name] = calendar.ahead(name, times, noted, today)
-        past = [time for time in schedules.get("coupon_dates", ()) if time <= SAME_TIME]
-        if "coupon_start" in given:
-            if as_tenor(given.get("coupon_dates")):  # its past date was only a guess
-                past = []
-            past.append(calendar.time("coupon_start", given["coupon_start"]))
-        elif past and past[-1] < -SAME_TIME and as_tenor(given["coupon_dates"]):
-            calendar.notes.append(
-                f"The next coupon is taken to be for a whole period, which began {-past[-1]:.3g} "
-                "years ago; if it is shorter, set coupon_start."
+            raise InputError("maturity: is required")
+        note_checks.refuse_prices_as_levels(fields)
+        keys, fields = fields, {k: v for k, v in fields.items() if k not in DATE_KEYS}
+        fields["issuer_spread"] = curves.rates_in_years(
+            "issuer_spread", keys.get("issuer_spread"), calendar
+        )
+        fields["fixings"] = past_prices.fixings_in_years(keys.get("fixings"), calendar)
+        if "start" in keys:
+            fields["start"] = calendar.begin(keys["start"])
+        has_past = "fixings" in keys and calendar.time("maturity", keys["maturity"]) < 0
+        fields["maturity"] = (
+            calendar.time("maturity", keys["maturity"])
+            if has_past
+            else maturity_in_years(keys["maturity"], calendar)
+        )
+        if fields["maturity"] <= calendar.start and not (
+            keys.keys() & {"initial", "fixings"} and "start" not in keys
+        ):
+            raise InputError(
+                "maturity: must be after the start, which is today unless it is stated"
             )
-        return fields | {"coupon_start": max(past, default=0.0)}
+        with within("notional: "):
+            notional = validated(Positive, keys.get("notional", 100.0))
+        builder = ScheduleBuilder(keys, calendar, notional)
+        fields |= {"schedule": builder.schedule(), "coupon_start": builder.coupon_start}
+        fields |= _dates_to_come(keys, fields["schedule"], builder)
+        return fields | _daily_times(keys, calendar, builder)
 
     @model_validator(mode="after")
     def _keep_the_terms_together(self) -> Self:
+        has_barrier, barriers = self.barrier is not None, any(self.schedule.coupon_barrier)
+        daily = self.coupon_condition != "date"
         needs = {
-            "missed_coupons": (self.missed_coupons > 0, "memory = true", self.memory),
-            "coupon_barrier": (self.coupon_barrier is not None, "a coupon", self.coupon > 0),
-            "barrier_dates": (
-                self.barrier_dates is not None,
-                "a barrier",
-                self.barrier is not None,
-            ),
-            "barrier_touched": (self.barrier_touched, "a barrier", self.barrier is not None),
-            "call_dates": (
-                self.call_dates is not None,
-                "an autocall or issuer_call = true",
-                self.autocall is not None or self.issuer_call,
-            ),
+            "missed_coupons": (self.missed_coupons, "memory = true", self.memory),
+            "barrier_dates": (self.barrier_dates is not None, "a barrier", has_barrier),
+            "barrier_touched": (self.barrier_touched, "a barrier", has_barrier),
+            "coupon_condition": (daily, "a coupon_barrier", barriers),
+            "coupon_days": (self.coupon_days, 'coupon_condition = "every-day" or "accrual"', daily),
+            "cap": (self.cap is not None, "a participation", self.participation is not None),
+            "weights": (self.weights, 'underlying = "basket"', self.underlying == "basket"),
         }
         for field, (stated, need, met) in needs.items():
             if stated and not met:
                 raise InputError(f"{field}: has no meaning without {need}; add that, or remove it")
-        if self.maturity == 0:
-            raise InputError("maturity: must be after today; what a note pays today counts as paid")
+        shaped = self.buffer is not None or self.participation is not None
+        lone_strike = self.strike != 1 and not has_barrier
+        falls = np.any(np.diff([level for level, _ in self.redemption or ()]) < 0)
+        total = sum(self.weights or (1.0,))
+        contradictions = {
+            "redemption: is a whole profile, so it takes no buffer or participation": (
+                self.redemption and shaped
+            ),
+            "strike: without a barrier it has no part in a redemption profile or a buffer; for a "
+            "geared buffer, give strike alone": lone_strike and (self.redemption or self.buffer),
+            "memory: an accrual is paid in part, and leaves no coupon to remember": (
+                self.memory and self.coupon_condition == "accrual"
+            ),
+            "redemption: its levels must not fall from one point to the next": falls,
+            f"weights: must add up to 1, not {total:.6g}": abs(total - 1) > 1e-3,
+        }
+        for message, applies in contradictions.items():
+            if applies:
+                raise InputError(message)
+        note_checks.refuse_amounts_out_of_scale(self.schedule, self.notional)
         return self
 
-    def payment_times(self) -> Array:
-        """The coupon dates; maturity alone if none were given."""
-        return np.array([self.maturity] if self.coupon_dates is None else self.coupon_dates)
+    # As stated, on other days
 
-    def coupons(self) -> Array:
-        """The amount of each coupon."""
-        return (
-            self.notional * self.coupon * np.diff(self.payment_times(), prepend=self.coupon_start)
+    def keys_in_years(self) -> Keys:
+        return {k: v for k, v in super().keys_in_years().items() if k not in _TABLE_KEYS}
+
+    def _later(
+        self, moved: Callable[[Sequence[float]], Sequence[date | float]], elapsed: float
+    ) -> Keys:
+        """The keys in table form, `elapsed` years on, with each list of times `moved`."""
+        keys: Keys = dict.fromkeys(_TABLE_KEYS) | {
+            k: v for k, v in self.keys_in_years().items() if k in self.timed_keys
+        }
+        lists = [(keys["schedule"], "observation"), (keys["schedule"], "payment")]
+        lists += [(keys, name) for name in _DAILY_KEYS if isinstance(keys.get(name), list)]
+        lists += [(keys["fixings"], "dates")] if self.fixings else []
+        for table, name in lists:
+            table[name] = moved(table[name])
+        keys["maturity"], keys["coupon_start"] = moved([self.maturity, self.coupon_start])
+        struck_today = (
+            self.start is None
+            and self.schedule.observation[0] > 0
+            and not np.any(self._barrier_times() < 0)
         )
+        if self.start is not None or struck_today:
+            keys["start"] = (self.start or 0.0) - elapsed
+        return keys
 
-    def aligned(self, market: Market) -> "Note":
-        initial = in_order("initial", self.initial, market.asset_names())
-        return self if initial is self.initial else self.model_copy(update={"initial": initial})
+    def seen_from(self, day: date) -> Keys:
+        if as_date("start", self.stated().get("start")):
+            return {}
+        return self._later(lambda times: self.pinned(times, day), self.own_calendar().years(day))
+
+    def years_left(self, market: Market) -> float:
+        return self.maturity
 
     def lasting_terms(self) -> Keys:
-        changing = ("maturity", "coupon_start", "missed_coupons", "barrier_touched", "autocall")
-        terms = {k: v for k, v in self if k not in changing and not k.endswith("_dates")}
+        changing = ("missed_coupons", "barrier_touched", *self.timed_keys)
+        terms = {name: value for name, value in self if name not in changing}
         same = self.initial is not None and len(set(self.initial)) == 1
-        initial = self.initial and self.initial[: 1 if same else None]
-        return terms | {"initial": initial, "autocall": self.autocall and self.autocall[-1]}
+        continuous = self.barrier_dates == "continuous"
+        return terms | {
+            "initial": self.initial and self.initial[: 1 if same else None],
+            "barrier_dates": continuous,
+        }
 
     def carried_on(self, earlier: "Note", spots: Array, elapsed: float) -> "Note":
-        touched, notes = self.barrier_touched or earlier.barrier_touched, self.notes()
-        changes: Keys = {"initial": self.initial or earlier.initial or tuple(spots.tolist())}
-        paid, _ = passed(earlier.payment_times(), elapsed)
-        began = [earlier.coupon_start, *earlier.payment_times()][min(paid, len(earlier.coupons()))]
-        count, today = passed(earlier.barrier_dates or (), elapsed)
-        if count > today and not touched:
-            notes.append(UNSEEN_BARRIER.format(count - today, "barrier_touched"))
-        if paid and self.memory and not self.missed_coupons:
-            notes.append(
-                "A coupon date has passed since the run; if any are owed, set missed_coupons."
+        """Without a `start` of its own, it takes the run's table, which knows the note's past."""
+        day = self.valuation_date
+        if elapsed and day and earlier.valuation_date and day > earlier.valuation_date:
+            keys = earlier.stated() | earlier.seen_from(day) | {"valuation_date": day}
+        else:
+            keys = earlier._later(
+                lambda times: [round(time - elapsed, 12) for time in times], elapsed
             )
-        levels = self.autocall or ()
-        if len(levels) > 1 and levels != (earlier.autocall or ())[-len(levels) :]:
-            raise InputError(f"autocall: is {levels} here, and was {earlier.autocall} in the run")
-        if today:
-            changes["barrier_dates"] = tuple(merged(self.barrier_dates or (), [0.0]).tolist())
-        changes |= {
-            "barrier_touched": touched,
-            "coupon_start": min(float(began) - elapsed, 0.0),
-            "missed_coupons": self.missed_coupons or (0 if paid else earlier.missed_coupons),
+        keys["fixings"] = self.stated().get("fixings", keys.get("fixings"))
+        keys["issuer_spread"] = self.stated().get("issuer_spread")
+        initial = (
+            self.initial or earlier.initial or (None if earlier.fixings else tuple(spots.tolist()))
+        )
+        coupons = earlier.schedule.column("observation")[earlier.schedule.column("coupon") > 0]
+        observed = np.any((coupons > SAME_TIME) & (coupons <= elapsed + SAME_TIME))
+        state = {
+            "initial": initial,
+            "barrier_touched": earlier.barrier_touched or self.barrier_touched,
+            "missed_coupons": self.missed_coupons
+            if self.missed_coupons is not None or observed
+            else earlier.missed_coupons,
         }
-        return self.amended([each for each in notes if "coupon_start" not in each], **changes)
+        before = (
+            self.replace(**dict.fromkeys(self.timed_keys) | keys | state) if elapsed else earlier
+        )
+        note_checks.compare_schedules(
+            self.schedule, before.schedule, "lockout" in self.stated() and self.start is None
+        )
+        if not elapsed or self.start is not None:
+            return self.replace(
+                **state,
+                fixings=keys["fixings"]
+                if elapsed
+                else self.stated().get("fixings", earlier.stated().get("fixings")),
+            )
+        return before
+
+    # As of today
+
+    def aligned(self, market: Market) -> "Note":
+        names, note = market.asset_names(), self
+        ordered = {
+            name: in_order(name, getattr(self, name), names) for name in ("initial", "weights")
+        }
+        if any(value is not getattr(self, name) for name, value in ordered.items()):
+            note = self.model_copy(update=ordered)
+        spots = np.atleast_1d(np.asarray(market.x0, float))[: market.asset_count()]
+        at_the_spots = note.initial is None or (
+            len(note.initial) in (1, len(spots)) and np.allclose(note.initial, spots, 1e-9, 0)
+        )
+        if note._has_short_stub() and at_the_spots and note.fixings is None:
+            return note.replace(start=self.valuation_date or 0.0)  # it is struck today
+        return note
+
+    def _has_short_stub(self) -> bool:
+        """Whether a tenor put the first date next to today, with no start to say if it is one."""
+        stated, rows = self.stated(), self.schedule.observation
+        by_tenor = as_tenor(stated.get("coupon_dates")) or as_tenor(stated.get("call_dates"))
+        unexplained = by_tenor and not stated.keys() & {"start", "coupon_start"}
+        return bool(unexplained and len(rows) > 1 and is_stub(rows[0], rows[1] - rows[0]))
 
     def on(self, market: Market) -> Contract:
         if isinstance(market, LiborMarket):
             raise InputError("model: a note needs prices of shares, and libor has rates")
-        spots = np.atleast_1d(np.asarray(market.x0, float))[: market.asset_count()]
-        initial = (
-            np.array(one_each("initial", self.initial, len(spots), "assets"))
-            if self.initial
-            else spots
+        closes, notes = Closes(self.fixings, market, self.days_by_time()), self.notes()
+        table, initial = self._table(market.asset_count()), self._initial(closes, notes)
+        running = self.initial is not None or self.fixings is not None
+        stated = Stated(
+            start=self.start,
+            barrier_touched=self.barrier_touched,
+            missed_coupons=self.missed_coupons,
+            running=running,
         )
-        if initial.min() <= 0:
-            raise InputError("initial: is needed, as the market's spots are not all above 0")
-        names = {field.name for field in dataclasses.fields(ResolvedNote)}
-        terms = {name: value for name, value in self if name in names}
-        terms |= {"coupon_dates": self.payment_times(), "coupons": self.coupons()}
+        standing = replay(table, closes, initial, stated)
+        if standing.ended:
+            return EndedNote(table, standing, standing.notes)
+        doubts = note_checks.doubts(table, standing, closes.spots, self.stated())
         return NoteContract(
-            ResolvedNote(**terms), initial, self.notes() + self._caveats(spots / initial)
+            table,
+            standing,
+            [*notes, *standing.notes, *unusual("coupon", self.coupon, _USUAL_COUPON), *doubts],
         )
 
-    def _caveats(self, performances: Array) -> list[str]:
-        found = unusual("coupon", self.coupon, _USUAL_COUPON)
-        extremes = {"worst": performances.min(), "best": performances.max()}
-        level = extremes.get(self.underlying, performances.mean())
-        doubts = {
-            "There are no coupon_dates, so the whole coupon is paid at maturity.": (
-                self.coupon > 0 and self.coupon_dates is None
-            ),
-            "The memory has no effect, as no coupon_barrier can hold a coupon back.": (
-                self.memory and self.coupon_barrier is None and not self.missed_coupons
-            ),
-            "The barrier lies above the strike: check that they were not swapped.": (
-                (self.barrier or 0) > self.strike
-            ),
-            "The autocall lies below the barrier: check that they were not swapped.": (
-                min(self.autocall or [np.inf]) < (self.barrier or 0)
-            ),
-            "The underlying is at or below the barrier today. It counts from its next date on; if "
-            "it has been touched, set barrier_touched = true.": (
-                self.barrier_dates is not None
-                and not self.barrier_touched
-                and level <= (self.barrier or 0)
-            ),
-            "A spot is very far from its initial price: initial takes prices, not shares.": (
-                performances.min() < _USUAL_PERFORMANCE[0]
-                or performances.max() > _USUAL_PERFORMANCE[1]
-            ),
-        }
-        return found + [sentence for sentence, applies in doubts.items() if applies]
-
-
-def _settle_calls(
-    fields: Keys, schedules: dict[str, tuple[float, ...]], calendar: Calendar
-) -> None:
-    """Fill in the call dates, apply the lock-out, and drop the autocall levels of past dates."""
-    stated = fields.pop("lockout", None)
-    lockout = -np.inf if stated is None else calendar.time("lockout", stated)
-    if lockout > fields["maturity"]:
-        raise InputError(f"lockout: {lockout:g} is after maturity {fields['maturity']:g}")
-    if fields.get("autocall") is None and not fields.get("issuer_call"):
-        if stated is not None:
-            raise InputError("lockout: has no meaning without an autocall or issuer_call = true")
-        return
-    source = fields.get("call_dates", fields.get("coupon_dates"))
-    if source is None:
-        raise InputError("call_dates: are needed, as there are no coupon_dates to take them from")
-    if "call_dates" in schedules:
-        times = schedules["call_dates"]
-        listed = not as_tenor(source) and whole_number(source) is None
-        if listed and times and times[0] < lockout - SAME_TIME:
-            raise InputError(f"call_dates: {times[0]:g} is before the lockout {lockout:g}")
-    else:
-        times = tuple(t for t in schedules["coupon_dates"] if t < fields["maturity"] - SAME_TIME)
-        if not times:
-            raise InputError("call_dates: are needed, as no coupon date lies before maturity")
-    times = tuple(
-        t for t in times if t >= lockout - SAME_TIME and (t > SAME_TIME or not as_tenor(source))
-    )
-    schedules["call_dates"] = times
-    levels, ahead = fields.get("autocall"), sum(time > SAME_TIME for time in times)
-    if np.ndim(np.asarray(levels, object)) == 1 and len(levels) != 1:  # type: ignore[arg-type]
-        levels = list(levels)  # type: ignore[arg-type]
-        if len(levels) not in (len(times), ahead):
-            raise InputError(
-                f"autocall: has {len(levels)} levels for {len(times)} call dates; by default these "
-                "are the coupon dates before maturity, from the lockout on"
+    def _initial(self, closes: Closes, notes: list[str]) -> Array:
+        start, spots = self.start or 0.0, closes.spots
+        if self.initial is not None:
+            initial, fixed = (
+                np.array(one_each("initial", self.initial, len(spots), "assets")),
+                closes.at(start),
             )
-        fields["autocall"] = levels[len(levels) - ahead :] or levels[-1:]
+            if (
+                closes.given
+                and self.start
+                and fixed is not None
+                and not np.allclose(fixed, initial, 1e-6)
+            ):
+                notes.append(
+                    f"The stated initial prices win over the closes of {closes.label(start)}."
+                )
+            return initial
+        if start > 0 or (start < 0 and not closes.given):
+            fix = "; give it, or fixings" if start < 0 else ", and a later strike cannot be priced"
+            raise InputError(f"initial: is needed, as the note's start is not today{fix}")
+        if self.start is None and self.schedule.observation[0] < 0:
+            if closes.given:
+                raise InputError("start: is needed, for the fixings to give the initial prices")
+            notes.append(
+                "A date of the note is past, yet today's spots are taken for its initial prices; "
+                "set initial."
+            )
+        if spots.min() <= 0:
+            raise InputError("initial: is needed, as the market's spots are not all above 0")
+        return closes.needed(start, "the note's start")
+
+    def _barrier_times(self) -> Array:
+        if self.barrier is None:
+            return np.empty(0)
+        listed = self.barrier_dates not in (None, "continuous")
+        return np.array(self.barrier_dates if listed else [self.maturity], float)
+
+    def _table(self, assets: int) -> NoteTable:
+        weights = None
+        if self.weights is not None:
+            if len(self.weights) != assets:
+                raise InputError(
+                    f"weights: has {len(self.weights)} entries, but there are {assets} assets"
+                )
+            weights = np.array(self.weights) / sum(self.weights)
+        spread = self.issuer_spread
+        return NoteTable(
+            schedule=self.schedule,
+            notional=self.notional,
+            side=_SIDES[self.underlying],
+            weights=weights,
+            strike=float(self.strike),
+            profile=self._profile(),
+            barrier=self.barrier,
+            barrier_dates=self._barrier_times(),
+            continuous=self.barrier_dates == "continuous",
+            memory=self.memory,
+            coupon_days=np.array(self.coupon_days or (), float),
+            accrues=self.coupon_condition == "accrual",
+            final_dates=np.array(self.final_dates or (), float),
+            spread=None if spread is None else curves.forward_rates(spread),
+        )
+
+    def _profile(self) -> Profile | None:
+        if self.redemption is not None:
+            return Profile.through(np.array(self.redemption, float))
+        if self.buffer is None and self.participation is None:
+            return None
+        if self.buffer is not None:
+            points = [(0.0, self.buffer), (1 - self.buffer, 1.0)]
+        elif self.barrier is None:
+            points = [(0.0, 0.0), (self.strike, 1.0)]
+        else:  # the barrier decides the loss
+            points = [(0.0, 1.0)]
+        falls = Profile.through(np.array(points))
+        rate = self.participation or 0.0
+        capped = [(1 + self.cap / rate, -rate)] if rate and self.cap is not None else []
+        levels, slopes = np.transpose([(1.0, rate), *capped])
+        return Profile(
+            falls.base,
+            np.append(falls.levels, levels),
+            np.append(falls.slopes, slopes),
+            np.append(falls.jumps, 0 * levels),
+        )
+
+
+def _dates_to_come(keys: Keys, schedule: Schedule, builder: ScheduleBuilder) -> Keys:
+    """The fields `coupon_dates` and `call_dates`, which only show what the schedule holds."""
+    rows = schedule.column("observation")
+    calls = rows[(schedule.column("autocall") > 0) | schedule.column("callable")]
+    coupons = [row.observation for row in builder.coupon_rows if "coupon_dates" in keys]
+    found = {"coupon_dates": coupons, "call_dates": calls.tolist()}
+    return {
+        name: [time for time in times if time > SAME_TIME] or None for name, times in found.items()
+    }
+
+
+def _daily_times(keys: Keys, calendar: Calendar, builder: ScheduleBuilder) -> Keys:
+    """The dates on which only prices are looked at. Those of a tenor begin after the start."""
+    stated = {name: keys[name] for name in _DAILY_KEYS if name in keys}
+    daily = key_of(keys.get("coupon_condition", "date")) != "date"
+    found: Keys = {}
+    if daily:
+        stated.setdefault("coupon_days", "daily")
+    for name, value in stated.items():
+        if name == "barrier_dates" and is_continuous(value):
+            found[name] = "continuous"
+            continue
+        times = () if is_empty(value) else calendar.schedule(name, value, keys["maturity"])
+        opens = builder.coupon_start if name == "coupon_days" else calendar.start
+        found[name] = [time for time in times if time > opens + SAME_TIME or not as_tenor(value)]
+    if daily:  # a coupon's own date is one of its days
+        ends = [row.observation for row in builder.coupon_rows if row.coupon]
+        days = merged(ends, found["coupon_days"])
+        found["coupon_days"] = days[days <= max(ends, default=0.0) + SAME_TIME].tolist()
+    if as_tenor(stated.get("final_dates")) or whole_number(stated.get("final_dates")):
+        calendar.notes.append(
+            "The final_dates span the note's whole life; for its last days, list them."
+        )
+    return found

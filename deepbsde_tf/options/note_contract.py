@@ -1,122 +1,132 @@
-"""A note as a contract. Its memory is the barrier's flag, then the coupons owed, if it has them."""
+"""A note as a contract. Its memory is its `State`, then each asset's part of its final mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.markets import Market
+from deepbsde_tf.markets.market import Market
+from deepbsde_tf.options import note_rules
 from deepbsde_tf.options.contract import Contract, Outcome, Terms
+from deepbsde_tf.options.note_past import Standing
+from deepbsde_tf.options.note_rules import State
+from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.payoffs import crowding
-from deepbsde_tf.options.timeline import SAME_TIME, among
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.tensors import last_sum, like, row_max
 
-_NEVER = 1e30  # a level that is not reached
-_SIDES = {"worst": -1, "best": 1, "basket": 0}
-
-
-@dataclass(frozen=True, kw_only=True)
-class ResolvedNote:
-    """A note's terms as of one day, with times in years."""
-
-    maturity: float
-    notional: float
-    underlying: str
-    strike: float
-    coupon_dates: Array
-    coupons: Array
-    coupon_barrier: float | None
-    memory: bool
-    missed_coupons: int
-    call_dates: tuple[float, ...] | None
-    autocall: tuple[float, ...] | None
-    issuer_call: bool
-    barrier: float | None
-    barrier_dates: tuple[float, ...] | None
-    barrier_touched: bool
-
 
 class NoteContract(Contract):
-    def __init__(self, note: ResolvedNote, initial: Array, notes: Sequence[str]) -> None:
-        self._note, self._notes, self.initial = note, list(notes), initial
-        self.maturity, self.notional, self.strike = note.maturity, note.notional, note.strike
-        self.side, self.barrier = _SIDES[note.underlying], note.barrier
-        self.remembers, self.autocalls = note.memory, note.autocall is not None
-        self.call_dates = np.array(note.call_dates or ())
-        self.payment_dates = np.union1d(note.coupon_dates, self.call_dates)
-        self.issuer_decides = note.issuer_call
-        self.exercise_dates = (
-            self.call_dates[self.call_dates < self.maturity - SAME_TIME] if note.issuer_call else ()
+    def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
+        self.table, self.standing, self._notes = table, standing, list(notes)
+        self.maturity, self.notional, self.strike = table.maturity, table.notional, table.strike
+        self.initial, self.weights, self.side = standing.initial, table.weights, table.side
+        self.barrier, self.profile = table.barrier, table.profile
+        self.monitors_continuously = table.continuous
+        rows, callable_ = map(table.schedule.column, ("observation", "callable"))
+        ahead = rows > SAME_TIME
+        # What is decided already is paid on its day, and at the latest with the next row.
+        self._unpaid = [(min(time, rows[ahead][0]), amount) for time, amount in standing.unpaid]
+        self.payment_dates = merged(rows[ahead], [time for time, _ in self._unpaid])
+        self.exercise_dates = np.maximum(
+            rows[callable_ & (ahead | standing.running & (rows >= -SAME_TIME))], 0
         )
-        self.memory = []
-        if note.barrier is not None:
-            self.watch_dates = [note.maturity] if note.barrier_dates is None else note.barrier_dates
-            self.memory.append(float(note.barrier_touched))
-        if note.memory:
-            self.memory.append(note.missed_coupons * float(np.append(note.coupons, 0)[0]))
-        self.jumps = any(x is not None for x in (note.barrier, note.coupon_barrier, note.autocall))
+        self.issuer_decides = bool(callable_.any())
+        watched = np.concatenate([table.barrier_dates, table.coupon_days, table.final_dates])
+        self.watch_dates = merged([], watched[watched > SAME_TIME])
+        self.monitors_barrier = table.continuous or len(table.barrier_dates) > 1
+        self.remembers, self.counts_days = table.memory, len(table.coupon_days) > 0
+        self.averages, self.has_unpaid = len(table.final_dates) > 0, bool(self._unpaid)
+        self.autocalls = bool(table.schedule.column("autocall").any())
+        self.memory = [float(part[0]) for part in standing.state if part is not None]
+        if self.averages:
+            self.memory += standing.final_sums.tolist()
+        conditional = self.autocalls or table.schedule.column("coupon_barrier").any()
+        stepped = table.profile is not None and np.any(table.profile.jumps)
+        self.jumps = bool(conditional or stepped or table.barrier is not None)
 
     def numbers(self) -> Numbers:
-        return {name: getattr(self, name) for name in ("initial", "notional", "strike", "barrier")}
+        names = ("initial", "weights", "notional", "strike", "barrier", "profile")
+        return {name: getattr(self, name) for name in names}
 
     def caveats(self) -> list[str]:
         return self._notes
 
     def terms(self, times: Array) -> dict[str, ArrayLike]:
-        note = self._note
+        terms: dict[str, ArrayLike] = dict(self.table.terms(times, self.standing.coupon_days))
+        if self.has_unpaid:
+            terms["unpaid"] = sum(amount * among(times, [time]) for time, amount in self._unpaid)
+        return terms
 
-        def on(dates: Array, values: Any, otherwise: float) -> Array:
-            table = np.append(np.broadcast_to(values, dates.shape), otherwise)
-            return np.where(
-                among(times, dates), table[np.searchsorted(dates, times - SAME_TIME)], otherwise
-            )
+    def payment_delays(self, times: Array) -> Array | None:
+        delays = self.table.schedule.column("payment") - self.table.schedule.column("observation")
+        return self.table.on_rows(times, delays, 0.0) if delays.any() else None
 
-        return {
-            "coupon": on(note.coupon_dates, note.coupons, 0.0),
-            "coupon level": on(note.coupon_dates, note.coupon_barrier or -_NEVER, _NEVER),
-            "autocall level": on(self.call_dates, note.autocall or _NEVER, _NEVER),
-            "watched": among(times, self.watch_dates),
-        }
+    def spread_integral(self, times: Array) -> Array | None:
+        return self.table.spread_integral(times)
 
     def underlying(self, x: Tensor) -> Tensor:
         if self.side:
             return self.side * row_max(self.ranking(x))
-        return last_sum(x / like(self.initial, x)) / x.shape[1]
+        performances = x / like(self.initial, x)
+        if self.weights is None:
+            return last_sum(performances) / x.shape[1]
+        return last_sum(like(self.weights, x) * performances)
+
+    def _state(self, memory: Tensor) -> State:
+        columns = iter(tf.unstack(memory, axis=1))
+        present = self.barrier is not None, self.remembers, self.counts_days
+        return State(*(next(columns) if kept else None for kept in present))
+
+    def _final_underlying(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """What it would come to at maturity, if the prices stayed."""
+        if not self.averages:
+            return self.underlying(x)
+        to_come = tf.reshape(1 - date["final known"], [-1, 1])
+        return self.underlying(memory[:, -x.shape[1] :] + to_come * x)
 
     def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
-        underlying, remembered, touched, ends = self.underlying(x), [], None, None
-        if self.barrier is not None:
-            touches = date["watched"] * like(underlying <= like(self.barrier, x), x)
-            touched = tf.maximum(memory[:, 0], touches)
-            remembered.append(touched)
-        owed = date["coupon"] + (memory[:, -1] if self.remembers else 0.0)
-        cash = owed * like(underlying >= date["coupon level"], x)
-        if self.remembers:
-            remembered.append(owed - cash)
-        if self.autocalls:
-            ends = like(underlying >= date["autocall level"], x)
-            cash += ends * like(self.notional, x)
-        return Outcome(tf.stack(remembered, axis=1) if remembered else None, cash, ends, touched)
+        sums = []
+        if self.averages:
+            sums = [memory[:, -x.shape[1] :] + date["final weight"] * x]
+            x = tf.where(date["is final"] > 0, sums[0], x)
+        barrier = (
+            None if self.barrier is None else like(self.barrier, x) + date.get("barrier shift", 0.0)
+        )
+        state, cash, called = note_rules.observe(
+            date, self.underlying(x), self._state(memory), barrier
+        )
+        remembered = [part[:, None] for part in state if part is not None] + sums
+        return Outcome(
+            memory=tf.concat(remembered, axis=1) if remembered else None,
+            cash=cash + date.get("unpaid", 0.0),
+            ends=called if self.autocalls else None,
+            touched=state.touched,
+        )
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
-        return like(self.notional, x) * tf.ones_like(x[:, 0])
+        return date["call amount"] * tf.ones_like(x[:, 0])
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
-        loss = tf.nn.relu(self.moneyness(date, x, memory)) / like(self.strike, x)
-        return like(self.notional, x) - (loss if self.barrier is None else loss * memory[:, 0])
+        underlying, touched = self._final_underlying(date, x, memory), self._state(memory).touched
+        share = note_rules.redemption(underlying, touched, like(self.strike, x), self.profile)
+        return like(self.notional, x) * share
 
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """That of the put which the holder has sold."""
-        return like(self.notional, x) * (like(self.strike, x) - self.underlying(x))
+        return like(self.notional, x) * (
+            like(self.strike, x) - self._final_underlying(date, x, memory)
+        )
 
     def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
-        if self.barrier is None:
-            return None
-        return (self.underlying(x) - like(self.barrier, x)) * (1 - memory[:, 0])
+        state = self._state(memory)
+        if self.barrier is not None and (self.monitors_barrier or not self.counts_days):
+            return (self.underlying(x) - like(self.barrier, x)) * (1 - state.touched)
+        if self.counts_days:
+            return (self.underlying(x) - tf.nn.relu(date["day level"])) * like(state.lost < 1, x)
+        return None
 
     def ranking(self, x: Tensor) -> Tensor | None:
         return self.side * x / like(self.initial, x) if self.side else None
@@ -133,3 +143,26 @@ class NoteContract(Contract):
 
     def summarises(self, market: Market) -> bool:
         return market.asset_count() == 1
+
+
+class EndedNote(Contract):
+    """What is left of a note that was called or has matured: payments that are known."""
+
+    def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
+        self.table, self.standing, self._notes = table, standing, list(notes)
+        self.payment_dates = merged([], [time for time, _ in standing.unpaid])
+        self.maturity = float(np.max(self.payment_dates, initial=0.0))
+
+    def caveats(self) -> list[str]:
+        return self._notes
+
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
+        return {
+            "unpaid": sum(amount * among(times, [time]) for time, amount in self.standing.unpaid)
+        }
+
+    def spread_integral(self, times: Array) -> Array | None:
+        return self.table.spread_integral(times)
+
+    def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
+        return Outcome(cash=date["unpaid"])

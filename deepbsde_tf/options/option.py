@@ -14,6 +14,7 @@ from deepbsde_tf.dates import (
     Maturity,
     as_date,
     as_tenor,
+    is_continuous,
     is_empty,
     maturity_in_years,
     whole_number,
@@ -23,10 +24,12 @@ from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_RIGHTS
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
+from deepbsde_tf.options.fixings import Closes, Fixings, as_table, fixings_in_years
 from deepbsde_tf.options.option_contract import OptionContract
+from deepbsde_tf.options.option_past import average_after, barrier_after
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
-from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Whole, built
+from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Real, Whole, built
 from deepbsde_tf.stated import Dated
 
 Exercise = str | int | tuple[float, ...]
@@ -46,11 +49,11 @@ def _parse_payoff(value: Any) -> Payoff:
 
 def _exercise_in_years(value: Any, maturity: Any, calendar: Calendar) -> Exercise:
     count = whole_number(value)
-    if count is not None:
+    if count is not None and not calendar.start:
         if not 1 <= count <= MAX_DATES:
             raise InputError(f"exercise: must be 1 to {MAX_DATES} periods (got {count})")
         return count
-    if isinstance(value, str) and not (as_tenor(value) or as_date("exercise", value)):
+    if isinstance(value, str) and not (count or as_tenor(value) or as_date("exercise", value)):
         style = value.strip().lower()
         if style in _STYLES:
             return style
@@ -60,29 +63,47 @@ def _exercise_in_years(value: Any, maturity: Any, calendar: Calendar) -> Exercis
             f'periods, a tenor such as "3M", or a list of times; {fix}'
         )
     times = calendar.schedule("exercise", value, maturity)
-    if times[0] < 0 and calendar.today is None and not as_tenor(value):
+    if times[0] < 0 and calendar.today is None and not (as_tenor(value) or calendar.start):
         raise InputError(f"exercise: {times[0]:g} is not between 0 and maturity")
-    times = calendar.ahead("exercise", times, value, today=True)
+    times = calendar.ahead("exercise", times, times if calendar.start else value, today=True)
     if len(times) > MAX_DATES:
         raise InputError(f"exercise: must have 1 to {MAX_DATES} times (got {len(times)})")
     return times or "european"
 
 
-def _clause_in_years(name: str, clause: Any, maturity: Any, calendar: Calendar) -> Any:
-    """The barrier or the average, with its dates as the years that are still to come."""
+def _clause_in_years(
+    name: str,
+    clause: Barrier | Average | None,
+    maturity: Any,
+    calendar: Calendar,
+    has_fixings: bool,
+) -> Barrier | Average | None:
+    """With its dates in years: those still to come, and past ones too if fixings will fill them."""
+    if isinstance(clause, Barrier) and clause.is_continuous:
+        return clause.replace(dates="continuous")
     if clause is None or clause.dates is None or is_empty(clause.dates):
         return clause
     field = f"{name} dates"
     times = calendar.schedule(field, clause.dates, maturity)
+    if as_tenor(clause.dates):
+        times = tuple(time for time in times if time > calendar.start + SAME_TIME)
+    if has_fixings:
+        return clause.replace(dates=times)
+    if isinstance(clause, Barrier):
+        return clause.replace(dates=calendar.ahead(field, times, times, today=True))
     gone = sum(time < 0 for time in times)
     # Today's fixing is the spot, unless `past` has it already.
-    today = name == "barrier" or len(clause.past) <= gone or not gone
-    ahead = calendar.ahead(field, times, clause.dates, today)
-    dropped = 0 if as_tenor(clause.dates) else len(times) - len(ahead)
-    if name == "average" and dropped and dropped != len(clause.past):
+    ahead = calendar.ahead(field, times, times, today=len(clause.past) <= gone or not gone)
+    dropped = len(times) - len(ahead)
+    if dropped and dropped != len(clause.past):
         raise InputError(
             f"average: past: {dropped} of its dates are past, but it has {len(clause.past)} "
-            "fixings; give one for each"
+            "fixings; give one for each, or give the option fixings"
+        )
+    if clause.past and not gone and 0 in ahead:
+        calendar.notes.append(
+            "Today's fixing is taken to be the spot, and all of past to come before it. If the "
+            "last of past is today's, leave today out of the average's dates."
         )
     return clause.replace(dates=ahead)
 
@@ -106,8 +127,17 @@ class Option(Dated, TermSheet):
     rights: Annotated[Whole, Field(ge=1, le=MAX_RIGHTS)] = 1
     barrier: Barrier | None = None
     average: Average | None = None
+    start: Real | None = None
+    fixings: Fixings | None = None
 
-    timed_keys: ClassVar[tuple[str, ...]] = ("maturity", "exercise", "lockout", *_CLAUSES)
+    timed_keys: ClassVar[tuple[str, ...]] = (
+        "maturity",
+        "exercise",
+        "lockout",
+        "start",
+        "fixings",
+        *_CLAUSES,
+    )
 
     def __init__(
         self, payoff: Payoff | Callable[[Tensor], Tensor] | None = None, **fields: Any
@@ -115,29 +145,42 @@ class Option(Dated, TermSheet):
         super().__init__(payoff=payoff, **fields)
 
     @classmethod
+    def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        return fields | {"fixings": as_table(fields.get("fixings"))}
+
+    @classmethod
     def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         if "maturity" not in fields:
             return {key: value for key, value in fields.items() if key != "exercise"}
         fields, maturity = dict(fields), fields["maturity"]
+        fields["fixings"] = fixings_in_years(fields["fixings"], calendar)
+        if fields.get("start") is not None:
+            fields["start"] = calendar.begin(fields["start"])
         fields["maturity"] = maturity_in_years(maturity, calendar)
         if "lockout" in fields:
             lockout = calendar.time("lockout", fields["lockout"])
-            fields["lockout"] = lockout if calendar.today is None else max(lockout, 0.0)
+            fields["lockout"] = max(lockout, 0.0) if calendar.today or calendar.start else lockout
         if "exercise" in fields:
             fields["exercise"] = _exercise_in_years(fields["exercise"], maturity, calendar)
         for name, kind in _CLAUSES.items():
             with within(f"{name}: "):
                 clause = built(kind, fields.get(name))
-            fields[name] = _clause_in_years(name, clause, maturity, calendar)
+            fields[name] = _clause_in_years(
+                name, clause, maturity, calendar, fields["fixings"] is not None
+            )
         return fields
 
     def seen_from(self, day: date) -> Keys:
         maturity, lockout = self.pinned([self.maturity, self.lockout], day)
         keys: Keys = {"maturity": maturity, "lockout": lockout}
+        if self.start is not None:
+            keys["start"] = self.start - self.own_calendar().years(day)
+        if self.fixings is not None:
+            keys["fixings"] = dict(self.fixings) | {"dates": self.pinned(self.fixings.dates, day)}
         if not isinstance(self.exercise, str):
             keys["exercise"] = self.pinned(self._schedule().tolist(), day)
         for name in _CLAUSES:
-            if (clause := getattr(self, name)) is not None:
+            if (clause := getattr(self, name)) is not None and not is_continuous(clause.dates):
                 dates = self.pinned(self._dates_of(clause).tolist(), day)
                 # Fixings that are already made need past dates, to be counted with later ones.
                 made = [-MAX_MATURITY - place for place in range(len(getattr(clause, "past", ())))]
@@ -183,6 +226,8 @@ class Option(Dated, TermSheet):
         return times[np.append(np.diff(times) > SAME_TIME, True)]
 
     def _dates_of(self, clause: Barrier | Average | None) -> Array:
+        if clause is not None and is_continuous(clause.dates):
+            return np.array([self.maturity])
         if clause is None or clause.dates is not None:
             return np.array(() if clause is None else clause.dates, float)
         times = self._schedule()
@@ -199,6 +244,7 @@ class Option(Dated, TermSheet):
     def aligned(self, market: Market) -> "Option":
         payoff = self.payoff.aligned(market)
         option = self if payoff is self.payoff else self.model_copy(update={"payoff": payoff})
+        option = option._with_its_past(market)
         # Where both are on calendar dates they must agree; where one is, a few days are rounding.
         on_dates = bool(self.dates_by_field()), getattr(market, "valuation_date", None) is not None
         if not any(on_dates) or (all(on_dates) and not isinstance(self.exercise, int)):
@@ -213,7 +259,23 @@ class Option(Dated, TermSheet):
             "lockout": 0.0,
         }
         moved = f"Exercise dates were moved to the model's own dates, by up to {days:.1f} days."
-        return option.amended([*self.notes(), moved], **update)
+        return option.amended([*option.notes(), moved], **update)
+
+    def _with_its_past(self, market: Market) -> "Option":
+        """With what the fixings and today's spots say in the place of past dates."""
+        continuous = self.barrier is not None and self.barrier.is_continuous
+        if not isinstance(self.payoff, OnUnderlying) or (self.fixings is None and not continuous):
+            return self
+        closes, notes = Closes(self.fixings, market, self.days_by_time()), self.notes()
+        self.payoff.on(market)
+        changes: Keys = {}
+        if self.barrier is not None:
+            changes["barrier"] = barrier_after(self.barrier, self.payoff, closes, self.start, notes)
+        if self.average is not None and closes.given:
+            changes["average"] = average_after(self.average, self.payoff, closes, notes)
+        if self.fixings is None and changes["barrier"] == self.barrier:
+            return self
+        return self.amended(notes, fixings=None, **changes)
 
     def on(self, market: Market) -> Contract:
         return self._contract(market, np.empty(0))
@@ -292,7 +354,8 @@ class Option(Dated, TermSheet):
         return terms | {
             "payoff": getattr(payoff, "function", type(payoff).__name__),
             "exercise": "american" if self.is_american() else "on dates",
-            "barrier": self.barrier and (self.barrier.kind, self.barrier.level),
+            "barrier": self.barrier
+            and (self.barrier.kind, self.barrier.level, self.barrier.rebate),
             "average": self.average and self.average.kind,
         }
 
@@ -305,8 +368,11 @@ class Option(Dated, TermSheet):
         if self.barrier is not None and earlier.barrier is not None:
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
             touched = self.barrier.touched or earlier.barrier.touched
-            dates = merged(self._dates_of(self.barrier), [0.0] * today)
-            changes["barrier"] = self.barrier.replace(dates=tuple(dates.tolist()), touched=touched)
+            looks = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
+            if self.barrier.is_continuous:
+                count, today = int(elapsed > 0), False
+            kept = self.barrier.dates if self.barrier.is_continuous else looks
+            changes["barrier"] = self.barrier.replace(dates=kept, touched=touched)
             if count > today and not touched:
                 notes.append(UNSEEN_BARRIER.format(count - today, "touched"))
         if self.average is not None and earlier.average is not None:

@@ -38,6 +38,8 @@ class OptionContract(Contract):
         (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
         self.knocks_in = self.barrier is not None and self.barrier.knocks_in
         self.escapes, self.has_escapes = escapes, len(escapes) > 0 and not self.knocks_in
+        self.monitors_continuously = self.barrier is not None and self.barrier.is_continuous
+        self.rebate = None if self.barrier is None else self.barrier.rebate
         self.barrier_side = 0 if self.barrier is None else self.barrier.side
         self.average_kind = None if self.average is None else self.average.kind
         self.memory, self.level = [], 0.0
@@ -51,7 +53,7 @@ class OptionContract(Contract):
             self.memory.append(_so_far(self.average))
 
     def numbers(self) -> Numbers:
-        return {"level": self.level}
+        return {"level": self.level, "rebate": self.rebate}
 
     def delivery(self, market: Market) -> Delivery:
         return self.payoff.delivery(market)
@@ -65,10 +67,11 @@ class OptionContract(Contract):
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = {}
         if self.barrier is not None:
-            terms["watched"] = among(times, self.barrier_dates)
+            terms["watched"] = among(times, self.barrier_dates) | self.monitors_continuously
             terms["touched before"] = self.barrier.touched
         if self.has_escapes:
-            terms["escape"] = among(times, self.escapes)
+            always = self.monitors_continuously & (times > self.exercise_dates[0])
+            terms["escape"] = among(times, self.escapes) | always
         if self.average is not None:
             past = len(self.average.past)
             count = past + np.searchsorted(self.fixing_dates, times + SAME_TIME)
@@ -81,7 +84,7 @@ class OptionContract(Contract):
             return Outcome()
         underlying, remembered, touched = self._struck.underlying(x), [], None
         if self.barrier is not None:
-            beyond = like(self._distance(underlying) <= 0, x)
+            beyond = like(self._distance(underlying) <= date.get("barrier shift", 0.0), x)
             touched = tf.maximum(date["watched"] * beyond, date["touched before"])
         if self.knocks_in:
             touched = tf.maximum(touched, memory[:, 0])
@@ -89,8 +92,11 @@ class OptionContract(Contract):
         if self.average is not None:
             remembered.append(self._fixed(date["weight"], memory[:, -1], underlying))
         cash = None
+        if self.rebate is not None and not self.knocks_in:
+            cash = touched * like(self.rebate, x)
         if self.has_escapes:
-            cash = date["escape"] * touched * tf.nn.relu(self.exercise_value(date, x, memory))
+            escaped = date["escape"] * touched * tf.nn.relu(self.exercise_value(date, x, memory))
+            cash = escaped if cash is None else tf.maximum(cash, escaped)
         memory = tf.stack(remembered, axis=1) if remembered else None
         return Outcome(memory, cash, ends=None if self.knocks_in else touched, touched=touched)
 
@@ -121,6 +127,11 @@ class OptionContract(Contract):
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         gain = self._intrinsic(date, x) if self.average is None else self._gain_on(memory[:, -1])
         return gain * memory[:, 0] if self.knocks_in else gain
+
+    def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        if self.rebate is None or not self.knocks_in:
+            return tf.zeros_like(x[:, 0])
+        return like(self.rebate, x) * (1 - memory[:, 0])
 
     def _intrinsic(self, date: Terms, x: Tensor) -> Tensor:
         return column("payoff", self.payoff.intrinsic(_times(date, x), x), x, shared=False)

@@ -22,6 +22,8 @@ TRADE_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "erro
 TRADE_COLUMNS += [f"{name}_std_error" for name in GREEKS]
 SCENARIO_COLUMNS = ["spot_shift", "volatility_shift", "price", "std_error", "interval_low"]
 SCENARIO_COLUMNS += ["interval_high", "change", "change_std_error", "warnings"]
+CASH_FLOW_COLUMNS = ["date", "time", "probability", "expected_amount", "present_value"]
+CASH_FLOW_COLUMNS += ["std_error", "file"]
 EXPOSURE_COLUMNS = ["times", "expected", "discounted", "potential"]
 EXPOSURE_COLUMNS += ["expected_std_error", "discounted_std_error"]
 

@@ -10,6 +10,7 @@ import numpy as np
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Plain
+from deepbsde_tf.risk.quoting import Quoted
 
 _SHOWN_ASSETS = 8
 Cells = list[list[str]]
@@ -116,6 +117,20 @@ def summary(name: str, record: Record) -> str:
     return "\n".join(lines + [f"  ... and {more} more; --json has them all"] * (more > 0))
 
 
+def quoted_term(quoted: Quoted) -> str:
+    style = ".4%" if quoted.term == "coupon" else ".5g"
+    low, high = quoted.value_interval
+    return f"  {quoted.term:<14}{quoted.value:{style}}, within [{low:{style}}, {high:{style}}]"
+
+
+def cash_flow_table(rows: list[Plain]) -> str:
+    cells = [["date", "probability", "expected amount", "present value"]]
+    for row in rows:
+        numbers = (f"{row[name]:.4f}" for name in ("expected_amount", "present_value"))
+        cells.append([row["date"] or f"{row['time']:.4f}", f"{row['probability']:.2%}", *numbers])
+    return aligned(cells)
+
+
 def as_html(record: Record) -> str:
     def table(rows: Sequence[Sequence[str]]) -> str:
         body = (
@@ -134,7 +149,7 @@ def as_html(record: Record) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _aligned(cells: Cells) -> str:
+def aligned(cells: Cells) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
@@ -147,7 +162,7 @@ def scenario_table(rows: list[Plain]) -> str:
         shifts = f"{100 * row['spot_shift']:+g}%", f"{100 * row['volatility_shift']:+g} points"
         change = f"{row['change']:+.{digits}f} +/- {row['change_std_error']:.{digits}f}"
         cells.append([*shifts, f"{row['price']:.{digits}f}", f"[{low}, {high}]", change])
-    return _aligned(cells)
+    return aligned(cells)
 
 
 def exposure_table(profile: Plain) -> str:
@@ -155,5 +170,5 @@ def exposure_table(profile: Plain) -> str:
     cells = [["years", "expected", "discounted", f"potential ({100 * profile['quantile']:g}%)"]]
     cells += [[f"{value:.5g}" for value in row] for row in zip(*columns, strict=True)]
     if profile["cva"] is None:
-        return _aligned(cells)
-    return f"{_aligned(cells)}\nCVA {_with_error(profile['cva'], profile['cva_std_error'])}"
+        return aligned(cells)
+    return f"{aligned(cells)}\nCVA {_with_error(profile['cva'], profile['cva_std_error'])}"

@@ -59,6 +59,16 @@ class Scenarios(list[Fields]):
         axes.legend()
 
 
+class CashFlows(list[Fields]):
+    """One row for each payment date, with the columns that `--cash-flows` writes."""
+
+    def __repr__(self) -> str:
+        return report.cash_flow_table(list(self))
+
+    def to_frame(self) -> Any:
+        return frame(list(self))
+
+
 class Exposure(Fields):
     """The profiles, with the keys that `--json` prints."""
 

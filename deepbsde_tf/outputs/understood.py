@@ -1,16 +1,23 @@
 """What `deepbsde check` prints: a trade as it was understood, which reads back as the same."""
 
+from datetime import date
+
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.inputs.trades import Job
 from deepbsde_tf.markets import LocalVolatility
+from deepbsde_tf.options.note_contract import EndedNote, NoteContract
+from deepbsde_tf.options.note_past import Standing
+from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.timeline import SAME_TIME
+from deepbsde_tf.outputs.report import aligned
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
 
 
 def understood(job: Job, plan: Plan, encoding: str) -> str:
-    """Times are in years. The dates behind them, and a smile's fit, go into `_comment`."""
+    """Times are in years. Their dates, a note's table and a smile's fit go into `_comment`."""
     problem = job.problem
     assert isinstance(problem, ResolvedTrade)
     comment: Plain = dict(job.comment) if isinstance(job.comment, dict) else {}
@@ -20,6 +27,10 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
             comment |= {
                 field: " ".join(map(str, days)) for field, days in part.dates_by_field().items()
             }
+            comment.pop("fixings", None)
+    if isinstance(problem.contract, NoteContract | EndedNote) and isinstance(problem.option, Dated):
+        comment["table"] = _table(problem.contract.table, problem.option.days_by_time())
+        comment["today"] = _standing(problem.contract.standing)
     if isinstance(problem.market, LocalVolatility):
         comment["fit"] = [
             "{name}, maturity {maturity:.4g}, strike {strike:g}: quoted {volatility:.4f}, fitted "
@@ -34,6 +45,44 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
         c for c in set(text) - {"\n"} if not c.isprintable() or not c.encode(encoding, "ignore")
     }
     return text.translate({ord(c): _escape(ord(c)) for c in unsafe})
+
+
+def _table(table: NoteTable, days: dict[float, date]) -> list[str]:
+    """A note's rows in aligned columns, as its term sheet would print them."""
+    rows = [
+        [
+            "observation",
+            "payment",
+            "coupon",
+            "coupon barrier",
+            "autocall",
+            "call amount",
+            "callable",
+            "",
+        ]
+    ]
+    for time, payment, *terms, amount, callable_ in zip(
+        *dict(table.schedule).values(), strict=True
+    ):
+        cells = [str(days.get(each, f"{each:.4f}")) for each in (time, payment)]
+        cells += [
+            f"{value:.6g}" if value else "-"
+            for value in (*terms, amount * bool(terms[-1] or callable_))
+        ]
+        rows.append([*cells, "yes" if callable_ else "-", "past" if time <= SAME_TIME else ""])
+    return [line.rstrip() for line in aligned(rows).split("\n")]
+
+
+def _standing(standing: Standing) -> Plain:
+    names = ("barrier_touched", "coupons_owed", "share_of_coupon_lost")
+    state = {k: float(v[0]) for k, v in zip(names, standing.state, strict=True) if v is not None}
+    unpaid = sum(amount for _, amount in standing.unpaid) or None
+    return {
+        "initial": standing.initial.tolist(),
+        "ended": standing.ended,
+        "to_be_paid": unpaid,
+        **state,
+    }
 
 
 def _escape(code: int) -> str:

@@ -9,7 +9,7 @@ def check_plain(market: BlackScholes, option: Option) -> None:
     if not isinstance(market, BlackScholes) or not isinstance(option, Option):
         raise InputError("market: the reference covers an Option under BlackScholes")
     values = (market.rate, *market.volatility, *market.dividend)
-    if market.dividends or any(isinstance(value, Curve) for value in values):
+    if market.dividends or market.quanto or any(isinstance(value, Curve) for value in values):
         raise InputError("market: the reference covers flat rates, yields and volatilities")
     if option.barrier or option.average or option.rights > 1:
         raise InputError("option: the reference covers one right, with no barrier or average")

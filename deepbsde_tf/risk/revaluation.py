@@ -18,7 +18,7 @@ from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.parameters import Keys, name_key
 from deepbsde_tf.pipeline import value
-from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.simulation.resolved import ResolvedTrade, check_kinds
 from deepbsde_tf.stated import Dated
 
 # What a revaluation may set. The rest shapes the networks, and so is the run's.
@@ -42,7 +42,9 @@ def revalue(
     """A new record; the given one stays as it is."""
     check_keys(settings or {}, OPEN_SETTINGS)
     earlier = contract_problem(record, "revalue")
-    market, option, notes = _on_one_day(market, earlier.option if option is None else option)
+    option = earlier.option if option is None else option
+    check_kinds(market, option)
+    market, option, notes = _on_one_day(market, option)
     problem, elapsed = _carried_on(earlier, market, option)
     notes += _stale_times(earlier.market, market, elapsed)
     stated = Settings(
@@ -89,24 +91,26 @@ def _carried_on(
     earlier: ResolvedTrade, market: Market, option: TermSheet
 ) -> tuple[ResolvedTrade, float]:
     """The new problem and the years since the old, or the first difference as an error."""
-    problem = ResolvedTrade(market, option)
-    _same("model", *(type(each.market).__name__ for each in (problem, earlier)))
-    _same("assets", problem.size, earlier.size)
-    names = [each.market.asset_names() for each in (problem, earlier)]
+    _same("model", type(market).__name__, type(earlier.market).__name__)
+    _same("assets", np.size(market.x0), earlier.size)
+    names = [market.asset_names(), earlier.market.asset_names()]
     if names[0] is not None and names[1] is not None:
         _same("names", *([name_key(name) for name in each or ()] for each in names))
     _same("contract", type(option).__name__, type(earlier.option).__name__)
-    elapsed = earlier.maturity - problem.maturity
+    left, before_left = option.years_left(market), earlier.option.years_left(earlier.market)
+    elapsed = before_left - left
     if elapsed < -1e-9:
-        _same("maturity", problem.maturity, earlier.maturity)
+        _same("maturity", left, before_left)
     elapsed = elapsed if elapsed > 1e-9 else 0.0
     spots = earlier.x0[: earlier.assets]
-    problem = ResolvedTrade(market, problem.option.carried_on(earlier.option, spots, elapsed))
+    problem = ResolvedTrade(
+        market, option.aligned(market).carried_on(earlier.option, spots, elapsed)
+    )
     before = earlier.option.carried_on(earlier.option, spots, 0.0).lasting_terms()
     now = problem.option.lasting_terms()
     for name in sorted(before, key=lambda name: name != "payoff"):
         _same(name, now.get(name), before[name])
-    for name in ("exercise_dates", "payment_dates", "watch_dates"):
+    for name in option.dates_to_compare:
         dates = (np.asarray(getattr(each.contract, name), float) for each in (problem, earlier))
         _same_dates(name.replace("_", " "), next(dates), next(dates) - elapsed)
     return problem, elapsed

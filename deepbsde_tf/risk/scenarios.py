@@ -53,14 +53,14 @@ def scenarios(
             "std_error": results[pair].std_error,
             "interval": list(results[pair].interval),
             "change": results[pair].price - base.price,
-            "change_std_error": _paired_error(results[pair], base),
+            "change_std_error": paired_error(results[pair], base),
             "warnings": results[pair].warnings,
         }
         for pair in pairs
     ]
 
 
-def _paired_error(cell: Result, base: Result) -> float:
+def paired_error(cell: Result, base: Result) -> float:
     """The standard error of their difference; as if independent, where chunks cannot be paired."""
     if cell is base:
         return 0.0

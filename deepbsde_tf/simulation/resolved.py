@@ -22,6 +22,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import like
 
 RANKING, POOLED = "ranking", "pooled"
+_LOOKS_A_YEAR, _LOOKS = 96, (48, 960)  # at a continuous barrier, before any refinement
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
 
 
@@ -36,10 +37,7 @@ class ResolvedTrade(Problem):
 
     def __post_init__(self) -> None:
         market, option = self.market, self.option
-        if not isinstance(market, Market):
-            raise InputError(f"market: must be a market such as BlackScholes (got {market!r})")
-        if not isinstance(option, TermSheet):
-            raise InputError(f"option: must be an Option, a Note or a Contract (got {option!r})")
+        check_kinds(market, option)
         _check_same_day(market, option)
         object.__setattr__(self, "option", option.aligned(market))
         _ = self.fixed_times  # dates that do not suit the market are refused now
@@ -158,11 +156,15 @@ class ResolvedTrade(Problem):
         return float(events[events > timeline.SAME_TIME].min())
 
     def terms_on(self, times: Array) -> dict[str, Array]:
-        terms = {
-            "time": times,
-            "observed": timeline.among(times, self.observed),
-            **self.contract.terms(times),
-        }
+        contract = self.contract
+        observed = timeline.among(times, self.observed) | (
+            contract.monitors_continuously & (times > 0)
+        )
+        terms = {"time": times, "observed": observed, **contract.terms(times)}
+        if (delays := contract.payment_delays(times)) is not None:
+            spreads = [contract.spread_integral(each) for each in (times, times + delays)]
+            early, late = (0.0 if each is None else each for each in spreads)
+            terms |= {"delay": delays, "delay credit": np.exp(early - late)}
         return {k: np.broadcast_to(np.asarray(v, float), times.shape) for k, v in terms.items()}
 
     # The grid
@@ -172,7 +174,14 @@ class ResolvedTrade(Problem):
         return min(max(self.default_model_steps(), len(self.observed)), _PERIODS)
 
     def default_model_steps(self) -> int:
-        return self.market.default_steps(self.maturity)
+        steps = self.market.default_steps(self.maturity)
+        if self.contract.monitors_continuously:
+            return max(steps, int(np.clip(_LOOKS_A_YEAR * self.maturity, *_LOOKS)))
+        return steps
+
+    @property
+    def is_stepped_exactly(self) -> bool:
+        return self.market.exact and not self.contract.monitors_continuously
 
     def grid(self, steps: int) -> Array:
         return timeline.with_steps(self.fixed_times, steps)
@@ -199,6 +208,9 @@ class ResolvedTrade(Problem):
             self.market.traits(),
             self.contract.units(),
         )
+        clock = timeline.clock(times, fine)
+        if (spread := self.contract.spread_integral(fine)) is not None:
+            clock["spread"] = np.diff(spread) / clock["h"]
         return TracedTrade(
             x0=self.x0,
             starts=times[:-1],
@@ -214,7 +226,7 @@ class ResolvedTrade(Problem):
             rights=self.rights,
             observed_today=self.observed_today,
             periods=timeline.periods_of(times, fine),
-            clock=timeline.clock(times, fine),
+            clock=clock,
             step_terms=self.terms_on(fine[1:]),
             grid_terms=self.terms_on(times) | horizons,
             ageing=np.maximum(1 - fine / self.quiet_time, 0),
@@ -256,6 +268,13 @@ def _pairs_differ(loadings: Array | None) -> bool:
         return False
     matrix = loadings @ loadings.T
     return bool(np.ptp(matrix[np.triu_indices(len(matrix), 1)]) > 1e-6)
+
+
+def check_kinds(market: object, option: object) -> None:
+    if not isinstance(market, Market):
+        raise InputError(f"market: must be a market such as BlackScholes (got {market!r})")
+    if not isinstance(option, TermSheet):
+        raise InputError(f"option: must be an Option, a Note or a Contract (got {option!r})")
 
 
 def _check_same_day(market: Market, option: TermSheet) -> None:

@@ -38,7 +38,16 @@ class Walk:
 
     def amount(self, hook: str, date: Terms, state: Tensor) -> Tensor:
         """One of the contract's amounts, by the name of its hook: [row]."""
-        return column(hook, getattr(self.contract, hook)(date, *self.seen(state)), state)
+        amount = column(hook, getattr(self.contract, hook)(date, *self.seen(state)), state)
+        return amount if hook == "moneyness" else amount * self.until_paid(date, state)
+
+    def until_paid(self, date: Terms, state: Tensor) -> Tensor:
+        """The value on a date of a unit that is decided then, and paid after the delay: [row]."""
+        if "delay" not in date:
+            return 1.0
+        t, delay = (tf.reshape(date[name], [-1, 1]) for name in ("time", "delay"))
+        discount = self.market.discount(t, delay, self.market_state(state))
+        return column("discount", discount, state) * date["delay credit"]
 
     def prefers(self, one: Tensor, other: Tensor) -> Tensor:
         """Whether the owner of the right would rather have the holder get `one`."""
@@ -80,22 +89,30 @@ class Walk:
                 return None
             return tf.where(applies, column("observe", value, state), like(0.0, state))
 
-        return state, Outcome(None, *map(masked, outcome[1:]))
+        cash, ends, touched = map(masked, outcome[1:])
+        cash = None if cash is None else cash * self.until_paid(date, state)
+        return state, Outcome(None, cash, ends, touched)
 
-    def barrier(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The distance to a live barrier in standard deviations of a year, [row], and the unit
-        vector [row, noise] along which noise leads away from it. Any other is infinitely far.
-        """
+    def _barrier_motion(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, ...] | None:
+        """The contract's distance to its barrier [row], its volatility, and its noise loadings."""
         x, memory = self.market_state(state), self.seen(state)[1]
         with tf.GradientTape() as tape:
             tape.watch(x)
             distance = self.contract.barrier_distance(date, x[:, : self.assets], memory)
         if distance is None:
             return None
-        loadings = self.noise_loadings(
-            t, x, tape.gradient(distance, x, unconnected_gradients="zero")
-        )
-        volatility = tf.sqrt(last_sum(loadings * loadings)) + 1e-12
+        slope = tape.gradient(distance, x, unconnected_gradients="zero")
+        loadings = self.noise_loadings(t, x, slope)
+        return distance, tf.sqrt(last_sum(loadings * loadings)) + 1e-12, loadings
+
+    def barrier(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The distance to a live barrier in standard deviations of a year, [row], and the unit
+        vector [row, noise] along which noise leads away from it. Any other is infinitely far.
+        """
+        motion = self._barrier_motion(date, t, state)
+        if motion is None:
+            return None
+        distance, volatility, loadings = motion
         deviations = tf.where(distance > 0, tf.minimum(distance / volatility, _FAR), _FAR)
         return deviations, loadings / volatility[:, None]
 
@@ -108,7 +125,8 @@ class Walk:
         barrier = self.barrier(date, at["t"], state)
         if barrier is None:
             return None
-        u = (barrier[0] + _BARRIER_SHIFT * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
+        shift = 0.0 if self.contract.monitors_continuously else _BARRIER_SHIFT
+        u = (barrier[0] + shift * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
         return tf.exp(-0.5 * u * u) * tf.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
     def calm(self, state: Tensor) -> Tensor:
@@ -133,9 +151,13 @@ class Walk:
         """One substep, tallied as if it were a whole period."""
         t, h, x = at["t"], at["h"], self.market_state(state)
         discount = column("discount", self.market.discount(t, h, x), x)
+        if "spread" in at:
+            discount *= tf.exp(-at["spread"] * h)
         moved = self.market.step(t, h, x, xi)
         if state.shape[1] > self.size:
             moved = tf.concat([moved, state[:, self.size :]], axis=1)
+        if self.contract.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
+            date = date | {"barrier shift": _BARRIER_SHIFT * motion[1] * tf.sqrt(h)}
         moved, outcome = self.observe(date, moved)
         tally = {"x": moved, "discounts": discount, "shocks": at["weight"] * xi}
         if outcome.cash is not None:

@@ -8,7 +8,6 @@ import json
 import platform
 import shutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -34,6 +33,15 @@ from deepbsde_tf.store.migrations import migrate
 
 FORMAT = 4
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
+_KEYS_OF_EARLY_NOTES = (
+    "notional",
+    "maturity",
+    "underlying",
+    "initial",
+    "strike",
+    "barrier",
+    "memory",
+)
 _PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings", "time_limit")]
 
 
@@ -69,7 +77,7 @@ class RunFolder:
         marker = next(filter(Path.is_file, markers), None)
         if resume and marker:
             stored = _read_stored(marker)
-            if _identity(stored) != _identity(self._request):
+            if not _is_same_request(stored, self._request):
                 raise InputError(f"resume: {self.path} holds another trade or other settings")
             if marker.name == _FINISHED:
                 return _record(stored, self.path, self._problem)
@@ -111,8 +119,16 @@ def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
     }
 
 
-def _identity(stored: Plain) -> Any:
-    return stored["problem"], stored["x0"], {**stored["settings"], "time_limit": None}
+def _is_same_request(stored: Plain, request: Plain) -> bool:
+    def identity(each: Plain) -> tuple[object, ...]:
+        problem, x0 = dict(each["problem"]), each["x0"]
+        if stored["format"] < 4 and "note" in problem:  # it had no table then, and no past
+            note = problem["note"]
+            problem["note"] = [note.get(key) for key in _KEYS_OF_EARLY_NOTES]
+            x0 = len(x0)
+        return problem, x0, {**each["settings"], "time_limit": None}
+
+    return identity(stored) == identity(request)
 
 
 def _write(record: Record, folder: Path) -> None:
@@ -219,7 +235,7 @@ def _as_stated(stored: Plain, own: Plain) -> Problem:
         part = parts[name]
         with contextlib.suppress(InputError):
             dated = type(part)(**{k: v for k, v in part if k not in part.timed_keys} | stated)
-            parts[name] = dated if dated == part else part
+            parts[name] = dated if dated.keys_in_years() == part.keys_in_years() else part
     return ResolvedTrade(parts["market"], parts["terms"])
 
 
@@ -244,7 +260,9 @@ def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
 
 
 def _record(stored: Plain, folder: Path, problem: Problem) -> Record:
-    if problem.x0.tolist() != stored["x0"]:
+    # What a contract remembers is worked out from its terms, and a later release may correct that.
+    size = problem.size if isinstance(problem, ResolvedTrade) else len(stored["x0"])
+    if len(problem.x0) != len(stored["x0"]) or problem.x0[:size].tolist() != stored["x0"][:size]:
         raise InputError("x0: differs from the start of the saved run")
     path = _weights_path(folder, stored["weights"])
     weights = read_arrays(path)

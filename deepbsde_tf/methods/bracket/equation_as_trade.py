@@ -17,7 +17,7 @@ from deepbsde_tf.markets.correlation import unit_rows
 from deepbsde_tf.options.contract import Contract, Terms
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.tensors import like
+from deepbsde_tf.tensors import finite, last_sum, like
 
 _SAMPLE_PATHS, _SAMPLE_DATES = 512, 8
 _CHORD_LENGTHS = (0.03, 0.3, 1.0, 3.0)  # in the usual sizes of y and z
@@ -78,8 +78,27 @@ def _row_by_row(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tens
     t = like(t, x)
     if t.shape.num_elements() == 1:
         return function(tf.reshape(t, []), x)
-    pairs = tf.reshape(t, [-1]), x
+    pairs = tf.reshape(t, [-1]), tf.stop_gradient(x)
     return tf.vectorized_map(lambda row: function(row[0], row[1][None])[0], pairs, warn=False)
+
+
+def _with_slope(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+    """`_row_by_row` for values [row] that have a gradient in x.
+
+    It is taken inside the map. Taken through it, it would have no static shape, and XLA would
+    compile anew for each sample.
+    """
+
+    def value_and_slope(t: Tensor, x: Tensor) -> Tensor:
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            value = function(t, x)
+        slope = tape.gradient(value, x, unconnected_gradients="zero")
+        return tf.concat([value[:, None], finite(slope)], axis=1)
+
+    both = tf.ensure_shape(_row_by_row(value_and_slope, t, x), [x.shape[0], 1 + x.shape[1]])
+    both = tf.stop_gradient(both)
+    return both[:, 0] + last_sum(both[:, 1:] * (x - tf.stop_gradient(x)))
 
 
 class _State(Market):
@@ -155,7 +174,7 @@ class _Stopping(Contract):
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         if not has_obstacle(self._coefficients.equation):
             return self.redemption(date, x, memory)
-        return _row_by_row(self._coefficients.obstacle, date["time"], x)
+        return _with_slope(self._coefficients.obstacle, date["time"], x)
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         return self._coefficients.terminal(x)[:, 0]

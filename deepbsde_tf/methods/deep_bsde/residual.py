@@ -38,6 +38,7 @@ _INSTANT = 1 / 4000  # of the term: d
 _MEMORY = 0.15  # of the term: over this a sum of residuals fades
 _LOCAL = 0.1  # the weight of single residuals beside those sums
 _FARTHEST = 2.0  # standard deviations by which one step may be tilted
+_FEW_STATES = 16
 _PRICE_PATHS = 2**15
 _UNSETTLED = 0.01  # of the size of Y: an error that draws a warning
 
@@ -102,9 +103,11 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
         x0 = tf.tile(problem.x0[None], [xi.shape[1], 1])
         return tf.stop_gradient(tf.scan(advance, (starts, t - starts, xi), x0))
 
-    def residuals(self, problem: TracedEquation, at: Point, xi: Tensor, y: Tensor) -> Tensor:
+    def residuals(
+        self, problem: TracedEquation, at: Point, xi: Tensor, y: Tensor, share: float = _INSTANT
+    ) -> Tensor:
         """R [time, path, value] for the signs of xi, where the coefficients read this y."""
-        instant = _INSTANT * tf.reduce_sum(problem.lengths)
+        instant = share * tf.reduce_sum(problem.lengths)
 
         def branch(
             t: Tensor, x: Tensor, y: Tensor, gradient: Tensor, e: Tensor
@@ -150,7 +153,8 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
             other = self.residuals(problem, at, signs[1], y)
         growth = h * finite(tape.gradient(other, y, unconnected_gradients="zero"))
         weights = tf.exp(tf.scan(tf.add, growth) - 0.5 * growth)
-        return tf.reduce_sum(weights * h * self.residuals(problem, at, signs[0], at.y), axis=0)
+        short, long = (self.residuals(problem, at, signs[0], at.y, k * _INSTANT) for k in (1, 4))
+        return tf.reduce_sum(weights * h * (4 * short - long) / 3, axis=0)  # as d goes to 0
 
     def subnetwork(self, step: int) -> Model:
         """The one network that serves every date: its inputs -> its unscaled outputs, by name."""
@@ -186,7 +190,12 @@ class Residual(Method[ResolvedEquation]):
         return 40
 
     def defaults(self, problem: ResolvedEquation, settings: Settings, steps: int) -> Keys:
-        return {"iterations": 2000, "batch_size": 128, "hidden": (48, 48), "learning_rate": (0.01,)}
+        return {
+            "iterations": 2000,
+            "batch_size": 128 if len(problem.x0) <= _FEW_STATES else 48,
+            "hidden": (48, 48),
+            "learning_rate": (0.01,),
+        }
 
     def solve(
         self, problem: ResolvedEquation, run: Run, start: Start | None = None

@@ -1,0 +1,128 @@
+"""Closing prices of days that are past."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.dates import Calendar
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.limits import MAX_TABLE_ROWS
+from deepbsde_tf.markets.market import Market
+from deepbsde_tf.options.timeline import SAME_TIME, among
+from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, labels_of, positions
+
+_LONGEST_CLOSURE = 5.5 / 365  # years: a market that is shut for longer has fixings missing
+
+
+class Fixings(Parameters):
+    """A row of `closes` for each of `dates`, with a price for each asset, or 0 if it has none."""
+
+    dates: Annotated[tuple[Real, ...], Field(max_length=MAX_TABLE_ROWS)]
+    closes: tuple[Annotated[tuple[NonNegative, ...], Listed], ...]
+    names: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Listed] | None = None
+
+    @model_validator(mode="after")
+    def _have_whole_rows(self) -> Self:
+        widths = {len(row) for row in self.closes} | ({len(self.names)} if self.names else set())
+        if len(self.dates) != len(self.closes) or len(widths) > 1:
+            raise InputError("closes: needs a row for each date, with a price for each asset")
+        return self
+
+
+def as_table(fixings: Any) -> Any:
+    """A pandas object with dates for its index, or closes by date, as the keys of `Fixings`."""
+    if hasattr(fixings, "iloc"):
+        closes = np.nan_to_num(np.asarray(fixings, float).reshape(len(fixings), -1))
+        columns = labels_of(fixings.T) if hasattr(fixings, "columns") else None
+        return {"dates": list(fixings.index), "closes": closes.tolist(), "names": columns}
+    if isinstance(fixings, dict) and "closes" not in fixings:
+        return {"dates": list(fixings), "closes": list(fixings.values())}
+    return fixings
+
+
+def fixings_in_years(table: Any, calendar: Calendar) -> Fixings | None:
+    """Those up to today, in order."""
+    if table is None:
+        return None
+    with within("fixings: "):
+        if not isinstance(table, dict | Fixings):
+            raise InputError("must be closes by date: a dict, a pandas object, or in a file a path")
+        keys = dict(table)
+        times = [calendar.time("fixings", each) for each in keys.get("dates") or ()]
+        given = Fixings(**dict(keys, dates=times))
+        order = [row for row in np.argsort(times, kind="stable") if times[row] <= 0]
+        return given.replace(
+            dates=[times[row] for row in order], closes=[given.closes[row] for row in order]
+        )
+
+
+class Closes:
+    """The fixings in the order of a market's assets. Today's close is by default the spot."""
+
+    def __init__(self, fixings: Fixings | None, market: Market, days: dict[float, date]) -> None:
+        self.spots = np.atleast_1d(np.asarray(market.x0, float))[: market.asset_count()]
+        self.given, self._days = fixings is not None, days
+        times, prices = np.empty(0), np.empty((0, len(self.spots)))
+        if fixings is not None and fixings.dates:
+            times, prices = np.array(fixings.dates), _in_order(fixings, market)
+        if not among(np.zeros(1), times[prices.all(axis=1)])[0]:
+            earlier = times < -SAME_TIME
+            times, prices = np.append(times[earlier], 0.0), np.vstack([prices[earlier], self.spots])
+        self._times, self._prices = times, prices
+
+    def label(self, time: float) -> str:
+        return str(self._days.get(time, f"{time:.4g} years from today"))
+
+    def at(self, time: float) -> Array | None:
+        """Every asset's close; None if one is missing."""
+        row = int(np.searchsorted(self._times, time - SAME_TIME))
+        found = row < len(self._times) and self._times[row] <= time + SAME_TIME
+        return self._prices[row] if found and self._prices[row].all() else None
+
+    def needed(self, time: float, purpose: str) -> Array:
+        prices = self.at(time)
+        if prices is None:
+            raise InputError(
+                f"fixings: a close of every asset is needed on {self.label(time)}, {purpose}; add "
+                "that row"
+            )
+        return prices
+
+    def without_holidays(self, times: Array, notes: list[str]) -> Array:
+        """Daily `times` up to today, less those that lie in a short gap between two closes."""
+        whole = np.concatenate([[-np.inf], self._times[self._prices.all(axis=1)]])
+        gaps = np.diff(whole)[np.searchsorted(whole, times - SAME_TIME) - 1]
+        holidays = ~among(times, whole[1:]) & (gaps <= _LONGEST_CLOSURE)
+        days = (self._days.get(time) for time in times[holidays])
+        skipped = [day for day in days if day is not None and day.weekday() < 5]
+        if skipped:
+            notes.append(
+                f"The fixings have no close on {len(skipped)} weekday(s), first {skipped[0]}; "
+                "those were taken for holidays."
+            )
+        return np.asarray(times[~holidays])
+
+    def since(self, start: float) -> Array:
+        """The times of all closes after `start`, with that of any day in a gap too long."""
+        times = self._times[self._times > start + SAME_TIME]
+        gaps = np.diff(times, prepend=start) > _LONGEST_CLOSURE
+        return np.union1d(times, times[gaps] - 1 / 365)
+
+
+def _in_order(fixings: Fixings, market: Market) -> Array:
+    closes, count = np.array(fixings.closes), market.asset_count()
+    names: Sequence[str] | None = market.asset_names()
+    if names and fixings.names and not (count == 1 == len(fixings.names)):
+        with within("fixings: "):
+            return closes[:, positions(names, fixings.names, "has no prices of")]
+    if closes.shape[1] != count:
+        raise InputError(
+            f"fixings: has {closes.shape[1]} assets, and the market {count}; give the assets names"
+        )
+    if count > 1 and fixings.names:
+        raise InputError("names: are needed in the market, to match its assets to the fixings")
+    return closes

@@ -1,0 +1,198 @@
+"""A note's past, replayed on its fixings: where it stands today, and whether it has ended."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.options import note_rules
+from deepbsde_tf.options.fixings import Closes
+from deepbsde_tf.options.note_rules import State
+from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Standing:
+    """After today's observation."""
+
+    initial: Array
+    state: State  # each [1]
+    final_sums: Array  # [asset]: what past fixings add to the final prices
+    coupon_days: Array  # those that count: the past ones that had a close, and all to come
+    unpaid: tuple[tuple[float, float], ...]  # (time, amount) of what is decided and not yet paid
+    running: bool
+    ended: bool
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stated:
+    """What a user says of the past, which wins over the fixings."""
+
+    start: float | None
+    barrier_touched: bool | None
+    missed_coupons: int | None
+    running: bool  # the initial prices are older than today's
+
+
+def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> Standing:
+    notes: list[str] = []
+    times, days = _known_times(table, closes, stated, notes)
+    terms = table.terms(times, days)
+    payments = table.on_rows(times, table.schedule.column("payment"), 0.0)
+    state = State(
+        None if table.barrier is None else np.array([float(bool(stated.barrier_touched))]),
+        np.zeros(1) if table.memory else None,
+        np.zeros(1) if len(table.coupon_days) else None,
+    )
+    sums, ended = np.zeros(len(initial)), False
+    unpaid = [] if closes.given else _unconditional(table, notes)
+    for place, time in enumerate(times):
+        date = {name: values[place] for name, values in terms.items()}
+        if not stated.running:  # it is struck at these very prices
+            date |= {"coupon": 0.0, "autocall level": note_rules.NEVER}
+        prices = closes.needed(time, "a date of the note")
+        sums = sums + date.get("final weight", 0.0) * prices
+        underlying = table.underlying(((sums if date.get("is final") else prices) / initial)[None])
+        state, cash, called = note_rules.observe(date, underlying, state, table.barrier)
+        matures = time >= table.maturity - SAME_TIME
+        if matures and not called[0]:
+            cash = cash + table.notional * note_rules.redemption(
+                underlying, state.touched, table.strike, table.profile
+            )
+        if cash[0] and payments[place] > SAME_TIME:
+            unpaid.append((float(payments[place]), float(cash[0])))
+        if ended := bool(called[0] or matures):
+            notes.append(_ending(closes, time, payments[place], float(cash[0]), bool(called[0])))
+            break
+    if not ended:
+        state = _overruled(table, state, stated, closes.given, notes)
+        notes += _assumptions(table, closes, stated)
+    return Standing(
+        initial=initial,
+        state=state,
+        final_sums=sums,
+        coupon_days=days,
+        unpaid=tuple(unpaid),
+        running=stated.running,
+        ended=ended,
+        notes=tuple(notes),
+    )
+
+
+def _known_times(
+    table: NoteTable, closes: Closes, stated: Stated, notes: list[str]
+) -> tuple[Array, Array]:
+    """The times to replay, and the coupon days that count. Without fixings, only today is known."""
+    rows, days = table.schedule.column("observation"), table.coupon_days
+    if not closes.given:
+        if np.any(table.final_dates < -SAME_TIME) or table.maturity < -SAME_TIME:
+            raise InputError("fixings: are needed, as a date of the final prices is past")
+        every = np.concatenate([rows, days, table.barrier_dates, table.final_dates])
+        return np.zeros(int(table.continuous or among(np.zeros(1), every)[0])), days
+    exact = np.concatenate([rows, table.final_dates])
+    if table.continuous:
+        notes.append(
+            "The fixings are closes, and the barrier is continuous; if it was touched within a "
+            "day, set barrier_touched = true."
+        )
+    daily = _daily(table, closes, stated)
+    known = closes.without_holidays(daily, notes)
+    return merged(np.unique(exact[exact <= SAME_TIME]), known), days[
+        (days > SAME_TIME) | among(days, known)
+    ]
+
+
+def _daily(table: NoteTable, closes: Closes, stated: Stated) -> Array:
+    """The days up to today on which only a barrier is looked at."""
+    times = np.union1d(table.barrier_dates, table.coupon_days)
+    if table.continuous:
+        times = np.union1d(times, closes.since(stated.start or 0.0))
+    return np.asarray(times[times <= SAME_TIME])
+
+
+def _unconditional(table: NoteTable, notes: list[str]) -> list[tuple[float, float]]:
+    """Without fixings: past dates' coupons that are still to be paid, whatever the prices were."""
+    unpaid, schedule = [], table.schedule
+    rows = zip(
+        schedule.observation,
+        schedule.payment,
+        schedule.coupon,
+        schedule.coupon_barrier,
+        strict=True,
+    )
+    for observation, payment, coupon, barrier in rows:
+        if coupon and observation < -SAME_TIME and payment > SAME_TIME:
+            if barrier:
+                notes.append(
+                    f"A coupon of {coupon:g} has been observed and is not yet paid. It is left "
+                    "out, "
+                    "as only fixings can tell whether it was earned."
+                )
+            else:
+                unpaid.append((payment, coupon))
+    return unpaid
+
+
+def _ending(closes: Closes, time: float, payment: float, amount: float, called: bool) -> str:
+    when = "today" if time >= -SAME_TIME else f"on {closes.label(time)}"
+    event = f"The note {'was called' if called else 'matured'} {when}, for {amount:.6g}"
+    if payment > SAME_TIME:
+        return f"{event}, to be paid on {closes.label(payment)}. The price is that of the payment."
+    return f"{event}. That counts as paid, and is not in the price."
+
+
+def _overruled(
+    table: NoteTable, state: State, stated: Stated, given: bool, notes: list[str]
+) -> State:
+    if stated.barrier_touched is False and state.touched is not None and state.touched[0] and given:
+        notes.append("The fixings touch the barrier, but the stated barrier_touched = false wins.")
+        state = state._replace(touched=np.zeros(1))
+    if stated.barrier_touched and given:
+        notes.append("The stated barrier_touched = true wins over the fixings.")
+    if stated.missed_coupons is None or state.owed is None:
+        return state
+    coupons, rows = table.schedule.column("coupon"), table.schedule.column("observation")
+    past, later = (
+        coupons[(rows <= SAME_TIME) & (coupons > 0)],
+        coupons[(rows > SAME_TIME) & (coupons > 0)],
+    )
+    # A coupon from before the table's first row is taken to be a usual one, not the next stub.
+    usual = np.median(
+        later[1:] if len(later) > 1 else np.append(later, past) if coupons.any() else 0
+    )
+    missed = np.append(np.full(stated.missed_coupons, usual), past)[::-1][: stated.missed_coupons]
+    if given and not np.isclose(missed.sum(), state.owed[0]):
+        notes.append(
+            f"By the fixings {state.owed[0]:.6g} is owed, but the stated missed_coupons win, with "
+            f"{missed.sum():.6g}."
+        )
+    return state._replace(owed=np.array([missed.sum()]))
+
+
+def _assumptions(table: NoteTable, closes: Closes, stated: Stated) -> list[str]:
+    """What is taken for granted of past dates, where no fixings tell."""
+    past = table.schedule.column("observation") < -SAME_TIME
+    if closes.given:
+        called = past & table.schedule.column("callable")
+        return ["The issuer is taken not to have called the note so far."] if called.any() else []
+    watched = np.any(table.barrier_dates < -SAME_TIME) or (
+        table.continuous and (stated.start or 0) < 0
+    )
+    assumed = {
+        "the note was not called": np.any(past & (table.schedule.column("autocall") > 0)),
+        "the barrier has held (else set barrier_touched)": watched
+        and stated.barrier_touched is None,
+        "no coupon is owed (else set missed_coupons)": table.memory
+        and past.any()
+        and stated.missed_coupons is None,
+        "no day has cost any of the running coupon": np.any(table.coupon_days < -SAME_TIME),
+    }
+    parts = [text for text, applies in assumed.items() if applies]
+    return (
+        [f"Dates have passed and there are no fixings, so it is taken that {'; '.join(parts)}."]
+        if parts
+        else []
+    )

@@ -1,0 +1,53 @@
+"""What an option's fixings say of its barrier and of its average."""
+
+import numpy as np
+
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.options.clauses import Average, Barrier
+from deepbsde_tf.options.fixings import Closes
+from deepbsde_tf.options.payoffs import OnUnderlying
+
+
+def barrier_after(
+    barrier: Barrier, payoff: OnUnderlying, closes: Closes, start: float | None, notes: list[str]
+) -> Barrier:
+    """With its dates to come, and touched if a past close was; if continuous, today's too."""
+    dates = barrier.dates
+    if barrier.is_continuous:
+        past = np.append(closes.since(start or 0.0) if closes.given else [], 0.0)
+    elif dates is None:
+        return barrier
+    else:
+        past, dates = np.array([t for t in dates if t < 0]), tuple(t for t in dates if t >= 0)
+    for time in closes.without_holidays(past, notes):
+        underlying = payoff.underlying_of(closes.needed(time, "a date of the barrier"))
+        if not barrier.touched and barrier.side * (underlying - barrier.level) >= 0:
+            notes.append(
+                f"The barrier was touched {'today' if time == 0 else 'on ' + closes.label(time)}."
+            )
+            barrier = barrier.replace(touched=True)
+        if barrier.touched:
+            break
+    return barrier.replace(dates=dates)
+
+
+def average_after(
+    average: Average, payoff: OnUnderlying, closes: Closes, notes: list[str]
+) -> Average:
+    """With its dates to come, and the underlying's closes on the others as its `past`."""
+    if average.dates is None:
+        return average
+    times = np.array(average.dates, float)
+    past, ahead = times[times < 0], tuple(times[times >= 0].tolist())
+    if not average.past:
+        fixed = [
+            payoff.underlying_of(closes.needed(time, "a date of the average")) for time in past
+        ]
+        return average.replace(dates=ahead, past=fixed)
+    if len(past) not in (0, len(average.past)):
+        raise InputError(
+            f"average: past: has {len(average.past)} fixings for {len(past)} past dates; leave it "
+            "out, and the option's fixings give them"
+        )
+    notes.append("The average's stated past wins over the fixings.")
+    return average.replace(dates=ahead)

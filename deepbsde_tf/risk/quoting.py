@@ -1,0 +1,190 @@
+"""The term at which a note has a given price."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.run import Progress, Run
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError, RunError, suggestion, within
+from deepbsde_tf.markets.market import Market
+from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options.contract import TermSheet
+from deepbsde_tf.options.note import Note
+from deepbsde_tf.options.note_contract import NoteContract
+from deepbsde_tf.parameters import Percent, Plain, Positive, key_of, percent, validated
+from deepbsde_tf.pipeline import value
+from deepbsde_tf.risk.scenarios import paired_error
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+
+
+class Term(NamedTuple):
+    first_guess: float
+    lowest: float
+    highest: float
+    step: float  # that moves a usual note by about 1% of its notional
+
+
+TERMS = {
+    "coupon": Term(0.08, 1e-6, 0.99, 0.005),
+    "coupon_amount": Term(0.02, 1e-7, 1.0, 0.002),  # as shares of the notional
+    "barrier": Term(0.7, 0.01, 1.0, 0.02),
+    "participation": Term(1.0, 0.0, 19.0, 0.1),
+}
+_SEARCH_PATHS, _SEARCH_WIDTH = 2**15, 4e-3  # of the price: a wider interval brings more training
+_FINAL_WIDTH = 2.5e-4  # of the price, as a run's width that a revaluation may exceed by half
+_MOST_TRIALS = 12
+_NEAR = 0.15  # steps: a search ends once its next move is as short as this
+_PRICES = (0.05, 5.0)  # as shares of the notional
+
+
+@dataclass(frozen=True)
+class Quoted:
+    record: Record  # of the note with the term in it
+    term: str
+    value: float
+    value_interval: tuple[float, float]
+
+    def to_dict(self) -> Plain:
+        found = {
+            "term": self.term,
+            "value": self.value,
+            "value_interval": list(self.value_interval),
+        }
+        return self.record.to_dict() | found
+
+
+def term_named(name: object) -> str:
+    if key_of(name) not in TERMS:
+        raise InputError(f"solve: unknown term {name!r:.60}; {suggestion(key_of(name), TERMS)}")
+    return key_of(name)
+
+
+def quote(
+    market: Market,
+    note: TermSheet,
+    solve: str,
+    price: object,
+    settings: Settings,
+    progress: Progress,
+) -> Quoted:
+    """Newton's method on cheap revaluations with the same paths, and then one full price.
+
+    The term's interval is the price's, divided by the slope with its error.
+    """
+    started = time.perf_counter()
+    search = _Search(market, note, term_named(solve), settings, progress)
+    target = search.target(price)
+    term, (slope, slope_error) = search.root(target)
+    record = search.priced(term, settings, _FINAL_WIDTH * target)
+    record.seconds, result = time.perf_counter() - started, record.result
+    low, high = result.interval
+    assert low is not None
+    assert high is not None
+    slopes = slope + np.array([-1, 1]) * min(Z95 * slope_error, 0.9 * abs(slope))
+    ends = term + np.outer([target - low, target - high], 1 / slopes)
+    return Quoted(
+        record,
+        search.name,
+        term + (target - result.price) / slope,
+        (float(ends.min()), float(ends.max())),
+    )
+
+
+class _Search:
+    def __init__(
+        self, market: Market, note: TermSheet, name: str, settings: Settings, progress: Progress
+    ) -> None:
+        if not isinstance(note, Note):
+            raise InputError(f"note: only a Note has terms to solve for (got {note!r:.60})")
+        if settings.method not in (None, "bracket"):
+            raise InputError("method: a quote's interval needs both bounds; use bracket")
+        self.market, self.note, self.name, self.progress = market, note, name, progress
+        self.settings, self.last = settings, list[Record]()
+        self.term = Term(
+            *(each * (note.notional if name == "coupon_amount" else 1) for each in TERMS[name])
+        )
+        if name == "barrier":
+            self.term = self.term._replace(highest=note.strike)
+
+    def target(self, price: object) -> float:
+        notional, price = self.note.notional, percent(price)
+        with within("price: "):
+            target: float = (
+                notional * price if isinstance(price, Percent) else validated(Positive, price)
+            )
+        if not _PRICES[0] < target / notional < _PRICES[1]:
+            meant = target * 10.0 ** -np.round(np.log10(max(target, 1e-9) / notional))
+            raise InputError(
+                f"price: {target:g} is in money, and far from the notional {notional:g}; write "
+                f"{meant:g}"
+            )
+        return target
+
+    def priced(self, term: float, settings: Settings, width: float) -> Record:
+        """From the weights of the last price, if there was one."""
+        other = {"coupon": "coupon_amount", "coupon_amount": "coupon"}.get(self.name, self.name)
+        changes = {other: None, self.name: term} | (
+            {"coupon_day_count": None} if other == "coupon" else {}
+        )
+        problem, start = ResolvedTrade(self.market, self.note.replace(**changes)), None
+        if not isinstance(problem.contract, NoteContract):
+            raise InputError(f"note: has ended, and has no {self.name} left to solve for")
+        plan = make_plan(problem, settings)
+        for last in self.last:
+            start = Start(last.weights, last.times, width, abs(last.result.price))
+            plan = dataclasses.replace(plan, model_steps=last.plan.model_steps)
+        self.last = [value(problem, Run(plan, Cluster(), Checkpoint(None), self.progress), start)]
+        return self.last[0]
+
+    def _trial(self, term: float, target: float) -> Result:
+        cheap = {
+            "paths": self.settings.paths or _SEARCH_PATHS,
+            "greeks": "none",
+            "gamma": False,
+            "tolerance": None,
+        }
+        return self.priced(
+            term, Settings(**self.settings.stated() | cheap), _SEARCH_WIDTH * target
+        ).result
+
+    def root(self, target: float) -> tuple[float, tuple[float, float]]:
+        """The term, and the price's slope in it with a standard error."""
+        stated, limits = np.ravel(getattr(self.note, self.name) or self.term.first_guess), self.term
+        term = float(np.clip(stated.mean(), limits.lowest, limits.highest))
+        for _ in range(_MOST_TRIALS):
+            pair = max(term - limits.step, limits.lowest), min(term + limits.step, limits.highest)
+            below, above = (self._trial(each, target) for each in pair)
+            slope, error = (
+                (above.price - below.price) / np.ptp(pair),
+                paired_error(above, below) / np.ptp(pair),
+            )
+            miss = target - below.price - slope * (term - pair[0])
+            if abs(slope) > 2 * error:
+                move = miss / slope
+            else:  # the term has no effect here, so stride toward where it has one
+                move = np.sign(miss) * (-1 if self.name == "barrier" else 1) * 10 * limits.step
+            moved = float(np.clip(term + move, limits.lowest, limits.highest))
+            if abs(slope) > 2 * error and abs(move) <= _NEAR * limits.step and moved == term + move:
+                return moved, (float(slope), float(error))
+            if moved == term:
+                raise InputError(
+                    f"price: {target:g} cannot be reached: at a {self.name} of {term:.4g}, as far "
+                    "as it "
+                    f"can go, the note is worth about {target - miss:.5g}; change the price or "
+                    "another term"
+                )
+            term = moved
+        raise RunError(
+            f"the search for the {self.name} did not settle; state one that is nearer, or raise "
+            "paths"
+        )
