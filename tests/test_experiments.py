@@ -16,6 +16,8 @@ SCRIPTS = {
     "coverage": ["coverage"],
     "rivals": ["rivals"],
     "nonlinear": ["nonlinear"],
+    "drivers": ["driver_bounds"],
+    "issued_notes": ["notes_exact"],
     "models": ["heston"],
     "speed": ["speed_step"],
 }

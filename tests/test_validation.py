@@ -45,7 +45,7 @@ def option(**changes):
         (lambda: bsde.price(*put(), method="lsm", tolerance=0.01), "tolerance: only bracket"),
         (lambda: bsde.price(*put(), resume=True), "resume: needs out"),
         (lambda: bsde.price(*put(), steps=5000, hidden=[4096] * 16), "need about .* GB"),
-        (lambda: bsde.price(*put(borrowing_rate=0.1), method="bracket"), "needs linear pricing"),
+        (lambda: bsde.price(*put(borrowing_rate=0.1), method="lsm"), "needs linear pricing"),
         (lambda: bsde.price(market(), option(payoff=SWAPTION)), "needs model"),
         (lambda: bsde.price(bsde.LiborMarket(**CURVE), option()), "takes payer-swaption"),
         (

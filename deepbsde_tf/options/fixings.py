@@ -13,7 +13,7 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_TABLE_ROWS
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, labels_of, positions
+from deepbsde_tf.parameters import Keys, Listed, NonNegative, Parameters, Real, labels_of, positions
 
 _LONGEST_CLOSURE = 5.5 / 365  # years: a market that is shut for longer has fixings missing
 
@@ -51,9 +51,10 @@ def fixings_in_years(table: Any, calendar: Calendar) -> Fixings | None:
     with within("fixings: "):
         if not isinstance(table, dict | Fixings):
             raise InputError("must be closes by date: a dict, a pandas object, or in a file a path")
-        keys = dict(table)
+        keys: Keys = dict(table)
         times = [calendar.time("fixings", each) for each in keys.get("dates") or ()]
-        given = Fixings(**dict(keys, dates=times))
+        keys["dates"] = times
+        given = Fixings(**keys)
         order = [row for row in np.argsort(times, kind="stable") if times[row] <= 0]
         return given.replace(
             dates=[times[row] for row in order], closes=[given.closes[row] for row in order]

@@ -52,10 +52,20 @@ TRADES = {
             autocall=1.0,
             barrier=0.8,
             barrier_dates=[0.7],
+            issuer_spread=0.01,
+            participation=1.5,
+            cap=0.2,
         ),
     ),
     "heston": (
-        bsde.Heston(spot=100, rate=0.02, dividend=0.01, spot_variance_correlation=-0.5, **HESTON),
+        bsde.Heston(
+            spot=100,
+            rate=0.02,
+            dividend=0.01,
+            spot_variance_correlation=-0.5,
+            quanto={"rate": 0.01, "fx_volatility": 0.1, "fx_correlation": -0.3},
+            **HESTON,
+        ),
         bsde.Option(bsde.Put(strike=100), maturity=1),
     ),
     "libor": (
