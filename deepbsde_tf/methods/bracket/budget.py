@@ -31,7 +31,7 @@ _TRAINING_SHARE, _PILOT_SHARE = 0.6, 0.7  # of a time limit
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
 _USUAL_WIDTH = 4e-4  # of the price: a default run that foresees more makes a second effort
 _SECOND_EFFORT = 2.0  # times the default sample
-_ROUGH_WIDTH = 4e-3  # of the price: what an equation with a rough g leaves after that
+_ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
 _THIRD_EFFORT = 4.0  # times the second's sample
 _CHEAP_PATHS = 2.0  # a `path_cost` up to which that effort includes more training
 _LATER_ROUNDS = 0.5  # of the learning rate
@@ -90,8 +90,8 @@ class Budget:
             usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
             if run.cut_short or (usual and width is None):
                 break
-        wide = best.width(self._affordable(best, passes)) > _ROUGH_WIDTH * best.price
-        if wide and not self.scheme.problem.linear and run.plan.settings.iterations is None:
+        noisy = best.width(self._affordable(best, passes)) - best.gap > _ROUGH_WIDTH * best.price
+        if noisy and not self.scheme.problem.linear and run.plan.settings.iterations is None:
             passes *= _THIRD_EFFORT
         enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
