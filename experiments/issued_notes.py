@@ -1,11 +1,11 @@
 """Notes as they are issued: against exact values, and one of each kind that issuers sell."""
 
-import time
 from datetime import date
 
 import numpy as np
 
 import deepbsde_tf as bsde
+from deepbsde_tf._backend import tf
 from experiments.harness import QUICK, Experiment, Row, estimates
 
 
@@ -130,21 +130,51 @@ KINDS = {
 }  # fmt: skip
 
 
+class Lizard(bsde.Contract):
+    """A step-down autocall that pays 7% a year, and also redeems early if no close was too low."""
+
+    maturity, memory = 3.0, (1.0,)  # the lowest close of the worst asset
+    payment_dates, watch_dates = np.arange(1, 7) / 2, np.arange(1, 253) / 252
+
+    def terms(self, times):
+        def on_payment_dates(levels):
+            on_date = np.isclose(times[:, None], self.payment_dates[: len(levels)])
+            return np.where(on_date.any(axis=1), on_date @ levels, 9.0)
+
+        return {
+            "autocall": on_payment_dates([0.9, 0.85, 0.85, 0.8, 0.75, 0.65]),
+            "lizard": on_payment_dates([0.85, 0.75]),
+        }
+
+    def observe(self, date, x, memory):
+        worst = tf.reduce_min(x, axis=1) / 100
+        lowest = tf.minimum(memory[:, 0], worst)
+        called = tf.cast((worst >= date["autocall"]) | (lowest >= date["lizard"]), x.dtype)
+        return bsde.Outcome(lowest[:, None], called * (100 + 7 * date["time"]), called)
+
+    def redemption(self, date, x, memory):
+        return tf.reduce_min(x, axis=1)
+
+    def moneyness(self, date, x, memory):
+        return 80 - tf.reduce_min(x, axis=1)
+
+    def ranking(self, x):
+        return -x
+
+
 def exact(case: str, quick: bool) -> Row:
     build, value = EXACT[case]
     return {"exact": value, **estimates(bsde.price(*build(), **QUICK if quick else {}))}
 
 
 def fair_coupon(quick: bool) -> Row:
-    """The quote comes first, so it pays for the compiling; a price in a new process does too."""
     quoted = bsde.quote(*_callable(0.08), solve="coupon", price=98)
     low, high = quoted.value_interval
     return {"exact": 0.104535, "value": quoted.value, "low": low, "high": high}
 
 
 def one_price(quick: bool) -> Row:
-    started = time.perf_counter()
-    return estimates(bsde.price(*_callable(0.104535))) | {"seconds": time.perf_counter() - started}
+    return estimates(bsde.price(*_callable(0.104535)))
 
 
 def _callable(coupon):
@@ -154,10 +184,9 @@ def _callable(coupon):
     )
 
 
-def trade(kind: str) -> tuple[bsde.BlackScholes, bsde.Note]:
-    assets, foreign, terms = KINDS[kind]
-    names, dated = list("ABCDE"[:assets]), {"valuation_date": TODAY, "calendar": "NYSE"}
-    market = bsde.BlackScholes(
+def _market(assets: int, foreign: int) -> bsde.BlackScholes:
+    names = list("ABCDE"[:assets])
+    return bsde.BlackScholes(
         names=names,
         spot=100,
         volatility=np.linspace(0.2, 0.26, assets),
@@ -166,11 +195,17 @@ def trade(kind: str) -> tuple[bsde.BlackScholes, bsde.Note]:
         dividend=0.015,
         quanto=[QUANTO | {"asset": name} for name in names[:foreign]] or None,
     )
-    return market, bsde.Note(start=TODAY, issuer_spread=0.007, **terms, **dated)
+
+
+def trade(kind: str) -> tuple[bsde.BlackScholes, bsde.Note]:
+    assets, foreign, terms = KINDS[kind]
+    dated = {"valuation_date": TODAY, "start": TODAY, "calendar": "NYSE"}
+    return _market(assets, foreign), bsde.Note(issuer_spread=0.007, **terms, **dated)
 
 
 def of_kind(kind: str, quick: bool) -> Row:
-    return estimates(bsde.price(*trade(kind), greeks="none"))
+    stated = trade(kind) if kind in KINDS else (_market(3, 3), Lizard())
+    return estimates(bsde.price(*stated, greeks="none"))
 
 
 if __name__ == "__main__":
@@ -180,5 +215,5 @@ if __name__ == "__main__":
     if not experiment.quick:
         experiment.row("fair_coupon", fair_coupon)
         experiment.row("fair_coupon_price", one_price)
-        for kind in KINDS:
+        for kind in [*KINDS, "Lizard, as a `Contract`"]:
             experiment.row("note_kinds", of_kind, kind=kind)

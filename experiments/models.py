@@ -89,7 +89,7 @@ def smile(maturity: float, quick: bool) -> Row:
 def two_rates(borrowing_rate: float, quick: bool) -> Row:
     market, option = example("two_rates")
     market = bsde.BlackScholes(**{**dict(market), "borrowing_rate": borrowing_rate})
-    solution = bsde.price(market, option, method="backward")
+    solution = bsde.price(market, option)
     return {"exact": oracles.two_rates(market, option), **estimates(solution)}
 
 

@@ -77,12 +77,24 @@ def test_tables_follow_the_results_and_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_tutorial_runs_with_tables_and_pictures():
-    notebook = nbformat.read(EXAMPLES / "tutorial.ipynb", as_version=4)
-    notebook.cells[1].source = 'settings = {"iterations": 20, "paths": 1024, "greeks": "none"}\n'
-    notebook.cells[1].source += "from tests import uncompiled\n"
+def shown_by(name, settings):
+    """The outputs of a notebook that runs with these settings in place of its own."""
+    notebook = nbformat.read(EXAMPLES / name, as_version=4)
+    notebook.cells[1].source = f"{settings}\nfrom tests import uncompiled\n"
     notebook.cells[1].source += "uncompiled._backend.graph = uncompiled.compile_nothing"
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()
-    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    return [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+
+
+@pytest.mark.slow
+def test_the_researchers_notebook_runs_with_its_plots():
+    shown = shown_by("equation.ipynb", "settings, grids = dict(iterations=20, paths=1024), [2]")
+    assert sum("image/png" in data for data in shown) == 2
+    assert any("95% interval" in data.get("text/html", "") for data in shown)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_with_tables_and_pictures():
+    shown = shown_by("tutorial.ipynb", 'settings = dict(iterations=20, paths=1024, greeks="none")')
     assert sum("image/png" in data for data in shown) == 4
     assert sum("95% interval" in data.get("text/html", "") for data in shown) == 2

@@ -1,7 +1,18 @@
 """Tables of the models beyond flat Black-Scholes, and of the nonlinear equations."""
 
 from experiments.harness import Row
-from experiments.report.cells import estimate, interval, off, one, rows, seconds, table, width
+from experiments.report.cells import (
+    AGAINST_EXACT,
+    against_exact,
+    estimate,
+    interval,
+    off,
+    one,
+    rows,
+    seconds,
+    table,
+    width,
+)
 
 
 def _solved(row: Row) -> list[str]:
@@ -115,7 +126,8 @@ def american() -> str:
 
 
 def two_rates() -> str:
-    return _against_reference("two_rates", {"borrowing_rate": "Borrowing rate"})
+    body = [[r["borrowing_rate"], *against_exact(r)[:-1]] for r in rows("two_rates")]
+    return table(f"Borrowing rate | {AGAINST_EXACT.removesuffix(' | Seconds')}", body)
 
 
 def swaption() -> str:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from experiments.report import accuracy, contracts, models, paper, speed
+from experiments.report import accuracy, contracts, drivers, models, notes, paper, speed
 from experiments.report.cells import NotMeasured, consulted, provenance
 
 ROOT = Path(__file__).parents[2]
@@ -11,7 +11,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _MODULES = {
     "accuracy": accuracy,
     "contracts": contracts,
+    "drivers": drivers,
     "models": models,
+    "notes": notes,
     "paper": paper,
     "speed": speed,
 }
