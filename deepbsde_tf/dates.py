@@ -20,8 +20,9 @@ from deepbsde_tf.parameters import validated
 CALENDAR_KEYS = ("valuation_date", "calendar", "day_count", "business_day")
 _MONTHS = "january february march april may june july august september october november december"
 _TIME_OF_DAY = r"(?:[T ]00:00(?::00(?:\.0+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
 _SPELLINGS = [
-    re.compile(pattern + _TIME_OF_DAY, re.IGNORECASE)
+    re.compile(_WEEKDAY + pattern + _TIME_OF_DAY, re.IGNORECASE)
     for pattern in (
         r"(?P<y>\d{4})[-/. ](?P<m>\d{1,2}|[a-z]{3,9})[-/. ](?P<d>\d{1,2})",
         r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?[-/ ]?(?P<m>[a-z]{3,9})[-/., ]*(?P<y>\d{4})",
@@ -91,7 +92,10 @@ def date_of(value: Any) -> date | None:
 
 def _spelled(text: str) -> date | None:
     if _YEAR_LAST.fullmatch(text):
-        raise InputError(f"day and month in {text!r} are ambiguous; write YYYY-MM-DD")
+        raise InputError(
+            f"day and month in {text!r} are ambiguous; write YYYY-MM-DD, or for a table set "
+            'date_order = "day-first" or "month-first" at the top of the trade file'
+        )
     match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if match is None:
         return None
@@ -159,6 +163,7 @@ class Calendar:
         conventions = (calendar, day_count, business_day)
         if self.today is None and any(each is not None for each in conventions):
             raise InputError("valuation_date: is needed for a calendar or a day_count to apply")
+        self.conventions = dict(zip(CALENDAR_KEYS, (valuation_date, *conventions), strict=True))
         self.holidays = _holidays(calendar)
         self.notes: list[str] = []
         self._has_holidays = calendar is not None

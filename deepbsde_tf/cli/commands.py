@@ -47,7 +47,7 @@ from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.trades import read_trade
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.outputs import figures, plots
+from deepbsde_tf.outputs import figures, market_plots, plots
 from deepbsde_tf.outputs.csv_files import (
     EXPOSURE_COLUMNS,
     SCENARIO_COLUMNS,
@@ -186,14 +186,22 @@ def solve(
 
 
 @app.command()
-def check(file: Annotated[Path, typer.Argument(help="A trade file.")]) -> None:
+def check(
+    file: Annotated[Path, typer.Argument(help="A trade file.")],
+    picture: Annotated[
+        Path | None, typer.Option("--plot", help="Draw the market as fitted, and the redemption.")
+    ] = None,
+) -> None:
     """Validate a trade, and print it as understood."""
     with within(f"{file}: "):
         job = read_trade(file)
-        plan = make_plan(job.problem, job.settings)
-    for note in [*job.notes, *job.problem.caveats()]:
+        plan, caveats = make_plan(job.problem, job.settings), job.problem.caveats()
+    for note in [*job.notes, *caveats]:
         tell("warning", note)
     print(understood(job, plan, sys.stdout.encoding or "utf-8"), end="")
+    if picture is not None:
+        assert isinstance(job.problem, ResolvedTrade)
+        figures.save(market_plots.as_understood(job.problem, file.name), picture)
 
 
 @app.command()

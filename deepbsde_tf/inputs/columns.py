@@ -39,7 +39,8 @@ def heading(cell: str) -> str:
 _NAME = Column(r"names?|assets?|tickers?|symbols?|underlying|ric|isin", "name")
 _TIME = Column(
     r"times?|t|tenors?|terms?|dates?|maturity( date)?|maturities|"
-    r"expiry|expiration|pillar|years?|days|months|ex date",
+    r"expiry|expiration|pillar|years?|(maturity |term |tenor )?(in )?(days|months)|dte|"
+    r"days to (expiry|expiration|maturity)|ex (eff |div |dividend )?date",
     "time",
 )
 _VOLATILITY = Column(
@@ -77,7 +78,10 @@ FORWARDS = {
 RATES = {
     "time": _TIME,
     "rate": Column(
-        rf"(zero |spot )?rates?|zero|zero yield|values?|{_YIELD}", "share", Rate, USUAL_RATE
+        rf"(zero |spot |par |swap )?rates?|zero|(zero|par) yield|values?|{_YIELD}",
+        "share",
+        Rate,
+        USUAL_RATE,
     ),
     "discount": Column(r"discount( factors?)?|dfs?", "ratio", Positive),
     "compounding": Column(r"compounding", "word", blank=None),
@@ -88,6 +92,7 @@ VOLATILITIES = {"time": _TIME, "volatility": _VOLATILITY, "name": _NAME}
 SURFACE = {
     "maturity": _TIME,
     "strike": Column(r"strikes?|strike price|k", "amount", Positive),
+    "moneyness": Column(r"moneyness|k s|strike of spot", "ratio", Positive),
     "volatility": _VOLATILITY,
     "name": _NAME,
 }
@@ -122,7 +127,9 @@ SCHEDULE = {
 }
 DIVIDENDS = {
     "time": _TIME,
-    "amount": Column(r"amounts?|cash|dividends?", "amount", NonNegative, blank=None),
+    "amount": Column(
+        r"(cash |dividend |gross )?amounts?|cash|dividends?", "amount", NonNegative, blank=None
+    ),
     "fraction": Column(
         r"fractions?", "share", Annotated[NonNegative, Field(lt=1), share(1.0)], blank=None
     ),

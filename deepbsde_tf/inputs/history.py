@@ -3,20 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import as_date
 from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.inputs import price_columns
 from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import heading
+from deepbsde_tf.inputs.price_columns import ADJUSTED, CLOSE
 from deepbsde_tf.inputs.sheets import Row, Sheet
 from deepbsde_tf.parameters import positions
 
-_CLOSE, _ADJUSTED = "close", "adj close"
-_NAME_HEADINGS = {"ticker", "symbol", "name", "asset"}
 _FEWEST_RETURNS = 10
 _SPLIT = np.log(1.45)  # a move in one period that is more likely a split than a return
 Series = dict[date, float]
@@ -75,11 +73,11 @@ class History:
 
 
 def read_history(
-    path: Path, names: Sequence[str] | None, today: date | None, notes: list[str], fewest: int = 2
+    sheet: Sheet, names: Sequence[str] | None, today: date | None, fewest: int = 2
 ) -> History:
     """A column for each asset, a row for each asset and day, or the layouts of yfinance."""
+    path, notes = sheet.path, sheet.notes
     with within(f"{path}: "):
-        sheet = Sheet(path, notes)
         rows = sheet.without_footer(sheet.rows)
         first, place = _first_date(rows)
         headers = rows[:first] or [row for row in [sheet.last_comment] if row]
@@ -100,7 +98,7 @@ def read_history(
             )
             return np.transpose([[prices.get(day, np.nan) for day in days] for prices in chosen])
 
-        closes, adjusted = table(_CLOSE, _ADJUSTED), table(_ADJUSTED, _CLOSE)
+        closes, adjusted = table(CLOSE, ADJUSTED), table(ADJUSTED, CLOSE)
         if len(days) < fewest or np.isnan([closes, adjusted]).all(axis=1).any():
             raise InputError(f"needs prices of every asset on {fewest} or more days, up to today")
         labels = [name or (names or [path.stem])[0] for name in found]
@@ -111,48 +109,23 @@ def _first_date(rows: list[Row]) -> tuple[int, int]:
     """The first row of prices, and the column of its date."""
     for index, row in enumerate(rows[:50]):
         with within(f"row {row.number}: "):
-            dated = [place for place, cell in enumerate(row.cells[:3]) if as_date("date", cell)]
-        if dated and any(map(is_number, row.cells[dated[0] + 1 :])):
+            dated = [place for place, cell in enumerate(row.cells[:99]) if as_date("date", cell)]
+        if dated and any(map(is_number, row.cells)):
             return index, dated[0]
-    raise InputError("needs a first column of dates, as YYYY-MM-DD, and prices beside it")
+    raise InputError("needs a column of dates, as YYYY-MM-DD, and prices beside it")
 
 
 def _series(
     sheet: Sheet, headers: list[Row], body: list[Row], place: int
 ) -> dict[tuple[str, str], Series]:
     """The prices by (asset, field); the asset is "" in a table of one that does not name it."""
-    headers = [row for row in headers if len(row.cells) > place + 1][-2:]
-    if not headers:
-        raise InputError("needs a header that names the assets")
-    fields = next(
-        (row for row in headers if {_CLOSE, _ADJUSTED} & set(map(heading, row.cells))), None
-    )
-    tickers = next(
-        (
-            row
-            for row in reversed(headers)
-            if row is not fields and (fields is None or len(row.cells) == len(fields.cells))
-        ),
-        None,
-    )
-    titles = (fields or headers[-1]).cells
-    named = next(
-        (i for i, cell in enumerate(titles) if i != place and heading(cell) in _NAME_HEADINGS), None
-    )
-    columns = {}
-    for column in range(place + 1, len(titles)):
-        field = heading(titles[column]) if fields or named is not None else _CLOSE
-        field = _CLOSE if field == "price" else field
-        if field in (_CLOSE, _ADJUSTED):
-            columns[column] = (tickers.cells[column] if tickers and named is None else "", field)
-    if not columns or len(set(columns.values())) < len(columns):
-        raise InputError(f"row {headers[-1].number}: needs one column of closes for each asset")
+    columns, named, width = price_columns.closes(sheet, headers, body, place)
     series: dict[tuple[str, str], Series] = {}
     for row in body:
         with within(f"row {row.number}: "):
-            if len(row.cells) > len(titles):
-                raise InputError(f"has {len(row.cells)} cells under {len(titles)} headings")
-            cells = row.cells + [""] * (len(titles) - len(row.cells))
+            if len(row.cells) > width:
+                raise InputError(f"has {len(row.cells)} cells under {width} headings")
+            cells = row.cells + [""] * (width - len(row.cells))
             day = as_date("date", cells[place])
             if day is None:
                 raise InputError(f"{cells[place]!r:.40} is not a date; write YYYY-MM-DD")

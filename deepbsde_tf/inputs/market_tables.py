@@ -8,17 +8,21 @@ import numpy as np
 
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs import columns
+from deepbsde_tf.inputs import chains, columns, units, wide_tables
 from deepbsde_tf.inputs.cells import is_number
+from deepbsde_tf.inputs.curve_tables import read_curves
 from deepbsde_tf.inputs.history import read_history
 from deepbsde_tf.inputs.matrices import read_matrix
+from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.tables import Table, read_table
 from deepbsde_tf.inputs.text import path_in, section
-from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.limits import MAX_ASSETS, MAX_SMILES
 from deepbsde_tf.markets import LiborMarket
+from deepbsde_tf.markets.chain.conversion import is_by_name
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import Keys, name_key, positions
+from deepbsde_tf.parameters import Keys, name_key
 
+_STALE_CLOSE = 7  # days
 _START_SLACK = 5e-3  # years by which a listed start may miss a multiple of the period
 
 
@@ -36,10 +40,22 @@ def _is_path(value: Any) -> bool:
 class MarketTables:
     """Fills `fields` from the tables that they name, which lie relative to `folder`."""
 
-    def __init__(self, fields: Keys, folder: Path, calendar: Calendar, notes: list[str]):
+    def __init__(
+        self,
+        fields: Keys,
+        folder: Path,
+        calendar: Calendar,
+        notes: list[str],
+        date_order: str | None = None,
+    ) -> None:
         self.fields, self.folder, self.calendar, self.notes = fields, folder, calendar, notes
+        self._date_order = date_order
         self.weights: list[float] | None = None  # the asset table's, which belong to the option
         self._labels: dict[str, list[str]] = {}
+
+    def sheet(self, path: Path) -> Sheet:
+        with within(f"{path}: "):
+            return Sheet(path, self.notes, self._date_order)
 
     def load(self, kind: Any) -> None:
         fields = self.fields
@@ -50,6 +66,9 @@ class MarketTables:
         if isinstance(fields.get("correlation"), str):
             with within("correlation: "):
                 self._correlation(fields["correlation"])
+        if "chain" in fields:
+            with within("chain: "):
+                self._chains()
         if "history" in fields:
             with within("history: "):
                 self._history(path_in(self.folder, fields.pop("history")), kind)
@@ -74,14 +93,20 @@ class MarketTables:
         if self.fields.setdefault(count, rows) != rows:
             raise InputError(f"{count}: is {self.fields[count]}, but {path.name} has {rows} rows")
 
+    def _takes_volatility(self, kind: Any, assets: int) -> bool:
+        """Beside chains, only the assets that have none do."""
+        chains = self.fields.get("chain")
+        mixed = isinstance(chains, dict) and is_by_name(chains) and len(chains) < assets
+        return "volatility" in kind.model_fields or (mixed and "surface" not in self.fields)
+
     def _assets(self, path: Path, kind: Any) -> None:
         needed = [name for name in ("spot", "volatility") if name in kind.model_fields]
         required = [] if "history" in self.fields else [k for k in needed if k not in self.fields]
-        table = read_table(path, columns.ASSETS, required, self.notes)
+        table = read_table(self.sheet(path), columns.ASSETS, required)
         found = dict(table.columns)
         if not found or len(table.rows) > MAX_ASSETS:
             raise InputError(f"{path}: needs a header, and 1 to {MAX_ASSETS} assets below it")
-        if "volatility" in found.keys() - kind.model_fields.keys():
+        if "volatility" in found and not self._takes_volatility(kind, len(table.rows)):
             del found["volatility"]
             self.notes.append(
                 f"The volatilities of {path.name} were ignored: the surface has them."
@@ -94,7 +119,7 @@ class MarketTables:
 
     def _forwards(self, path: Path, kind: Any) -> None:
         required = [] if self.fields.keys() & {"forward", "discount_curve"} else ["forward"]
-        table = read_table(path, columns.FORWARDS, required, self.notes)
+        table = read_table(self.sheet(path), columns.FORWARDS, required)
         found = dict(table.columns)
         starts, ends = found.pop("start", None), found.pop("end", None)
         if starts is None and ends and len(ends) > 1 and self.calendar.time("end", ends[0]) == 0:
@@ -154,34 +179,88 @@ class MarketTables:
             )
 
     def _history(self, path: Path, kind: Any) -> None:
-        history = read_history(path, self._names(), self.calendar.today, self.notes)
+        history = read_history(self.sheet(path), self._names(), self.calendar.today)
         fields = self.fields
         estimates: Keys = {"spot": history.spots, "volatility": history.volatilities}
         if len(history.names) > 1:
             estimates["correlation"] = history.correlation
-        taken = [key for key in estimates if key in kind.model_fields and key not in fields]
+        if not self._takes_volatility(kind, len(history.names)):
+            del estimates["volatility"]
+        taken = [key for key in estimates if key not in fields]
         fields |= {key: estimates[key]() for key in taken}
         fields.setdefault("names", history.names)
         if not taken:
             self.notes.append(f"Nothing was taken from {path.name}: stated values win.")
             return
         self.notes += history.doubts()
+        today = self.calendar.today
+        if today and "spot" in taken and (age := (today - history.days[-1]).days) > _STALE_CLOSE:
+            self.notes.append(
+                f"The last close in {path.name}, of {history.days[-1]}, is {age} days old, and is "
+                "taken for the spot; add later rows, or state the spot."
+            )
         self.notes.append(
             f"The {', '.join(taken)} of {reprlib.repr(history.names)} come from the closes in "
             f"{path.name}, {history.days[0]} to {history.days[-1]}, at {history.periods_a_year()} "
             "periods a year. They are historical, not implied."
         )
 
-    def _surface(self, name: str) -> dict[str, list[Any]]:
-        required = ["maturity", "strike", "volatility"]
-        return read_table(path_in(self.folder, name), columns.SURFACE, required, self.notes).columns
+    def _spot_of(self, name: str | None) -> float | None:
+        """As far as the fields tell it yet, which no one has validated."""
+        spots, names = self.fields.get("spot"), list(map(name_key, self._names() or ()))
+        spots = spots if isinstance(spots, list) else [spots]
+        place = names.index(name_key(name)) if name_key(name) in names else 0
+        spot = spots[place] if place < len(spots) else next(iter(spots), None)
+        return spot if isinstance(spot, int | float) and spot > 0 else None
+
+    def _chains(self) -> None:
+        """Cboe's files also give the spots, unless those are stated."""
+        stated, fields = self.fields["chain"], self.fields
+        paths = {None: stated} if isinstance(stated, str) else stated
+        if not isinstance(paths, dict) or not all(isinstance(p, str) for p in paths.values()):
+            return
+        if len(paths) > MAX_SMILES:
+            raise InputError(f"has more assets than the limit of {MAX_SMILES}")
+        sheets = ((name, self.sheet(path_in(self.folder, path))) for name, path in paths.items())
+        found = {name: chains.read_chain(sheet, self.calendar.today) for name, sheet in sheets}
+        tables = {name: chain.columns for name, chain in found.items()}
+        fields["chain"] = tables.get(None, tables)
+        names = self._names() or list(paths)
+        spots = {name_key(name): chain.spot for name, chain in found.items()}
+        if "spot" not in fields and len(names) == len(found) and all(spots.values()):
+            fields["spot"] = [
+                spots.get(name_key(name), found[next(iter(paths))].spot) for name in names
+            ]
+            self.notes.append(f"The spot is the chain's last price: {fields['spot']}.")
+
+    def _surface(self, name: str) -> Keys:
+        sheet = self.sheet(path_in(self.folder, name))
+        with within(f"{sheet.path}: "):
+            is_chain, grid = chains.is_chain(sheet), wide_tables.volatility_grid(sheet)
+        if is_chain:
+            self.notes.append(
+                f"{sheet.name} is an option chain, and its own implied volatilities were read. To "
+                "fit its bids and asks, give it as chain."
+            )
+            chain = chains.read_chain(sheet, self.calendar.today)
+            return chains.vendors_surface(chain, self._spot_of(None))
+        table = grid or read_table(sheet, columns.SURFACE, ["maturity", "volatility"])
+        if not table.columns.keys() & {"strike", "moneyness"}:
+            raise InputError(f"{sheet.path}: the header needs a column 'strike' or 'moneyness'")
+        if table.columns.keys() >= {"strike", "moneyness"}:
+            del table.columns["moneyness"]
+            self.notes.append(f"The moneyness in {sheet.name} was ignored, as it has strikes.")
+        self.notes += units.of_times(sheet.name, table, "maturity")
+        self.notes += units.of_strikes(sheet.name, table, self._spot_of)
+        return table.columns
 
     def _dividends(self, name: str) -> list[Keys]:
-        found = read_table(
-            path_in(self.folder, name), columns.DIVIDENDS, ["time"], self.notes
-        ).columns
-        keys = ["asset" if key == "name" else key for key in found]
-        return [dict(zip(keys, row, strict=True)) for row in zip(*found.values(), strict=True)]
+        sheet = self.sheet(path_in(self.folder, name))
+        table = read_table(sheet, columns.DIVIDENDS, ["time"])
+        self.notes += units.of_dividends(sheet.name, table, self._spot_of)
+        keys = ["asset" if key == "name" else key for key in table.columns]
+        rows = zip(*table.columns.values(), strict=True)
+        return [dict(zip(keys, row, strict=True)) for row in rows]
 
     def curves(self, key: str, value: Any) -> Any:
         """A table's path, or a table of keys with `table` among them, as one curve or one each."""
@@ -191,39 +270,8 @@ class MarketTables:
         stated = section(value) if isinstance(value, dict) else stated
         if "table" not in stated:
             return value
-        path = path_in(self.folder, stated.pop("table"))
-        known = columns.VOLATILITIES if key == "volatility" else columns.RATES
-        table = read_table(path, known, ["time", *known.keys() & {"volatility"}], self.notes)
-        with within(f"{path}: "):
-            if "name" not in table.columns:
-                return self._curve(table.columns, stated)
-            if self._names() is None or key in ("rate", "discount_curve", "issuer_spread"):
-                raise InputError("a column of names is for the curves of assets that have names")
-            owners = [name_key(name) for name in table.columns["name"]]
-            distinct = list(dict.fromkeys(owners))
-            curves = []
-            for place in positions(self._names() or [], distinct, "has no rows for the asset"):
-                rows = [row for row, owner in enumerate(owners) if owner == distinct[place]]
-                own = {k: [values[row] for row in rows] for k, values in table.columns.items()}
-                curves.append(self._curve(own, stated))
-            return curves
-
-    def _curve(self, found: dict[str, list[Any]], stated: Keys) -> Keys:
-        curve = {"times": found["time"], **stated}
-        if "discount" in found:
-            if "rate" in found:
-                self.notes.append(
-                    "A curve has both rates and discount factors; the factors were used."
-                )
-            return curve | {"discount_factors": found["discount"]}
-        if not found.keys() & {"rate", "volatility"}:
-            raise InputError("the header needs a column 'rate' or 'discount factor'")
-        for key in found.keys() & {"compounding", "day_count"}:
-            words = {*found[key], stated.get(key)} - {None}
-            if len(words) > 1:
-                raise InputError(f"{key}: a curve has one, not {sorted(map(str, words))}")
-            curve[key] = next(iter(words), None)
-        return curve | {"values": found.get("rate") or found["volatility"]}
+        sheet = self.sheet(path_in(self.folder, stated.pop("table")))
+        return read_curves(sheet, key, stated, self._names(), self.calendar.today)
 
 
 def _check_unique(path: Path, table: Table) -> None:

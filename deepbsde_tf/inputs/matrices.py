@@ -69,7 +69,7 @@ def read_matrix(path: Path, names: Sequence[str], notes: list[str]) -> Matrix:
     """`names` are any that the assets may go by; they tell labels from remarks and from counts."""
     with within(f"{path}: "):
         sheet, known = Sheet(path, notes), set(map(name_key, names))
-        rows = _without_margins(sheet.rows)
+        rows = _without_margins(_without_row_index(sheet.rows))
         rows = _labels_first(sheet.without_footer(rows, rows[0].cells))
         if len(rows) > _LARGEST:
             raise InputError(f"has more rows than the limit of {_LARGEST:,}")
@@ -100,6 +100,14 @@ def _commented_header(sheet: Sheet, size: int, known: set[str]) -> list[str] | N
 def _is_text(cell: str) -> bool:
     """NA is a ticker too, so it is blank only among the values."""
     return (cell == "NA" or not is_blank(cell)) and not is_number(cell)
+
+
+def _without_row_index(rows: list[Row]) -> list[Row]:
+    """After reset_index(), pandas writes a count before the labels."""
+    counted = [row.cells[0] for row in rows] == ["", *map(str, range(len(rows) - 1))]
+    if counted and all(len(row.cells) > 2 and _is_text(row.cells[1]) for row in rows):
+        return [Row(row.number, row.cells[1:]) for row in rows]
+    return rows
 
 
 def _without_margins(rows: list[Row]) -> list[Row]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs import workbooks
 from deepbsde_tf.inputs.cells import PLAIN, is_number, readings
+from deepbsde_tf.inputs.day_order import year_first
 from deepbsde_tf.inputs.text import read_text
 from deepbsde_tf.limits import MAX_ASSETS, MAX_TABLE_ROWS
 
@@ -31,7 +32,8 @@ class Sheet:
     `last_comment` is the comment just above the first row, where NumPy writes its header.
     """
 
-    def __init__(self, path: Path, notes: list[str]) -> None:
+    def __init__(self, path: Path, notes: list[str], date_order: str | None = None) -> None:
+        self.path = path
         self.name, self.notes, self.delimiter = path.name, notes, ""
         if workbooks.is_workbook(path):
             records: Iterable[tuple[int, list[str]]] = workbooks.records(path)
@@ -47,6 +49,9 @@ class Sheet:
             self._add(number, [cell.strip(_PADDING) for cell in record])
         if not self.rows:
             raise InputError("is empty")
+        if dates := year_first((cell for row in self.rows for cell in row.cells), date_order):
+            for row in self.rows:
+                row.cells[:] = [dates.get(cell, cell) for cell in row.cells]
 
     def _add(self, number: int, cells: list[str]) -> None:
         while cells and not cells[-1]:

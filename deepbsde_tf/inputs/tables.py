@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 from deepbsde_tf.dates import as_date, as_tenor, date_of
@@ -29,13 +28,11 @@ class Table:
     columns: dict[str, list[Any]]
     rows: list[int]  # the line of each entry
     labels: dict[str, list[str]]  # by heading: every column that could name the rows
+    titles: dict[str, str]  # the heading of each column, as it is written
 
 
-def read_table(
-    path: Path, known: dict[str, Column], required: Collection[str], notes: list[str]
-) -> Table:
-    with within(f"{path}: "):
-        sheet = Sheet(path, notes)
+def read_table(sheet: Sheet, known: dict[str, Column], required: Collection[str]) -> Table:
+    with within(f"{sheet.path}: "):
         header, body = _header_and_body(sheet, known)
         with within(f"row {header.number}: "):
             places, labels = _places(sheet, header, body, known)
@@ -53,7 +50,8 @@ def read_table(
             for name, place in places.items()
         }
         _note_mixed_units(sheet, {k: v for k, v in columns.items() if known[k].kind == "share"})
-        return Table(columns, [row.number for row in body], labels)
+        titles = {name: header.cells[place] for name, place in places.items()}
+        return Table(columns, [row.number for row in body], labels, titles)
 
 
 def _meaning(cell: str, known: dict[str, Column]) -> str | None:
@@ -92,6 +90,9 @@ def _places(
         counts = cells in ([str(first + i) for i in range(len(body))] for first in (0, 1))
         if name is None and (not any(cells) or (unnamed and counts)):
             continue
+        if name is None and unnamed and _is_row_index(cells, known, meanings):
+            sheet.notes.append(f"Column {place + 1} of {sheet.name} was taken for a row index.")
+            continue
         if name is None and unnamed:  # pandas writes its index under an empty heading
             name = _index_meaning(cells, known, {*meanings, *places})
         if all(cells) and (
@@ -117,6 +118,12 @@ def _places(
             )
         sheet.notes.append(f"The column {cell or place + 1!r} of {sheet.name} was ignored.")
     return places, labels
+
+
+def _is_row_index(cells: list[str], known: dict[str, Column], meanings: list[str | None]) -> bool:
+    """What pandas leaves of its index after a filter, in a table that has its own times."""
+    timed = any(name and known[name].kind == "time" for name in meanings)
+    return timed and all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
 
 
 def _index_meaning(
@@ -187,7 +194,7 @@ def _values(
     values = []
     for row, cell in zip(body, _cells(body, place), strict=True):
         with within(f"row {row.number}: {name}: "):
-            values.append(_value(sheet, column, title, cell))
+            values.append(cell_value(sheet, column, title, cell))
     where: dict[str, list[int]] = {"empty": [], "large": []}
     for index, (value, cell) in enumerate(zip(values, _cells(body, place), strict=True)):
         if value is not None and column.blank is not ... and is_blank(cell):
@@ -207,7 +214,7 @@ def _values(
     return values
 
 
-def _value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
+def cell_value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
     if column.blank is not ... and is_blank(cell):
         return column.blank
     if not cell:
@@ -236,12 +243,14 @@ def _value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
         value = Percent(value) if in_percent else value
     elif in_percent and column.kind == "amount":
         raise InputError(f"{cell!r} is a percentage, but this column holds amounts")
-    return validated(column.checked, value)
+    bare = column.kind == "share" and not in_percent and abs(value) >= 1
+    with within("", "; or put (%) in the column's heading" * bare):
+        return validated(column.checked, value)
 
 
 def _time(sheet: Sheet, title: str, cell: str) -> float | str:
     if is_number(cell):
-        unit = re.search(r"\b(day|month)s\b", title.lower())
+        unit = re.search(r"\b(days|months|dte)\b", title.lower())
         return f"{sheet.number(cell):g}{unit[1][0]}" if unit else sheet.number(cell)
     if not (as_tenor(cell) or date_of(cell)):
         raise InputError(f"{cell!r:.40} is not a number of years, a tenor such as 6M, or a date")

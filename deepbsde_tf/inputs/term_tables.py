@@ -1,13 +1,12 @@
 """The paths in a [note] or an [option], replaced by what their tables hold."""
 
-from pathlib import Path
-
 import numpy as np
 
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs import columns
 from deepbsde_tf.inputs.history import read_history
 from deepbsde_tf.inputs.market_tables import MarketTables
+from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.tables import read_table
 from deepbsde_tf.inputs.text import path_in
 from deepbsde_tf.markets.market import Market
@@ -19,13 +18,13 @@ _YES, _NO = ("yes", "y", "true", "1", "x", "ja", "oui"), ("no", "n", "false", "0
 def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> None:
     if isinstance(terms.get("schedule"), str):
         with within("schedule: "):
-            terms["schedule"] = _schedule(path_in(tables.folder, terms["schedule"]), tables.notes)
+            terms["schedule"] = _schedule(tables.sheet(path_in(tables.folder, terms["schedule"])))
     if isinstance(terms.get("fixings"), str):
         with within("fixings: "):
             path, today = path_in(tables.folder, terms["fixings"]), tables.calendar.today
             if today is None:
                 raise InputError("a table of dates needs a valuation_date")
-            history = read_history(path, market.asset_names(), today, tables.notes, fewest=1)
+            history = read_history(tables.sheet(path), market.asset_names(), today, fewest=1)
         closes = np.nan_to_num(history.closes).tolist()
         terms["fixings"] = {"dates": history.days, "closes": closes, "names": history.names}
     if "issuer_spread" in terms:
@@ -33,12 +32,12 @@ def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> None:
             terms["issuer_spread"] = tables.curves("issuer_spread", terms["issuer_spread"])
 
 
-def _schedule(path: Path, notes: list[str]) -> Keys:
-    table = read_table(path, columns.SCHEDULE, ["observation"], notes)
+def _schedule(sheet: Sheet) -> Keys:
+    table = read_table(sheet, columns.SCHEDULE, ["observation"])
     for place, word in enumerate(table.columns.get("callable", ())):
         if word is not None and word.lower() not in (*_YES, *_NO):
             raise InputError(
-                f"{path}: row {table.rows[place]}: callable: {word!r:.40} is not yes or no"
+                f"{sheet.path}: row {table.rows[place]}: callable: {word!r:.40} is not yes or no"
             )
         table.columns["callable"][place] = word is not None and word.lower() in _YES
     return dict(table.columns)

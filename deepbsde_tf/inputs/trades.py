@@ -7,6 +7,7 @@ from typing import Any
 from deepbsde_tf.dates import CALENDAR_KEYS, Calendar
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.inputs.day_order import DATE_ORDERS
 from deepbsde_tf.inputs.market_tables import MarketTables, file_keys
 from deepbsde_tf.inputs.term_tables import load_term_tables
 from deepbsde_tf.inputs.text import choose, read_document, section
@@ -21,6 +22,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _TABLES = ("market", "option", "note", "solver")
+_TOP_KEYS = (*_TABLES, *CALENDAR_KEYS, "date_order")
 _COUPONS = {"coupon", "coupon_amount"}  # a note has one of them
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
 
@@ -45,7 +47,9 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     document = read_document(path, notes)
     if "eqn_config" in document:
         raise InputError("is an equation file; run it with `deepbsde solve`")
-    comment, document = document.get("_comment"), section(document, [*_TABLES, *CALENDAR_KEYS])
+    comment, document = document.get("_comment"), section(document, _TOP_KEYS)
+    order = document.get("date_order")
+    order = order and choose("date_order", order, {each: each for each in DATE_ORDERS})
     tables = {}
     for name in document.keys() & set(_TABLES):
         with within(f"[{name}] "):
@@ -57,11 +61,12 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
         raise InputError("[option] or [note] is required, and only one of them")
     conventions = _conventions([document, *(tables[name] for name in ["market", *contracts])])
     with within("[market] "):
-        kind = choose("model", tables["market"].get("model", "black-scholes"), MARKETS)
+        usual = "local-volatility" if "chain" in tables["market"] else "black-scholes"
+        kind = choose("model", tables["market"].setdefault("model", usual), MARKETS)
         section(
             tables["market"], ["model", *kind.model_fields, *kind.extra_keys(), *file_keys(kind)]
         )
-        loaded = MarketTables(tables["market"], path.parent, Calendar(**conventions), notes)
+        loaded = MarketTables(tables["market"], path.parent, Calendar(**conventions), notes, order)
         loaded.load(kind)
         market = build_market(loaded.fields | conventions)
     # What was made of the market's tables may be why the contract does not fit it.

@@ -59,12 +59,20 @@ def _sheet(data: bytes, name: str | None, values: bool) -> Any:
     key = name_key(name) if name else next(iter(sheets))
     if key not in sheets:
         raise InputError(f"has no sheet {name!r:.60}; {suggestion(key, sheets)}")
+    with sheets[
+        key
+    ]._get_source() as source:  # to count rows is a hundred times faster than to read
+        if source.read().count(b"</c></row>") > MAX_TABLE_ROWS + 1:
+            raise InputError(f"has more rows than the limit of {MAX_TABLE_ROWS:,}")
     sheets[key].reset_dimensions()  # some writers state them wrongly
     return sheets[key]
 
 
 def _records(data: bytes, name: str | None) -> Records:
     found, empty, count = [], set(), 0
+    # A writer that asks for everything to be calculated has stored 0 for each formula.
+    unfinished = b'fullCalcOnLoad="1"' in zipfile.ZipFile(io.BytesIO(data)).read("xl/workbook.xml")
+    unknown = (None, 0) if unfinished else (None,)
     for number, row in enumerate(_sheet(data, name, values=True).iter_rows(), start=1):
         count += len(row)
         if number > 10 * MAX_TABLE_ROWS or count > _MOST_CELLS:
@@ -72,7 +80,7 @@ def _records(data: bytes, name: str | None) -> Records:
         empty |= {
             c.coordinate
             for c in row
-            if c.value is None and hasattr(c, "coordinate") and c.data_type != "str"
+            if c.value in unknown and hasattr(c, "coordinate") and c.data_type != "str"
         }
         if row:
             found.append((number, [_text(cell) for cell in row]))

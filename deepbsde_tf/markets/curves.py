@@ -1,7 +1,7 @@
 """Term structures of rates, yields and volatilities."""
 
 from datetime import date
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import QuantLib as ql
@@ -10,7 +10,8 @@ from pydantic import Field, PlainValidator
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY
+from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY, MAX_PAR_RATES
+from deepbsde_tf.markets import bootstrap
 from deepbsde_tf.parameters import (
     Listed,
     Parameters,
@@ -20,12 +21,15 @@ from deepbsde_tf.parameters import (
     Volatility,
     built,
     key_of,
+    one_of,
     validated,
 )
 from deepbsde_tf.tensors import like
 
 _FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
 _FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}
+Kind = Literal["zero", "par", "swap"]
+_PAYMENTS = {"par": 2, "swap": 1}  # a year, by default
 _FOREVER = 1e6  # years
 Points = Field(min_length=1, max_length=MAX_CURVE_POINTS)
 
@@ -35,6 +39,8 @@ class Curve(Parameters):
     variance. `times` are years, tenors, or dates if the market has a valuation date.
 
     Rates may be given as `discount_factors`, or under another `compounding` and `day_count`.
+    Of the `kind` "par" or "swap", they are par rates that are paid `frequency` times a year; such
+    values may also be given as `par_rates`.
 
     >>> Curve(times=["6M", "2Y"], values=[0.05, "3%"]).values
     (0.05, 0.03)
@@ -45,8 +51,18 @@ class Curve(Parameters):
     discount_factors: Annotated[tuple[Positive, ...], Points, Listed] | None = None
     compounding: str | None = None
     day_count: Any = None
+    kind: Annotated[Kind, one_of(Kind)] | None = None
+    frequency: Literal[1, 2, 4, 12] | None = None
+
+    @classmethod
+    def extra_keys(cls) -> tuple[str, ...]:
+        return ("par_rates",)
 
     def __init__(self, /, **fields: Any) -> None:
+        if (par_rates := fields.pop("par_rates", None)) is not None:
+            if fields.get("values") is not None or key_of(fields.get("kind")) == "zero":
+                raise InputError("par_rates: take the place of values, and are not zero rates")
+            fields |= {"values": par_rates, "kind": fields.get("kind") or "par"}
         if hasattr(fields.get("times"), "__array__"):
             fields["times"] = [t.item() if isinstance(t, np.number) else t for t in fields["times"]]
         super().__init__(**fields)
@@ -55,6 +71,14 @@ class Curve(Parameters):
             raise InputError("values: a curve needs either these or discount_factors")
         if len(given[0]) != len(self.times):
             raise InputError(f"values: there are {len(given[0])} for {len(self.times)} times")
+        if self.kind in _PAYMENTS and (self.discount_factors or self.compounding):
+            raise InputError(
+                f"kind: {self.kind} rates take values, and a frequency for compounding"
+            )
+        if self.frequency and self.kind not in _PAYMENTS:
+            raise InputError(
+                'frequency: is for kind = "par" or "swap"; zero rates take compounding'
+            )
 
     def points(self) -> tuple[Array, Array]:
         """The times and values of a curve that a market has settled."""
@@ -77,6 +101,8 @@ def rates_in_years(field: str, value: Any, calendar: Calendar) -> Any:
             if max(curve.discount_factors) > 3:
                 raise InputError("discount_factors: are the value of 1, not of 100")
             rates = list(-np.log(np.take(curve.discount_factors, order)) / times[order])
+        elif curve.kind in _PAYMENTS:
+            rates = list(-np.log(_bootstrapped(curve, times, order, calendar)) / times[order])
         else:
             rates = _continuous(curve, times, order, calendar)
         return Curve(times=times[order], values=rates)
@@ -88,7 +114,7 @@ def volatilities_in_years(field: str, value: Any, calendar: Calendar) -> Any:
         curve = as_curve(value)
         if curve is None:
             return value
-        if curve.values is None or curve.compounding or curve.day_count:
+        if curve.values is None or curve.compounding or curve.day_count or curve.kind:
             raise InputError("takes times and values; the other keys are for rates")
         times, order = _times(field, curve, calendar)
         values = [validated(Volatility, curve.values[index]) for index in order]
@@ -119,6 +145,24 @@ def _times(field: str, curve: Curve, calendar: Calendar) -> tuple[Array, Array]:
     if times.max() == 0:
         raise InputError("times: a curve needs one after today")
     return times, order[times[order] > 0]
+
+
+def _bootstrapped(curve: Curve, times: Array, order: Array, calendar: Calendar) -> list[float]:
+    assert curve.values is not None
+    if len(order) > MAX_PAR_RATES:
+        raise InputError(f"values: has more par rates than the limit of {MAX_PAR_RATES}")
+    if curve.kind == "swap" and not (curve.frequency and curve.day_count):
+        calendar.notes.append(
+            "Unless their frequency and day_count are stated, swaps are taken to pay once a year, "
+            "in even periods."
+        )
+    return bootstrap.discount_factors(
+        calendar.today,
+        [calendar.day("times", curve.times[index]) or times[index] for index in order],
+        [validated(Rate, curve.values[index]) for index in order],
+        curve.frequency or _PAYMENTS[curve.kind or "par"],
+        None if curve.day_count is None else calendar.day_counter(curve.day_count),
+    )
 
 
 def _continuous(curve: Curve, times: Array, order: Array, calendar: Calendar) -> list[float]:

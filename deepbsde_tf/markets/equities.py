@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from datetime import date
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -17,6 +18,7 @@ from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
+from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.quanto import Foreign, Quanto, by_asset, quantos_in_years
 from deepbsde_tf.parameters import (
@@ -220,6 +222,25 @@ class Equities(Carry):
     @property
     def x0(self) -> Array:
         return np.array(self.spot)
+
+    def own_interest(self, asset: int) -> Callable[[Array], Array]:
+        """The integral of the rate in an asset's currency, in which its options are quoted."""
+        quanto = self.quantos[asset]
+        rate = curves.forward_rates(self.rate if quanto is None else quanto.rate)
+        return lambda times: curves.accumulated(rate, times)[:, 0]
+
+    def drift(self, asset: int, dividend: float | None = None) -> Drift:
+        """In the asset's own currency; with another `dividend` yield, if one is given."""
+        yields = curves.forward_rates(self.dividend[asset] if dividend is None else dividend)
+        drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
+        paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
+        interest = self.own_interest(asset)
+
+        def growth(times: Array) -> Array:
+            fractions = (paid_times <= times[:, None] + 1e-9) @ kept
+            return np.asarray(interest(times) - curves.accumulated(yields, times)[:, 0] + fractions)
+
+        return Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
 
     def asset_names(self) -> tuple[str, ...] | None:
         return self.names

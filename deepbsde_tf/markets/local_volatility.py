@@ -5,29 +5,28 @@ import difflib
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.dates import Calendar, date_of
-from deepbsde_tf.errors import InputError, check_keys, within
-from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES, MAX_SMILES
-from deepbsde_tf.markets import curves, term_structures
+from deepbsde_tf.dates import Calendar
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.limits import MAX_SMILES
+from deepbsde_tf.markets import term_structures
+from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.smile.calibration import Fit, calibrate
-from deepbsde_tf.markets.smile.quotes import Drift, Quotes, arbitrages
+from deepbsde_tf.markets.smile.misfits import misfits
+from deepbsde_tf.markets.smile.quotes import Quotes
 from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
+from deepbsde_tf.markets.smile.surface import Surface, as_columns, surface_in_years
+from deepbsde_tf.markets.surface_sources import SOURCE_KEYS, with_one_surface
 from deepbsde_tf.parameters import (
     USUAL_VOLATILITY,
     Keys,
-    Listed,
-    Parameters,
-    Positive,
-    Volatility,
-    key_of,
     name_key,
     unusual,
 )
@@ -35,26 +34,8 @@ from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.tensors import like
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
-_POOR_FIT, _NOISES = 0.0015, 3  # an error in a volatility, and in its noise, that draws a warning
-_NAMED_QUOTES = 5
+_NAMED_STRAYS = 5
 Found = TypeVar("Found")
-_COLUMNS = ("maturity", "strike", "volatility", "name")
-
-
-class Surface(Parameters):
-    """Implied volatilities: one entry in each column for each quote."""
-
-    maturity: Annotated[tuple[Annotated[Positive, Field(le=MAX_MATURITY)], ...], Listed]
-    strike: Annotated[tuple[Positive, ...], Listed]
-    volatility: Annotated[tuple[Annotated[Volatility, Field(gt=0)], ...], Listed]
-    name: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Listed] | None = None
-
-    @model_validator(mode="after")
-    def _have_whole_rows(self) -> Self:
-        lengths = {len(column) for _, column in self if column is not None}
-        if len(lengths) > 1 or not 0 < len(self.strike) <= MAX_QUOTES:
-            raise InputError(f"its columns must have one length, of 1 to {MAX_QUOTES} quotes")
-        return self
 
 
 class LocalVolatility(Equities):
@@ -62,12 +43,18 @@ class LocalVolatility(Equities):
 
     The surface is a table with the columns maturity, strike, volatility and, unless it serves all
     assets, name: a dict of columns, a DataFrame, or a list of rows. Its volatilities are Black's,
-    on the forward that the rate and the dividends imply.
+    on the forward that the rate and the dividends imply. A `chain` of bids and asks, with its
+    `chain_exercise`, gives an asset both its quotes and its dividend yield. Any other asset may
+    have a flat `volatility`.
     """
 
     surface: Surface
 
     timed_keys: ClassVar[tuple[str, ...]] = (*Equities.timed_keys, "surface")
+
+    @classmethod
+    def extra_keys(cls) -> tuple[str, ...]:
+        return (*super().extra_keys(), *SOURCE_KEYS)
 
     @classmethod
     def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
@@ -77,15 +64,15 @@ class LocalVolatility(Equities):
                 table = term_structures.as_quotes(
                     fields["surface"], calendar, fields.get("spot", 1)
                 )
-                fields["surface"] = _columns(table)
-        return fields
+                fields["surface"] = as_columns(table)
+        return with_one_surface(fields, calendar)
 
     @classmethod
     def in_years(cls, fields: Keys, calendar: Calendar) -> Keys:
         fields = super().in_years(fields, calendar)
         if fields.get("surface") is not None:
             with within("surface: "):
-                fields["surface"] = _surface(fields["surface"], calendar)
+                fields["surface"] = surface_in_years(fields["surface"], calendar)
         return fields
 
     @model_validator(mode="after")
@@ -96,7 +83,7 @@ class LocalVolatility(Equities):
             )
         quoted = self.surface.name
         if quoted is not None and self.names is None:
-            if len(self.spot) > 1 or len(set(quoted)) > 1:
+            if len(self.spot) > 1 or len(set(map(name_key, quoted))) > 1:
                 raise InputError("names: are needed, to match the assets to the surface's names")
             self._settle(names=quoted[:1])
         for asset, rows in enumerate(self.rows):
@@ -107,7 +94,7 @@ class LocalVolatility(Equities):
         name = repr(self.names[asset]) if self.names else f"asset {asset + 1}"
         if not len(rows):
             raise InputError(f"surface: has no quotes for {name}")
-        quotes, spot = self._quotes(asset), self.spot[asset]
+        quotes, spot = self.quotes(asset), self.spot[asset]
         pairs, counts = np.unique([quotes.maturities, quotes.strikes], axis=1, return_counts=True)
         if counts.max() > 1:
             maturity, strike = pairs[:, counts.argmax()]
@@ -129,30 +116,20 @@ class LocalVolatility(Equities):
         keys = np.array([name_key(name) for name in self.surface.name])
         return [np.flatnonzero(keys == name_key(name)) for name in self.names or ()]
 
-    def _quotes(self, asset: int) -> Quotes:
-        columns = (self.surface.maturity, self.surface.strike, self.surface.volatility)
-        return Quotes(*(np.array(column)[self.rows[asset]] for column in columns))
+    def quotes(self, asset: int) -> Quotes:
+        return Quotes(*self._columns[:, self.rows[asset]])
 
-    def _drift(self, asset: int) -> Drift:
-        quanto = self.quantos[asset]  # its options are quoted in its own currency
-        own_rate = self.rate if quanto is None else quanto.rate
-        rate, dividend = (curves.forward_rates(v) for v in (own_rate, self.dividend[asset]))
-        drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
-        paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
-
-        def growth(times: Array) -> Array:
-            carry = curves.accumulated(rate, times) - curves.accumulated(dividend, times)
-            fractions = (paid_times <= times[:, None] + 1e-9) @ kept
-            return np.asarray(carry[:, 0] + fractions)
-
-        return Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
+    @cached_property
+    def _columns(self) -> Array:
+        surface = self.surface
+        return np.array([surface.maturity, surface.strike, surface.volatility, *surface.sides()])
 
     def _twins(self) -> list[int]:
         """For each asset, the first with the same data, whose fit serves both."""
         first: dict[Any, int] = {}
         keys = (
             (
-                *(column.tobytes() for column in dataclasses.astuple(self._quotes(asset))),
+                *(column.tobytes() for column in dataclasses.astuple(self.quotes(asset))),
                 self.spot[asset],
                 self.dividend[asset],
                 self.quantos[asset],
@@ -164,7 +141,7 @@ class LocalVolatility(Equities):
 
     def for_each_asset(self, function: Callable[[Quotes, Drift], Found]) -> list[Found]:
         twins = self._twins()
-        found = {asset: function(self._quotes(asset), self._drift(asset)) for asset in set(twins)}
+        found = {asset: function(self.quotes(asset), self.drift(asset)) for asset in set(twins)}
         return [found[asset] for asset in twins]
 
     @cached_property
@@ -173,10 +150,11 @@ class LocalVolatility(Equities):
 
     def fit(self) -> list[Keys]:
         """Each quote, with the implied volatility that the model gives it under `fitted`."""
+        columns = {k: values for k, values in self.surface if values is not None and k != "name"}
         return [
             {
                 "name": self.names[asset] if self.names else str(asset + 1),
-                **{column: getattr(self.surface, column)[row] for column in _COLUMNS[:3]},
+                **{name: values[row] for name, values in columns.items()},
                 "fitted": float(fitted),
             }
             for asset, fit in enumerate(self.fits)
@@ -257,35 +235,16 @@ class LocalVolatility(Equities):
 
     def shifted(self, spot: float, volatility: float) -> Market:
         """The quotes stay with their strikes, and the surface is fitted again."""
-        quotes = [curves.raised(each, volatility) for each in self.surface.volatility]
-        return self.replace(
-            spot=self.x0 * (1 + spot), surface=self.surface.replace(volatility=quotes)
-        )
+        return self.replace(spot=self.x0 * (1 + spot), surface=self.surface.raised(volatility))
 
     def caveats(self) -> list[str]:
-        found = unusual("volatility", self.surface.volatility, 2 * USUAL_VOLATILITY)
-        fit, first = self.fit(), np.cumsum([0, *map(len, self.rows)])
-        crossed = [
-            f"{_quote_name(fit[first[asset] + index])} ({kind})"
-            for asset in sorted(set(self._twins()))
-            for kind, index in arbitrages(self._quotes(asset), self._drift(asset))
-        ]
-        if crossed:
-            more = f", and {len(crossed) - _NAMED_QUOTES} more" * (len(crossed) > _NAMED_QUOTES)
-            found.append(
-                f"These quotes allow an arbitrage, and the fit passes them by: "
-                f"{'; '.join(crossed[:_NAMED_QUOTES])}{more}."
-            )
-        errors = np.abs([quote["fitted"] - quote["volatility"] for quote in fit])
-        noises = np.abs(np.concatenate([each.errors for each in self.fits]))
-        poor = (errors > _POOR_FIT) & (noises > _NOISES)
-        if poor.any():
-            worst = np.where(poor, errors, 0).argmax()
-            found.append(
-                f"The fit misses {poor.sum()} of {len(fit)} quotes by more than their noise, and "
-                f"by up to {100 * errors[worst]:.2f} points of volatility, at "
-                f"{_quote_name(fit[worst])}; `check` lists all."
-            )
+        surface = self.surface
+        found = (
+            [] if surface.bid else unusual("volatility", surface.volatility, 2 * USUAL_VOLATILITY)
+        )
+        for asset in sorted(set(self._twins())):
+            name = self.names[asset] if self.names else str(asset + 1)
+            found += misfits(name, self.quotes(asset), self.drift(asset), self.fits[asset])
         return found + self._stray_names() + super().caveats()
 
     def _stray_names(self) -> list[str]:
@@ -299,48 +258,4 @@ class LocalVolatility(Equities):
                         f"{count} quote(s) under the name {name!r} were not used; if they are of "
                         f"{used[key]!r}, spell the name so."
                     )
-        return found[:_NAMED_QUOTES]
-
-
-def _quote_name(quote: Keys) -> str:
-    return f"asset {quote['name']}, maturity {quote['maturity']:.4g}, strike {quote['strike']:g}"
-
-
-def _columns(table: Any) -> Keys:
-    if isinstance(table, Surface):
-        return dict(table)
-    if hasattr(table, "columns"):
-        table = {column: table[column].tolist() for column in table.columns}
-    elif isinstance(table, list | tuple | np.ndarray) and len(table):
-        try:
-            records = [
-                r if isinstance(r, dict) else dict(zip(_COLUMNS, r, strict=False)) for r in table
-            ]
-            table = {column: [record[column] for record in records] for column in records[0]}
-        except (KeyError, TypeError):
-            raise InputError("each row needs a maturity, a strike and a volatility") from None
-    if not isinstance(table, dict):
-        raise InputError("must be a table with the columns maturity, strike and volatility")
-    columns = {key_of(key): values for key, values in table.items()}
-    check_keys(columns, _COLUMNS)
-    return columns
-
-
-def _surface(columns: Keys, calendar: Calendar) -> Surface:
-    """With maturities in years, and without the quotes whose dates are past."""
-    if np.ndim(np.asarray(columns.get("maturity"), object)) != 1:
-        return Surface(**columns)
-    stated = list(columns["maturity"])
-    years = {each: calendar.time("surface", each) for each in set(stated)}
-    expired = {each for each, time in years.items() if time <= 0 and date_of(each)}
-    kept = [row for row, each in enumerate(stated) if each not in expired]
-    columns = columns | {"maturity": [years[each] for each in stated]}
-    if expired and kept:
-        calendar.notes.append(f"Dropped {len(stated) - len(kept)} quote(s) that have expired.")
-        columns = {
-            key: np.asarray(values, object)[kept].tolist()
-            if np.size(values) == len(stated)
-            else values
-            for key, values in columns.items()
-        }
-    return Surface(**columns)
+        return found[:_NAMED_STRAYS]

@@ -17,6 +17,7 @@ _VOLATILITIES = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)
 _CURVE_DAYS = [*range(7, 91, 7), *range(91, 1826, 30), *range(1826, 365 * 50, 365)]
 _SURFACE_DAYS = [30, 61, 91, 182, 273, 365, 547, 730, 1095, 1461, 1826, 2557, 3652]
 _DEVIATIONS = np.linspace(-3, 3, 25)  # from the spot: the strikes of a sampled surface
+_PROBES, _FARTHEST_STRIKE = 2000, 100  # strikes at which a surface is tried; their widest ratio
 _SMILE = 1e-4  # a larger difference between the volatilities of two strikes
 
 
@@ -53,6 +54,21 @@ class _Sampler:
             for day in (self.today, self.days[place])
         )
         return float(np.sqrt(max(total - spent, 0) / self.years[place]))
+
+    def nodes(self) -> Array | None:
+        """The quoted strikes, if the variance is linear between them. QuantLib does not list them."""
+        low, high = self.structure.minStrike(), self.structure.maxStrike()
+        if not 0 < low < high < _FARTHEST_STRIKE * low:
+            return None
+        strikes = np.linspace(low, high, _PROBES)
+        variances = [self.structure.blackVariance(self.days[-1], k, True) for k in strikes]
+        bends = np.abs(np.diff(variances, 2))
+        bent = np.flatnonzero(bends > 1e-12)
+        if not 0 < len(bent) < _PROBES / 4:
+            return None
+        kinks = np.split(bent, np.flatnonzero(np.diff(bent) > 1) + 1)
+        inner = [np.average(strikes[kink + 1], weights=bends[kink]) for kink in kinks]
+        return np.round([low, *inner, high], 8)
 
     def strikes(self, place: int, spots: Array) -> Array:
         deviation = self.volatility(place, float(spots.mean())) * self.years[place] ** 0.5
@@ -100,8 +116,9 @@ def as_quotes(value: Any, calendar: Calendar, spots: Any) -> Any:
         return value
     sampler = _Sampler(value, calendar, _SURFACE_DAYS)
     spots = np.array([validated(Positive, spot) for spot in np.ravel(spots)])
+    nodes = sampler.nodes()
     return [
         (time, float(strike), sampler.volatility(place, strike))
         for place, time in enumerate(sampler.times)
-        for strike in sampler.strikes(place, spots)
+        for strike in (sampler.strikes(place, spots) if nodes is None else nodes)
     ]

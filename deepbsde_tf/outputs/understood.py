@@ -32,6 +32,8 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
         comment["table"] = _table(problem.contract.table, problem.option.days_by_time())
         comment["today"] = _standing(problem.contract.standing)
     if isinstance(problem.market, LocalVolatility):
+        if problem.market.surface.bid:
+            comment["quotes"] = problem.market.caveats()
         comment["fit"] = [
             "{name}, maturity {maturity:.4g}, strike {strike:g}: quoted {volatility:.4f}, fitted "
             "{fitted:.4f}, off by {points:+.2f} points".format(
@@ -76,6 +78,8 @@ def _table(table: NoteTable, days: dict[float, date]) -> list[str]:
 def _standing(standing: Standing) -> Plain:
     names = ("barrier_touched", "coupons_owed", "share_of_coupon_lost")
     state = {k: float(v[0]) for k, v in zip(names, standing.state, strict=True) if v is not None}
+    if "barrier_touched" in state:
+        state["barrier_touched"] = bool(state["barrier_touched"])
     unpaid = sum(amount for _, amount in standing.unpaid) or None
     return {
         "initial": standing.initial.tolist(),

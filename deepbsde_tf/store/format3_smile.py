@@ -13,8 +13,9 @@ import scipy
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets.curves import piece_at
+from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.local_volatility import LocalVolatility
-from deepbsde_tf.markets.smile.quotes import Drift, Quotes, black_call, black_vega
+from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega
 from deepbsde_tf.markets.smile.splines import quadratic_noise
 from deepbsde_tf.tensors import like
 

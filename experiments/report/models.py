@@ -88,6 +88,25 @@ def real_smile() -> str:
     )
 
 
+def chains() -> str:
+    def moved(name: str, change: str) -> str:
+        base = one("chain_noise", name=name, change="none")["price"]
+        changed = rows("chain_noise", name=name, change=change)
+        return f"{max(abs(row['price'] - base) for row in changed):.3f}%"
+
+    body = [
+        [
+            r["name"],
+            f"{r['usable']:,}",
+            f"{r['inside']:.1%}",
+            f"{r['seconds']:.1f}",
+            *(moved(r["name"], change) for change in ("moved", "dropped")),
+        ]
+        for r in rows("chain_fit")
+    ]
+    return table("Chain | Usable | Inside | Seconds | Quotes moved | A tenth dropped", body)
+
+
 def _against_reference(name: str, columns: dict[str, str]) -> str:
     body = [
         [

@@ -12,6 +12,7 @@ from deepbsde_tf.inputs.canonical import describe_trade
 from deepbsde_tf.inputs.columns import ASSETS
 from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.matrices import read_matrix
+from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.tables import read_table
 from deepbsde_tf.inputs.trades import read_trade
 from tests.helpers import EXAMPLES
@@ -54,7 +55,7 @@ def test_any_spelling_of_a_table_reads_the_same(tmp_path_factory, write, order, 
     keys = [list(columns)[index] for index in order]
     rows = [[*map(case, keys)], *zip(*(columns[key] for key in keys), strict=True)]
     path = write(tmp_path_factory.mktemp("table") / "assets.csv", rows)
-    assert read_table(path, ASSETS, ["spot"], []).columns == columns
+    assert read_table(Sheet(path, []), ASSETS, ["spot"]).columns == columns
 
 
 @given(
@@ -80,7 +81,7 @@ def test_no_text_crashes_the_readers(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("noise") / "file.csv"
     readers = {
         "": lambda: read_correlation(path, ["a", "b"]),
-        "name,spot,volatility\n": lambda: read_table(path, ASSETS, ["spot"], []),
+        "name,spot,volatility\n": lambda: read_table(Sheet(path, []), ASSETS, ["spot"]),
         "[market]\n": lambda: read_trade(path),
     }
     for start, read in readers.items():

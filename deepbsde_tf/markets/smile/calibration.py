@@ -12,18 +12,17 @@ import numpy as np
 import scipy
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_EXPIRIES
+from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.smile.dupire import Dupire
-from deepbsde_tf.markets.smile.quotes import (
-    Drift,
-    Quotes,
-    black_call,
-    black_vega,
-    implied_deviation,
-)
+from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega, implied_deviation
 from deepbsde_tf.markets.smile.splines import KNOTS, Slice
 
 _MOST_SLICES = 24
 _NOISE, _TICK = 5e-4, 1e-5  # of a quote: in its volatility, and as a share of the forward
+_OF_SPREAD, _TIGHTEST = 0.35, 0.1  # with a bid and an ask: of half the spread; of that usual noise
+_MOST_FITTED = 60, 8000  # maturities and quotes; of more, an even sample is fitted
 _OUTLIER = 3.0  # noises, at which a quote has half its weight
 # The roughness that costs as much as an error of one noise, in one unit of u and of ln t:
 _USUAL_BEND, _USUAL_RESHAPING, _USUAL_SHIFT = 0.5, 0.06, 1.0
@@ -46,35 +45,62 @@ class Fit:
     errors: Array  # [quote]: in units of each one's noise
 
 
-def calibrate(quotes: Quotes, drift: Drift) -> Fit:
+def calibrate(every: Quotes, drift: Drift) -> Fit:
+    quotes = _sample(every)
     slices, guess = _first_guess(quotes, drift)
-    equation, root = Dupire(quotes, drift, slices), np.sqrt(quotes.maturities)
-    forwards, deviations = drift.forward(quotes.maturities), quotes.volatilities * root
-    wanted = black_call(forwards, quotes.strikes, deviations)
-    vegas = root * black_vega(forwards, quotes.strikes, deviations)
-    noise = np.hypot(_NOISE * vegas, _TICK * forwards)
+    equation, (wanted, vegas, noise) = Dupire(quotes, drift, slices), _targets(quotes, drift)
     descent = _Descent(equation, wanted, noise, _roughness(slices), guess)
     descent.run()
 
     higher = dataclasses.replace(drift, growth=lambda t: drift.growth(t) + _RATE_SHIFT * t)
-    moved = Dupire(quotes, higher, slices).solve(descent.values)[0] - descent.prices
-    quoted = black_call(higher.forward(quotes.maturities), quotes.strikes, deviations) - wanted
+    moved = Dupire(quotes, higher, slices).prices(descent.values) - descent.prices
+    quoted = _targets(quotes, higher)[0] - wanted
+    prices = Dupire(every, drift, slices).prices(descent.values)
+    deviations = implied_deviation(prices, drift.forward(every.maturities), every.strikes)
+    wanted, _, noise = _targets(every, drift)
     return Fit(
         slices=slices,
         values=descent.values,
         vega=descent.response(vegas),
         rho=descent.response((quoted - moved) / _RATE_SHIFT),
-        volatilities=implied_deviation(descent.prices, forwards, quotes.strikes) / root,
-        errors=descent.errors,
+        volatilities=deviations / np.sqrt(every.maturities),
+        errors=(prices - wanted) / noise,
     )
+
+
+def _targets(quotes: Quotes, drift: Drift) -> tuple[Array, Array, Array]:
+    """Each quote's price, its vega, and its noise."""
+    forwards, root = drift.forward(quotes.maturities), np.sqrt(quotes.maturities)
+    terms = forwards, quotes.strikes, quotes.volatilities * root
+    vegas, spreads = root * black_vega(*terms), quotes.half_spreads(forwards)
+    usual = np.hypot(_NOISE * vegas, _TICK * forwards)
+    noise = np.where(spreads > 0, np.hypot(_OF_SPREAD * spreads, _TIGHTEST * usual), usual)
+    return black_call(*terms), vegas, noise
+
+
+def _evenly(ends: Array, count: int) -> Array:
+    """Up to `count` of these maturities, the last among them, evenly in their square roots."""
+    if len(ends) <= count:
+        return ends
+    wanted = np.linspace(ends[0] ** 0.5, ends[-1] ** 0.5, count) ** 2
+    return np.asarray(ends[np.unique(np.abs(ends - wanted[:, None]).argmin(axis=1))])
+
+
+def _sample(quotes: Quotes) -> Quotes:
+    ends, (most_ends, most_quotes) = np.unique(quotes.maturities), _MOST_FITTED
+    if len(ends) > MAX_EXPIRIES:
+        raise InputError(
+            f"surface: an asset has more maturities than the limit of {MAX_EXPIRIES:,}"
+        )
+    if len(quotes.strikes) > most_ends * KNOTS / 4:
+        quotes = quotes.only(np.isin(quotes.maturities, _evenly(ends, most_ends)))
+    order = np.lexsort([quotes.strikes, -quotes.maturities])
+    return quotes.only(np.sort(order[:: -(-len(order) // most_quotes)]))
 
 
 def _first_guess(quotes: Quotes, drift: Drift) -> tuple[list[Slice], Array]:
     """The slices, with each one's implied volatilities for its local ones: [slice, knot]."""
-    ends = np.unique(quotes.maturities)
-    if len(ends) > _MOST_SLICES:
-        wanted = np.linspace(ends[0] ** 0.5, ends[-1] ** 0.5, _MOST_SLICES) ** 2
-        ends = ends[np.unique(np.abs(ends - wanted[:, None]).argmin(axis=1))]
+    ends = _evenly(np.unique(quotes.maturities), _MOST_SLICES)
     owners, slices, guess = np.searchsorted(ends, quotes.maturities), [], []
     for place, (end, centre) in enumerate(zip(ends, np.log(drift.forward(ends)), strict=True)):
         own = np.flatnonzero(owners == place)

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.markets.smile.quotes import Drift, Quotes
+from deepbsde_tf.markets.drift import Drift
+from deepbsde_tf.markets.smile.quotes import Quotes
 from deepbsde_tf.markets.smile.splines import KNOTS, Slice
 
 _NODES = 300
@@ -46,14 +47,17 @@ class Dupire:
         paid = self.drift.cash_times
         return np.unique(np.concatenate([*parts, paid[paid < ends[-1]]]))
 
-    def solve(self, values: Array) -> tuple[Array, Array]:
+    def prices(self, values: Array) -> Array:
+        return self.solve(values, derivatives=False)[0]
+
+    def solve(self, values: Array, derivatives: bool = True) -> tuple[Array, Array]:
         """From `values` [slice, knot]: prices [quote], and their Jacobian [quote, slice knot]."""
         quotes = self.quotes
-        found = np.zeros((len(quotes.strikes), 1 + values.size))
+        found = np.zeros((len(quotes.strikes), 1 + derivatives * values.size))
         # The calls, and then their derivatives in the values of the slices so far.
         table = np.maximum(1 - self.k, 0)[:, None]
         for step, (owner, basis) in enumerate(zip(self.owners, self.bases, strict=True)):
-            if table.shape[1] <= 1 + owner * KNOTS:
+            if derivatives and table.shape[1] <= 1 + owner * KNOTS:
                 table = np.pad(table, [(0, 0), (0, KNOTS)])
             start, end = self.times[step : step + 2]
             variance = (end - start) * np.exp(2 * basis @ values[owner])
@@ -75,7 +79,8 @@ class Dupire:
             )
 
         calls, sources = table[:, :1], np.array(table, order="F")
-        sources[:, -KNOTS:] += 2 * (inverse(calls) - calls) * basis
+        if table.shape[1] > 1:
+            sources[:, -KNOTS:] += 2 * (inverse(calls) - calls) * basis
         return table + (inverse(sources) - table) / implicit
 
     def _at(self, table: Array, strikes: Array) -> Array:

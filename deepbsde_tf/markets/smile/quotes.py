@@ -1,12 +1,12 @@
 """One asset's quotes, Black's formula, and the arbitrages among them. Prices are undiscounted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy  # loads each of its parts on first use
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.markets.drift import Drift
 
 
 @dataclass(frozen=True)
@@ -14,21 +14,19 @@ class Quotes:
     maturities: Array
     strikes: Array
     volatilities: Array
+    bids: Array  # as volatilities, like the asks
+    asks: Array
 
+    def only(self, rows: Array) -> "Quotes":
+        return Quotes(*(column[rows] for column in vars(self).values()))
 
-@dataclass(frozen=True)
-class Drift:
-    """What moves the price besides its noise."""
-
-    spot: float
-    growth: Callable[[Array], Array]  # ln(forward / spot), were there no cash dividends
-    cash_times: Array
-    cash: Array
-
-    def forward(self, times: Array) -> Array:
-        paid = self.cash * np.exp(-self.growth(self.cash_times))
-        left = self.spot - (self.cash_times <= times[:, None] + 1e-9) @ paid
-        return np.asarray(np.maximum(left, 1e-6 * self.spot) * np.exp(self.growth(times)))
+    def half_spreads(self, forwards: Array) -> Array:
+        """In price."""
+        bids, asks = (
+            black_call(forwards, self.strikes, np.maximum(side, 1e-9) * np.sqrt(self.maturities))
+            for side in (self.bids, self.asks)
+        )
+        return 0.5 * (asks - bids)
 
 
 def black_call(forward: Array, strike: Array, deviation: Array) -> Array:
@@ -54,11 +52,12 @@ def implied_deviation(price: Array, forward: Array, strike: Array) -> Array:
 
 
 def arbitrages(quotes: Quotes, drift: Drift) -> list[tuple[str, int]]:
-    """The quotes that allow one by more than their rounding: (its kind, the quote's index)."""
+    """The quotes that allow one beyond their spread and rounding: (its kind, the quote's index)."""
     times, strikes = quotes.maturities, quotes.strikes
     forwards, deviations = drift.forward(times), quotes.volatilities * np.sqrt(times)
     prices = black_call(forwards, strikes, deviations)
     slack = 1e-4 * np.sqrt(times) * black_vega(forwards, strikes, deviations) + 1e-10 * forwards
+    slack += 2 * quotes.half_spreads(forwards)
     found, earlier = [], np.empty(0, int)
     for maturity in np.unique(times):
         at = np.flatnonzero(times == maturity)
@@ -70,9 +69,9 @@ def arbitrages(quotes: Quotes, drift: Drift) -> list[tuple[str, int]]:
         found += [("a butterfly", i) for i in at[1:-1][c[1:-1] > chord + slack[at[1:-1]]]]
         if len(earlier):
             before, now = (np.log(strikes[i] / forwards[i]) for i in (earlier, at))
-            floor = np.interp(now, before, deviations[earlier])
+            floor = np.interp(now, before, (quotes.bids * np.sqrt(times))[earlier])
             inside = (now >= before[0]) & (now <= before[-1]) | (len(earlier) == 1)
-            crossed = inside & (deviations[at] < floor - 1e-3 * np.sqrt(maturity))
+            crossed = inside & ((quotes.asks[at] + 1e-3) * np.sqrt(maturity) < floor)
             found += [("a calendar spread", i) for i in at[crossed]]
         earlier = at
     return found

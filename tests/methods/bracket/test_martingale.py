@@ -6,6 +6,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.methods.bracket.bracket_scheme import BranchSums
 from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.simulation.features import moves_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -72,10 +73,10 @@ def test_branches_leave_the_mean_of_the_lower_bound_alone():
     branches = Branches(scheme, Cluster())
     own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
     batch = branches.trunk(own)
-    total = sum(branches.branch(batch, xi) for xi in others)
+    total = sum(branches.branch(batch, xi)[0] for xi in others)
     plain, repeated, refined = (
-        branches.bounds(batch, each, count)["policy"].numpy()
-        for each, count in ((0 * total, 0), (branches.branch(batch, own), 1), (total, 2))
+        branches.bounds(batch, BranchSums(count, each))["policy"].numpy()
+        for each, count in ((0 * total, 0), (branches.branch(batch, own)[0], 1), (total, 2))
     )
     assert repeated == pytest.approx(plain, abs=1e-2)
     assert 0 < abs(np.mean(refined - plain)) < 4 * np.std(refined - plain) / np.sqrt(50_000)

@@ -1,0 +1,42 @@
+"""What a user should know of how a fit meets one asset's quotes."""
+
+import numpy as np
+
+from deepbsde_tf.markets.drift import Drift
+from deepbsde_tf.markets.smile.calibration import Fit
+from deepbsde_tf.markets.smile.quotes import Quotes, arbitrages
+
+_POOR_FIT, _NOISES = 0.0015, 3  # an error in a volatility, and in its noise, that draws a warning
+_NAMED_QUOTES = 5
+
+
+def misfits(asset: str, quotes: Quotes, drift: Drift, fit: Fit) -> list[str]:
+    def named(row: int) -> str:
+        return (
+            f"asset {asset}, maturity {quotes.maturities[row]:.4g}, strike {quotes.strikes[row]:g}"
+        )
+
+    found, errors = [], np.abs(fit.volatilities - quotes.volatilities)
+    crossed = [f"{named(row)} ({kind})" for kind, row in arbitrages(quotes, drift)]
+    if crossed:
+        more = f", and {len(crossed) - _NAMED_QUOTES} more" * (len(crossed) > _NAMED_QUOTES)
+        found.append(
+            "These quotes allow an arbitrage, and the fit passes them by: "
+            f"{'; '.join(crossed[:_NAMED_QUOTES])}{more}."
+        )
+    poor = (errors > _POOR_FIT) & (np.abs(fit.errors) > _NOISES)
+    if np.any(quotes.asks > quotes.bids):
+        beyond = np.maximum(quotes.bids - fit.volatilities, fit.volatilities - quotes.asks)
+        worst = f"; the worst is {100 * beyond.max():.2f} points of volatility outside, at "
+        found.append(
+            f"The fit prices {np.mean(beyond <= 0):.1%} of {len(beyond):,} quotes inside their bid "
+            f"and ask{worst + named(int(beyond.argmax())) if beyond.max() > 0 else ''}."
+        )
+    elif poor.any():
+        row = int(np.where(poor, errors, 0).argmax())
+        found.append(
+            f"The fit misses {poor.sum()} of {len(poor)} quotes by more than their noise, and by "
+            f"up to {100 * errors[row]:.2f} points of volatility, at {named(row)}; `check` lists "
+            "all."
+        )
+    return found

@@ -1,0 +1,103 @@
+"""One `surface` for all assets, from chains, a table by strike or moneyness, and flat numbers."""
+
+import numpy as np
+
+from deepbsde_tf.dates import Calendar
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.markets import curves
+from deepbsde_tf.markets.black_scholes import BlackScholes
+from deepbsde_tf.markets.chain.conversion import by_asset, from_chains, is_by_name
+from deepbsde_tf.markets.equities import Equities
+from deepbsde_tf.parameters import Keys, Share, name_key, validated
+
+SOURCE_KEYS = ("chain", "chain_exercise", "volatility")
+_PERCENT = 5.0  # a larger moneyness is a percentage
+
+
+def with_one_surface(fields: Keys, calendar: Calendar) -> Keys:
+    """The fields without `SOURCE_KEYS`. An asset with a chain gets its dividend from that."""
+    fields = dict(fields)
+    chain, exercise, flat = (fields.pop(key, None) for key in SOURCE_KEYS)
+    table = fields.get("surface") or {}
+    if chain is None and exercise is not None:
+        raise InputError("chain_exercise: has no meaning without a chain; add that, or remove it")
+    if chain is None and flat is None and "moneyness" not in table:
+        return fields
+    if isinstance(chain, dict) and is_by_name(chain) and fields.get("names") is None:
+        others = flat if isinstance(flat, dict) and "times" not in flat else ()
+        fields["names"] = list(dict.fromkeys([*chain, *others]))
+    market = _without_a_smile(fields, calendar)
+    own = {asset: _rows_of(table, market, asset) for asset in range(market.asset_count())}
+    own = {asset: columns for asset, columns in own.items() if columns}
+    if chain is not None:
+        chained, yields = from_chains(chain, exercise, market, calendar)
+        if chained.keys() & own.keys():
+            raise InputError("chain: an asset has both a chain and rows of the surface; keep one")
+        if any(market.dividend[asset] != 0 for asset in yields):
+            calendar.notes.append("An asset with a chain takes its dividend yield from that.")
+        fields["dividend"] = [yields.get(k, each) for k, each in enumerate(market.dividend)]
+        own |= chained
+    if flat is not None:
+        if len(own) == market.asset_count():
+            raise InputError("volatility: is for assets without quotes, and all have some")
+        levels = by_asset("volatility", [flat] if _is_curve(flat) else flat, market)
+        own = {k: _flat(level, market.spot[k]) for k, level in levels.items()} | own
+    return fields | {"surface": _joined(own, market), "names": _names(market)}
+
+
+def _is_curve(value: object) -> bool:
+    return isinstance(value, curves.Curve) or (isinstance(value, dict) and "times" in value)
+
+
+def _without_a_smile(fields: Keys, calendar: Calendar) -> Equities:
+    keys: Keys = fields | calendar.conventions | {"volatility": 0.2}
+    keys.pop("surface", None)
+    return BlackScholes(**keys)
+
+
+def _names(market: Equities) -> tuple[str, ...] | None:
+    count = market.asset_count()
+    return market.names or (tuple(str(k + 1) for k in range(count)) if count > 1 else None)
+
+
+def _rows_of(table: Keys, market: Equities, asset: int) -> Keys:
+    """An asset's part of the table, by strike."""
+    if not table:
+        return {}
+    if len({np.size(column) for column in table.values() if column is not None}) > 1:
+        raise InputError("surface: its columns must have one length")
+    columns = {k: np.atleast_1d(np.asarray(v, object)) for k, v in table.items() if v is not None}
+    if "name" in columns and (market.names or market.asset_count() > 1):
+        if not market.names:
+            raise InputError("names: are needed, to match the assets to the surface's names")
+        rows = [name_key(name) == name_key(market.names[asset]) for name in columns["name"]]
+        columns = {name: values[rows] for name, values in columns.items() if any(rows)}
+    if "moneyness" in columns:
+        if "strike" in columns:
+            raise InputError("surface: has both strike and moneyness; keep one")
+        with within("surface: moneyness: "):
+            shares = np.array([validated(Share, each) for each in columns.pop("moneyness")])
+        columns["strike"] = market.spot[asset] * shares / (100 if shares.max() > _PERCENT else 1)
+    return {name: values.tolist() for name, values in columns.items() if name != "name"}
+
+
+def _flat(level: object, spot: float) -> Keys:
+    """One quote for each time, which the fit extends to all strikes."""
+    with within("volatility: "):
+        curve = curves.as_curve(level) or curves.Curve(times=[1.0], values=[level])
+    times = list(curve.times)
+    return {"maturity": times, "strike": [spot] * len(times), "volatility": curve.values}
+
+
+def _joined(own: dict[int, Keys], market: Equities) -> Keys:
+    keys, names = ["maturity", "strike", "volatility"], _names(market)
+    if any(key not in columns for key in keys for columns in own.values()):
+        raise InputError("surface: needs the columns maturity, volatility, and strike or moneyness")
+    keys += ["bid", "ask"] * any("bid" in columns for columns in own.values())
+    whole: list[Keys] = [
+        dict.fromkeys(keys, columns["volatility"]) | columns for columns in own.values()
+    ]
+    joined = {key: [each for columns in whole for each in columns[key]] for key in keys}
+    if names:
+        joined["name"] = [names[k] for k, columns in own.items() for _ in columns["strike"]]
+    return joined
