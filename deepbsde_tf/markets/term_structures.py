@@ -56,7 +56,7 @@ class _Sampler:
         return float(np.sqrt(max(total - spent, 0) / self.years[place]))
 
     def nodes(self) -> Array | None:
-        """The quoted strikes, if the variance is linear between them. QuantLib does not list them."""
+        """The quoted strikes, if the variance is linear between them; QuantLib lists none."""
         low, high = self.structure.minStrike(), self.structure.maxStrike()
         if not 0 < low < high < _FARTHEST_STRIKE * low:
             return None

@@ -6,6 +6,7 @@ from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
 from deepbsde_tf.inputs.trades import Job
 from deepbsde_tf.markets import LocalVolatility
+from deepbsde_tf.markets.smile.misfits import share_inside
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
 from deepbsde_tf.options.note_past import Standing
 from deepbsde_tf.options.note_table import NoteTable
@@ -29,11 +30,13 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
             }
             comment.pop("fixings", None)
     if isinstance(problem.contract, NoteContract | EndedNote) and isinstance(problem.option, Dated):
-        comment["table"] = _table(problem.contract.table, problem.option.days_by_time())
+        table = _table(problem.contract.table, problem.option.days_by_time())
+        # A file that was printed before has lost its dates, but its comment still has them.
+        if problem.option.valuation_date or _terms(comment.get("table")) != _terms(table):
+            comment["table"] = table
         comment["today"] = _standing(problem.contract.standing)
     if isinstance(problem.market, LocalVolatility):
-        if problem.market.surface.bid:
-            comment["quotes"] = problem.market.caveats()
+        comment["quotes"] = _shares_inside(problem.market) or None
         comment["fit"] = [
             "{name}, maturity {maturity:.4g}, strike {strike:g}: quoted {volatility:.4f}, fitted "
             "{fitted:.4f}, off by {points:+.2f} points".format(
@@ -73,6 +76,17 @@ def _table(table: NoteTable, days: dict[float, date]) -> list[str]:
         ]
         rows.append([*cells, "yes" if callable_ else "-", "past" if time <= SAME_TIME else ""])
     return [line.rstrip() for line in aligned(rows).split("\n")]
+
+
+def _terms(table: object) -> list[list[str]]:
+    """A printed table's cells, less the two times of each row."""
+    return [str(line).split()[2:] for line in table] if isinstance(table, list) else []
+
+
+def _shares_inside(market: LocalVolatility) -> list[str]:
+    names = market.names or [str(asset + 1) for asset in range(len(market.spot))]
+    each = ((name, market.quotes(k), market.fits[k]) for k, name in enumerate(names))
+    return [share_inside(name, quotes, fit) for name, quotes, fit in each if quotes.has_spreads]
 
 
 def _standing(standing: Standing) -> Plain:

@@ -65,7 +65,8 @@ def test_chains_mix_with_flat_volatilities_and_a_run_needs_none_of_its_files(run
         "check", tmp_path / "trade.toml", "--plot", tmp_path / "a.png"
     )
     assert status == 0
-    assert "100.0% of" in warned
+    assert "100.0% of" in printed
+    assert "usable quotes" in warned
     assert "Flat, maturity 1, strike 50: quoted 0.3000, fitted 0.3000" in printed
     assert (tmp_path / "a.png").stat().st_size > 10_000
     small = "--iterations", 2, "--paths", 256, "--steps", 2, "--greeks", "vega"

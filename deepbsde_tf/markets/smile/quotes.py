@@ -17,6 +17,10 @@ class Quotes:
     bids: Array  # as volatilities, like the asks
     asks: Array
 
+    @property
+    def has_spreads(self) -> bool:
+        return bool(np.any(self.asks > self.bids))
+
     def only(self, rows: Array) -> "Quotes":
         return Quotes(*(column[rows] for column in vars(self).values()))
 
