@@ -98,6 +98,7 @@ def _value(sheet: Sheet, name: str, cell: str) -> object:
         return 0.0 if is_blank(cell) and name != "strike" else sheet.number(cell)
     if name != "maturity":
         return cell
+    cell = " ".join(cell.split())
     compact = re.fullmatch(r"(20\d\d)(\d\d)(\d\d)", cell)
     day = as_date("", "-".join(compact.groups()) if compact else re.split(r"[ T]\d\d?:", cell)[0])
     if day is None:

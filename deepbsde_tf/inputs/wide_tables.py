@@ -1,5 +1,6 @@
 """Tables with tenors across the top: a grid of volatilities, and a curve for each day."""
 
+import re
 from datetime import date
 
 from deepbsde_tf.dates import as_date, as_tenor
@@ -11,6 +12,7 @@ from deepbsde_tf.inputs.tables import Table, cell_value
 from deepbsde_tf.parameters import Keys, Percent
 
 _HEADER_SEARCH = 10  # rows
+_CORNER = re.compile(r"date|day|strike|money|maturity|tenor")
 _LARGEST_FRACTION = 0.3  # a curve with a larger rate is in percent
 _OLDEST_CURVE = 7  # days
 
@@ -24,18 +26,36 @@ def _split(sheet: Sheet, numbers: bool) -> tuple[Row, list[Row]] | None:
     for place, row in enumerate(sheet.rows[:_HEADER_SEARCH]):
         if len(row.cells) < 3:
             continue
-        corner, *across = row.cells
-        if is_number(corner) or _is_time(corner):
+        if is_number(row.cells[0]):
             return None
-        if all(_is_time(cell) or (numbers and is_number(cell)) for cell in across):
-            body = sheet.without_footer(sheet.rows[place + 1 :])
-            wide = next((each for each in body if len(each.cells) > len(row.cells)), None)
-            if wide is not None:
-                raise InputError(f"row {wide.number}: has more cells than the header")
-            return (row, body) if body else None
-        if sum(heading(cell).replace(" ", "").isalpha() for cell in across) > 1:
+        across = [
+            k for k, cell in enumerate(row.cells) if _is_time(cell) or numbers * is_number(cell)
+        ]
+        others = [k for k in range(len(row.cells)) if k not in across]
+        named = [k for k in others if _CORNER.match(heading(row.cells[k]))]
+        if len(across) > 1 and others and (others == [0] or len(named) == 1):
+            return _only(sheet, place, [(named or others)[0], *across])
+        if sum(heading(row.cells[k]).replace(" ", "").isalpha() for k in others) > 1:
             return None
     return None
+
+
+def _only(sheet: Sheet, first: int, places: list[int]) -> tuple[Row, list[Row]] | None:
+    """These columns of the rows from `first` on."""
+    header, body = sheet.rows[first], sheet.without_footer(sheet.rows[first + 1 :])
+    wide = next((row for row in body if len(row.cells) > len(header.cells)), None)
+    if wide is not None:
+        raise InputError(f"row {wide.number}: has more cells than the header")
+    sheet.notes += [
+        f"The column {cell!r} of {sheet.name} was ignored."
+        for place, cell in enumerate(header.cells)
+        if cell and place not in places
+    ]
+    header, *body = (
+        Row(row.number, [row.cells[k] if k < len(row.cells) else "" for k in places])
+        for row in (header, *body)
+    )
+    return (header, body) if body else None
 
 
 def volatility_grid(sheet: Sheet) -> Table | None:

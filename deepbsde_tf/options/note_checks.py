@@ -65,6 +65,7 @@ def doubts(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> 
     untouched = standing.state.touched is not None and not standing.state.touched[0]
     listed = "coupon_dates" in stated and not as_tenor(stated["coupon_dates"])
     from_today = stated.get("coupon") and listed and not stated.keys() & {"start", "coupon_start"}
+    from_today = from_today and not (standing.state.owed is not None and standing.state.owed[0])
     yearly = coupons.sum() / table.notional / max(np.ptp(paid) if len(paid) > 1 else 1.0, 1e-3)
     in_money = "coupon_amount" in stated or "coupon" in stated.get("schedule", {})
     found = {

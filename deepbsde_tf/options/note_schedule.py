@@ -233,6 +233,9 @@ class ScheduleBuilder:
                 ends[0], min([t for t in ends if t > 0], default=0)
             ):
                 raise InputError("coupon_start: must come before the next coupon date")
+        elif self.keys.get("missed_coupons") and "start" not in self.keys and len(ends) > 1:
+            if self.terms.coupon and self.coupon_start == 0 < ends[0]:  # earlier dates there were
+                self._take_a_whole_period(min(ends[0] - float(np.median(np.diff(ends))), 0.0))
         starts = [self.coupon_start, *ends[:-1]]
         if "start" not in self.keys and len(ends) > 1 and ends[0] <= self.coupon_start + SAME_TIME:
             # The start is unknown, so the first period is taken to be as long as the second.

@@ -365,6 +365,9 @@ class Option(Dated, TermSheet):
                 f"rights: are {self.rights} here, and were {earlier.rights} in the run"
             )
         changes, notes = Keys(), self.notes()
+        if elapsed and passed(earlier._schedule(), elapsed)[1] and not self.is_american():
+            # Stated anew by a tenor, the schedule has lost the date that is today.
+            changes |= {"exercise": tuple(merged(self._schedule(), [0.0]).tolist()), "lockout": 0.0}
         if self.barrier is not None and earlier.barrier is not None:
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
             touched = self.barrier.touched or earlier.barrier.touched

@@ -68,6 +68,22 @@ def test_a_tenor_invents_no_period_just_after_the_start():
     assert "left out" in trade.caveats()[0]
 
 
+def test_owed_coupons_are_whole_ones_and_show_that_the_next_is_too():
+    terms = {"coupon": 0.08, "coupon_dates": [0.01, 0.26, 0.51], "coupon_barrier": 0.9}
+    note = bsde.Note(maturity=0.51, **terms, memory=True, missed_coupons=3, initial=110)
+    assert note.schedule.coupon == pytest.approx([2, 2, 2])
+    assert ResolvedTrade(market(), note).contract.memory == pytest.approx([6])
+
+
+def test_a_put_that_is_revalued_on_its_own_date_may_be_exercised():
+    def put(today):
+        terms = {"maturity": "2027-12-21", "exercise": "6M", "valuation_date": today}
+        return bsde.Option(bsde.Put(strike=100), **terms)
+
+    run = bsde.price(market(rate=0.06), put("2026-12-21"), **SMALL)
+    assert run.revalue(market(rate=0.06, spot=70), put("2027-06-21")).price == pytest.approx(30)
+
+
 def test_the_lockout_counts_from_the_start_and_names_the_calls_that_it_removes():
     note = on(date(2026, 11, 3), [100], lockout="1Y")
     assert note.schedule.autocall == (0, 1, 1, 0)

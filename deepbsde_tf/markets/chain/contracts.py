@@ -69,7 +69,10 @@ def long_columns(table: object) -> Keys:
     if len(lengths) > 1 or max(lengths, default=0) > 2 * MAX_TABLE_ROWS:
         raise InputError(f"its columns must have one length, of up to {2 * MAX_TABLE_ROWS:,}")
     symbols = [_SYMBOL.fullmatch(str(each).upper()) for each in columns.get("symbol", ())]
-    if symbols and all(symbols):
+    if 2 * sum(map(bool, symbols)) > len(symbols):
+        if None in symbols:
+            odd = columns["symbol"][symbols.index(None)]
+            raise InputError(f"the symbol {odd!r:.40} is unlike the others; mend or remove its row")
         parts = [match.groups() for match in symbols if match]
         columns.setdefault("maturity", [f"20{y}-{m}-{d}" for _, _, y, m, d, _ in parts])
         columns.setdefault("kind", [part[5] for part in parts])
