@@ -233,9 +233,8 @@ class ScheduleBuilder:
                 ends[0], min([t for t in ends if t > 0], default=0)
             ):
                 raise InputError("coupon_start: must come before the next coupon date")
-        elif self.keys.get("missed_coupons") and "start" not in self.keys and len(ends) > 1:
-            if self.terms.coupon and self.coupon_start == 0 < ends[0]:  # earlier dates there were
-                self._take_a_whole_period(min(ends[0] - float(np.median(np.diff(ends))), 0.0))
+        elif self._owes_earlier_coupons() and len(ends) > 1 and self.coupon_start == 0 < ends[0]:
+            self._take_a_whole_period(min(ends[0] - float(np.median(np.diff(ends))), 0.0))
         starts = [self.coupon_start, *ends[:-1]]
         if "start" not in self.keys and len(ends) > 1 and ends[0] <= self.coupon_start + SAME_TIME:
             # The start is unknown, so the first period is taken to be as long as the second.
@@ -253,6 +252,11 @@ class ScheduleBuilder:
             row.coupon = amount
         for row, level in self._spread("coupon_barrier", rows, "coupon dates"):
             row.coupon_barrier = level
+
+    def _owes_earlier_coupons(self) -> bool:
+        """Then the running period began on a coupon date, though no start says when."""
+        owes = self.terms.coupon and self.keys.get("missed_coupons")
+        return bool(owes) and "start" not in self.keys
 
     def _accrual(self, start: float, end: float) -> float:
         if "coupon_day_count" not in self.keys:
