@@ -98,12 +98,13 @@ def variations(value):
         yield "", 1.04 * value or 0.01
 
 
-def changed_trades():
-    for name, trade in TRADES.items():
-        for place, part in enumerate(trade):
-            for path, changed in variations(part):
-                other = (changed, trade[1]) if place == 0 else (trade[0], changed)
-                yield pytest.param(name, other, id=f"{name}-{type(part).__name__}{path}")
+def changes_of(trade):
+    """By the field's name: the trade with that field alone changed."""
+    return {
+        f"{type(part).__name__}{path}": (changed, trade[1]) if place == 0 else (trade[0], changed)
+        for place, part in enumerate(trade)
+        for path, changed in variations(part)
+    }
 
 
 def digits(trade):
@@ -112,8 +113,21 @@ def digits(trade):
 
 
 def key_of(trade):
-    problem = ResolvedTrade(*trade)
-    return problem.on_grid(problem.grid(2)).shape.key
+    """None if there is no such trade."""
+    try:
+        problem = ResolvedTrade(*trade)
+        return problem.on_grid(problem.grid(2)).shape.key
+    except bsde.InputError:
+        return None
+
+
+def changed_throughout(trade):
+    """With every change that leaves the trade's compiled code the same."""
+    key = key_of(trade)
+    for field in changes_of(trade):
+        changed = changes_of(trade).get(field)
+        trade = changed if changed and key_of(changed) == key else trade
+    return trade
 
 
 def test_every_kind_of_market_is_varied():
@@ -124,35 +138,29 @@ def test_every_kind_of_market_is_varied():
     }
 
 
-@pytest.fixture(scope="module")
-def warmed(tmp_path_factory):
-    """By trade: the pool and the cache's folder, as pricing that trade left them."""
-    return {name: ({}, tmp_path_factory.mktemp("cache")) for name in TRADES}
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "trade"), list(changed_trades()))
+@pytest.mark.parametrize("name", TRADES)
 def test_a_changed_field_gives_the_same_digits_after_another_trade_as_alone(
-    name, trade, warmed, monkeypatch
+    name, monkeypatch, tmp_path
 ):
-    def priced(which, idle, folders):
-        monkeypatch.setattr(pool, "_idle", idle)
-        monkeypatch.setattr(compile_cache, "_own", folders)
-        return digits(which)
+    """A number that is baked into code differs between the first trade's and the opposite's."""
 
-    try:
-        shares_code = key_of(trade) == key_of(TRADES[name])
-    except bsde.InputError as error:
-        pytest.skip(f"no such trade: {error}")
-    idle, folder = warmed[name]
-    if not idle:
-        priced(TRADES[name], idle, [folder])
-    schemes, entries = list(idle.values()), set(folder.iterdir())
-    if shares_code:
-        assert priced(trade, idle, []) == priced(trade, {}, [folder]) == priced(trade, {}, [])
-        assert (list(idle.values()), set(folder.iterdir())) == (schemes, entries)
-    else:
-        assert all(key_of(trade) != scheme.shape.key for scheme in schemes)
+    def priced(trade, idle, folders=()):
+        monkeypatch.setattr(pool, "_idle", idle)
+        monkeypatch.setattr(compile_cache, "_own", list(folders))
+        return digits(trade)
+
+    first, opposite = TRADES[name], changed_throughout(TRADES[name])
+    after_first, from_disk, after_opposite = {}, {}, {}
+    original, alone = priced(first, after_first, [tmp_path]), priced(opposite, after_opposite)
+    schemes, entries = list(after_first.values()), set(tmp_path.iterdir())
+    assert priced(opposite, after_first) == priced(opposite, from_disk, [tmp_path]) == alone
+    assert alone != original
+    for field, trade in changes_of(first).items():
+        if key_of(trade) == key_of(first):
+            found = [priced(trade, idle) for idle in (after_first, from_disk, after_opposite)]
+            assert found[0] == found[1] == found[2], field
+    assert (list(after_first.values()), set(tmp_path.iterdir())) == (schemes, entries)
 
 
 def test_a_second_correlation_under_two_rates_is_its_own():
