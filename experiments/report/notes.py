@@ -1,6 +1,6 @@
 """Tables of notes as they are issued."""
 
-from experiments.report.cells import AGAINST_EXACT, BOUNDS, against_exact, bounds, one, rows, table
+from experiments.report.cells import AGAINST_EXACT, against_exact, bounds, one, rows, table
 
 
 def exact() -> str:
@@ -19,4 +19,5 @@ def fair_coupon() -> str:
 
 
 def kinds() -> str:
-    return table(f"Kind | {BOUNDS}", [[row["kind"], *bounds(row, 3)] for row in rows("note_kinds")])
+    body = [[row["kind"], *bounds(row, 3)[:-1]] for row in rows("note_kinds")]
+    return table("Kind | Price | 95% interval | Width", body)
