@@ -43,5 +43,7 @@ def test_any_equation_has_a_value_that_is_exported_and_drawn(tmp_path):
     values = solution.value(0.5, x)
     assert values == pytest.approx(x.prod(axis=1) + 0.075, abs=0.04)
     solution.export(tmp_path / "model")
-    assert "value" in tf.saved_model.load(str(tmp_path / "model")).signatures
+    model = tf.saved_model.load(str(tmp_path / "model"))
+    served = model.signatures["serving_default"](time=[0.5, 0.5], state=x.tolist())
+    assert served["value"].numpy() == pytest.approx(values, abs=1e-4)
     assert solution.plot().axes

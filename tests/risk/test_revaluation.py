@@ -136,8 +136,9 @@ def test_a_market_and_a_contract_meet_on_the_later_day(tmp_path):
         bsde.price(moved, call_on("2027-02-01"))
 
 
-@pytest.mark.parametrize(("settlement", "cva"), [(None, 0.0154), ("physical", 0.060)])
+@pytest.mark.parametrize(("settlement", "cva"), [(None, 0.0154), ("physical", 0.0550)])
 def test_a_swaptions_exposure_follows_its_settlement(settlement, cva):
+    """The second is by a separate simulation, in which only an exercised path holds the swap."""
     rates = bsde.LiborMarket(periods=20, forward=0.03, volatility=0.3, factors=1)
     payer = bsde.PayerSwaption(strike=0.03, notional=100, settlement=settlement)
     run = bsde.price(
