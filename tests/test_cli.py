@@ -25,6 +25,7 @@ def test_a_real_process_prints_the_result_and_nothing_else():
     assert len(result["delta"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_check_prints_a_trade_that_reads_back_the_same(run_cli, tmp_path, example):
     status, canonical, _ = run_cli("check", example)

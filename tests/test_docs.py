@@ -39,6 +39,7 @@ def small_runs(monkeypatch, tmp_path):
     shutil.copytree(EXAMPLES, "examples")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_runs")
 @pytest.mark.parametrize("code", blocks("python"))
 def test_python_examples_print_numbers(code, capsys):
@@ -48,6 +49,7 @@ def test_python_examples_print_numbers(code, capsys):
     assert "nan" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_runs")
 @pytest.mark.parametrize("code", blocks("console"))
 def test_commands_succeed(code, run_cli):

@@ -23,6 +23,7 @@ SCRIPTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("script", "results"), SCRIPTS.items(), ids=SCRIPTS)
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 def test_each_script_runs_at_its_smallest_and_keeps_its_rows(

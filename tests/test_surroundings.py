@@ -35,6 +35,7 @@ print(json.dumps(values))
 """
 
 
+@pytest.mark.slow
 def test_a_host_with_torch_in_its_keras_file_threads_and_no_standard_error(tmp_path):
     (tmp_path / "keras.json").write_text('{"backend": "torch"}')
     stored = ANSWERS["bracket"]
@@ -68,6 +69,7 @@ def test_a_containers_memory_limit_is_met_beforehand(tmp_path, monkeypatch):
         bsde.price(*put())
 
 
+@pytest.mark.slow
 def test_a_solution_pickles_and_shows_itself_with_names_as_text():
     model = market(names=["<b>A</b>", "$B$"], spot=[100, 90])
     option = bsde.Option(bsde.MaxCall(strike=100), maturity=1, exercise=2)
@@ -92,6 +94,7 @@ def test_an_export_fills_a_mount_point_in_place(tmp_path, monkeypatch):
     assert tmp_path.stat().st_ino == node
 
 
+@pytest.mark.slow
 def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     def price(spot):
         trade = (EXAMPLES / "geometric_put_european.toml").read_text()

@@ -41,6 +41,7 @@ def finish(workers):
     return [output for output, _ in outputs]
 
 
+@pytest.mark.slow
 def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
     with two_workers(
         [sys.executable, "-m", "tests.engine.worker_gradient", tmp_path / "g"]
@@ -57,6 +58,7 @@ def test_two_workers_have_one_process_gradient_on_the_same_paths(tmp_path):
         assert found[f"arr_{index}"] == pytest.approx(expected.numpy(), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path):
     command = [
         *UNCOMPILED_COMMAND,
@@ -85,6 +87,7 @@ def test_a_killed_worker_ends_the_run_and_it_resumes_to_the_exact_value(tmp_path
     assert np.ptp(result["interval"]) < 0.003 * 1.71216
 
 
+@pytest.mark.slow
 def test_workers_never_mix_two_trades(tmp_path):
     for name, strike in {"a": 80, "b": 120}.items():
         trade = {

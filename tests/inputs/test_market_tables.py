@@ -188,6 +188,7 @@ def test_a_workbooks_sheets_percentages_dates_and_formulas(read, tmp_path, monke
         read(files, top=top)
 
 
+@pytest.mark.slow
 def test_check_prints_a_large_market_that_reads_back(read, run_cli, tmp_path):
     factor = np.random.default_rng(0).uniform(0.2, 0.8, 700)
     matrix = np.where(np.eye(700) > 0, 1, np.outer(factor, factor))

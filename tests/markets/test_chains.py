@@ -54,6 +54,7 @@ def test_a_chain_needs_its_exercise():
         chained(made_up.rows(), None)
 
 
+@pytest.mark.slow
 def test_chains_mix_with_flat_volatilities_and_a_run_needs_none_of_its_files(run_cli, tmp_path):
     (tmp_path / "chain.csv").write_text(made_up.as_cboe(made_up.rows()))
     (tmp_path / "trade.toml").write_text(

@@ -51,6 +51,7 @@ def test_a_quantlib_term_structure_is_a_curve():
     assert grown == pytest.approx(100 / structure.discount(2.0))
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_bermudan_put_on_curves_with_cash_dividends(tmp_path):
     solution = bsde.price(*example("curves_and_dividends"), out=tmp_path, greeks="none", **FAST)
@@ -59,6 +60,7 @@ def test_a_bermudan_put_on_curves_with_cash_dividends(tmp_path):
     assert bsde.load(tmp_path).value(1.0, 90.0) == solution.value(1.0, 90.0)
 
 
+@pytest.mark.slow
 def test_vega_and_rho_are_for_parallel_shifts():
     option = bsde.Option(bsde.Call(strike=100), maturity=2)
     curved = bsde.price(
@@ -81,6 +83,7 @@ def test_pandas_objects_are_matched_by_label():
         market(spot=spots, volatility=(spots / 100).rename({"C": "D"}))
 
 
+@pytest.mark.slow
 def test_a_real_500_percent():
     model = market(spot=105, volatility="500%", rate=0.0125)
     option = bsde.Option(bsde.Call(strike=100), maturity="30D")

@@ -39,6 +39,7 @@ def test_a_quote_under_a_misspelt_name_is_not_dropped_in_silence():
     assert "1 quote(s) under the name 'Stel'" in caveat
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_bermudan_put_matches_finite_differences(smile, tmp_path):
     put = bsde.Option(bsde.Put(strike=100), maturity=1, exercise="3M")
@@ -59,6 +60,7 @@ def test_a_bermudan_put_matches_finite_differences(smile, tmp_path):
     loaded.export(tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_a_flat_surface_is_black_scholes_with_its_greeks():
     rows = [(t, k, 0.25) for t in (0.5, 1) for k in (70, 100, 140)]
     local = bsde.LocalVolatility(spot=[100, 105], rate=0.02, correlation=0.5, surface=rows)
@@ -82,6 +84,7 @@ def steep_skew():
     return bsde.LocalVolatility(spot=100, rate=0, surface=rows)
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_paths_reprice_what_was_fitted_and_the_interval_covers_their_steps():
     model = steep_skew()

@@ -64,6 +64,7 @@ def test_libor_bond_prices_reproduce_the_curve():
         assert_mean(sample, bond)
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_one_period_swaption_matches_black():
     forward, strike, spread = 0.05 + 0.02, 0.045 + 0.02, 0.2 * np.sqrt(2.75)
@@ -76,6 +77,7 @@ def test_a_one_period_swaption_matches_black():
     assert solution.delta[-1] == pytest.approx(delta, abs=4 * solution.delta_std_error[-1])
 
 
+@pytest.mark.slow
 def test_a_bermudan_swaption_is_worth_the_dearest_european_or_more(tmp_path):
     option = bsde.Option(bsde.ReceiverSwaption(strike=0.04), maturity=2.5, exercise=5, lockout=1)
     x, discounts = simulate(CURVE, 0.25 * np.arange(11), paths=50_000)
@@ -92,6 +94,7 @@ def test_a_bermudan_swaption_is_worth_the_dearest_european_or_more(tmp_path):
     loaded.export(tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_heston_stays_sound_when_the_feller_condition_fails(tmp_path):
     heston = bsde.Heston(
         spot=100,

@@ -24,6 +24,7 @@ def smile():
     )
 
 
+@pytest.mark.slow
 def test_a_smile_is_not_thrown_away():
     assert "LocalVolatility" in market(volatility=smile(), valuation_date=TODAY).caveats()[0]
     local = bsde.LocalVolatility(spot=100, rate=0.02, surface=smile(), valuation_date=TODAY)

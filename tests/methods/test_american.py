@@ -38,6 +38,7 @@ def test_noise_never_takes_the_price_below_the_european_or_its_own_bound():
     assert extrapolate(legs([5.0, 5.0, 5.0], european=5.2)).price == 5.2
 
 
+@pytest.mark.slow
 def test_a_one_touch_converges_like_the_root_of_the_step():
     touch = bsde.Option(lambda x: like(x[:, 0] >= 100, x), maturity=1, exercise="american")
     found = bsde.price(market(spot=90, rate=0.04), touch, method="lsm", paths=2**18, greeks="none")
@@ -45,6 +46,7 @@ def test_a_one_touch_converges_like_the_root_of_the_step():
     assert found.lower < 0.59
 
 
+@pytest.mark.slow
 def test_exercise_just_before_a_dividend():
     model = market(spot=2900, rate=0, dividends=[{"time": "27D", "amount": 40}])
     call = bsde.Option(bsde.Call(strike=2800), maturity="28D", exercise="american")

@@ -121,6 +121,7 @@ def test_first_theorem_the_loss_bounds_the_true_error():
         assert errors["y_error"] + errors["z_error"] < 3 * (errors["h"] + errors["variance"])
 
 
+@pytest.mark.slow
 def test_second_theorem_the_loss_is_linear_in_h_and_in_the_error_of_z():
     wave = Wave()
 

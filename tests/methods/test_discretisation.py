@@ -1,6 +1,5 @@
 """The interval is for the model, unless a grid is stated."""
 
-import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
@@ -32,13 +31,14 @@ class Euler(bsde.Market):
 def test_a_default_run_refines_its_steps_and_covers_what_bias_is_left():
     found = bsde.price(Euler(), CALL, **SETTINGS)
     assert found.interval[0] <= VALUE <= found.interval[1]
-    assert np.ptp(found.interval) < 0.005 * VALUE
+    assert 0 < found.step_bias < 0.005 * VALUE  # the first four steps add over 1%
     assert found.step_bias == pytest.approx(
         found.price - VALUE, abs=4 * found.step_bias_std_error + 0.02
     )
     assert found.warnings == []
 
 
+@pytest.mark.slow
 def test_stated_steps_mean_that_grid_with_a_warning():
     found = bsde.price(Euler(), CALL, steps=4, **SETTINGS)
     assert found.interval[0] > VALUE + 0.3

@@ -14,6 +14,7 @@ def bermudan(payoff, maturity=1.0):
     return bsde.Option(payoff, maturity=maturity, exercise=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trade", "settings", "value"),
     [
@@ -66,6 +67,7 @@ def test_expiry(method):
     assert prices == [10, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterations", [0, 5])
 def test_a_barely_trained_network_still_brackets_the_truth(iterations):
     solution = bsde.price(*put(), iterations=iterations, paths=8192, greeks="none")
@@ -73,6 +75,7 @@ def test_a_barely_trained_network_still_brackets_the_truth(iterations):
     assert "interval is wide" in solution.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bracket", "backward"])
 def test_far_out_of_the_money(method):
     trade = market(rate=0.05), bermudan(bsde.Put(strike=40))
@@ -87,6 +90,7 @@ def test_units(units):
     assert (solution.interval[1] - solution.interval[0]) / solution.price < 0.005
 
 
+@pytest.mark.slow
 def test_a_long_call_with_all_its_value_in_the_tail():
     option = bsde.Option(bsde.Call(strike=1), maturity=10, exercise=10)
     solution = bsde.price(
@@ -96,6 +100,7 @@ def test_a_long_call_with_all_its_value_in_the_tail():
     assert solution.delta[0] == pytest.approx(0.8986, abs=4 * solution.delta_std_error[0])
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_heston_call_with_no_second_moment():
     solution = bsde.price(
@@ -121,6 +126,7 @@ def test_a_books_first_trade_does_not_set_the_width_of_the_next():
     assert_brackets(bsde.price_many(trades, greeks="none", **FAST)[1], 5.83871, width=0.002)
 
 
+@pytest.mark.slow
 def test_a_tolerance_allows_for_rounding():
     trade = market(), bsde.Option(bsde.Put(strike=100), maturity=1)
     assert bsde.price(*trade, tolerance=2e-4, greeks="none").tolerance_reached
@@ -128,6 +134,7 @@ def test_a_tolerance_allows_for_rounding():
     assert "use dtype float64" in beyond.warnings[-1]
 
 
+@pytest.mark.slow
 def test_forward_grows_by_exactly_what_it_discounts():
     trade = market(rate=0.05), bsde.Option(bsde.Call(strike=100), maturity=5)
     settings = {"method": "forward", "greeks": "none", "paths": 2**18}
@@ -142,6 +149,7 @@ def test_forward_grows_by_exactly_what_it_discounts():
     assert forward.price == pytest.approx(backward.price, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plain_function_finds_the_ranking_of_assets_in_unlike_units():
     model, option = max_call(5)
     units = np.geomspace(0.01, 100, 5, dtype="float32")
@@ -150,6 +158,7 @@ def test_a_plain_function_finds_the_ranking_of_assets_in_unlike_units():
     assert_brackets(solution, 26.156, width=0.004)
 
 
+@pytest.mark.slow
 def test_intervals_and_greeks_of_varied_trades_hold():
     rows = [coverage.run(case) for case in range(0, 64, coverage.KINDS)]
     assert sum(row["low"] <= row["exact"] <= row["high"] for row in rows) >= 7

@@ -16,6 +16,7 @@ def warned(solution):
     return any("not converged" in warning for warning in solution.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_z_is_learned_in_high_dimension_and_can_be_stored_and_served(tmp_path):
     equation = bsde.equations.HJBLQ()
@@ -31,17 +32,20 @@ def test_z_is_learned_in_high_dimension_and_can_be_stored_and_served(tmp_path):
     assert serve(time=[0.5] * 3, state=x)["z"].numpy() == pytest.approx(z, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_z_is_learned_without_symmetry():
     equation = Ridges(10)
     solution = bsde.solve(equation, method="forward", **SMALL | {"iterations": 400})
     assert z_error(equation, solution, paths=50) < 0.1
 
 
+@pytest.mark.slow
 def test_an_infinite_gradient_of_g_does_no_harm():
     solution = bsde.solve(bsde.equations.QuadraticGradient(dim=20), **SMALL)
     assert solution.price == pytest.approx(np.sin(1), rel=0.003)
 
 
+@pytest.mark.slow
 def test_the_bias_of_the_time_steps_is_removed_and_what_is_left_is_in_the_error():
     solution = bsde.solve(Linear(), iterations=300, batch_size=32, paths=1024)
     assert solution.price == pytest.approx(5.795705, rel=0.002)
@@ -50,6 +54,7 @@ def test_the_bias_of_the_time_steps_is_removed_and_what_is_left_is_in_the_error(
     assert solution.warnings == []
 
 
+@pytest.mark.slow
 def test_a_poor_z_widens_the_error_to_cover_its_bias():
     solution = bsde.solve(Ridges(10), iterations=0, paths=2**13)
     exact = float(Ridges(10).exact_y(0.0, tf.constant(Ridges(10).x0[None]))[0, 0])
@@ -57,6 +62,7 @@ def test_a_poor_z_widens_the_error_to_cover_its_bias():
     assert warned(solution)
 
 
+@pytest.mark.slow
 def test_two_rates_give_a_value_between_bounds_that_need_no_network():
     equation = bsde.equations.PricingDiffRate(dim=5, low_strike=100, high_strike=115)
     lower, upper = diff_rate_bounds(equation, 50_000)
@@ -66,12 +72,14 @@ def test_two_rates_give_a_value_between_bounds_that_need_no_network():
     assert price == pytest.approx((lower + upper) / 2, abs=0.2 * (lower - linear))
 
 
+@pytest.mark.slow
 def test_a_stiff_driver_is_solved_on_steered_paths_and_warns_without():
     solution = bsde.solve(Stiff(), **SMALL | {"steps": 19, "iterations": 400})
     assert solution.price == pytest.approx(-0.700104, rel=0.02)
     assert warned(bsde.solve(Stiff(), network="paper", **SMALL))
 
 
+@pytest.mark.slow
 def test_the_hedged_input_cures_the_bias_of_a_driver_that_bends_in_y():
     equation = bsde.equations.ReactionDiffusion(dim=4)
     hedged, paper = (
@@ -108,6 +116,7 @@ class Rotation(bsde.Equation):
         return x[:, :2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "network"), [("backward", "paper"), ("forward", "guided")])
 @pytest.mark.xla
 def test_a_vector_y_with_a_full_sigma_in_float64(method, network):

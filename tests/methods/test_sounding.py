@@ -37,6 +37,7 @@ def test_only_a_large_basket_or_a_huge_payoff_is_pooled(assets, payoff, terms, c
     )
 
 
+@pytest.mark.slow
 def test_a_pooled_basket_is_tight_and_can_be_revalued():
     many = market(assets=80, correlation=0.4, rate=0.05)
     found = bsde.price(many, bsde.Option(BASKET, maturity=1, exercise=3), greeks="none", **FAST)

@@ -75,6 +75,7 @@ def test_owed_coupons_are_whole_ones_and_show_that_the_next_is_too():
     assert ResolvedTrade(market(), note).contract.memory == pytest.approx([6])
 
 
+@pytest.mark.slow
 def test_a_put_that_is_revalued_on_its_own_date_may_be_exercised():
     def put(today):
         terms = {"maturity": "2027-12-21", "exercise": "6M", "valuation_date": today}
@@ -161,6 +162,7 @@ def test_a_file_with_tables_reads_back_from_what_check_prints(run_cli, tmp_path)
     assert again.split("[_comment")[0] == printed.split("[_comment")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_running_note_holds_its_exact_value_and_its_cash_flows_add_up_to_it():
     build, exact = issued_notes.EXACT["Running, paid late, with a credit spread"]
@@ -184,6 +186,7 @@ def test_other_kinds_hold_their_exact_values(case):
     assert high - low < 0.006 * exact
 
 
+@pytest.mark.slow
 def test_a_later_day_is_worth_the_first_days_remaining_cash_flows():
     """With no volatility to speak of, the path is the forward, and so are the fixings."""
     rate, later = 0.03, date(2027, 7, 1)
@@ -202,6 +205,7 @@ def test_a_later_day_is_worth_the_first_days_remaining_cash_flows():
     assert priced(later).price == pytest.approx(remaining * np.exp(rate * elapsed), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_still_exchange_rate_under_equal_rates_is_no_quanto():
     note, quanto = bsde.Note(maturity=1, buffer=0.1), {"fx_volatility": 0, "fx_correlation": -0.5}
     plain, same, other = (

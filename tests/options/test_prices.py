@@ -13,6 +13,7 @@ CONTRACTS = one_asset()
 PLAIN = FAST | {"greeks": "none"}
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 @pytest.mark.parametrize("name", ["up-and-out call", "put with 3 rights", "callable note"])
 def test_both_bounds_hold_the_value(name):
@@ -23,6 +24,7 @@ def test_both_bounds_hold_the_value(name):
     assert 0 < solution.expected_life < terms.maturity
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_an_autocall_has_greeks_across_its_jumps_and_can_be_stored_served_and_drawn(tmp_path):
     model, note, value = CONTRACTS["autocall"]
@@ -45,6 +47,7 @@ def test_an_autocall_has_greeks_across_its_jumps_and_can_be_stored_served_and_dr
     assert "Probability of ending" in [axes.get_title() for axes in solution.plot().axes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["callable note", "put with 3 rights"])
 def test_an_untrained_network_still_brackets_the_truth(name):
     model, terms, value = CONTRACTS[name]
@@ -52,6 +55,7 @@ def test_an_untrained_network_still_brackets_the_truth(name):
     assert low < value < high
 
 
+@pytest.mark.slow
 def test_lsm_errs_against_the_issuer_and_a_call_never_raises_a_notes_value():
     model, note, value = CONTRACTS["callable note"]
     settings = {"method": "lsm", "steps": 4, "paths": 2**16, "greeks": "none"}
@@ -62,6 +66,7 @@ def test_lsm_errs_against_the_issuer_and_a_call_never_raises_a_notes_value():
     assert called.price < bsde.price(model, held, **settings).price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lsm", "backward"])
 def test_in_plus_out_is_the_european_on_the_same_paths(method):
     def price(kind, level):
@@ -80,6 +85,7 @@ def test_in_plus_out_is_the_european_on_the_same_paths(method):
     assert min(knocked_in.price, knocked_out.price) > 0.5
 
 
+@pytest.mark.slow
 def test_one_right_is_the_plain_option_and_all_rights_are_the_europeans():
     model, option = put([0.3, 0.6])
     one, stated, every = (
@@ -97,6 +103,7 @@ def test_one_right_is_the_plain_option_and_all_rights_are_the_europeans():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_geometric_average_matches_its_formula():
     average = bsde.Average(kind="geometric", dates=8)

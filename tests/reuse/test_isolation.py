@@ -163,6 +163,7 @@ def test_a_changed_field_gives_the_same_digits_after_another_trade_as_alone(
     assert (list(after_first.values()), set(tmp_path.iterdir())) == (schemes, entries)
 
 
+@pytest.mark.slow
 def test_a_second_correlation_under_two_rates_is_its_own():
     option = bsde.Option(bsde.BasketCall(strike=100), maturity=1)
     trades = [(market(assets=5, borrowing_rate=0.06, correlation=c), option) for c in (0.2, 0.8)]

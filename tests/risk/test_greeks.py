@@ -14,6 +14,7 @@ from tests.helpers import FAST, market
 EXCHANGE = bsde.Option(bsde.BasketCall(strike=0, weights=[1, -1]), maturity=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlation", "gamma"), [(0.95, 0.06305), (0.99, 0.14103)])
 def test_gamma_cega_and_theta_of_an_exchange_option(correlation, gamma):
     found = bsde.price(
@@ -26,6 +27,7 @@ def test_gamma_cega_and_theta_of_an_exchange_option(correlation, gamma):
     assert found.theta == pytest.approx(-vega * sigma / 2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_theta_and_cega_of_a_bermudan_with_its_dates_fixed():
     def trade(later=0.0, correlation=0.3):
         dates = np.array([0.4, 0.7, 1]) - later
@@ -47,6 +49,7 @@ class Digital(bsde.Call):
         return like(x[:, 0] > self.strike, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "volatility", "maturity", "delta"),
     [
@@ -117,6 +120,7 @@ class NoPast(bsde.BlackScholes):
         return super().step(t, h, x, xi) + 0 * tf.sqrt(t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bsde.BlackScholes, NoPast])
 def test_theta_across_a_jump_on_curves(kind):
     volatility, rate = (bsde.Curve(times=[0.5, 2], values=[v, v]) for v in (0.25, 0.03))

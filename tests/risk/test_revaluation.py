@@ -21,6 +21,7 @@ def run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "terms"),
     [
@@ -54,6 +55,7 @@ def test_another_contract_or_model_is_refused(run, market, terms, message):
         bsde.load(run).revalue(market, terms)
 
 
+@pytest.mark.slow
 def test_a_note_keeps_its_initial_prices_and_its_barrier_on_a_later_day():
     def note(today):
         dates = {"coupon_dates": ["2027-07-01", "2028-01-01"], "barrier_dates": ["2027-04-01"]}
@@ -116,6 +118,7 @@ def test_exposure_matches_quadrature_and_the_policys_remaining_cash(run):
     assert profile.cva == pytest.approx(0.6 * defaults @ profile.discounted[1:], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_market_and_a_contract_meet_on_the_later_day(tmp_path):
     def call_on(day):
         return bsde.Option(bsde.Call(strike=100), maturity="2027-06-21", valuation_date=day)
@@ -136,6 +139,7 @@ def test_a_market_and_a_contract_meet_on_the_later_day(tmp_path):
         bsde.price(moved, call_on("2027-02-01"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settlement", "cva"), [(None, 0.0154), ("physical", 0.0550)])
 def test_a_swaptions_exposure_follows_its_settlement(settlement, cva):
     """The second is by a separate simulation, in which only an exercised path holds the swap."""

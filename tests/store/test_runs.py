@@ -96,6 +96,7 @@ def interrupt_at_a_checkpoint(words, run, stop):
     assert "Traceback" not in error
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_unbroken_result_without_its_csv_files(run_cli, tmp_path):
     desk, run = shutil.copytree(EXAMPLES, tmp_path / "desk"), tmp_path / "run"
     words = ["price", desk / "desk_basket.toml", "--json", "--iterations=600", "--paths=1024"]
@@ -121,6 +122,7 @@ class Drifting(bsde.BlackScholes):
         return super().step(t, h, x, xi) + self.push * h
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["payoff", "market", "equation"])
 def test_other_code_is_refused_on_resuming_and_on_loading(tmp_path, part):
     def own(change):

@@ -68,6 +68,7 @@ def assert_holds(solution, value, width):
     assert high - low <= width * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("equation", "exact"), [(Ambiguous(), 1.2), (Averse(), 0.8)])
 def test_an_untrained_network_still_brackets_the_truth(equation, exact):
     untrained = {"iterations": 1, "learning_rate": 1e-9, "paths": 2**15, "steps": 4}
@@ -77,6 +78,7 @@ def test_an_untrained_network_still_brackets_the_truth(equation, exact):
     assert solution.upper - solution.lower < 0.3
 
 
+@pytest.mark.slow
 def test_an_obstacle_that_never_binds_changes_nothing():
     solution = bsde.solve(Slack(), steps=4, **SMALL)
     assert solution.method == "bracket"
@@ -104,6 +106,7 @@ def test_a_stopped_spread_under_two_rates_holds_its_exact_value():
     assert_holds(solution, 5.6508, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_early_exercise_under_a_borrowing_rate_has_both_bounds_and_a_policy():
     option = bsde.Option(bsde.Call(strike=100), maturity=1.0, exercise=[0.5])

@@ -44,6 +44,7 @@ TRADES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trade", TRADES.values(), ids=TRADES)
 def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
     scheme, paths = random_scheme(ResolvedTrade(*trade), steps=2, substeps=2), 60_000

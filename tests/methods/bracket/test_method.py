@@ -71,6 +71,7 @@ def test_many_states_at_once_equal_single_calls(solution):
         solution.value(0.3, states[:, :2])
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_a_book_is_monotone_in_strike_and_each_trade_meets_the_tolerance():
     options = [bsde.Option(bsde.Put(strike=k), maturity=1.0, exercise=5) for k in (38, 40, 42)]
@@ -110,6 +111,7 @@ def test_a_noisy_vega_gets_more_paths(monkeypatch):
     assert np.all(np.abs(error) < 4 * sized.vega_std_error)
 
 
+@pytest.mark.slow
 def test_the_order_of_assets_does_not_matter():
     option, order = bsde.Option(bsde.MinPut(strike=100), maturity=1, exercise=3), [2, 0, 1]
     fields = {k: np.array(getattr(UNLIKE, k))[order] for k in ("spot", "volatility", "dividend")}
@@ -120,6 +122,7 @@ def test_the_order_of_assets_does_not_matter():
     assert other.delta == pytest.approx(one.delta[order], abs=0.02)
 
 
+@pytest.mark.slow
 def test_american_is_an_estimate_with_no_upper_bound(tmp_path):
     found = bsde.price(*put("american"), out=tmp_path, greeks="none", **FAST | {"batch_size": 128})
     assert found.price == pytest.approx(4.48667, rel=0.001)
