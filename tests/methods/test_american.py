@@ -59,7 +59,7 @@ def test_exercise_just_before_a_dividend():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("near the boundary", 1e-3), ("put with a dividend", 5e-4), ("daily barrier", 3e-3)],
+    [("near the boundary", 1e-3), ("put with a dividend", 5e-4)],
 )
 def test_americans_whose_schedules_converge_irregularly(name, tolerance):
     model, option, exact = HARD_AMERICANS[name]

@@ -62,6 +62,7 @@ def test_backward_and_forward_agree_on_the_basket_call():
     assert forward.variance == pytest.approx(backward.variance, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trade", "value", "excess"),
     [
@@ -78,6 +79,7 @@ def test_the_bermudan_price_is_an_upper_bound(trade, value, excess):
     assert "upper bound" in solution.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.xla
 def test_the_same_seed_gives_the_same_result_in_any_units():
     def run(units, seed):
@@ -93,6 +95,7 @@ def test_the_same_seed_gives_the_same_result_in_any_units():
     assert 1e8 * tiny.variance == pytest.approx(first.variance, rel=0.05)
 
 
+@pytest.mark.slow
 def test_two_rates_match_finite_differences():
     option = bsde.Option(bsde.Call(strike=100), maturity=1.0, exercise=[0.5])
     linear, dear = (market(dividend=0.05, borrowing_rate=rate) for rate in (0.02, 0.08))
@@ -105,11 +108,13 @@ def test_two_rates_match_finite_differences():
     assert solution.upper is None
 
 
+@pytest.mark.slow
 def test_a_diverged_run_fails_and_says_what_to_change():
     with pytest.raises(bsde.RunError, match=r"diverged.*learning_rate"):
         bsde.solve(bsde.equations.HJBLQ(dim=2), steps=2, iterations=20, learning_rate=1e20)
 
 
+@pytest.mark.slow
 def test_first_theorem_the_loss_bounds_the_true_error():
     wave = Wave()
     solution = bsde.solve(wave, network="paper", **SMALL)

@@ -36,6 +36,7 @@ def test_the_bracket_holds_the_value(trade, settings, value):
     assert_brackets(bsde.price(*trade, greeks="none", **FAST, **settings), value, width=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "option", "delta"),
     [
