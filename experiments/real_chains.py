@@ -58,7 +58,7 @@ if __name__ == "__main__":
     for name in EXERCISE:
         experiment.row("chain_fit", fit, name=name)
     for name in EXERCISE:
-        for change, draws in {"none": 1, "moved": 3, "dropped": 3}.items():
+        for change, draws in {"none": 1, "moved": 2, "dropped": 2}.items():
             for draw in range(draws):
                 experiment.row(
                     "chain_noise", note, alone=False, name=name, change=change, draw=draw

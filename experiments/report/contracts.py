@@ -6,12 +6,9 @@ from experiments.report.cells import (
     BOUNDS,
     against_exact,
     bounds,
-    interval,
     one,
     rows,
-    seconds,
     table,
-    width,
 )
 
 _NAMES = {
@@ -53,11 +50,3 @@ def others() -> str:
         if row["contract"] in _NAMES
     ]
     return table(f"Contract | {BOUNDS} | Exact | Published", body)
-
-
-def example() -> str:
-    row = one("contracts", contract="example")
-    return (
-        f"It is worth {interval(row, 2)}, an interval {width(row):.2%} wide, after "
-        f"{seconds(row)} s with Greeks."
-    )

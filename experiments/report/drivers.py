@@ -1,15 +1,20 @@
 """Tables of both bounds under a driver, and of strong and coupled equations."""
 
-from experiments.report.cells import BOUNDS, bounds, holds, off, one, rows, seconds, table
+from experiments.report.cells import bounds, holds, off, one, rows, table
 
 
 def bounded() -> str:
     body = [
-        [r["problem"], *bounds(r), r["exact"] or "", ("no", "yes")[holds(r)] if r["exact"] else ""]
+        [
+            r["problem"],
+            *bounds(r)[:-1],
+            r["exact"] or "",
+            ("no", "yes")[holds(r)] if r["exact"] else "",
+        ]
         for r in rows("driver_bounds")
     ]
     z0 = one("driver_bounds", problem="Bergman's spread")["z0"]
-    lines = table(f"Problem | {BOUNDS} | Exact | Holds", body)
+    lines = table("Problem | Price | 95% interval | Width | Exact | Holds", body)
     return f"{lines}\n\nZ_0 of Bergman's spread is {z0:.4f} (exact 0.5533)."
 
 
@@ -22,8 +27,7 @@ def strong() -> str:
             off(r["price"], r["exact"], 3),
             f"{r['u_error']:.2%}",
             f"{r['z_error']:.2%}",
-            seconds(r),
         ]
         for r in rows("strong_drivers")
     ]
-    return table("Equation | Exact | Y_0 | Error | Error of u | Error of Z | Seconds", body)
+    return table("Equation | Exact | Y_0 | Error | Error of u | Error of Z", body)

@@ -99,12 +99,11 @@ def chains() -> str:
             r["name"],
             f"{r['usable']:,}",
             f"{r['inside']:.1%}",
-            f"{r['seconds']:.1f}",
             *(moved(r["name"], change) for change in ("moved", "dropped")),
         ]
         for r in rows("chain_fit")
     ]
-    return table("Chain | Usable | Inside | Seconds | Quotes moved | A tenth dropped", body)
+    return table("Chain | Usable | Inside | Quotes moved | A tenth dropped", body)
 
 
 def _against_reference(name: str, columns: dict[str, str]) -> str:

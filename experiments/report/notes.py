@@ -4,8 +4,8 @@ from experiments.report.cells import AGAINST_EXACT, against_exact, bounds, one, 
 
 
 def exact() -> str:
-    body = [[row["case"], *against_exact(row)] for row in rows("notes_exact")]
-    return table(f"Note | {AGAINST_EXACT}", body)
+    body = [[row["case"], *against_exact(row)[:-1]] for row in rows("notes_exact")]
+    return table(f"Note | {AGAINST_EXACT.removesuffix(' | Seconds')}", body)
 
 
 def fair_coupon() -> str:
@@ -13,8 +13,7 @@ def fair_coupon() -> str:
     return (
         f"The coupon at which a three-year callable note is worth 98 is {quote['exact']:.4%}. "
         f"`quote` gives [{quote['low']:.4%}, {quote['high']:.4%}],\nin "
-        f"{quote['seconds'] / price['seconds']:.1f} times the {price['seconds']:.0f} s of one "
-        "price."
+        f"{quote['seconds'] / price['seconds']:.1f} times the time of one price."
     )
 
 

@@ -90,7 +90,7 @@ def test_paths_reprice_what_was_fitted_and_the_interval_covers_their_steps():
     model = steep_skew()
     quote = min(model.fit(), key=lambda q: (abs(q["maturity"] - 0.25), abs(q["strike"] - 88)))
     put = bsde.Option(bsde.Put(strike=quote["strike"]), maturity=0.25)
-    found = bsde.price(model, put, greeks="none", iterations=100, paths=2**16)
+    found = bsde.price(model, put, greeks="none", iterations=100, paths=2**17)
     low, middle, high = (
         oracles.implied_volatility(model, put, price)
         for price in (found.interval[0], found.price, found.interval[1])
