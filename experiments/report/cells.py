@@ -14,7 +14,7 @@ class NotMeasured(Exception):
 consulted: list[Row] = []  # the rows behind the block that is being written
 
 
-def rows(name: str, **wanted: Any) -> list[Row]:
+def rows(name: str, /, **wanted: Any) -> list[Row]:
     stored = read_rows(RESULTS / f"{name}.csv")
     found = [row for row in stored if all(row.get(key) == value for key, value in wanted.items())]
     if not found:
@@ -23,7 +23,7 @@ def rows(name: str, **wanted: Any) -> list[Row]:
     return found
 
 
-def one(name: str, **wanted: Any) -> Row:
+def one(name: str, /, **wanted: Any) -> Row:
     (row,) = rows(name, **wanted)
     return row
 
