@@ -8,6 +8,7 @@ from deepbsde_tf.dates import as_date
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.cells import is_blank, is_number
 from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.inputs.tables import check_widths
 from deepbsde_tf.markets.chain.contracts import NUMBERS, column_named
 from deepbsde_tf.parameters import Keys
 
@@ -49,10 +50,9 @@ def read_chain(sheet: Sheet, today: date | None) -> Chain:
         if place is None:
             raise InputError("needs a header with the columns strike, bid and ask")
         header, body = sheet.rows[place], sheet.without_footer(sheet.rows[place + 1 :])
-        wide = next((row for row in body if len(row.cells) > len(header.cells)), None)
-        if wide is not None or not body:
-            fault = "has more cells than the header" if wide else "no rows follow the header"
-            raise InputError(f"row {(wide or header).number}: {fault}")
+        if not body:
+            raise InputError(f"row {header.number}: no rows follow the header")
+        check_widths(header, body)
         columns: Keys = {}
         for side, layout in _layouts(header).items():
             for name, column in layout.items():

@@ -43,7 +43,7 @@ def read_table(sheet: Sheet, known: dict[str, Column], required: Collection[str]
                 )
             if not body:
                 raise InputError("no rows follow the header")
-        _check_widths(header, body)
+        check_widths(header, body)
         _check_last_row(sheet, body, places)
         columns = {
             name: _values(sheet, name, known[name], header.cells[place], body, place)
@@ -142,7 +142,7 @@ def _index_meaning(
     return None
 
 
-def _check_widths(header: Row, body: list[Row]) -> None:
+def check_widths(header: Row, body: list[Row]) -> None:
     wide = next((row for row in body if len(row.cells) > len(header.cells)), None)
     if wide is not None:
         raise InputError(

@@ -8,7 +8,7 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.cells import is_blank, is_number
 from deepbsde_tf.inputs.columns import SURFACE, heading
 from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import Table, cell_value
+from deepbsde_tf.inputs.tables import Table, cell_value, check_widths
 from deepbsde_tf.parameters import Keys, Percent
 
 _HEADER_SEARCH = 10  # rows
@@ -43,9 +43,7 @@ def _split(sheet: Sheet, numbers: bool) -> tuple[Row, list[Row]] | None:
 def _only(sheet: Sheet, first: int, places: list[int]) -> tuple[Row, list[Row]] | None:
     """These columns of the rows from `first` on."""
     header, body = sheet.rows[first], sheet.without_footer(sheet.rows[first + 1 :])
-    wide = next((row for row in body if len(row.cells) > len(header.cells)), None)
-    if wide is not None:
-        raise InputError(f"row {wide.number}: has more cells than the header")
+    check_widths(header, body)
     sheet.notes += [
         f"The column {cell!r} of {sheet.name} was ignored."
         for place, cell in enumerate(header.cells)
