@@ -105,4 +105,8 @@ class SplineTable(NamedTuple):
 def quadratic_noise(a: Tensor, b: Tensor, e: Tensor) -> Tensor:
     """a e + b e^2 - ln E[exp(a e + b e^2)], whose exponential has a mean of exactly 1."""
     b = tf.clip_by_value(b, -_LARGEST_SKEW, _LARGEST_SKEW)
-    return (a + b * e) * e - 0.5 * a * a / (1 - 2 * b) + 0.5 * tf.math.log1p(-2 * b)
+    # ln(1 - 2 b) / 2 = -atanh(z), by its series: XLA's log1p makes the whole step thrice as slow.
+    z = b / (1 - b)
+    s = z * z
+    half_log = -z * (1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s / 9))))
+    return (a + b * e) * e - 0.5 * a * a / (1 - 2 * b) + half_log
