@@ -1,20 +1,22 @@
 """The way from a resolved problem to a record.
 
 1. A contract that ends today is settled exactly.
-2. The method trains, and estimates on fresh paths. If the default diverges, another takes over.
-3. A trade gets its Greeks and its discretisation bias.
-4. American exercise takes steps 2 and 3 on three schedules, and extrapolates.
+2. Where nobody decides anything, Sobol points give the price, unless training pays.
+3. Otherwise the method trains, and estimates on fresh paths. If it diverges, another takes over.
+4. A trade gets its Greeks and its discretisation bias.
+5. American exercise takes steps 3 and 4 on three schedules, and extrapolates.
 """
 
 import dataclasses
 import time
 
-from deepbsde_tf._backend import tf, working
+from deepbsde_tf._backend import Array, tf, working
+from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import estimators as greeks
-from deepbsde_tf.methods import american
+from deepbsde_tf.methods import american, untrained
 from deepbsde_tf.methods.discretisation import warn_of_step_bias
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import TradeScheme
@@ -28,6 +30,8 @@ from deepbsde_tf.stages import Problem
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     """Carry out the run's plan, from the weights of `start` if there are any."""
+    if run.cluster.distributed:  # workers share out training, and sweeps are not shared out
+        run.plan = dataclasses.replace(run.plan, untrained=False, padded=False)
     try:
         with working():
             scheme, result = _solve_or_fall_back(problem, run, start)
@@ -47,13 +51,20 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         result=result,
         problem=problem,
         plan=run.plan,
-        times=problem.grid(0)[:1] if scheme is None else scheme.times,
+        times=_times(problem, run.plan) if scheme is None else scheme.times,
         weights=weights,
         history=run.history,
         seconds=time.perf_counter() - run.started,
     )
     run.cache.give_back()
     return record
+
+
+def _times(problem: Problem, plan: Plan) -> Array:
+    """The grid of a run that has no networks: only today, if the contract is settled."""
+    if plan.untrained:
+        return METHODS[plan.method].grid(problem, plan.settings)
+    return problem.grid(0)[:1]
 
 
 def _solve_or_fall_back(
@@ -77,15 +88,29 @@ def _solve(problem: Problem, run: Run, start: Start | None) -> tuple[Scheme | No
     *coarser, finest = (leg.stepped(run.plan.euler) for leg in american.schedules(problem))
     if not isinstance(finest, ResolvedTrade):
         return METHODS[run.plan.method].solve(finest, run, start)
+    may_wait, run.plan = run.plan.untrained, dataclasses.replace(run.plan, untrained=False)
     if settled := settled_today(finest, run.plan.settings.dtype):
         greeks.add_todays_greeks(finest, run, settled)
         return None, settled
+    if may_wait and (found := _untrained(finest, run, start)):
+        return None, found
+    start = start if start and start.weights else None
     legs = [_coarser_leg(leg, run, place, len(coarser)) for place, leg in enumerate(coarser, 1)]
     scheme, result = _with_greeks(finest, run, start)
     warn_of_step_bias(scheme, run, result)
     if legs:
         result = _after_todays_choice(scheme, run, american.extrapolate([*legs, result]))
     return scheme, result
+
+
+def _untrained(problem: ResolvedTrade, run: Run, start: Start | None) -> Result | None:
+    times = METHODS[run.plan.method].grid(problem, run.plan.settings)
+    found = untrained.price(problem, times, run, start)
+    if found is None:
+        return None
+    run.plan = dataclasses.replace(run.plan, untrained=True)
+    greeks.add_swept_greeks(found.sweep, run, found.result)
+    return found.result
 
 
 def _with_greeks(problem: Problem, run: Run, start: Start | None) -> tuple[TradeScheme, Result]:
@@ -119,7 +144,7 @@ def _after_todays_choice(scheme: TradeScheme, run: Run, waiting: Result) -> Resu
         result.lower, result.interval = max(waiting.lower, amount), (max(low, amount), None)
     if waiting.price - amount <= waiting.std_error:
         result.price = amount if result.lower is None else result.lower
-        add_statistics(result, scheme.grid, {})
+        add_statistics(result, scheme.problem, scheme.times, {})
         greeks.add_todays_greeks(scheme.problem, run, result)
         american.allow_for_greeks_of(waiting, result)
     return result

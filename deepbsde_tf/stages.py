@@ -62,6 +62,11 @@ class Traced(ABC):
     def steps(self) -> int:
         return len(self.exercisable) - 1
 
+    @property
+    def taken_draws(self) -> Tensor:
+        """How many of the `draws` a path reads: all, unless they are padded."""
+        return self.draws
+
     def time_at(self, step: Tensor) -> Tensor:
         """t_i, for i from 0 to n."""
         return tf.gather(tf.concat([self.starts, self.starts[-1:] + self.lengths[-1:]], 0), step)
@@ -139,8 +144,14 @@ class Problem(ABC):
     def template(self, times: Array, fine: Array, dtype: str) -> Traced:
         """The traced problem on `times` and the substeps `fine`, with arrays for its tensors."""
 
-    def on_grid(self, times: Array, model_steps: int = 0, dtype: str = "float32") -> "OnGrid[Self]":
-        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype)
+    def padded_template(self, times: Array, fine: Array, dtype: str) -> Traced:
+        """The same in a shape that other schedules share, if the problem has such."""
+        return self.template(times, fine, dtype)
+
+    def on_grid(
+        self, times: Array, model_steps: int = 0, dtype: str = "float32", padded: bool = False
+    ) -> "OnGrid[Self]":
+        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, padded)
 
     def caveats(self) -> list[str]:
         """Sentences about input that was accepted but may not be what was meant."""
@@ -162,11 +173,26 @@ class OnGrid(Generic[P]):
     numbers: Array
 
     @classmethod
-    def of(cls, problem: P, times: Array, fine: Array, dtype: str) -> "OnGrid[P]":
-        shape, numbers = take_apart(problem.template(times, fine, dtype))
+    def of(
+        cls, problem: P, times: Array, fine: Array, dtype: str, padded: bool = False
+    ) -> "OnGrid[P]":
+        template = problem.padded_template if padded else problem.template
+        shape, numbers = take_apart(template(times, fine, dtype))
         return cls(problem, times, fine, shape, numbers.astype(dtype))
 
+    @property
+    def draws(self) -> int:
+        """Of one path, without any padding."""
+        return len(self.fine) - 1
+
+    @property
+    def exercisable(self) -> Array:
+        return self.problem.exercisable(self.times)
+
     def with_halved_substeps(self) -> "OnGrid[P]":
-        middles = 0.5 * (self.fine[1:] + self.fine[:-1])
-        fine = np.insert(self.fine, np.arange(1, len(self.fine)), middles)
-        return OnGrid.of(self.problem, self.times, fine, self.numbers.dtype.name)
+        return OnGrid.of(self.problem, self.times, halved(self.fine), self.numbers.dtype.name)
+
+
+def halved(times: Array) -> Array:
+    """With the middle of each step."""
+    return np.insert(times, np.arange(1, len(times)), 0.5 * (times[1:] + times[:-1]))

@@ -16,7 +16,7 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 
 Z95 = 1.959964
-_THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
+THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
 _KEPT_SIZE, _KEPT_CALLS = 100, 10_000  # of `chunk_means`
 _WAVE = 4  # calls between looks at the clock
 
@@ -95,7 +95,7 @@ class Evaluator:
             return self._sums(run.key(stream, index), *arguments)
 
         yield call(keys[0])  # traces and compiles, before threads could each do so
-        with ThreadPoolExecutor(_THREADS) as pool:
+        with ThreadPoolExecutor(THREADS) as pool:
             # Collectives must be issued in one order on every worker.
             mapper = map if self.cluster.distributed else pool.map
             for start in range(1, len(keys), _WAVE):

@@ -35,6 +35,8 @@ class Plan:
     network: str = "paper"
     driver_input: str = "paper"
     learns_value: bool = False  # beside Z, in a network that no recursion reads
+    padded: bool = False  # compiled in a shape that other schedules share
+    untrained: bool = False  # priced on Sobol points; the networks wait until they are asked
 
     @property
     def architecture(self) -> Architecture:

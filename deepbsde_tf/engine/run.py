@@ -41,7 +41,8 @@ class Run:
 
     def scheme(self, kind: type[SomeScheme], problem: Problem, times: Array) -> SomeScheme:
         """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
-        grid = problem.on_grid(times, self.plan.model_steps, self.plan.settings.dtype)
+        plan = self.plan
+        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.padded)
         with self.cluster.scope():
             return kind.of(grid, self.plan, None if self.cluster.distributed else self.cache)
 
@@ -65,6 +66,17 @@ class Run:
         """Seconds since the start; the same on every worker if there is a limit to meet."""
         seconds = time.perf_counter() - self.started
         return self.cluster.agree(seconds) if self.plan.time_limit < float("inf") else seconds
+
+    def until(self, deadline: float, activity: str, total: int) -> Callable[[int], bool]:
+        """done -> whether there is time for more, with the progress shown."""
+
+        def goes_on(done: int) -> bool:
+            self.progress(activity, done, total)
+            late = self.elapsed() > deadline
+            self.cut_short |= late
+            return not late
+
+        return goes_on
 
     def deadline(self, share: float) -> float:
         """The elapsed time at which `share` of the time limit is gone."""

@@ -1,31 +1,29 @@
 """What the training loop, the evaluation loop and a `Solution` need from a method."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Generic, Self, TypeVar, cast
+from collections.abc import Hashable
+from typing import Generic, Self, cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, tf
+from deepbsde_tf._backend import Array, Model, Tensor, Variable, tf
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
 from deepbsde_tf.engine.plan import Architecture, Plan
-from deepbsde_tf.engine.streams import Stream, normals, random_key
-from deepbsde_tf.reuse import traces
+from deepbsde_tf.engine.streams import Stream, normals, quick_normals, random_key
 from deepbsde_tf.reuse.pool import Cache
+from deepbsde_tf.reuse.programs import Programs
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import OnGrid, P, Paths, T
 
 Columns = dict[str, Tensor]
-Program = TypeVar("Program")
 _INSTANT, _APART = 0.01, 10.0  # of the mean period; and what such a one adds to a blend's distance
 _SUBSTEP_OVERHEAD = 3  # a substep costs as much as this many more noises would
 _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
 
 
-class Scheme(Generic[P, T]):
+class Scheme(Programs[T], Generic[P, T]):
     """A method's recursion on one time grid, with its weights. P is its problem, and T that traced.
 
-    It is built from a shape alone, and its compiled code reads a problem's numbers from a
-    variable, through `traced`. It can therefore `turn_to` any problem of that shape.
+    It is built from a shape alone, and can therefore `turn_to` any problem of that shape.
     """
 
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
@@ -34,13 +32,9 @@ class Scheme(Generic[P, T]):
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
-        self.shape, self.architecture, self.dtype = shape, architecture, architecture.dtype
-        self.outline = shape.outline
+        super().__init__(shape, architecture.dtype, self._key(shape, architecture))
+        self.architecture = architecture
         self.steps, self.exercisable = self.outline.steps, self.outline.exercisable
-        self._tables: list[Tensor] = []
-        # One variable for all: each further input costs time in every call, and in compiling.
-        self._numbers = self.table(np.zeros(shape.length))
-        self._programs: dict[Hashable, object] = {}
         self._task: tuple[OnGrid[P], Plan] | None = None
 
     @classmethod
@@ -58,7 +52,7 @@ class Scheme(Generic[P, T]):
 
     def turn_to(self, grid: OnGrid[P], plan: Plan) -> None:
         self._task = grid, plan
-        self._numbers.assign(grid.numbers)
+        self.numbers.assign(grid.numbers)
 
     def _current_task(self) -> tuple[OnGrid[P], Plan]:
         if self._task is None or tf.inside_function():
@@ -81,47 +75,23 @@ class Scheme(Generic[P, T]):
     def times(self) -> Array:
         return self.grid.times
 
-    def traced(self) -> T:
-        """The problem as compiled code sees it: with tensors for its numbers."""
-        return self.shape.filled(self._numbers.read_value())
-
-    def program(self, name: Hashable, build: Callable[[], Program]) -> Program:
-        """Compiled code that belongs to this scheme, built the first time that it is asked for."""
-        if name not in self._programs:
-            self._programs[name] = build()
-        return cast(Program, self._programs[name])
-
-    def trace(
-        self,
-        name: Hashable,
-        function: Function,
-        arguments: Sequence[Tensor],
-        others: Sequence[Variable] = (),
-    ) -> Function:
-        """Trace a `tf.function` of this scheme's variables and `others`, or find it in the cache.
-
-        With the scheme's shape, `name` must settle all that the function does.
-        """
-        variables = [*self._tables, *self.state().values(), *others]
-        key = self._key(self.shape, self.architecture)
-        return traces.trace(function, arguments, variables, key and (key, name))
-
-    def table(self, values: Any) -> Tensor:
-        """A variable that training leaves alone."""
-        self._tables.append(tf.Variable(np.asarray(values, self.dtype), trainable=False))
-        return self._tables[-1]
-
-    def constant(self, values: Any) -> Tensor:
-        return tf.constant(np.asarray(values, self.dtype))
-
-    def noise(self, key: Tensor, paths: int, extra: int = 0) -> Tensor:
-        """xi [extra + draw, path, noise]."""
-        return normals(key, [self.outline.draws + extra, paths, self.outline.noise_dim], self.dtype)
+    def noise(self, key: Tensor, paths: int, extra: int = 0, mirrored: bool = False) -> Tensor:
+        """xi [extra + draw, path, noise]; if `mirrored`, with the negatives as more paths."""
+        problem = self.outline
+        shape = [problem.draws + extra, paths, problem.noise_dim]
+        if is_whole := isinstance(problem.taken_draws, int):
+            xi = normals(key, shape, self.dtype)
+        else:  # the padding is never read
+            taken = tf.cast(self.traced().taken_draws, tf.int32) + extra
+            xi = quick_normals(key, [taken, *shape[1:]], self.dtype)
+        xi = tf.concat([xi, -xi], axis=1) if mirrored else xi
+        if is_whole:
+            return xi
+        xi = tf.pad(xi, [[0, shape[0] - taken], [0, 0], [0, 0]])
+        return tf.ensure_shape(xi, [shape[0], paths * (1 + mirrored), shape[2]])
 
     def antithetic_noise(self, key: Tensor, pairs: int, extra: int = 0) -> Tensor:
-        """xi [extra + draw, 2 pairs, noise], whose second half of paths mirrors the first."""
-        half = self.noise(key, pairs, extra)
-        return tf.concat([half, -half], axis=1)
+        return self.noise(key, pairs, extra, mirrored=True)
 
     def calibration_noise(self, extra: int = 0) -> Tensor:
         """The noise of the sample from which inputs and outputs take their scales."""
@@ -133,8 +103,9 @@ class Scheme(Generic[P, T]):
         """How many paths to evaluate at once, for the tensors to stay in the cache."""
         problem = self.outline
         # Substeps are taken one at a time, so their noise is read once and counts for less.
+        weight = 1 / 4 if isinstance(problem.taken_draws, int) else 1 / 16
         numbers = max(
-            self.steps * max(problem.state_dim, 32), problem.draws * problem.noise_dim / 4
+            self.steps * max(problem.state_dim, 32), problem.draws * problem.noise_dim * weight
         )
         return int(2 ** np.clip(np.floor(np.log2(_CACHED_NUMBERS / numbers)), 5, 12))
 
@@ -142,7 +113,7 @@ class Scheme(Generic[P, T]):
     def path_cost(self) -> float:
         """How many times longer a path takes for its substeps."""
         problem = self.outline
-        small = (problem.draws - self.steps) * (problem.noise_dim + _SUBSTEP_OVERHEAD)
+        small = (self.grid.draws - self.steps) * (problem.noise_dim + _SUBSTEP_OVERHEAD)
         return float(1 + small / (self.steps * max(problem.state_dim, 32)))
 
     def affordable_chunks(self, usual: int) -> float:
@@ -156,10 +127,6 @@ class Scheme(Generic[P, T]):
 
     def optimizer(self) -> Optimizer:
         return Adam(self.layers())
-
-    def state(self) -> dict[str, Variable]:
-        """Every variable that a saved run stores, by name."""
-        raise NotImplementedError
 
     def weights(self) -> dict[str, Array]:
         return {name: variable.numpy() for name, variable in self.state().items()}
@@ -175,6 +142,9 @@ class Scheme(Generic[P, T]):
     def centre(self, xi: Tensor) -> Tensor:
         """The mean about which a `centred` loss is taken."""
         raise NotImplementedError
+
+    def rehearse(self, remaining: int) -> None:
+        """With so many iterations to go, turn to a cheaper problem to train on; with 0, back."""
 
     def blend(self) -> Tensor | None:
         """K [time, time]: the optimizer is given K times each layer's gradient."""

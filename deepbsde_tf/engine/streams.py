@@ -32,3 +32,14 @@ def substream(key: Tensor, index: Tensor) -> Tensor:
 def normals(key: Tensor, shape: list[int], dtype: str) -> Tensor:
     """Standard normal numbers. Call it outside XLA, whose generator is slower and differs."""
     return tf.random.stateless_normal(shape, key, dtype=dtype, alg="philox")
+
+
+def inverted(uniform: Tensor) -> Tensor:
+    """Phi^-1 of numbers in [0, 1). Each is taken at the middle of its cell of 2^-23."""
+    cell = tf.minimum(tf.floor(uniform * 2.0**23), 2.0**23 - 1)
+    return 2**0.5 * tf.math.erfinv((cell + 0.5) * 2.0**-22 - 1)
+
+
+def quick_normals(key: Tensor, shape: list[Tensor], dtype: str) -> Tensor:
+    """By inversion, in half the time of `normals`, on whose digits the paper's tables rest."""
+    return inverted(tf.random.stateless_uniform(shape, key, dtype=dtype, alg="philox"))

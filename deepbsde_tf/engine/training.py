@@ -115,6 +115,7 @@ class Trainer:
         first, clock = done, run.elapsed()
         while done < iterations:
             count = min(_BLOCK, iterations - done)
+            self.scheme.rehearse(iterations - done)
             rate = tf.constant(damping * _learning_rate(run, done, iterations))
             reports = [self.step(self._key(run, stage, done + i), rate) for i in range(count)]
             self.optimizer.review()
@@ -130,6 +131,7 @@ class Trainer:
                 iterations = min(planned, done + max(int(affordable), 0))
             if run.checkpoint.due() or done >= iterations:
                 self._save(run, stage, done)
+        self.scheme.rehearse(0)
         if not all(
             np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
         ):

@@ -15,22 +15,15 @@ from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
-from deepbsde_tf.greeks.pathwise import (
-    smallest_eigenvalue,
-    spot_bumps,
-    spot_volatility,
-    usual_chunks,
-)
+from deepbsde_tf.greeks.bumps import bumps_beside_jumps, smallest_eigenvalue
+from deepbsde_tf.greeks.pathwise import usual_chunks
 from deepbsde_tf.methods.policy import TradeScheme
-from deepbsde_tf.tensors import like
 
 # A larger bump has less noise and more bias.
-_SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
 _VOLATILITY_BUMP = 0.12  # of the volatility
 _RATE_BUMP, _LARGEST_RATE_BUMP = 0.2, 0.04  # moves the forward by this much of a deviation
 _TIME_BUMP = 0.18  # of the time until something first happens
 _CORRELATION_BUMP = 0.08
-_NEAR = 1.5  # deviations: a barrier is out of reach until it comes this near
 _ERROR = 0.002  # the relative standard error aimed at, by vector norm
 _FEWEST_PATHS = 2048  # for each bumped parameter
 # A Greek that is noisier than this after the usual sample may take so many times that sample.
@@ -88,39 +81,14 @@ class Differences:
         return np.outer(stencil.offsets, flat).astype(dtype), weights.astype(dtype)
 
 
-def _spot_sizes(scheme: TradeScheme) -> Array:
-    """The value bends over the distance that a price moves before the contract can first jump.
-
-    A barrier that is far away cannot be touched on its first dates.
-    """
-    problem, dtype = scheme.problem, scheme.dtype
-    first_date = problem.key_dates[problem.key_dates > 0][0]
-    first_look = np.min(problem.observed[problem.observed > 0], initial=first_date)
-    continuous = problem.contract.monitors_continuously
-    if continuous:
-        first_look = min(first_look, scheme.grid.fine[1])
-    x0, terms = tf.constant(problem.x0[None], dtype), problem.terms_on(np.zeros(1))
-    date = {name: like(values[0], x0) for name, values in terms.items()}
-    barrier = problem.walk.barrier(date, like(0.0, x0), x0)
-    if barrier is None:  # a user's contract may have one that it does not name
-        return spot_bumps(
-            problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date
-        )
-    distance = float(barrier[0][0])  # in deviations of a year
-    horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
-    if problem.observed_today or continuous:  # the value itself jumps at the barrier
-        size = min(size, 0.45 * distance / horizon**0.5)
-    return spot_bumps(problem, dtype, size, horizon)
-
-
 def _sizes(scheme: TradeScheme) -> dict[str, Array | float]:
     problem = scheme.problem
     spots = np.abs(problem.x0[: problem.assets])
-    volatility = spot_volatility(problem, scheme.dtype) / np.where(spots > 0, spots, 1)
+    volatility = problem.volatilities(scheme.dtype) / np.where(spots > 0, spots, 1)
     volatility = np.maximum(volatility, 0.01)
     drift = _RATE_BUMP * volatility.min() / problem.maturity**0.5
     return {
-        "delta": _spot_sizes(scheme),
+        "delta": bumps_beside_jumps(problem, scheme.grid.fine, scheme.dtype),
         "vega": _VOLATILITY_BUMP * volatility,
         "rho": min(drift, _LARGEST_RATE_BUMP),
         "theta": _TIME_BUMP * problem.quiet_time,

@@ -1,20 +1,22 @@
 """Which Greeks a trade gets, and by which estimator: each is right, or absent with a reason."""
 
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.greeks import differences, pathwise
+from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
-from deepbsde_tf.methods.policy import TradeScheme
+from deepbsde_tf.methods.policy import PolicyScheme, TradeScheme
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.sweep.sweeps import Sweep
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _REASONS = {
-    "gamma": "the contract or the market jumps, and its second derivative is too noisy",
+    "gamma": "the contract or the market jumps, and only the bracket smooths a note's jumps",
     "cega": "it needs two or more assets, and a correlation matrix that is not singular",
 }
 
@@ -33,6 +35,8 @@ def _choose(scheme: TradeScheme, run: Run) -> tuple[ModuleType, list[str]]:
 
 
 def trace(scheme: TradeScheme, run: Run) -> None:
+    if run.plan.padded:  # a sweep's code does not wait for training, and serves other trades
+        return
     estimator, names = _choose(scheme, run)
     if names:
         estimator.trace(scheme, run, names)
@@ -48,20 +52,36 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     if result.expected_life == 0:
         add_todays_greeks(problem, run, result)
         return
+    if run.plan.padded:
+        add_swept_greeks(Sweep.following(cast(PolicyScheme, scheme), run.cache), run, result)
+        return
     estimator, names = _choose(scheme, run)
+    _fill(result, estimator.greeks(scheme, run, names, _width(result)) if names else {})
+    _explain_absent(problem, run, result)
+
+
+def add_swept_greeks(sweep: Sweep, run: Run, result: Result) -> None:
+    known = {"delta", "gamma", *sweep.problem.bump_shapes()}
+    names = [name for name in run.plan.settings.wanted_greeks() if name in known]
+    _fill(result, adjoint.greeks(sweep, run, names, _width(result)))
+    _explain_absent(sweep.problem, run, result)
+
+
+def _width(result: Result) -> float:
     low, high = result.interval
-    width = 2 * Z95 * result.std_error if low is None or high is None else high - low
-    found = estimator.greeks(scheme, run, names, width) if names else {}
-    _fill(result, found)
-    if run.plan.settings.greeks is not None or run.plan.settings.gamma:
-        stated = wanted if run.plan.settings.greeks is not None else ("gamma",)
-        usual = "this market has no such parameter" if problem.linear else "it needs linear pricing"
-        reasons = _REASONS if problem.linear else {}
-        result.warnings += [
-            f"There is no {name}: {reasons.get(name, usual)}."
-            for name in stated
-            if getattr(result, name) is None
-        ]
+    return float(2 * Z95 * result.std_error if low is None or high is None else high - low)
+
+
+def _explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:
+    settings = run.plan.settings
+    stated = ("gamma",) * settings.gamma if settings.greeks is None else settings.wanted_greeks()
+    usual = "this market has no such parameter" if problem.linear else "it needs linear pricing"
+    reasons = _REASONS if problem.linear else {}
+    result.warnings += [
+        f"There is no {name}: {reasons.get(name, usual)}."
+        for name in stated
+        if getattr(result, name) is None
+    ]
 
 
 def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:

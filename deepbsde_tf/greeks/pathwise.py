@@ -8,16 +8,13 @@ from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream, substream
+from deepbsde_tf.greeks.bumps import gamma_bumps
 from deepbsde_tf.methods.policy import TradeScheme, flows, policy_values
-from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.tensors import like
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _DOUBT_CHUNKS = 5
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
 _FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
-_GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
-_THINNEST = 0.05  # the least that a strong correlation shrinks that bump to
 # The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
 _ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
 # How many times the default sample each may take. Those that must be asked for may take more.
@@ -71,32 +68,6 @@ class Pathwise:
         return {"gamma": (0.5 * (gamma + tf.transpose(gamma)))[None]}
 
 
-def spot_volatility(problem: ResolvedTrade, dtype: str) -> Array:
-    """Today's volatility of each asset, in its own money: [asset]."""
-    x0 = tf.constant(problem.x0[None, : problem.size], dtype)
-    return np.abs(
-        problem.walk.volatility(like(0.0, x0), x0).numpy()[0, : problem.assets], dtype=float
-    )
-
-
-def spot_bumps(problem: ResolvedTrade, dtype: str, deviations: float, horizon: float) -> Array:
-    """So many standard deviations of each asset over `horizon`, within reason: [asset]."""
-    size, spots = (
-        deviations * horizon**0.5 * spot_volatility(problem, dtype),
-        problem.x0[: problem.assets],
-    )
-    return np.where(spots > 0, np.clip(size, 1e-4 * spots, 0.1 * spots), np.maximum(size, 1e-6))
-
-
-def smallest_eigenvalue(problem: ResolvedTrade) -> float:
-    """Of the assets' correlation matrix."""
-    loadings = problem.market.loadings()
-    if loadings is None:
-        return 1.0
-    loadings = np.asarray(loadings)[: problem.assets]
-    return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
-
-
 def usual_chunks(scheme: TradeScheme, run: Run) -> int:
     """Whoever states the paths or a tolerance has said how much work the price is worth."""
     settings = run.plan.settings
@@ -146,11 +117,7 @@ def greeks(
         found = sized(sampler.first_order, Stream.GREEKS, set(sampler.names) & set(_ERRORS))
     if "gamma" in names:
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
-        # Correlated assets spread out less across a kink between them than each does alone.
-        thinness = max(smallest_eigenvalue(problem) ** 0.5, _THINNEST)
-        size[: problem.assets] = spot_bumps(
-            problem, scheme.dtype, _GAMMA_BUMP * thinness, problem.maturity
-        )
+        size[: problem.assets] = gamma_bumps(problem, scheme.dtype)
         sampler.second_order.trace(scheme, ("gamma", *sampler.names), run, size)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
     doubts = _policy_doubts(sampler, run, width) if sampler.names else {}

@@ -24,13 +24,14 @@ from deepbsde_tf.parameters import (
     one_of,
     validated,
 )
+from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
 from deepbsde_tf.tensors import like
 
 _FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
 _FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}
 Kind = Literal["zero", "par", "swap"]
 _PAYMENTS = {"par": 2, "swap": 1}  # a year, by default
-_FOREVER = 1e6  # years
+_FEWEST_PIECES = 32
 Points = Field(min_length=1, max_length=MAX_CURVE_POINTS)
 
 
@@ -224,6 +225,15 @@ class Forwards(NamedTuple):
         return self._replace(values=like(self.values, bump) + like(self.shifts, bump) * bump)
 
 
+def padded(forwards: "Rates") -> "Rates":
+    """With more pieces, which no time reaches."""
+    if not isinstance(forwards, Forwards):
+        return forwards
+    count = capacity(len(forwards.starts), _FEWEST_PIECES)
+    columns = (lengthened(each, count, 0.0) for each in forwards[1:])
+    return Forwards(lengthened(forwards.starts, count, NOT_REACHED), *columns)
+
+
 Rates: TypeAlias = Forwards | Tensor  # as compiled code reads them: a curve, or flat numbers
 
 
@@ -275,7 +285,7 @@ def integral(forwards: Rates, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -
     if not curved:
         return values * h
     starts = like(forwards.starts, x) - tf.reshape(like(t, x), [-1, 1])
-    ends = tf.pad(starts[:, 1:], [[0, 0], [0, 1]], constant_values=_FOREVER)
+    ends = tf.pad(starts[:, 1:], [[0, 0], [0, 1]], constant_values=NOT_REACHED)
     # A step that lies within one piece gets h itself, with no rounding from t.
     overlap = tf.where(ends > h - slack(t, x), h, ends) - tf.where(starts > slack(t, x), starts, 0)
     return tf.nn.relu(overlap) @ values
@@ -303,7 +313,7 @@ def accumulated(forwards: Rates, times: Array) -> Array:
     """The integral from 0 to each of `times`, in NumPy: [time, column]."""
     if not isinstance(forwards, Forwards):
         return np.outer(times, forwards)
-    ends = np.append(forwards.starts[1:], _FOREVER)
+    ends = np.append(forwards.starts[1:], NOT_REACHED)
     return np.asarray(
         np.maximum(np.minimum(times[:, None], ends) - forwards.starts, 0) @ forwards.values
     )

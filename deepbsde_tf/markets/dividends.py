@@ -12,7 +12,10 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_DIVIDENDS
 from deepbsde_tf.markets.curves import slack
 from deepbsde_tf.parameters import NonNegative, Parameters, Positive, key_of, positions, share
+from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
 from deepbsde_tf.tensors import like
+
+_FEWEST_DATES = 64
 
 
 class Dividend(Parameters):
@@ -59,6 +62,11 @@ class Drops(NamedTuple):
     times: Tensor  # [date]
     kept: Tensor  # [date, asset]: ln(1 - fraction)
     amounts: Tensor  # [date, asset]
+
+    def padded(self) -> "Drops":
+        count = capacity(len(self.times), _FEWEST_DATES)
+        columns = (lengthened(each, count, 0.0) for each in self[1:])
+        return Drops(lengthened(self.times, count, NOT_REACHED), *columns)
 
     def apply(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
         """Prices [row, asset] after the dividends of (t, t + h]: the fraction, then the cash."""

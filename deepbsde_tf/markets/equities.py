@@ -29,6 +29,7 @@ from deepbsde_tf.parameters import (
     Whole,
     in_order,
     labels_of,
+    name_key,
     one_each,
     positions,
     unusual,
@@ -113,6 +114,12 @@ class Carry(Dated, Market):
     def numbers(self) -> Numbers:
         rates = {name: curves.forward_rates(getattr(self, name)) for name in ("rate", "dividend")}
         return rates | {"drops": self.drops, "foreign": self.foreign}
+
+    def padded(self) -> Self:
+        numbers = {k: curves.padded(v) for k, v in self.numbers().items()}
+        if self.foreign is not None:
+            numbers["foreign"] = self.foreign._replace(rates=curves.padded(self.foreign.rates))
+        return self.with_numbers(numbers | {"drops": self.drops and self.drops.padded()})
 
     def dividend_times(self) -> Array:
         return np.unique([dividend.time for dividend in self.dividends or ()])
@@ -222,6 +229,23 @@ class Equities(Carry):
     @property
     def x0(self) -> Array:
         return np.array(self.spot)
+
+    def of_assets(self, places: list[int]) -> Self:
+        if places == list(range(len(self.spot))):
+            return self
+        return self.replace(**self.keys_of_assets(places))
+
+    def keys_of_assets(self, places: list[int]) -> Keys:
+        """What changes as the other assets are left out."""
+        keys: Keys = {k: [getattr(self, k)[place] for place in places] for k in self.per_asset()}
+        names = self.names and [self.names[place] for place in places]
+        if isinstance(self.correlation, tuple):
+            keys["correlation"] = np.array(self.correlation)[np.ix_(places, places)]
+        kept = {None, *map(name_key, names or ())}
+        for key in ("dividends", "quanto"):
+            entries = getattr(self, key) or ()
+            keys[key] = [e for e in entries if (e.asset and name_key(e.asset)) in kept] or None
+        return keys | {"assets": len(places), "names": names}
 
     def own_interest(self, asset: int) -> Callable[[Array], Array]:
         """The integral of the rate in an asset's currency, in which its options are quoted."""

@@ -21,7 +21,7 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.smile.calibration import Fit, calibrate
 from deepbsde_tf.markets.smile.misfits import misfits
 from deepbsde_tf.markets.smile.quotes import Quotes
-from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
+from deepbsde_tf.markets.smile.splines import BumpedTable, SplineTable, cubics_of
 from deepbsde_tf.markets.smile.surface import Surface, as_columns, surface_in_years
 from deepbsde_tf.markets.surface_sources import SOURCE_KEYS, with_one_surface
 from deepbsde_tf.parameters import (
@@ -31,10 +31,11 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import like
+from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _NAMED_STRAYS = 5
+_FEWEST_SLICES = 8
 Found = TypeVar("Found")
 
 
@@ -148,6 +149,17 @@ class LocalVolatility(Equities):
     def fits(self) -> list[Fit]:
         return self.for_each_asset(calibrate)
 
+    def of_assets(self, places: list[int]) -> Self:
+        """With the fits of this market, which are made once."""
+        fits, part = self.fits, super().of_assets(places)
+        vars(part)["fits"] = [fits[place] for place in places]
+        return part
+
+    def keys_of_assets(self, places: list[int]) -> Keys:
+        rows = np.unique(np.concatenate([self.rows[place] for place in places]))
+        surface: Keys = {k: column and [column[row] for row in rows] for k, column in self.surface}
+        return super().keys_of_assets(places) | {"surface": Surface(**surface)}
+
     def fit(self) -> list[Keys]:
         """Each quote, with the implied volatility that the model gives it under `fitted`."""
         columns = {k: values for k, values in self.surface if values is not None and k != "name"}
@@ -194,6 +206,15 @@ class LocalVolatility(Equities):
     def numbers(self) -> Numbers:
         return super().numbers() | {"table": self.table, "refits": self.refits}
 
+    def padded(self) -> Self:
+        count = capacity(len(self.table.starts), _FEWEST_SLICES)
+        starts, *columns = self.table
+        table = type(self.table)(
+            lengthened(starts, count, NOT_REACHED), *(lengthened(each, count) for each in columns)
+        )
+        refits = self.refits and {k: lengthened(v, count) for k, v in self.refits.items()}
+        return super().padded().with_numbers({"table": table, "refits": refits})
+
     def event_times(self) -> Array:
         return np.append(super().event_times(), self.table.starts[1:])
 
@@ -225,13 +246,10 @@ class LocalVolatility(Equities):
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega and rho refit the surface, to first order; delta leaves it where it is."""
         market, x0 = super().bumped(x0, bumps)
-        cubics = like(self.table.cubics, x0)
         assert self.refits is not None, "a saved run's table is not bumped"
-        if "vega" in bumps:
-            cubics += like(self.refits["vega"], x0) * bumps["vega"][:, None, None]
-        if "rho" in bumps:
-            cubics += like(self.refits["rho"], x0) * bumps["rho"]
-        return market.with_numbers({"table": self.table._replace(cubics=cubics)}), x0
+        table = BumpedTable(*self.table)
+        table.changes = [(cubics, bumps[k]) for k, cubics in self.refits.items() if k in bumps]
+        return market.with_numbers({"table": table}), x0
 
     def shifted(self, spot: float, volatility: float) -> Market:
         """The quotes stay with their strikes, and the surface is fitted again."""

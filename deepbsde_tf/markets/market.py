@@ -106,6 +106,18 @@ class Market(Numeric, ABC):
         """This market as the paper would step it."""
         return self
 
+    def of_assets(self, places: list[int]) -> "Market":
+        """The market of these assets alone, in this order."""
+        if places != list(range(self.asset_count())):
+            raise InputError(
+                "this market cannot be taken apart; leave the key out, for all of them"
+            )
+        return self
+
+    def padded(self) -> "Market":
+        """The same for compiled code, with its tables by date lengthened to standard sizes."""
+        return self
+
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         """The Greeks beyond delta that `bumped` can give, with their shapes."""
         return {}

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,13 +15,16 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
-from deepbsde_tf.methods.policy import SomeTradeScheme, TradeScheme
+from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.policy import PolicyScheme, SomeTradeScheme, TradeScheme
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.sweep.sweeps import Sweep, side_by_side
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Traced
 
-_PILOT_CHUNKS, _REPORT_CHUNKS = 16, 64
+_PILOT_CHUNKS = 16
+_FIRST_WORK, _MOST_WORK = 1e8, 2e9  # of a sweep; see `path_cost`
 _MOST_CHUNKS = 1500  # of a default run
 _SHARE = 0.8  # of a time limit
 # What the bias and its standard error may be: as shares of the interval's width, or of the price.
@@ -56,44 +60,85 @@ def is_covered(problem: ResolvedTrade, run: Run) -> bool:
     return not (problem.is_stepped_exactly or is_stated(run.plan.settings) or run.leg)
 
 
+class Probe(NamedTuple):
+    """What measures the bias of one grid."""
+
+    sample: Callable[[int, int, float], Estimate]  # (chunks, the first one's index, deadline)
+    draws: int
+    chunk_paths: int
+    fewest: int  # chunks
+    most: float
+
+
 def refined(
-    scheme: SomeTradeScheme, run: Run, price: float, width: float
+    scheme: SomeTradeScheme, run: Run, price: float, width: float, start: Start | None
 ) -> tuple[SomeTradeScheme, StepBias]:
     """The trained scheme on enough substeps for the bias to add little to `width`; and its bias."""
+
+    def probe() -> Probe:
+        nonlocal scheme
+        if scheme.plan.model_steps != run.plan.model_steps:
+            weights, scheme = (
+                scheme.weights(),
+                run.scheme(type(scheme), scheme.problem, scheme.times),
+            )
+            scheme.restore(weights)
+        return probe_of(scheme, run)
+
+    bias = refine(probe, run, price, width, start)
+    return scheme, bias
+
+
+def refine(
+    probe_on_plan: Callable[[], Probe], run: Run, price: float, width: float, start: Start | None
+) -> StepBias:
+    """Raise the plan's `model_steps` until the bias adds little to `width`; return that bias.
+
+    It changes little from one day or scenario to the next, so that of a `start` is carried on:
+    to a scenario with half its size as a further error, and otherwise if a small sample agrees.
+    """
+    known = StepBias(*start.bias) if start and start.bias else None
+    if known and start and start.is_scenario:
+        return StepBias(known.mean, math.hypot(known.error, 0.5 * known.mean))
     allowed = max(_BIAS_OF_WIDTH * width, _BIAS_OF_PRICE * price)
     error = max(_ERROR_OF_WIDTH * width, _ERROR_OF_PRICE * price)
     if tolerance := run.plan.settings.tolerance:
         allowed = TOLERANCE_SHARE * tolerance * price / 3
         error = 0.6 * allowed
     for attempt in range(_REFINEMENTS + 1):
-        draws, last = scheme.outline.draws, attempt == _REFINEMENTS
-        last |= 4 * draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(_SHARE)
-        bias = _estimate(scheme, run, error, math.inf if last else allowed)
+        probe, last = probe_on_plan(), attempt == _REFINEMENTS
+        last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(_SHARE)
+        bias = _estimate(probe, run, error, math.inf if last else allowed, known)
         if last or abs(bias.mean) - Z95 * bias.error <= allowed:
             break
         factor = np.clip(math.ceil(math.sqrt(abs(bias.mean) / allowed)), 2, _LARGEST_FACTOR)
-        model_steps = min(int(factor) * draws, MAX_SUBSTEPS // 2)
-        run.plan, weights = dataclasses.replace(run.plan, model_steps=model_steps), scheme.weights()
-        scheme = run.scheme(type(scheme), scheme.problem, scheme.times)
-        scheme.restore(weights)
-    return scheme, bias
+        model_steps, known = min(int(factor) * probe.draws, MAX_SUBSTEPS // 2), None
+        run.plan = dataclasses.replace(run.plan, model_steps=model_steps)
+    return bias
 
 
-def _estimate(scheme: TradeScheme, run: Run, error: float, allowed: float) -> StepBias:
-    """Sample until the standard error is `error`, or the bias is plainly above `allowed`."""
-    settings, sample = run.plan.settings, _sampler(scheme, run)
-    most = scheme.affordable_chunks(_MOST_CHUNKS) * (10 if settings.tolerance else 1)
-    most = min(most, (settings.paths or MAX_PATHS) / scheme.chunk_paths)
+def _estimate(
+    probe: Probe, run: Run, error: float, allowed: float, known: StepBias | None
+) -> StepBias:
+    """Sample until the standard error is `error`, or the bias is plainly above `allowed`.
+
+    A `known` bias that is exact enough stands, if the first sample agrees with it.
+    """
+    settings = run.plan.settings
+    most = probe.most * (10 if settings.tolerance else 1)
+    most = min(most, (settings.paths or MAX_PATHS) / probe.chunk_paths)
     chunks, mean, variance, count = 0, 0.0, 0.0, 0
-    wanted = math.ceil(min(_PILOT_CHUNKS, most))
+    wanted = math.ceil(min(probe.fewest, most))
     while wanted > chunks:
-        found = sample(wanted - chunks, chunks, run.deadline(_SHARE))
+        found = probe.sample(wanted - chunks, chunks, run.deadline(_SHARE))
         count += found.count
         mean += (float(found.mean) - mean) * found.count / count
         variance += (float(found.variance) - variance) * found.count / count
         bias, chunks = StepBias(mean, math.sqrt(variance / count)), wanted
         if bias.error <= error or abs(mean) - Z95 * bias.error > allowed or run.cut_short:
             break
+        if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
+            return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
         wanted = math.ceil(min(needed, 4 * chunks, most))
     return bias
@@ -107,32 +152,73 @@ def warn_of_step_bias(scheme: TradeScheme, run: Run, result: Result) -> None:
         or result.step_bias is not None
     ):
         return
-    steps = f"The {scheme.outline.draws} time steps add a bias"
-    if not (scheme.outline.linear or scheme.linearises):
-        result.warnings.append(f"{steps} that the standard error does not cover; raise steps.")
-        return
-    affordable = math.ceil((run.plan.settings.paths or MAX_PATHS) / scheme.chunk_paths)
-    found = _sampler(scheme, run)(min(_REPORT_CHUNKS, affordable), 0, run.deadline(1.0))
+    if scheme.outline.linear or scheme.linearises:
+        report(probe_of(scheme, run), run, result)
+    else:
+        result.warnings.append(
+            f"The {scheme.grid.draws} time steps add a bias that the standard error does not "
+            "cover; raise steps."
+        )
+
+
+def report(probe: Probe, run: Run, result: Result) -> None:
+    affordable = math.ceil((run.plan.settings.paths or MAX_PATHS) / probe.chunk_paths)
+    found = probe.sample(min(4 * probe.fewest, affordable), 0, run.deadline(1.0))
     result.step_bias, result.step_bias_std_error = float(found.mean), float(found.error)
     result.warnings.append(
-        f"{steps} of about {found.mean:+.2g} (+/- {found.error:.1g}) to the price, which the "
-        "standard error and the interval do not cover; raise substeps to shrink it."
+        f"The {probe.draws} time steps add a bias of about {found.mean:+.2g} (+/- "
+        f"{found.error:.1g}) to the price, which the standard error and the interval do not "
+        "cover; raise substeps to shrink it."
     )
 
 
+def swept_probe(coarse: Sweep, run: Run) -> Probe:
+    """On ramps, which change the bias little and take most of the noise out of it."""
+    fine = coarse.halved(run.cache)
+
+    def differences(scramble: int) -> Array:
+        xi = next(fine.chunks(run.plan.settings.seed, Stream.STEP_BIAS, scramble))
+        joined = (xi[::2] + xi[1::2]) * 0.5**0.5
+        return 2 * (coarse.values(joined, blur=1.0) - fine.values(xi, blur=1.0))
+
+    def sample(chunks: int, first: int, deadline: float) -> Estimate:
+        moments: Array = np.array(
+            side_by_side(
+                lambda index: ((found := differences(index)).mean(), found.var()),
+                range(first, first + chunks),
+                run.until(deadline, "step_bias", chunks),
+            )
+        )
+        means, variance = moments[:, 0], moments[:, 1].mean()
+        if len(means) >= _PILOT_CHUNKS:  # enough to tell what Sobol points gain
+            variance = means.var(ddof=1) * coarse.paths
+        return Estimate(means.mean(), variance, len(means) * coarse.paths, np.zeros(0), means)
+
+    cost = 3 * coarse.chunk_cost
+    fewest = int(np.clip(_FIRST_WORK / cost, 2, _PILOT_CHUNKS))
+    return Probe(sample, coarse.steps, coarse.paths, fewest, max(_MOST_WORK / cost, 2 * fewest))
+
+
 def trace(scheme: TradeScheme, run: Run) -> None:
-    _sampler(scheme, run)
+    if not run.plan.padded:  # a sweep's code does not wait for training, and serves other trades
+        probe_of(scheme, run)
 
 
-def _sampler(scheme: TradeScheme, run: Run) -> Callable[[int, int, float], Estimate]:
-    """(chunks, the first one's index, deadline) -> the estimate of the bias."""
+def probe_of(scheme: TradeScheme, run: Run) -> Probe:
+    if run.plan.padded:
+        return swept_probe(Sweep.following(cast(PolicyScheme, scheme), run.cache), run)
     halved = scheme.grid.with_halved_substeps()
     name = "step bias", halved.shape.key
     evaluate = scheme.program(name, lambda: _evaluator(scheme, run, halved.shape))
     evaluate.trace(scheme, name, run, halved.numbers)
-    return lambda chunks, first, deadline: evaluate(
-        run, Stream.STEP_BIAS, chunks, halved.numbers, first=first, deadline=deadline
-    )["bias"]
+
+    def sample(chunks: int, first: int, deadline: float) -> Estimate:
+        return evaluate(
+            run, Stream.STEP_BIAS, chunks, halved.numbers, first=first, deadline=deadline
+        )["bias"]
+
+    most = scheme.affordable_chunks(_MOST_CHUNKS)
+    return Probe(sample, scheme.grid.draws, scheme.chunk_paths, _PILOT_CHUNKS, most)
 
 
 def _evaluator(scheme: Scheme, run: Run, halved: Shape[Traced]) -> Evaluator:

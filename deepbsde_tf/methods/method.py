@@ -15,6 +15,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STEPS
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
+from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.stages import P, Problem
 
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
@@ -25,8 +26,11 @@ class Start(NamedTuple):
 
     weights: dict[str, Array]
     times: Array  # its grid, counted from the new today
-    width: float  # of its interval
+    width: float  # of its interval; infinite if the stated paths are to be taken as they come
     price: float
+    untrained: bool = False  # it was priced on Sobol points
+    bias: tuple[float, float] | None = None  # of its time steps, with the standard error
+    is_scenario: bool = False  # of that very model, so that the bias needs no check
 
 
 class Method(ABC, Generic[P]):
@@ -60,13 +64,28 @@ class Method(ABC, Generic[P]):
     def grid(self, problem: P, settings: Settings) -> Array:
         return problem.grid(settings.steps or self.default_steps(problem))
 
+    def train(self, problem: P, run: Run) -> Scheme:
+        """The networks alone, for a price that did without them."""
+        raise NotImplementedError
+
+    def default_model_steps(self, problem: P) -> int:
+        return problem.default_model_steps()
+
     def euler(self, problem: Problem) -> bool:
         """The default of `stepping`."""
         return False
 
-    def rebuild(self, problem: P, times: Array, plan: Plan, weights: dict[str, Array]) -> Scheme:
+    def rebuild(
+        self,
+        problem: P,
+        times: Array,
+        plan: Plan,
+        weights: dict[str, Array],
+        cache: Cache | None = None,
+    ) -> Scheme:
         """A trained scheme from its stored weights."""
-        scheme = self.scheme.of(problem.on_grid(times, plan.model_steps, plan.settings.dtype), plan)
+        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.padded)
+        scheme = self.scheme.of(grid, plan, cache)
         scheme.restore(weights)
         return scheme
 
@@ -82,7 +101,7 @@ class Method(ABC, Generic[P]):
         if settings.substeps:
             model_steps = settings.substeps * steps
         else:
-            model_steps = 0 if settings.steps else problem.default_model_steps()
+            model_steps = 0 if settings.steps else self.default_model_steps(problem)
         fields = self.defaults(problem, settings, steps)
         stated = {name: value for name, value in settings if name in fields and value is not None}
         plan = Plan(

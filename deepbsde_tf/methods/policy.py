@@ -14,6 +14,7 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
+from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, features_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -67,10 +68,13 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         # Today's decision is made on means over all paths; this holds it once it is made.
         self.exercises_today = self.table(0.0)
         self._margin = self.table(0.0)
+        # A padded shape leaves open which of its dates are those of exercise.
+        self._exercise_dates = self.table(np.zeros(self.steps + 1))
 
     def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
         super().turn_to(grid, plan)
         self.exercises_today.assign(self.constant(0.0))
+        self._exercise_dates.assign(self.constant(grid.exercisable))
 
     def weights(self) -> dict[str, Array]:
         return super().weights() | self.problem.feature_choices
@@ -90,9 +94,8 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
 
     def allowed(self, amounts: Tensor, steps: Tensor = None) -> Tensor:
         """Where using a right is possible and could be wise, [time, path, 1]; never today."""
-        dates = at_steps(self.exercisable & (np.arange(self.steps + 1) > 0), steps)[
-            : amounts.shape[0], None
-        ]
+        later = (self._exercise_dates > 0) & (np.arange(self.steps + 1) > 0)
+        dates = at_steps(later, steps)[: amounts.shape[0], None]
         # The best policy never exercises for nothing, unless going on can cost something.
         pays = amounts > 0 if self.outline.never_negative else tf.ones_like(amounts, bool)
         return (dates & pays)[..., None]
@@ -118,11 +121,12 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         return stops | today
 
     def stops(self, problem: TracedTrade, paths: Paths) -> Tensor:
-        features = features_of(problem, paths.x[:-1])
-        waiting = self.continuation(features)
-        return self.with_today(
-            self.decisions(features.exercise_value, waiting, margin=self._margin)
-        )
+        return self.with_today(self.hesitant_decisions(features_of(problem, paths.x[:-1])))
+
+    def hesitant_decisions(self, features: Features, steps: Tensor = None) -> Tensor:
+        """`decisions`, with the margin of `hesitate`."""
+        waiting = self.continuation(features, steps)
+        return self.decisions(features.exercise_value, waiting, steps, self._margin)
 
     def hesitate(self, margin: float) -> None:
         self._margin.assign(self.constant(margin))
@@ -148,7 +152,9 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         date, over = problem.last_date, step == self.steps
         using = features.exercise_value[0, :, None] + like(~over, waiting) * one_fewer(waiting)
         waiting = tf.where(over, problem.walk.amount("redemption", date, x)[:, None], waiting)
-        allowed = (tf.gather(self.exercisable, step) & on_grid) & tf.ones_like(x[:, 0], bool)
+        allowed = (
+            (tf.gather(self._exercise_dates, step) > 0) & on_grid & tf.ones_like(x[:, 0], bool)
+        )
         if problem.never_negative:
             allowed &= features.exercise_value[0] > 0
         exercise = allowed[:, None] & problem.walk.prefers(using, waiting)
@@ -177,6 +183,11 @@ class PolicyMethod(Method[ResolvedTrade]):
         return problem.default_steps()
 
     def rebuild(
-        self, problem: ResolvedTrade, times: Array, plan: Plan, weights: dict[str, Array]
+        self,
+        problem: ResolvedTrade,
+        times: Array,
+        plan: Plan,
+        weights: dict[str, Array],
+        cache: Cache | None = None,
     ) -> Scheme:
-        return super().rebuild(problem.with_feature_choices(weights), times, plan, weights)
+        return super().rebuild(problem.with_feature_choices(weights), times, plan, weights, cache)

@@ -16,7 +16,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.timeline import among
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.stages import OnGrid, Paths
+from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors import like
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
@@ -25,11 +25,17 @@ _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 _STATISTICS_CHUNKS = 32
 _BEYOND_DOUBT = 4  # standard errors
+_WIDE = 0.02  # of the price: an interval that draws a warning
 
 
 def rounding(dtype: str) -> float:
     """The share of the price by which each end of an interval is widened."""
     return _ROUNDINGS * float(np.finfo(dtype).eps)
+
+
+def reachable(tolerance: float | None, dtype: str) -> bool:
+    """Whether a tolerance leaves room beyond what rounding adds to an interval."""
+    return tolerance is not None and tolerance > 2.2 * rounding(dtype)
 
 
 def followed(problem: TracedTrade, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,7 +135,7 @@ def policy_result(
     if left < problem.rights:
         scheme.exercises_today.assign(scheme.constant(1.0))
         estimates = _statistics_after_today(scheme, run) if left else {}
-    add_statistics(result, scheme.grid, estimates)
+    add_statistics(result, problem, scheme.times, {k: v.mean for k, v in estimates.items()})
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
         result.chunk_means = policy.chunk_means[:, left - 1]
@@ -180,11 +186,9 @@ def _statistics_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimat
 
 
 def add_statistics(
-    result: Result, grid: OnGrid[ResolvedTrade], estimates: dict[str, Estimate]
+    result: Result, problem: ResolvedTrade, times: Array, means: dict[str, Array]
 ) -> None:
-    """Without estimates, the contract is exercised today and ends."""
-    problem, times = grid.problem, grid.times
-    means = {name: estimate.mean for name, estimate in estimates.items()}
+    """From the means of `exercise_statistics`. Without any, the contract is exercised today."""
     exercised = means.get("exercised", 1.0 * (times == 0))
     ended = -np.diff([1.0, *means.get("going", 0 * times[1:]), 0.0])
     listed = among(times, problem.key_dates) | (ended > 1e-6)
@@ -211,3 +215,38 @@ def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:
     if ended:
         result.warnings.append("The contract has already ended, and nothing more is paid.")
     return result
+
+
+def _width(result: Result) -> float:
+    low, high = result.interval
+    assert low is not None
+    assert high is not None
+    return high - low
+
+
+def meets_tolerance(result: Result, run: Run) -> bool:
+    return bool(_width(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
+
+
+def judge_width(result: Result, run: Run) -> None:
+    """Say whether the interval is as narrow as was asked, or as a user would expect."""
+    width, size, settings = _width(result), abs(result.price), run.plan.settings
+    shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
+    if settings.tolerance:
+        result.tolerance_reached = meets_tolerance(result, run)
+        cause = f" within the time limit of {run.plan.time_limit:g} s" if run.cut_short else ""
+        fix = ""
+        if not reachable(settings.tolerance, settings.dtype):
+            least = 2 * rounding(settings.dtype)
+            fix = f" Rounding in {settings.dtype} alone takes {least:.1g}"
+            fix += "; use dtype float64." if settings.dtype == "float32" else "."
+        if not result.tolerance_reached:
+            result.warnings.append(
+                f"The tolerance {settings.tolerance:g} was not reached{cause}: the width is "
+                f"{shown}.{fix}"
+            )
+    elif width > _WIDE * size:
+        result.warnings.append(
+            f"The interval is wide ({shown}). It still holds; to narrow it, set a tolerance or "
+            "raise iterations and paths."
+        )

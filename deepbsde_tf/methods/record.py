@@ -1,5 +1,6 @@
 """A finished run: its result, and what is needed to ask its networks about other states."""
 
+import dataclasses
 import threading
 from dataclasses import dataclass, fields
 
@@ -7,7 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, graph, tf, working
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.run import Run, no_progress
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
@@ -46,20 +50,40 @@ class Record:
 
     @property
     def scheme(self) -> Scheme:
-        """The trained scheme, built from the weights when it is first needed."""
+        """The trained scheme, built, and if need be trained, when it is first needed."""
         with _building:
             if "_scheme" not in vars(self):
                 self._build()
         return self._scheme
 
-    def _build(self) -> None:
-        if not self.weights:
-            raise InputError("maturity: the contract ends today, so no network was trained")
-        plan = self.plan
-        problem = self.method.restated(self.problem, plan.settings.dtype)
+    @property
+    def is_settled(self) -> bool:
+        """Whether the contract ended on the run's day, which leaves nothing to learn."""
+        return not (self.weights or self.plan.untrained)
+
+    @property
+    def solved(self) -> Problem:
+        """The problem in the form that the method solved."""
+        problem = self.method.restated(self.problem, self.plan.settings.dtype)
         if isinstance(problem, ResolvedTrade) and problem.option.is_american():
             problem = american.on_dates(problem, np.asarray(self.result.exercise_dates))
-        problem = problem.stepped(plan.euler)
+        return problem.stepped(self.plan.euler)
+
+    def _train(self) -> None:
+        """What the price did without. The result stays as it is."""
+        plan = dataclasses.replace(self.plan, time_limit=np.inf)
+        run = Run(plan, Cluster(), Checkpoint(None), no_progress)
+        with working():
+            self.weights = self.method.train(self.solved, run).weights()
+        self.history.update(run.history)
+        run.cache.give_back()
+
+    def _build(self) -> None:
+        if self.is_settled:
+            raise InputError("maturity: the contract ends today, so no network was trained")
+        if not self.weights:
+            self._train()
+        plan, problem = self.plan, self.solved
         with working():
             scheme = self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)

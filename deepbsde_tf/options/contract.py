@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Tensor, tf
@@ -32,6 +33,16 @@ class Delivery(NamedTuple):
     dates: Array | tuple[()] = ()  # on which what is delivered pays, until its end
     value: Callable[[Tensor, Tensor], Tensor] | None = None  # (t, x) -> [row], with the cash of t
     caveats: tuple[str, ...] = ()
+
+
+class Ramped(NamedTuple):
+    """A contract that reads the ramps of `note_rules` in its dates, if it has jumps."""
+
+    contract: "Contract"
+    columns: Array  # of its memory: those that are the original's
+    has_flag: bool = False  # its memory begins with the chance that a barrier was touched
+    barrier_flag: bool = False  # so does the original's
+    weights: Array | None = None  # [asset]: of a basket, which moves less than its assets do
 
 
 class TermSheet(ABC):
@@ -156,6 +167,19 @@ class Contract(Numeric, TermSheet):
     def is_log_linear(self) -> bool:
         """Whether the contract depends on the prices through a sum of their logarithms."""
         return False
+
+    # These serve the built-in contracts.
+
+    has_ended: ClassVar[bool] = False  # all that is left are payments that are known
+    shares_code: ClassVar[bool] = False  # its schedule may be padded, for one program to serve many
+
+    def ramped(self) -> "Ramped | None":
+        """The contract for a sweep, whose jumps a ramp can smooth; None if it has no such form."""
+        return None if self.jumps else Ramped(self, np.arange(len(self.memory)))
+
+    def thinned(self, times: Array, volatility: float) -> "Contract":
+        """A likeness to train on, which looks at the prices on no other dates than `times`."""
+        return self
 
     def on(self, market: Market) -> "Contract":
         return self

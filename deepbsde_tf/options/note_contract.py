@@ -1,5 +1,6 @@
 """A note as a contract. Its memory is its `State`, then each asset's part of its final mean."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,17 +9,22 @@ from numpy.typing import ArrayLike
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import note_rules
-from deepbsde_tf.options.contract import Contract, Outcome, Terms
+from deepbsde_tf.options.contract import Contract, Outcome, Ramped, Terms
 from deepbsde_tf.options.note_past import Standing
-from deepbsde_tf.options.note_rules import State
+from deepbsde_tf.options.note_rules import Profile, State
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.payoffs import crowding
-from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+from deepbsde_tf.options.timeline import BARRIER_SHIFT, SAME_TIME, among, merged
 from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.reuse.padding import capacity, lengthened
 from deepbsde_tf.tensors import last_sum, like, row_max
+
+_FEWEST_PROFILE_POINTS = 8
 
 
 class NoteContract(Contract):
+    shares_code = True
+
     def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
         self.table, self.standing, self._notes = table, standing, list(notes)
         self.maturity, self.notional, self.strike = table.maturity, table.notional, table.strike
@@ -38,7 +44,7 @@ class NoteContract(Contract):
         self.watch_dates = merged([], watched[watched > SAME_TIME])
         self.monitors_barrier = table.continuous or len(table.barrier_dates) > 1
         self.remembers, self.counts_days = table.memory, len(table.coupon_days) > 0
-        self.averages, self.has_unpaid = len(table.final_dates) > 0, bool(self._unpaid)
+        self.averages = len(table.final_dates) > 0
         self.autocalls = bool(table.schedule.column("autocall").any())
         self.memory = [float(part[0]) for part in standing.state if part is not None]
         if self.averages:
@@ -56,9 +62,30 @@ class NoteContract(Contract):
 
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = dict(self.table.terms(times, self.standing.coupon_days))
-        if self.has_unpaid:
-            terms["unpaid"] = sum(amount * among(times, [time]) for time, amount in self._unpaid)
-        return terms
+        unpaid = sum(amount * among(times, [time]) for time, amount in self._unpaid)
+        return terms | {"unpaid": unpaid}
+
+    def ramped(self) -> Ramped:
+        kept = [self.barrier is not None, self.remembers]
+        kept += [True] * (len(self.memory) - sum(kept))
+        even = np.full(len(self.initial), 1 / len(self.initial))
+        weights = None if self.side else even if self.weights is None else self.weights
+        return Ramped(_EveryClause(self), np.flatnonzero(kept), True, kept[0], weights)
+
+    def thinned(self, times: Array, volatility: float) -> Contract:
+        """Fewer looks miss more touches, so the barrier comes nearer by the `BARRIER_SHIFT`."""
+
+        def later(dates: Array) -> Array:
+            return np.unique(times[np.searchsorted(times, dates[dates > SAME_TIME] - SAME_TIME)])
+
+        table, days = self.table, self.standing.coupon_days
+        looks, barrier = table.barrier_dates[table.barrier_dates > SAME_TIME], table.barrier
+        if barrier is not None and len(fewer := later(looks)) > 1:
+            gaps = [np.mean(np.diff(each)) ** 0.5 for each in (fewer, looks)]
+            barrier *= np.exp(BARRIER_SHIFT * volatility * (gaps[0] - gaps[1]))
+            table = dataclasses.replace(table, barrier=float(barrier), barrier_dates=fewer)
+        table = dataclasses.replace(table, coupon_days=later(table.coupon_days))
+        return NoteContract(table, dataclasses.replace(self.standing, coupon_days=later(days)), ())
 
     def payment_delays(self, times: Array) -> Array | None:
         delays = self.table.schedule.column("payment") - self.table.schedule.column("observation")
@@ -101,7 +128,7 @@ class NoteContract(Contract):
         remembered = [part[:, None] for part in state if part is not None] + sums
         return Outcome(
             memory=tf.concat(remembered, axis=1) if remembered else None,
-            cash=cash + date.get("unpaid", 0.0),
+            cash=cash + date["unpaid"],
             ends=called if self.autocalls else None,
             touched=state.touched,
         )
@@ -111,7 +138,8 @@ class NoteContract(Contract):
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         underlying, touched = self._final_underlying(date, x, memory), self._state(memory).touched
-        share = note_rules.redemption(underlying, touched, like(self.strike, x), self.profile)
+        strike, ramp = like(self.strike, x), date.get("ramp")
+        share = note_rules.redemption(underlying, touched, strike, self.profile, ramp)
         return like(self.notional, x) * share
 
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
@@ -145,8 +173,42 @@ class NoteContract(Contract):
         return market.asset_count() == 1
 
 
+class _EveryClause(NoteContract):
+    """The same note with the usual clauses that it lacks, each of no effect: one shape for all."""
+
+    def __init__(self, note: NoteContract) -> None:
+        table, state = note.table, note.standing.state
+        # Without a barrier a profile rules alone, as if untouched; and without both, the loss does.
+        touched = [float(table.profile is None)] if state.touched is None else state.touched
+        state = State(touched, [0.0] if state.owed is None else state.owed, state.lost)
+        profile = table.profile or Profile.through(np.array([[0.0, 1.0]]))
+        count = capacity(len(profile.levels), _FEWEST_PROFILE_POINTS)
+        profile = Profile(profile.base, *(lengthened(each, count, 0.0) for each in profile[1:]))
+        table = dataclasses.replace(table, barrier=table.barrier or -1.0, profile=profile)
+        super().__init__(table, dataclasses.replace(note.standing, state=state), ())
+        self.remembers = self.autocalls = self.jumps = self.monitors_barrier = True
+        self.issuer_decides = True  # without exercise dates, nobody is asked
+
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
+        return super().terms(times) | {"remembers": self.table.memory}
+
+    def payment_delays(self, times: Array) -> Array:
+        delays = super().payment_delays(times)
+        return 0 * times if delays is None else delays
+
+    def spread_integral(self, times: Array) -> Array:
+        integral = super().spread_integral(times)
+        return 0 * times if integral is None else integral
+
+    def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """Whatever the flag says: on a ramp, that is a chance."""
+        return self.underlying(x) - like(self.barrier, x)
+
+
 class EndedNote(Contract):
     """What is left of a note that was called or has matured: payments that are known."""
+
+    has_ended = True
 
     def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
         self.table, self.standing, self._notes = table, standing, list(notes)

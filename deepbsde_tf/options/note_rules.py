@@ -1,10 +1,14 @@
-"""What a note pays on one date. The same arithmetic serves tensors of paths and the known past."""
+"""What a note pays on one date. The same arithmetic serves tensors of paths and the known past.
+
+For Greeks, a date may have a "ramp" and a "path ramp": the widths, as shares of a level, over which
+a step is spread. Flags are then chances, in which every payment is linear.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.options.contract import Terms
 from deepbsde_tf.tensors import last_sum, like
 
@@ -37,9 +41,10 @@ class Profile(NamedTuple):
             shares[:1], levels, np.diff(slopes, prepend=0), np.append(rises * (runs == 0), 0)
         )
 
-    def __call__(self, underlying: Tensor) -> Tensor:
+    def __call__(self, underlying: Tensor, ramp: Tensor = None) -> Tensor:
         beyond = underlying[:, None] - self.levels
-        terms = indicator(beyond >= 0, beyond) * (self.slopes * beyond + self.jumps)
+        terms = self.slopes * beyond * indicator(beyond >= 0, beyond)
+        terms += self.jumps * reaches(beyond, self.levels, ramp)
         return self.base + (terms.sum(axis=1) if isinstance(terms, np.ndarray) else last_sum(terms))
 
 
@@ -48,35 +53,61 @@ def indicator(condition: Tensor, reference: Tensor) -> Tensor:
     return 1.0 * condition if isinstance(reference, np.ndarray) else like(condition, reference)
 
 
+def reaches(distance: Tensor, level: Tensor, ramp: Tensor) -> Tensor:
+    """1 for a `distance` of 0 or more beyond a `level`, and else 0; on a ramp, 3 s^2 - 2 s^3."""
+    sharp = indicator(distance >= 0, distance)
+    if ramp is None:
+        return sharp
+    width = ramp * tf.abs(level)
+    s = tf.clip_by_value(0.5 + distance / tf.maximum(width, 1e-12), 0, 1)
+    return tf.where(width > 0, s * s * (3 - 2 * s), sharp)
+
+
+def _excess(value: Tensor, bound: Tensor) -> Tensor:
+    """(value - bound)^+."""
+    return (value - bound) * indicator(value > bound, value)
+
+
 def observe(
     date: Terms, underlying: Tensor, state: State, barrier: Tensor
 ) -> tuple[State, Tensor, Tensor]:
-    """The barrier, the coupon, then the autocall. Returns the state, the cash, and 1 if called."""
+    """The barrier, the coupon, then the autocall. Returns the state, the cash, and 1 if called.
+
+    Of daily looks the worst counts. A ramp then acts as one random shift of the level for all
+    days, whose bias is of second order; a product of ramps would have a bias of first order.
+    """
+
+    def at_least(level: str, ramp: str) -> Tensor:
+        return reaches(underlying - date[level], date[level], date.get(ramp))
+
     touched, owed, lost = state
     if touched is not None:
-        touches = date["watched"] * indicator(underlying <= barrier, underlying)
-        touched = touched + (1 - touched) * touches
-    earned = indicator(underlying >= date["coupon level"], underlying)
+        touches = date["watched"] * reaches(barrier - underlying, barrier, date.get("path ramp"))
+        touched = touched + _excess(touches, touched)
+    earned = at_least("coupon level", "ramp")
     if lost is not None:
-        lost = lost + date["day weight"] * indicator(underlying < date["day level"], underlying)
-        lost = lost - (lost - 1) * indicator(lost > 1, underlying)
+        missed = date["day weight"] * (1 - at_least("day level", "path ramp"))
+        lost = lost + _excess(missed, lost * indicator(date["day weight"] >= 1, underlying))
+        lost = lost - _excess(lost, 1)
         is_due = indicator(date["coupon"] > 0, underlying)
         earned, lost = is_due * (1 - lost), (1 - is_due) * lost
     due = date["coupon"] if owed is None else date["coupon"] + owed
-    cash = due * earned
-    called = indicator(underlying >= date["autocall level"], underlying)
-    state = State(touched, None if owed is None else due - cash, lost)
-    return state, cash + called * date["call amount"], called
+    cash, called = due * earned, at_least("autocall level", "ramp")
+    owed = None if owed is None else (due - cash) * date.get("remembers", 1)
+    return State(touched, owed, lost), cash + called * date["call amount"], called
 
 
 def redemption(
-    underlying: Tensor, touched: Tensor, strike: Tensor, profile: Profile | None
+    underlying: Tensor,
+    touched: Tensor,
+    strike: Tensor,
+    profile: Profile | None,
+    ramp: Tensor = None,
 ) -> Tensor:
     """As a share of the notional. The loss below the strike waits for the barrier, if any."""
-    loses = indicator(underlying < strike, underlying)
+    kept = 1.0 if profile is None else profile(underlying, ramp)
     if touched is None and profile is not None:
-        return profile(underlying)
+        return kept
+    loses = 1 - reaches(underlying - strike, strike, ramp)
     loses = loses if touched is None else loses * touched
-    return loses * underlying / strike + (1 - loses) * (
-        1.0 if profile is None else profile(underlying)
-    )
+    return loses * underlying / strike + (1 - loses) * kept

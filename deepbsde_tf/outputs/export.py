@@ -29,7 +29,7 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
         lambda time, state: _answer(scheme, record.times, sample, time, state),
         input_signature=inputs,
     )
-    grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.exercisable}
+    grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.grid.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])
     for name, function in {"serving_default": serve, "grid": describe}.items():
         function.get_concrete_function()

@@ -29,6 +29,8 @@ def plot(record: Record) -> Figure:
 
 def _panels(record: Record) -> list[Panel]:
     problem, result, panels = record.problem, record.result, list[Panel]()
+    if record.plan.untrained:
+        _ = record.scheme  # trains, and so makes a history
     if record.history:
         panels += [partial(_loss, record), partial(_bounds, record)]
     if isinstance(problem, ResolvedEquation):
@@ -36,7 +38,7 @@ def _panels(record: Record) -> list[Panel]:
     if not isinstance(problem, ResolvedTrade) or not record.weights:
         return panels
     scheme = record.scheme
-    affordable = _DRAWN_NUMBERS / (scheme.outline.draws * len(problem.x0))
+    affordable = _DRAWN_NUMBERS / (scheme.grid.draws * len(problem.x0))
     walked = sample_paths(scheme, int(np.clip(affordable, 200, 8000)))
     chooses = result.exercise_dates is not None and len(result.exercise_dates) > 1
     if len(problem.observed) and result.end_dates is not None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
 Holder = TypeVar("Holder")
-_KEPT_SHAPES = 8
+_KEPT_SHAPES = 12
 _idle: dict[Hashable, object] = {}
 _lock = threading.Lock()
 
@@ -17,9 +17,9 @@ class Cache:
         self._held: dict[Hashable, object] = {}
 
     def take(self, key: Hashable, build: Callable[[], Holder]) -> Holder:
-        """What an earlier run left under `key`, or else a new one. None is no key."""
+        """What this run or an earlier one left under `key`, or else a new one. None is no key."""
         with _lock:
-            found = _idle.pop(key, None)
+            found = self._held.get(key) or _idle.pop(key, None)
         if found is None:
             found = build()
         if key is not None:

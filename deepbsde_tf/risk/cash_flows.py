@@ -1,6 +1,7 @@
 """What a contract is expected to pay on each of its payment dates."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -10,20 +11,24 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.policy import PolicyScheme, TradeScheme, flows
 from deepbsde_tf.methods.policy_pricing import followed
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.sweep.sweeps import Sweep, side_by_side
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.parameters import Plain
+from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.risk.revaluation import contract_problem
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import by_time, rows
 
 _PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**18, 2e7, 4e8
+_SWEPT_WORK = 1e9  # see `path_cost`
 
 
-def cash_flows(record: Record) -> list[Plain]:
+def cash_flows(record: Record, effort: float = 1.0) -> list[Plain]:
     """A row for each date: the chance of a payment, its mean, and the value of that today.
 
     The price is a control variate for all rows, so that their values add up to it. Cash between
-    two grid times, as a rebate, is shown on the later.
+    two grid times, as a rebate, is shown on the later. `effort` scales the sample.
     """
     trade, result = contract_problem(record, "cash_flows"), record.result
     days = trade.option.days_by_time() if isinstance(trade.option, Dated) else {}
@@ -41,11 +46,14 @@ def cash_flows(record: Record) -> list[Plain]:
 
     if result.expected_life == 0:
         return [row(0.0, 1.0, result.price, result.price, result.std_error)] if result.price else []
-    if not trade.linear or (trade.has_choice and not isinstance(record.scheme, PolicyScheme)):
+    if not trade.linear or (
+        trade.has_choice and not issubclass(record.method.scheme, PolicyScheme)
+    ):
         raise InputError(
             "cash_flows: need linear pricing, and for a choice the policy of bracket or lsm"
         )
-    values, amounts = _sample(record)
+    swept = record.plan.untrained or record.plan.padded
+    values, amounts = (_swept_sample if swept else _sample)(record, effort)
     surprises = values.sum(axis=0) - values.sum(axis=0).mean()
     shortfall, variance = result.price - values.sum(axis=0).mean(), np.mean(surprises**2)
 
@@ -61,16 +69,37 @@ def cash_flows(record: Record) -> list[Plain]:
     return [row(*map(float, cells)) for cells in np.transpose(columns)[listed]]
 
 
-def _sample(record: Record) -> tuple[Array, Array]:
+def _swept_sample(record: Record, effort: float) -> tuple[Array, Array]:
+    """As `_sample`. No network is trained for it."""
+    problem, plan, cache = cast(ResolvedTrade, record.solved), record.plan, Cache()
+    with working():
+        policy = None
+        if problem.has_choice:
+            policy = record.method.rebuild(problem, record.times, plan, record.weights, cache)
+        fine = problem.with_substeps(record.times, plan.model_steps)
+        sweep = Sweep(problem, fine, plan.settings.dtype, cache, cast(PolicyScheme | None, policy))
+        paths = min(_PATHS, _STORED_NUMBERS / len(record.times))
+        chunks = math.ceil(effort * min(paths / sweep.paths, _SWEPT_WORK / sweep.chunk_cost))
+
+        def payments(scramble: int) -> Array:
+            noise = sweep.chunks(plan.settings.seed, Stream.RISK, scramble)
+            return sweep.payments(next(noise), record.times)
+
+        values, amounts = np.concatenate(side_by_side(payments, range(max(chunks, 2))), axis=2)
+    cache.give_back()
+    return values, amounts
+
+
+def _sample(record: Record, effort: float) -> tuple[Array, Array]:
     """Each date's payment in today's money, and in its own: [time + 1, path]."""
     scheme: TradeScheme = record.scheme
     outline, chances = scheme.outline, record.result.exercise_probability
-    paths = min(
+    paths = effort * min(
         _PATHS,
         _STORED_NUMBERS / scheme.steps,
         _SIMULATED_NUMBERS / (outline.draws * outline.noise_dim),
     )
-    used_today = bool(scheme.exercisable[0]) and chances is not None and chances[0] == 1
+    used_today = bool(scheme.grid.exercisable[0]) and chances is not None and chances[0] == 1
     with working():
         sample = scheme.program(
             "cash flows", lambda: compiled(lambda xi: _payments(scheme, xi, used_today))

@@ -73,11 +73,11 @@ def _sample(record: Record, delivery: Delivery, times: Array) -> tuple[np.ndarra
     """The exposures on the dates after today, and the same in today's money: each [time, path]."""
     scheme = cast(PolicyScheme, record.scheme)
     problem = scheme.outline
-    affordable = _SIMULATED_NUMBERS / (problem.draws * problem.noise_dim)
+    affordable = _SIMULATED_NUMBERS / (scheme.grid.draws * problem.noise_dim)
     paths = min(_PATHS, _STORED_NUMBERS / (len(times) - 1), affordable)
     extra = len(times) - len(record.times)
     ends = record.result.exercise_probability
-    used_today = bool(scheme.exercisable[0]) and ends is not None and ends[0] == 1
+    used_today = bool(scheme.grid.exercisable[0]) and ends is not None and ends[0] == 1
     with working():
         sample = scheme.program(
             "exposure",

@@ -14,7 +14,6 @@ from deepbsde_tf.engine.run import Progress, Run
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, RunError, suggestion, within
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.methods.result import Result
@@ -23,6 +22,7 @@ from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.note_contract import NoteContract
 from deepbsde_tf.parameters import Percent, Plain, Positive, key_of, percent, validated
 from deepbsde_tf.pipeline import value
+from deepbsde_tf.risk.revaluation import start_from
 from deepbsde_tf.risk.scenarios import paired_error
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -141,7 +141,7 @@ class _Search:
             raise InputError(f"note: has ended, and has no {self.name} left to solve for")
         plan = make_plan(problem, settings)
         for last in self.last:
-            start = Start(last.weights, last.times, width, abs(last.result.price))
+            start = (known := start_from(last)) and known._replace(width=width, bias=None)
             plan = dataclasses.replace(plan, model_steps=last.plan.model_steps)
         self.last = [value(problem, Run(plan, Cluster(), Checkpoint(None), self.progress), start)]
         return self.last[0]

@@ -1,6 +1,7 @@
 """The same contract under other market data, or on a later day, from a run's weights."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,9 @@ def revalue(
     option: TermSheet | None = None,
     settings: Keys | None = None,
     progress: Progress = no_progress,
+    scenario_width: float | None = None,
 ) -> Record:
-    """A new record; the given one stays as it is."""
+    """A new record; the given one stays as it is. A scenario brings the width that it aims at."""
     check_keys(settings or {}, OPEN_SETTINGS)
     earlier = contract_problem(record, "revalue")
     option = earlier.option if option is None else option
@@ -52,15 +54,30 @@ def revalue(
     )
     plan = make_plan(problem, stated)
     model_steps = plan.model_steps
-    if record.plan.model_steps > earlier.default_model_steps() and not stated.substeps:
-        model_steps = round(record.plan.model_steps * problem.maturity / earlier.maturity)
+    usual = record.method.default_model_steps(earlier)
+    if record.plan.model_steps > usual and not stated.substeps:
+        model_steps = math.ceil(
+            record.plan.model_steps * problem.maturity / earlier.maturity - 1e-6
+        )
     plan = dataclasses.replace(plan, hidden=record.plan.hidden, model_steps=model_steps)
-    (low, high), start = record.result.interval, None
-    if record.weights and low is not None and high is not None:
-        start = Start(record.weights, record.times - elapsed, high - low, abs(record.result.price))
+    start = start_from(record, elapsed)
+    if start and stated.substeps != record.plan.settings.substeps:
+        start = start._replace(bias=None)
+    if start and scenario_width is not None:
+        start = start._replace(width=scenario_width, is_scenario=True)
     found = value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
     found.result.warnings[:0] = notes
     return found
+
+
+def start_from(record: Record, elapsed: float = 0.0) -> Start | None:
+    """What a run hands on, `elapsed` years later; None if it has no interval to keep up with."""
+    result, (low, high) = record.result, record.result.interval
+    if record.is_settled or low is None or high is None:
+        return None
+    bias = None if result.step_bias is None else (result.step_bias, result.step_bias_std_error or 0)
+    times, untrained = record.times - elapsed, record.plan.untrained
+    return Start(record.weights, times, high - low, abs(result.price), untrained, bias)
 
 
 def _on_one_day(market: Market, option: TermSheet) -> tuple[Market, TermSheet, list[str]]:

@@ -15,8 +15,9 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.reuse.padding import capacity, lengthened
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.simulation.walk import Walk
+from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.stated import Dated
 from deepbsde_tf.tensors import like
@@ -24,6 +25,7 @@ from deepbsde_tf.tensors import like
 RANKING, POOLED = "ranking", "pooled"
 _LOOKS_A_YEAR, _LOOKS = 96, (48, 960)  # at a continuous barrier, before any refinement
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
+_FEW_DRAWS, _MANY_DRAWS = 128, 1024  # the first two sizes of padded tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,11 @@ class ResolvedTrade(Problem):
         return any(part.runs_own_code() for part in parts) or any(
             map(is_own, self.contract.parts())
         )
+
+    @property
+    def can_be_swept(self) -> bool:
+        """Whether a `Sweep` gives its cash and its Greeks. A user's code may jump anywhere."""
+        return self.linear and not self.own_code and self.contract.ramped() is not None
 
     @property
     def rights(self) -> int:
@@ -225,7 +232,7 @@ class ResolvedTrade(Problem):
             walk=self.walk,
             rights=self.rights,
             observed_today=self.observed_today,
-            periods=timeline.periods_of(times, fine),
+            layout=Layout(len(lengths), timeline.periods_of(times, fine), len(fine) - 1),
             clock=clock,
             step_terms=self.terms_on(fine[1:]),
             grid_terms=self.terms_on(times) | horizons,
@@ -241,7 +248,62 @@ class ResolvedTrade(Problem):
             learned_ranking=self.feature_choices.get(RANKING),
         )
 
+    def padded_template(
+        self, times: Array, fine: Array, dtype: str, least: int = _FEW_DRAWS
+    ) -> TracedTrade:
+        """How many substeps there are, in which periods, and the dates of exercise are inputs."""
+        plain, count = self.template(times, fine, dtype), len(fine) - 1
+        draws = least if count < least else capacity(count + 1, _MANY_DRAWS)
+        clock, terms = (
+            {name: lengthened(values, draws) for name, values in table.items()}
+            for table in (plain.clock, plain.step_terms)
+        )
+        period = lengthened(plain.layout.period, draws).astype(float)
+        between = [self.has_choice] * (plain.steps - 1)
+        return dataclasses.replace(
+            plain,
+            exercisable=np.array([False, *between, plain.exercisable[-1]]),
+            draws=draws,
+            walk=dataclasses.replace(plain.walk, market=self.market.padded()),
+            layout=Layout(plain.steps, period, float(count)),
+            clock=clock,
+            step_terms=terms,
+            ageing=lengthened(plain.ageing, draws + 1),
+        )
+
     # Today
+
+    def volatilities(self, dtype: str) -> Array:
+        """Today's, of each asset, in its own money: [asset]."""
+        x0 = tf.constant(self.x0[None, : self.size], dtype)
+        return np.abs(
+            self.walk.volatility(like(0.0, x0), x0).numpy()[0, : self.assets], dtype=float
+        )
+
+    def move_to_barrier(self, dtype: str) -> float | None:
+        """By what share all prices must move to reach a barrier that still matters, if any.
+
+        It is negative if they are beyond one that is not looked at today.
+        """
+        x = tf.constant(self.x0[None], dtype)
+        date = {name: like(values[0], x) for name, values in self.terms_on(np.zeros(1)).items()}
+        prices, memory = self.walk.seen(x)
+        with tf.GradientTape() as tape:
+            tape.watch(prices)
+            distance = self.contract.barrier_distance(date, prices, memory)
+        if distance is None:
+            return None
+        pace = abs(np.sum(tape.gradient(distance, prices, unconnected_gradients="zero") * prices))
+        return float(distance[0] / pace) if pace else None
+
+    def underlying_volatility(self, dtype: str) -> float:
+        """About how fast a note's underlying moves today, as a share of itself."""
+        ramped, loadings = self.contract.ramped(), self.market.loadings()
+        shares = self.volatilities(dtype) / np.maximum(np.abs(self.x0[: self.assets]), 1e-30)
+        if ramped is None or ramped.weights is None:
+            return float(shares.mean())
+        moves = ramped.weights * shares
+        return float(np.linalg.norm(moves if loadings is None else moves @ loadings[: self.assets]))
 
     def today(self, dtype: str, states: Array | None = None) -> tuple[Array, Array, Array]:
         """For states [row, state], x0 by default: the amount if the contract were exercised or

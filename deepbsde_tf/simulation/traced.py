@@ -4,10 +4,10 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Self
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.contract import Contract, Terms
-from deepbsde_tf.simulation.walk import Walk
+from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Paths, Traced
 from deepbsde_tf.tensors import at_steps, by_time, rows
 
@@ -19,7 +19,7 @@ class TracedTrade(Traced):
     walk: Walk
     rights: int
     observed_today: bool
-    periods: Array  # [substep]: the index of its period
+    layout: Layout
     clock: dict[str, Tensor]  # each [substep]: see `timeline.clock`
     step_terms: Terms  # each [substep]: of the date that ends it
     grid_terms: Terms  # each [time + 1]
@@ -71,6 +71,10 @@ class TracedTrade(Traced):
 
     # Paths
 
+    @property
+    def taken_draws(self) -> Tensor:
+        return self.layout.count
+
     def simulate(self, x0: Tensor, xi: Tensor, detail: bool = False) -> Paths:
         x0 = tf.broadcast_to(x0, [xi.shape[1], x0.shape[1]])
         if self.observed_today:
@@ -79,7 +83,7 @@ class TracedTrade(Traced):
 
     def redraw(self, starts: Tensor, xi: Tensor, detail: bool = True) -> Paths:
         """Each period from its own start [time, path, state]; x[i + 1] is where it ends."""
-        return self.walk((self.clock, self.step_terms), self.periods, starts, xi, detail)
+        return self.walk((self.clock, self.step_terms), self.layout, starts, xi, detail)
 
     def dated(self, x: Tensor, steps: Tensor = None) -> Terms:
         """The terms [row] for states x [time, path, ...] on the first grid times or at `steps`."""

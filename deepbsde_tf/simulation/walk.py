@@ -1,21 +1,26 @@
 """A market and a contract, taken through the substeps of each period."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf._backend import Tensor, graph, tf
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
+from deepbsde_tf.options.timeline import BARRIER_SHIFT
 from deepbsde_tf.stages import Detail, Paths
 from deepbsde_tf.tensors import last_sum, like, row_max
 
-# Broadie, Glasserman and Kou (1997): a barrier watched every h acts like one watched always that
-# lies this many standard deviations of a step further off.
-_BARRIER_SHIFT = 0.5826
 _FAR = 1e3
 Tally = dict[str, Tensor]
+
+
+class Layout(NamedTuple):
+    """How substeps make up periods. If the tables are padded, the last two are inputs."""
+
+    periods: int
+    period: Tensor  # [substep]: the index of its period
+    count: Tensor  # of the substeps that are taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +108,7 @@ class Walk:
             return None
         slope = tape.gradient(distance, x, unconnected_gradients="zero")
         loadings = self.noise_loadings(t, x, slope)
-        return distance, tf.sqrt(last_sum(loadings * loadings)) + 1e-12, loadings
+        return distance, tf.sqrt(last_sum(loadings * loadings) + 1e-24), loadings
 
     def barrier(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
         """The distance to a live barrier in standard deviations of a year, [row], and the unit
@@ -125,7 +130,7 @@ class Walk:
         barrier = self.barrier(date, at["t"], state)
         if barrier is None:
             return None
-        shift = 0.0 if self.contract.monitors_continuously else _BARRIER_SHIFT
+        shift = 0.0 if self.contract.monitors_continuously else BARRIER_SHIFT
         u = (barrier[0] + shift * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
         return tf.exp(-0.5 * u * u) * tf.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
@@ -147,8 +152,10 @@ class Walk:
         chase = (1 - calm) * last_sum(slope * innovation)
         return {"innovation": calm[:, None] * innovation, "chase": chase}
 
-    def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
-        """One substep, tallied as if it were a whole period."""
+    def advance(
+        self, at: Tally, date: Terms, state: Tensor, xi: Tensor
+    ) -> tuple[Tensor, Outcome, Tensor]:
+        """One substep: the next state, what its date brings, and the discount factor [row]."""
         t, h, x = at["t"], at["h"], self.market_state(state)
         discount = column("discount", self.market.discount(t, h, x), x)
         if "spread" in at:
@@ -157,8 +164,13 @@ class Walk:
         if state.shape[1] > self.size:
             moved = tf.concat([moved, state[:, self.size :]], axis=1)
         if self.contract.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
-            date = date | {"barrier shift": _BARRIER_SHIFT * motion[1] * tf.sqrt(h)}
-        moved, outcome = self.observe(date, moved)
+            date = date | {"barrier shift": BARRIER_SHIFT * motion[1] * tf.sqrt(h)}
+        return *self.observe(date, moved), discount
+
+    def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
+        """One substep, tallied as if it were a whole period."""
+        t, h, x = at["t"], at["h"], self.market_state(state)
+        moved, outcome, discount = self.advance(at, date, state, xi)
         tally = {"x": moved, "discounts": discount, "shocks": at["weight"] * xi}
         if outcome.cash is not None:
             tally["cash"] = discount * outcome.cash
@@ -178,7 +190,7 @@ class Walk:
     def __call__(
         self,
         steps: tuple[Tally, Terms],
-        period: Array,
+        layout: Layout,
         start: Tensor,
         xi: Tensor,
         detail: bool = False,
@@ -188,9 +200,9 @@ class Walk:
         `steps` holds the clock of each substep and the terms of the date that ends it. With
         a `start` [time, path, state], each period begins at its own.
         """
-        periods, restarts = int(period[-1]) + 1, start.shape.rank == 3
-        first, has_substeps = start[0] if restarts else start, len(period) > periods
-        period = tf.constant(period.astype(np.int32))
+        periods, period, count = layout.periods, *(tf.cast(x, tf.int32) for x in layout[1:])
+        restarts, has_substeps = start.shape.rank == 3, xi.shape[0] > periods
+        first = start[0] if restarts else start
 
         def take(index: Tensor, state: Tensor) -> tuple[Tally, Tensor]:
             at, date = tf.nest.map_structure(lambda table: tf.gather(table, index), steps)
@@ -216,12 +228,11 @@ class Walk:
 
         so_far = {k: tf.zeros(shape, xi.dtype) for k, shape in shapes.items() if has_substeps}
         kept = {k: tf.TensorArray(xi.dtype, periods, element_shape=s) for k, s in shapes.items()}
-        count = xi.shape[0]
         _, _, kept = tf.while_loop(
             lambda index, *_: index < count,
             body,
             (tf.constant(0), so_far | {"x": first}, kept),
-            maximum_iterations=count,
+            maximum_iterations=xi.shape[0],
         )
         found = {name: array.stack() for name, array in kept.items()}
         x = tf.concat([first[None], found.pop("x")], axis=0)

@@ -31,7 +31,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 4
+FORMAT = 5
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -180,14 +180,14 @@ def _digest_of_weights(weights: Plain) -> str:
     return digest.hexdigest()
 
 
-def _checksum(record: Plain) -> str:
+def checksum(record: Plain) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
 
 
 def _write_stored(path: Path, content: Plain) -> None:
     record = {"kind": "deepbsde_tf run", "format": FORMAT, **content}
     with replacing(path) as scratch:
-        scratch.write_text(json.dumps({**record, "checksum": _checksum(record)}), encoding="utf-8")
+        scratch.write_text(json.dumps({**record, "checksum": checksum(record)}), encoding="utf-8")
 
 
 def _check_ours(path: Path) -> None:
@@ -204,7 +204,7 @@ def _read_stored(path: Path) -> Plain:
                 f"{path.parent}: was saved in format {record['format']}, and this version reads "
                 f"up to format {FORMAT}; upgrade deepbsde_tf"
             )
-        if record.pop("checksum") == _checksum(record):
+        if record.pop("checksum") == checksum(record):
             return record
     except InputError:
         raise

@@ -68,6 +68,10 @@ class SplineTable(NamedTuple):
     cells: Tensor  # [slice, asset, 4]: a `Slice`'s centre, scale, lowest and width
     cubics: Tensor  # [slice, asset, cell, 4]
 
+    def coefficients(self, index: Tensor, y: Tensor) -> list[Tensor]:
+        """Four [row, asset]: of the cubics at these places among all the cells."""
+        return list(tf.unstack(tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index), axis=2))
+
     def _log_volatility(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """f = ln sigma, f_y and f_yy: each [row, asset]."""
         piece, assets = piece_at(self.starts, t, y), self.cubics.shape[1]
@@ -77,8 +81,7 @@ class SplineTable(NamedTuple):
         place = tf.clip_by_value((tf.math.log(z + root) - lowest) / width, 0.0, CELLS - 1e-3)
         cell = tf.floor(place)
         index = (piece[:, None] * assets + tf.range(assets)) * CELLS + tf.cast(cell, tf.int32)
-        cubics = tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index)
-        (a, b, c, d), p = tf.unstack(cubics, axis=2), place - cell
+        (a, b, c, d), p = self.coefficients(index, y), place - cell
         place_y = 1 / (width * scale * root)
         slope = (b + p * (2 * c + 3 * p * d)) * place_y
         bend = ((2 * c + 6 * p * d) * place_y - slope * z * width / root) * place_y
@@ -100,6 +103,22 @@ class SplineTable(NamedTuple):
         correction = 0.5 * slope * (growth - 1.5 * v) + 0.25 * v * (bend + slope * slope)
         correction = tf.clip_by_value(correction, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
         return quadratic_noise(deviation * (1 + correction), 0.5 * v * slope, e)
+
+
+class BumpedTable(SplineTable):
+    """With `changes` to the cubics, each times a size [asset] or a scalar.
+
+    They are added after the lookup, as the derivative of a lookup is slow.
+    """
+
+    changes: list[tuple[Tensor, Tensor]]
+
+    def coefficients(self, index: Tensor, y: Tensor) -> list[Tensor]:
+        total = super().coefficients(index, y)
+        for cubics, size in self.changes:
+            more = SplineTable(self.starts, self.cells, cubics).coefficients(index, y)
+            total = [each + size * change for each, change in zip(total, more, strict=True)]
+        return total
 
 
 def quadratic_noise(a: Tensor, b: Tensor, e: Tensor) -> Tensor:

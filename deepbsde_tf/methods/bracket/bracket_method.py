@@ -17,12 +17,12 @@ from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bracket import convex_driver, convex_result
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.branches import Branches
-from deepbsde_tf.methods.bracket.budget import Budget, reachable
+from deepbsde_tf.methods.bracket.budget import Budget
 from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
-from deepbsde_tf.methods.policy_pricing import policy_result, rounding
+from deepbsde_tf.methods.policy_pricing import judge_width, meets_tolerance, policy_result
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options import timeline
 from deepbsde_tf.parameters import Keys
@@ -31,8 +31,10 @@ from deepbsde_tf.stages import Problem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
 _MANY_SUBSTEPS = 100
+_COARSER, _FEWEST_MODEL_STEPS = 4, 48
+_STANDARD_STEPS = (12, 16, 24, 32, 48, 64, 96, 128)
+_TRAINING_SETTINGS = {"iterations", "batch_size", "hidden", "learning_rate"}  # each asks for it
 _FEWEST_JOINED_STEPS, _MOST_JOINED_PERIODS = 6, 64
-_WIDE = 0.02  # of the price: an interval that draws a warning
 _SAMPLING_SHARE = 0.85  # of a time limit
 _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
 
@@ -73,6 +75,21 @@ class Bracket(PolicyMethod):
         coarse = problem.grid(periods * math.ceil(_FEWEST_JOINED_STEPS / periods))
         return timeline.split(coarse, np.full(len(coarse) - 1, convex_driver.COARSEST))
 
+    def default_steps(self, problem: ResolvedTrade) -> int:
+        """Where there is a policy to learn, a schedule that shares code gets a standard number."""
+        steps = super().default_steps(problem)
+        if not (_shares_code(problem) and problem.has_choice):
+            return steps
+        periods = max(steps, len(problem.fixed_times) - 1)
+        return next((count for count in _STANDARD_STEPS if count >= periods), periods)
+
+    def default_model_steps(self, problem: ResolvedTrade) -> int:
+        """A note is mostly its notional, so fewer than an option's may do. The bias decides."""
+        steps = problem.default_model_steps()
+        if not _shares_code(problem) or problem.contract.monitors_continuously:
+            return steps
+        return max(steps // _COARSER, min(steps, _FEWEST_MODEL_STEPS))
+
     def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
         # Substeps make an iteration expensive, and then branches narrow the interval for less.
@@ -84,7 +101,18 @@ class Bracket(PolicyMethod):
             "batch_size": 256 if many else 512,
             "hidden": (24 if many else 32,) * 2,
             "learning_rate": (0.05,),
+            "padded": _shares_code(problem),
+            "untrained": problem.can_be_swept
+            and not (problem.has_choice or problem.for_american)
+            and not settings.stated().keys() & _TRAINING_SETTINGS,
         }
+
+    def train(self, problem: ResolvedTrade, run: Run) -> Scheme:
+        scheme = _prepared(problem, self.grid(problem, run.plan.settings), run, None)
+        trainer = Trainer.of(scheme, run, run.plan.batch_size)
+        trainer.trace(run)
+        trainer.fit(run, 0, 2 * run.plan.iterations, math.inf, 1.0)  # as much as a second effort
+        return scheme
 
     def solve(
         self, problem: ResolvedTrade, run: Run, start: Start | None = None
@@ -102,7 +130,7 @@ class Bracket(PolicyMethod):
         if covers_bias:
             cost = scheme.path_cost
             scheme, bias = discretisation.refined(
-                scheme, run, forecast.price, forecast.width(paths)
+                scheme, run, forecast.price, forecast.width(paths), start
             )
             evaluate = _evaluator(scheme, run)
             paths *= 1 if budget.tolerance else cost / scheme.path_cost
@@ -115,15 +143,24 @@ class Bracket(PolicyMethod):
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
             result = policy_result(scheme, run, found, covered)
-            if not budget.tolerance or _reached(result, run) or run.cut_short or settings.paths:
+            if (
+                not budget.tolerance
+                or meets_tolerance(result, run)
+                or run.cut_short
+                or settings.paths
+            ):
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
         result.european = float(found["held"].mean)
         if not problem.linear:
             _qualify(scheme, run, found, result, extrapolates)
         if result.lower is not None:
-            _judge(result, run)
+            judge_width(result, run)
         return scheme, result
+
+
+def _shares_code(problem: ResolvedTrade) -> bool:
+    return problem.contract.shares_code and problem.can_be_swept
 
 
 def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
@@ -162,39 +199,4 @@ def _qualify(
         result.warnings.append(
             f"The driver is read once in each of {scheme.steps} steps, which adds a bias{size} "
             "that the standard error and the interval do not cover; raise steps to shrink it."
-        )
-
-
-def _width(result: Result) -> float:
-    low, high = result.interval
-    assert low is not None
-    assert high is not None
-    return high - low
-
-
-def _reached(result: Result, run: Run) -> bool:
-    return bool(_width(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
-
-
-def _judge(result: Result, run: Run) -> None:
-    """Say whether the interval is as narrow as was asked, or as a user would expect."""
-    width, size, settings = _width(result), abs(result.price), run.plan.settings
-    shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
-    if settings.tolerance:
-        result.tolerance_reached = _reached(result, run)
-        cause = f" within the time limit of {run.plan.time_limit:g} s" if run.cut_short else ""
-        fix = ""
-        if not reachable(settings.tolerance, settings.dtype):
-            least = 2 * rounding(settings.dtype)
-            fix = f" Rounding in {settings.dtype} alone takes {least:.1g}"
-            fix += "; use dtype float64." if settings.dtype == "float32" else "."
-        if not result.tolerance_reached:
-            result.warnings.append(
-                f"The tolerance {settings.tolerance:g} was not reached{cause}: the width is "
-                f"{shown}.{fix}"
-            )
-    elif width > _WIDE * size:
-        result.warnings.append(
-            f"The interval is wide ({shown}). It still holds; to narrow it, set a tolerance or "
-            "raise iterations and paths."
         )

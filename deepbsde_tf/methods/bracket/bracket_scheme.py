@@ -1,13 +1,13 @@
 """The bracket's subnetworks, their loss, and what they say of a state."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, graph, tf
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
-from deepbsde_tf.engine.plan import Architecture
+from deepbsde_tf.engine.plan import Architecture, Plan
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.methods.bracket.convex_driver import (
     Means,
@@ -20,19 +20,22 @@ from deepbsde_tf.methods.bracket.convex_driver import (
 )
 from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
 from deepbsde_tf.methods.bracket.recursion import dual_values
+from deepbsde_tf.methods.bracket.rehearsal import rehearsal
 from deepbsde_tf.methods.bracket.scales import Scales, measure
 from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
 from deepbsde_tf.networks.hinges import hinge_mean
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, Moves, features_of, linear_moves, moves_of
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.stages import Paths
+from deepbsde_tf.stages import OnGrid, Paths
 from deepbsde_tf.tensors import at_steps, each, finite, last_sum, like, on_each_date
 
 _DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
 _VALUE = 0.5  # the usual size of the value's output, in units of the time value
 _BLEND = 0.2  # of the term
+_TRUE_ITERATIONS = 30
 
 
 class Batch(NamedTuple):
@@ -107,6 +110,21 @@ class BracketScheme(PolicyScheme):
 
     def optimizer(self) -> Optimizer:
         return Soap(self.layers())
+
+    def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
+        super().turn_to(grid, plan)
+        vars(self).pop("_rehearsal", None)
+
+    def rehearse(self, remaining: int) -> None:
+        """The bounds hold for any weights, so all but the last iterations take fewer substeps."""
+        if self.plan.padded:
+            self.numbers.assign(
+                self._rehearsal if remaining > _TRUE_ITERATIONS else self.grid.numbers
+            )
+
+    @cached_property
+    def _rehearsal(self) -> Array:
+        return rehearsal(self.grid, self.outline.draws, self.dtype)
 
     def blend(self) -> Tensor:
         return self.neighbours(_BLEND)

@@ -16,7 +16,7 @@ from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy_pricing import rounding
+from deepbsde_tf.methods.policy_pricing import reachable, rounding
 
 _BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
 _PILOT_BRANCHES = 7
@@ -59,11 +59,6 @@ class Forecast:
         return max((self.spread / (width - self.gap)) ** 2, _FEWEST_PATHS)
 
 
-def reachable(tolerance: float | None, dtype: str) -> bool:
-    """Whether a tolerance leaves room beyond what rounding adds to an interval."""
-    return tolerance is not None and tolerance > 2.2 * rounding(dtype)
-
-
 class Budget:
     """Trains in rounds until a pilot foresees the goal, or until the default work is done."""
 
@@ -76,10 +71,12 @@ class Budget:
     def train(self) -> tuple[Forecast, float]:
         """Return the forecast with whose branches to price, and the paths."""
         run, deadline = self.run, self.run.deadline(_TRAINING_SHARE)
-        trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
+        if self.start is not None and self.start.width == math.inf:
+            return Forecast(0, self.start.price, 0.0, 0.0), _FEWEST_PATHS
         rounds = itertools.islice(enumerate(self._rounds()), run.checkpoint.stage, None)
         for stage, (iterations, effort) in rounds:
             fresh = stage == 0 and self.start is None
+            trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
             forecasts, passes = self._pilot(stage), effort * self.passes
             width = self._goal(forecasts[-1].price)
@@ -104,7 +101,8 @@ class Budget:
         if self.start is not None:
             yield from [(0, 1.0), (full // 6, 1.0)]
         elif self.tolerance and not stated:
-            yield min(full, _FIRST_ROUND), 0.5
+            # Across substeps the gap yields to branches, and hardly to more training.
+            yield min(full, _FIRST_ROUND), 0.5 if self.scheme.path_cost <= _CHEAP_PATHS else 2.0
         yield full, 1.0
         if self.tolerance:
             yield from ((max(full, 100) * 2**k, 2.0**k) for k in itertools.count(1))
@@ -172,7 +170,7 @@ class Budget:
         policy, dual = found["policy"], found["dual"]
         spread = Z95 * float(np.sqrt(policy.variance[-1]) + np.sqrt(dual.variance[-1]))
         price, bound = float(policy.mean[-1]), float(dual.mean[-1])
-        if self.scheme.exercisable[0] and problem.rights == 1 and not problem.for_american:
+        if self.scheme.grid.exercisable[0] and problem.rights == 1 and not problem.for_american:
             today = float(problem.today(self.scheme.dtype)[0][0])
             if problem.walk.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
                 return Forecast(branches, abs(today), 0.0, 0.0)  # exercise today, beyond doubt

@@ -1,0 +1,64 @@
+"""How far a spot is moved for a difference. A larger bump has less noise and more bias."""
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, tf
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.tensors import like
+
+_SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
+_NEAR = 1.5  # deviations: a barrier is out of reach until it comes this near
+_GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
+_THINNEST = 0.05  # the least that a strong correlation shrinks that bump to
+
+
+def spot_bumps(problem: ResolvedTrade, dtype: str, deviations: float, horizon: float) -> Array:
+    """So many standard deviations of each asset over `horizon`, within reason: [asset]."""
+    size, spots = (
+        deviations * horizon**0.5 * problem.volatilities(dtype),
+        problem.x0[: problem.assets],
+    )
+    return np.where(spots > 0, np.clip(size, 1e-4 * spots, 0.1 * spots), np.maximum(size, 1e-6))
+
+
+def smallest_eigenvalue(problem: ResolvedTrade) -> float:
+    """Of the assets' correlation matrix."""
+    loadings = problem.market.loadings()
+    if loadings is None:
+        return 1.0
+    loadings = np.asarray(loadings)[: problem.assets]
+    return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
+
+
+def thinness(problem: ResolvedTrade) -> float:
+    """Correlated assets spread out less across a kink between them than each does alone."""
+    return max(float(smallest_eigenvalue(problem) ** 0.5), _THINNEST)
+
+
+def gamma_bumps(problem: ResolvedTrade, dtype: str) -> Array:
+    """For a contract without jumps: [asset]."""
+    return spot_bumps(problem, dtype, _GAMMA_BUMP * thinness(problem), problem.maturity)
+
+
+def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array:
+    """The value bends over the distance that a price moves before the contract can first jump.
+
+    A barrier that is far away cannot be touched on its first dates.
+    """
+    first_date = problem.key_dates[problem.key_dates > 0][0]
+    first_look = np.min(problem.observed[problem.observed > 0], initial=first_date)
+    continuous = problem.contract.monitors_continuously
+    if continuous:
+        first_look = min(first_look, fine[1])
+    x0, terms = tf.constant(problem.x0[None], dtype), problem.terms_on(np.zeros(1))
+    date = {name: like(values[0], x0) for name, values in terms.items()}
+    barrier = problem.walk.barrier(date, like(0.0, x0), x0)
+    if barrier is None:  # a user's contract may have one that it does not name
+        return spot_bumps(
+            problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date
+        )
+    distance = float(barrier[0][0])  # in deviations of a year
+    horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
+    if problem.observed_today or continuous:  # the value itself jumps at the barrier
+        size = min(size, 0.45 * distance / horizon**0.5)
+    return spot_bumps(problem, dtype, size, horizon)
