@@ -3,7 +3,7 @@
 from deepbsde_tf import equations
 from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
-from deepbsde_tf.api import load, price, price_many, quote, solve
+from deepbsde_tf.api import load, price, price_book, price_many, quote, solve
 from deepbsde_tf.equations import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
@@ -64,6 +64,7 @@ __all__ = [
     "equations",
     "load",
     "price",
+    "price_book",
     "price_many",
     "quote",
     "solve",

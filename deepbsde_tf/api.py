@@ -1,21 +1,31 @@
-"""`price`, `solve` and `load`: from a problem or a folder to a `Solution`."""
+"""The functions of the package: from a problem, a book or a folder to its results."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
+from numpy.typing import ArrayLike
+
 from deepbsde_tf._backend import Strategy, Tensor
+from deepbsde_tf.book import pricing
+from deepbsde_tf.book.workers import on_executor
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.inputs.books import stated_book
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.payoffs import Payoff
+from deepbsde_tf.outputs import book_page
+from deepbsde_tf.outputs.book_views import PricedBook, write_report
 from deepbsde_tf.outputs.terminal import progress_bar
+from deepbsde_tf.parameters import Keys
 from deepbsde_tf.risk import quoting
+from deepbsde_tf.risk.scenarios import pairs_of
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.solution import PathLike, Quote, Solution
@@ -58,6 +68,40 @@ def price_many(
     for problem in problems:
         make_plan(problem, stated)
     return [_run(session, problem, stated, progress) for problem in problems]
+
+
+def price_book(
+    market: Market,
+    trades: Iterable[Keys],
+    *,
+    executor: Executor | None = None,
+    out: PathLike | None = None,
+    spot: ArrayLike | None = None,
+    volatility: ArrayLike | None = None,
+    report: PathLike | None = None,
+    progress: bool = True,
+    **settings: Unpack[Keywords],
+) -> PricedBook:
+    """Price many trades in one market, with their totals.
+
+    Each trade has the keys of a file's [[trade]]; its `note` or `option` may be an object. One that
+    fails gets an `error` in its line, and the total is then not `complete`. `spot` and `volatility`
+    are the shifts of scenarios. The trades run on the `executor`, or else in this process.
+    """
+    book = stated_book(market, trades, Settings(**settings))
+    shifts = [0.0 if each is None else each for each in (spot, volatility)]
+    pairs = [] if spot is None and volatility is None else pairs_of(*shifts)
+    workers = None if executor is None else on_executor(executor)
+    if report is not None:
+        book_page.check_free(Path(report))
+    with progress_bar(progress) as bar:
+        folder = None if out is None else Path(out)
+        priced = pricing.price_book(
+            book, pricing.Request(folder, pairs, report is not None, workers, bar)
+        )
+    if report is not None:
+        write_report(priced, Path(report), "Book")
+    return priced
 
 
 def quote(

@@ -1,6 +1,5 @@
 """The subcommands: parse, call the library, print."""
 
-# setting
 import json
 import sys
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 from deepbsde_tf._version import __version__
+from deepbsde_tf.cli import books
 from deepbsde_tf.cli.flags import (
     BatchSize,
     Cache,
@@ -116,6 +116,9 @@ def price(
 ) -> None:
     """Price trades."""
     run_files(files, read_trade, context.params, out, csv, cash_flows)
+
+
+app.command()(books.book)
 
 
 @app.command()

@@ -22,7 +22,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _TABLES = ("market", "option", "note", "solver")
-_TOP_KEYS = (*_TABLES, *CALENDAR_KEYS, "date_order")
+TOP_KEYS = (*_TABLES, *CALENDAR_KEYS, "date_order")
 _COUPONS = {"coupon", "coupon_amount"}  # a note has one of them
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
 
@@ -47,9 +47,9 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     document = read_document(path, notes)
     if "eqn_config" in document:
         raise InputError("is an equation file; run it with `deepbsde solve`")
-    comment, document = document.get("_comment"), section(document, _TOP_KEYS)
-    order = document.get("date_order")
-    order = order and choose("date_order", order, {each: each for each in DATE_ORDERS})
+    if "trade" in document:
+        raise InputError("is a book of trades; run it with `deepbsde book`")
+    comment, document = document.get("_comment"), section(document, TOP_KEYS)
     tables = {}
     for name in document.keys() & set(_TABLES):
         with within(f"[{name}] "):
@@ -59,34 +59,54 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
         raise InputError("[market] is required")
     if len(contracts) > 1 or not (contracts or terms):
         raise InputError("[option] or [note] is required, and only one of them")
-    conventions = _conventions([document, *(tables[name] for name in ["market", *contracts])])
-    with within("[market] "):
-        usual = "local-volatility" if "chain" in tables["market"] else "black-scholes"
-        kind = choose("model", tables["market"].setdefault("model", usual), MARKETS)
-        section(
-            tables["market"], ["model", *kind.model_fields, *kind.extra_keys(), *file_keys(kind)]
-        )
-        loaded = MarketTables(tables["market"], path.parent, Calendar(**conventions), notes, order)
-        loaded.load(kind)
-        market = build_market(loaded.fields | conventions)
+    conventions = conventions_in([document, *(tables[name] for name in ["market", *contracts])])
+    market, loaded = read_market(
+        tables["market"], path.parent, conventions, notes, date_order(document)
+    )
     # What was made of the market's tables may be why the contract does not fit it.
     with within(f"[{[*contracts, 'option'][0]}] ", "".join(f". {note[:-1]}" for note in notes[:3])):
         if contracts:
             _add_weights(tables, loaded.weights, notes)
-            load_term_tables(tables[contracts[0]], loaded, market)
-            keys = tables[contracts[0]] | conventions
-            if contracts == ["note"]:
-                if unknown and not (keys.keys() & _COUPONS and unknown.keys() & _COUPONS):
-                    keys = unknown | keys
-                refuse_prices_as_levels({"initial": market.x0[: market.asset_count()]} | keys)
-            terms = build_terms({contracts[0]: keys})
+            terms = read_terms(
+                contracts[0], tables[contracts[0]] | conventions, loaded, market, unknown
+            )
         assert terms is not None
         problem = ResolvedTrade(market, terms)
     with within("[solver] "):
         return Job(problem, Settings(**tables.get("solver", {})), notes, comment=comment)
 
 
-def _conventions(tables: list[Keys]) -> Keys:
+def date_order(document: Keys) -> str | None:
+    order = document.get("date_order")
+    return order and choose("date_order", order, {each: each for each in DATE_ORDERS})
+
+
+def read_market(
+    fields: Keys, folder: Path, conventions: Keys, notes: list[str], order: str | None
+) -> tuple[Market, MarketTables]:
+    """A file's [market], and what read its tables."""
+    with within("[market] "):
+        usual = "local-volatility" if "chain" in fields else "black-scholes"
+        kind = choose("model", fields.setdefault("model", usual), MARKETS)
+        section(fields, ["model", *kind.model_fields, *kind.extra_keys(), *file_keys(kind)])
+        loaded = MarketTables(fields, folder, Calendar(**conventions), notes, order)
+        loaded.load(kind)
+        return build_market(loaded.fields | conventions), loaded
+
+
+def read_terms(
+    kind: str, keys: Keys, tables: MarketTables, market: Market, unknown: Keys | None = None
+) -> TermSheet:
+    """A file's "note" or "option", with the tables that it names."""
+    load_term_tables(keys, tables, market)
+    if kind == "note":
+        if unknown and not (keys.keys() & _COUPONS and unknown.keys() & _COUPONS):
+            keys = unknown | keys
+        refuse_prices_as_levels({"initial": market.x0[: market.asset_count()]} | keys)
+    return build_terms({kind: keys})
+
+
+def conventions_in(tables: list[Keys]) -> Keys:
     """The valuation date and its like, which may stand at the top or in any one table."""
     found: Keys = {}
     for table in tables:

@@ -1,0 +1,1 @@
+"""A book: many trades in one market, with their totals."""

@@ -1,0 +1,97 @@
+"""One trade's work, which needs nothing but what it is sent, and so can run anywhere."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import NamedTuple
+
+from deepbsde_tf._version import __version__
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError, RunError
+from deepbsde_tf.markets import Market
+from deepbsde_tf.methods.record import Record
+from deepbsde_tf.options.timeline import SAME_TIME
+from deepbsde_tf.parameters import Plain
+from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.risk import scenarios
+from deepbsde_tf.risk.cash_flows import cash_flows
+from deepbsde_tf.risk.revaluation import OPEN_SETTINGS, contract_problem, revalue
+from deepbsde_tf.session import Session
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stated import Dated
+
+_NEAR_DAYS, _NEAR_MOVE = 7, 0.05
+_CASH_FLOW_EFFORT = 0.05  # a month's sum needs fewer paths than one trade's table
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: ResolvedTrade
+    settings: Settings
+    finished: Record | None  # today's, if only its scenarios or cash flows are missing
+    earlier: Record | None  # of the last day
+    markets: dict[scenarios.Pair, Market]  # of the scenarios
+    pairs: list[scenarios.Pair]
+    with_cash_flows: bool
+    keeps_code: bool  # in the compile cache of wherever it runs
+    version: str = __version__
+
+
+class Done(NamedTuple):
+    record: Record
+    extras: Plain  # `events`, and any of `scenarios` and `cash_flows`
+
+
+def carry_out(task: Task) -> Done:
+    if task.version != __version__:
+        raise RunError(
+            f"a worker has deepbsde_tf {__version__}, and this is {task.version}; install the same"
+        )
+    if task.keeps_code:
+        use_compile_cache()
+    record = task.finished or _priced(task)
+    extras: Plain = {"events": _events(record)}
+    if task.pairs:
+        extras["scenarios"] = scenarios.on_markets(record, task.pairs, task.markets)
+    if task.with_cash_flows:
+        try:
+            extras["cash_flows"] = cash_flows(record, _CASH_FLOW_EFFORT)
+        except InputError:  # this method gives none, and the totals say so
+            extras["cash_flows"] = None
+    return Done(record, extras)
+
+
+def _priced(task: Task) -> Record:
+    problem, settings, notes = task.problem, task.settings, []
+    if task.earlier is not None and not task.earlier.is_settled:
+        now, before = (
+            {name: value for name, value in each if name not in OPEN_SETTINGS}
+            for each in (settings, task.earlier.plan.settings)
+        )
+        try:
+            if now == before:
+                stated = {name: getattr(settings, name) for name in OPEN_SETTINGS}
+                return revalue(task.earlier, problem.market, problem.option, stated)
+        except InputError as error:
+            cause = str(error).partition("; revalue takes")[0]
+            notes.append(f"It is priced as stated, without the last day's run ({cause}).")
+    return Session().solve(problem, settings, notes=notes)
+
+
+def _events(record: Record) -> Plain:
+    """What a desk should look at: the end, a date that is near, a barrier that is near."""
+    problem, result = contract_problem(record, "book"), record.result
+    if record.is_settled or result.expected_life == 0 or problem.contract.has_ended:
+        return {"ended": True}
+    events: Plain = {}
+    time = float(problem.key_dates[problem.key_dates > SAME_TIME][0])
+    days, day = round(365 * time), None
+    if isinstance(problem.option, Dated) and (today := problem.option.valuation_date):
+        known = problem.option.days_by_time().items()
+        day = next((d for t, d in known if abs(t - time) <= SAME_TIME), today + timedelta(days))
+        days = (day - today).days
+    if days <= _NEAR_DAYS:
+        events["near_observation"] = {"days": days, "date": day and day.isoformat()}
+    move = problem.move_to_barrier(record.plan.settings.dtype)
+    if move is not None and move <= _NEAR_MOVE:
+        events["near_barrier"] = {"move": move}
+    return events

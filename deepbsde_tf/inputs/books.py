@@ -1,0 +1,222 @@
+"""Books: one market, and trades that name their assets. A bad trade spoils no other."""
+
+import contextlib
+import reprlib
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, date_of
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError, suggestion, within
+from deepbsde_tf.inputs.market_tables import MarketTables
+from deepbsde_tf.inputs.text import path_in, read_document, section
+from deepbsde_tf.inputs.trades import TOP_KEYS, conventions_in, date_order, read_market, read_terms
+from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_QUANTITY, MAX_TRADES
+from deepbsde_tf.markets import Market
+from deepbsde_tf.options.contract import TermSheet
+from deepbsde_tf.parameters import Keys, Real, name_key, validated
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stated import Dated
+
+_TERMS = ("note", "option", "file")
+_TRADE_KEYS = ("id", "quantity", "assets", *_TERMS)
+_KEPT_MARKETS = 64
+Quantity = Annotated[Real, Field(ge=-MAX_QUANTITY, le=MAX_QUANTITY)]
+
+
+class Expired(Exception):
+    """An option's last day has passed. The message says when."""
+
+
+@dataclass
+class Position:
+    """One trade of a book. Its terms are read when its turn comes."""
+
+    id: str
+    quantity: float = 1.0
+    keys: Keys = field(default_factory=dict)
+    error: str = ""
+
+
+@dataclass(eq=False)
+class StatedBook:
+    market: Market
+    positions: list[Position]
+    settings: Settings
+    conventions: Keys  # of every trade that states none of its own
+    folder: Path = Path()  # of the files that trades name
+    order: str | None = None  # of days and months in their tables
+    notes: list[str] = field(default_factory=list)
+    _parts: dict[tuple[int, ...], Market] = field(default_factory=dict, init=False)
+
+    @property
+    def today(self) -> date | None:
+        return Calendar(**self.conventions).today
+
+    @property
+    def names(self) -> list[str]:
+        """Of the assets; their places, from 1, if they have none."""
+        numbers = range(1, self.market.asset_count() + 1)
+        return list(map(str, self.market.asset_names() or numbers))
+
+    def places(self, assets: object) -> tuple[int, ...]:
+        """Where a trade's assets stand in the market."""
+        if assets is None:
+            return tuple(range(len(self.names)))
+        assets = [assets] if isinstance(assets, str | int) else assets
+        if (
+            not isinstance(assets, Iterable)
+            or isinstance(assets, dict)
+            or not (names := list(assets))
+        ):
+            raise InputError(f"must list one name or more (got {reprlib.repr(assets)})")
+        known, places = {name_key(name): place for place, name in enumerate(self.names)}, []
+        for name in names:
+            if name_key(name) not in known:
+                raise InputError(
+                    f"the market has no asset {name!r:.60}; "
+                    f"{suggestion(str(name), self.names):.200}"
+                )
+            if known[name_key(name)] in places:
+                raise InputError(f"{name!r:.60} stands twice")
+            places.append(known[name_key(name)])
+        return tuple(places)
+
+    def resolve(
+        self, position: Position, notes: list[str]
+    ) -> tuple[ResolvedTrade, tuple[int, ...]]:
+        """The trade in the market of its own assets, and where those stand in the book's."""
+        keys, folder, conventions, order = position.keys, self.folder, self.conventions, self.order
+        if "file" in keys:
+            with within("file: "):
+                path = path_in(
+                    self.folder,
+                    str(keys["file"]) if isinstance(keys["file"], Path) else keys["file"],
+                )
+            with within(f"file: {path}: "):
+                inside, own, order = self._terms_in(path, notes)
+            keys, folder, conventions = inside | keys, path.parent, conventions | own
+        with within("assets: "):
+            places = self.places(keys.get("assets"))
+            market = self.market_of(places)
+        kind = "note" if "note" in keys else "option"
+        with within(f"{kind}: "):
+            terms = keys[kind]
+            if not isinstance(terms, TermSheet):
+                terms = section(terms)
+                conventions = conventions | conventions_in([terms])
+                calendar = Calendar(**conventions)
+                if kind == "option":
+                    _check_not_expired(terms, calendar.today)
+                tables = MarketTables({}, folder, calendar, notes, order)
+                terms = read_terms(kind, terms | conventions, tables, market)
+            day = getattr(terms, "valuation_date", None)
+            if None not in (day, self.today) and day != self.today:
+                raise InputError(f"valuation_date: is {day} here, and {self.today} in the book")
+            return ResolvedTrade(market, terms), places
+
+    def market_of(self, places: tuple[int, ...]) -> Market:
+        if places not in self._parts:
+            if len(self._parts) >= _KEPT_MARKETS:
+                del self._parts[next(iter(self._parts))]
+            self._parts[places] = self.market.of_assets(list(places))
+        return self._parts[places]
+
+    def _terms_in(self, path: Path, notes: list[str]) -> tuple[Keys, Keys, str | None]:
+        """Of a trade file: its terms with its assets' names, its conventions, its date order."""
+        document = section(read_document(path, notes), TOP_KEYS)
+        tables = {k: section(document[k]) for k in ("market", "note", "option") if k in document}
+        own, market = conventions_in([document, *tables.values()]), tables.pop("market", {})
+        if len(tables) != 1:
+            raise InputError("[option] or [note] is required, and only one of them")
+        day = date_of(own.pop("valuation_date", None))
+        unused = {"[market]": market, "[solver]": document.get("solver")}
+        unused["valuation_date"] = day not in (None, self.today)
+        if names := [name for name, given in unused.items() if given]:
+            notes.append(f"The book's own stand in for the {' and '.join(names)} of {path.name}.")
+        own |= {"valuation_date": day} if day and self.today is None else {}
+        return tables | {"assets": market.get("names")}, own, date_order(document) or self.order
+
+
+def _check_not_expired(terms: Keys, today: date | None) -> None:
+    with contextlib.suppress(InputError):
+        day = date_of(terms.get("maturity"))
+        if day is not None and today is not None and day < today:
+            raise Expired(f"The option expired on {day}. What it paid is not in the price.")
+
+
+def read_book(path: Path) -> StatedBook:
+    notes: list[str] = []
+    document = read_document(path, notes)
+    if document.keys() & {"note", "option"}:
+        raise InputError("is one trade; run it with `deepbsde price`, or list it under [[trade]]")
+    document = section(document, ["market", "trade", "solver", "date_order", *CALENDAR_KEYS])
+    if "market" not in document:
+        raise InputError("[market] is required")
+    positions = positions_of(document.get("trade", []), "[[trade]]")
+    with within("[solver] "):
+        settings = Settings(**section(document.get("solver", {})))
+    with within("[market] "):
+        fields = section(document["market"])
+    conventions, order = conventions_in([document, fields]), date_order(document)
+    market, tables = read_market(fields, path.parent, conventions, notes, order)
+    if tables.weights is not None:
+        notes.append("The table's weights were ignored: in a book, each trade states its own.")
+    return StatedBook(market, positions, settings, conventions, path.parent, order, notes)
+
+
+def stated_book(market: object, trades: object, settings: Settings) -> StatedBook:
+    """From Python. The day is the market's, or else that of the first trade that has one."""
+    if not isinstance(market, Market):
+        raise InputError(f"market: must be a market such as BlackScholes (got {market!r:.60})")
+    positions = positions_of(trades, "trades")
+    stated = market.stated() if isinstance(market, Dated) else {}
+    conventions = {key: stated[key] for key in CALENDAR_KEYS if key in stated}
+    for terms in (value for position in positions for value in position.keys.values()):
+        if isinstance(terms, Dated) and terms.valuation_date:
+            conventions.setdefault("valuation_date", terms.valuation_date)
+    return StatedBook(market, positions, settings, conventions)
+
+
+def positions_of(trades: object, name: str) -> list[Position]:
+    if not isinstance(trades, Iterable) or isinstance(trades, str | dict):
+        raise InputError(
+            f"{name}: must be a list of tables, each with an id and a note or an option"
+        )
+    listed = list(trades)
+    if not 0 < len(listed) <= MAX_TRADES:
+        raise InputError(f"{name}: a book has 1 to {MAX_TRADES:,} trades, not {len(listed):,}")
+    positions = [_position(entry, place) for place, entry in enumerate(listed, start=1)]
+    uses = Counter(position.id for position in positions)
+    for position in positions:
+        if uses[position.id] > 1:
+            position.error = (
+                f"id: {position.id!r} stands {uses[position.id]} times; give each trade its own"
+            )
+    return positions
+
+
+def _position(entry: object, place: int) -> Position:
+    position = Position(f"trade {place}")
+    try:
+        keys = section(entry)
+        label = keys.get("id")
+        if isinstance(label, bool) or not isinstance(label, str | int) or not str(label).strip():
+            raise InputError("id: is required, as text or a whole number")
+        if len(str(label)) > MAX_ID_LENGTH:
+            raise InputError(f"id: is longer than the limit of {MAX_ID_LENGTH} characters")
+        position.id = str(label).strip()
+        with within("quantity: "):
+            position.quantity = float(validated(Quantity, keys.get("quantity", 1)))
+        position.keys = section(keys, _TRADE_KEYS)
+        if len(position.keys.keys() & set(_TERMS)) != 1:
+            raise InputError("note, option or file: one of them is required, and only one")
+    except InputError as error:
+        position.error = str(error)
+    return position

@@ -1,0 +1,112 @@
+"""A priced book as a Python value, as text, and as rows of a table."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from deepbsde_tf.markets import Market
+from deepbsde_tf.outputs import book_page
+from deepbsde_tf.outputs.book_words import event_sentences, incompleteness, money, with_error
+from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, flattened
+from deepbsde_tf.outputs.report import aligned, printable
+from deepbsde_tf.outputs.risk_views import Fields, frame
+from deepbsde_tf.parameters import Plain
+
+BOOK_COLUMNS = ["id", "quantity", "value", "complete", "change", "assets", *TRADE_COLUMNS[1:]]
+
+
+class PricedBook:
+    """The total's keys are attributes, and `lines` has one for each trade, in the book's order."""
+
+    def __init__(self, total: Plain, lines: list[Plain], market: Market) -> None:
+        self._total, self.lines, self._market = total, list(map(Fields, lines)), market
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._total:
+            raise AttributeError(name)
+        return self._total[name]
+
+    def __repr__(self) -> str:
+        return "\n".join([_trades(self.lines), "", *_totals(self._total, self.lines)])
+
+    def to_dict(self) -> Plain:
+        """The total as plain Python values: the last line of `--json`."""
+        return dict(self._total)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each trade."""
+        return frame([flattened(line) for line in self.lines])
+
+
+def write_report(book: PricedBook, path: Path, title: str) -> None:
+    book_page.write(path, title, book.to_dict(), list(book.lines), book._market)
+
+
+def table_rows(book: PricedBook) -> list[Plain]:
+    """A row for each trade, and a last one for the total, which alone has `complete`."""
+    total = book.to_dict()
+    last = {
+        name: total[name] for name in ("value", "complete", "std_error", "interval", "warnings")
+    }
+    last |= {k: total.get(k) for k in ("change", "rho", "rho_std_error", "seconds")}
+    if total["delta"] is not None or total["vega"] is not None:
+        last["assets"] = list(total["delta"] or total["vega"])
+    for name in ("delta", "delta_std_error", "vega", "vega_std_error"):
+        last[name] = total[name] and list(total[name].values())
+    last |= {"id": "total", "error": incompleteness(total)}
+    return [row | {"assets": "; ".join(row.get("assets", ()))} for row in [*book.lines, last]]
+
+
+def _ends(interval: list[float | None], error: float) -> str:
+    return f"[{money(interval[0], error)}, {money(interval[1], error)}]"
+
+
+def _trades(lines: list[Fields]) -> str:
+    changed = any("change" in line for line in lines)
+    cells = [["id", "quantity", "price", "95% interval", "value", *["change"] * changed]]
+    for line in lines:
+        row = [printable(line.id), f"{line.quantity:,.12g}"]
+        if "error" in line:
+            cells.append([*row, "failed", "", "", *[""] * changed])
+            continue
+        error = max(line.std_error, 1e-5 * math.fabs(line.price))
+        row += [money(line.price, error), _ends(line.interval, error), money(line.value)]
+        cells.append(row + [money(line.get("change"))] * changed)
+    return aligned(cells)
+
+
+def _totals(total: Plain, lines: list[Fields]) -> list[str]:
+    mark = "" if total["complete"] else " (incomplete)"
+    facts = {
+        "value": with_error(total["value"], total["std_error"]) + mark,
+        "95% interval": _ends(total["interval"], total["std_error"]),
+    }
+    if "change" in total:
+        facts["change"] = f"{money(total['change'])} since {total['previous_date']}{mark}"
+    if total["rho"] is not None:
+        facts["rho"] = with_error(total["rho"], total["rho_std_error"])
+    text = [f"Total{mark}: {total['trades']:,} trade(s), {total['seconds']:.1f} s"]
+    text += [f"  {label:<14}{fact}" for label, fact in facts.items()]
+    if greeks := [greek for greek in ("delta", "vega") if total[greek] is not None]:
+        cells = [
+            [
+                printable(name),
+                *(with_error(total[g][name], total[f"{g}_std_error"][name]) for g in greeks),
+            ]
+            for name in total[greeks[0]]
+        ]
+        text += ["", aligned([[f"asset{mark}", *greeks], *cells])]
+    if "scenarios" in total:
+        cells = [
+            [
+                f"{100 * cell['spot_shift']:+g}%",
+                f"{100 * cell['volatility_shift']:+g} points",
+                money(cell["value"], cell["std_error"]),
+                with_error(cell["change"], cell["change_std_error"]),
+            ]
+            for cell in total["scenarios"]
+        ]
+        text += ["", aligned([["spot", "volatility", f"value{mark}", "change"], *cells])]
+    remarks = [f"{trade}: {sentence}" for trade, sentence in event_sentences(total, list(lines))]
+    remarks += filter(None, [incompleteness(total)])
+    return text + [""] * bool(remarks) + list(map(printable, remarks))
