@@ -76,15 +76,15 @@ def _start_up_environment() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_unwanted_imports() -> Iterator[None]:
-    hidden = [name for name in unwanted_imports if name not in sys.modules]
+def _without_imports(names: list[str]) -> Iterator[None]:
+    hidden = [name for name in names if name not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     try:
         yield
     finally:
         for name in hidden:
             del sys.modules[name]
-        if hidden:
+        if unwanted_imports:
             gc.freeze()  # tracing makes much garbage, and need not search the libraries for it
 
 
@@ -97,27 +97,32 @@ def _load(name: str) -> ModuleType:
         return _modules[name]
     with _lock:
         if name not in _modules:
-            _modules.update(_import_both())
+            _modules[name] = _import(name)
     return _modules[name]
 
 
-def _import_both() -> dict[str, ModuleType]:
+def _import(name: str) -> ModuleType:
     backend = sys.modules["keras"].backend.backend() if "keras" in sys.modules else "tensorflow"
     if backend != "tensorflow":
         raise InputError(
             f"keras: is already loaded on its {backend} backend, and this package needs "
             "tensorflow; set KERAS_BACKEND=tensorflow, or price in a process of its own"
         )
+    hidden = unwanted_imports
+    if name == "keras":
+        _load("tensorflow")
+    else:  # TensorFlow would load Keras for this, and a price on Sobol points never needs it
+        hidden = [*hidden, "keras.src.optimizers"]
     collecting = gc.isenabled()
     gc.disable()  # the import makes no garbage, and looking for some takes a second
     try:
-        with _start_up_environment(), _quiet_stderr(), _without_unwanted_imports():
-            modules = {name: importlib.import_module(name) for name in ("tensorflow", "keras")}
-            modules["tensorflow"].config.list_physical_devices()
+        with _start_up_environment(), _quiet_stderr(), _without_imports(hidden):
+            module = importlib.import_module(name)
+            sys.modules["tensorflow"].config.list_physical_devices()
     finally:
         if collecting:
             gc.enable()
-    return modules
+    return module
 
 
 class _LazyModule:

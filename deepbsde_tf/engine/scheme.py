@@ -143,8 +143,8 @@ class Scheme(Programs[T], Generic[P, T]):
         """The mean about which a `centred` loss is taken."""
         raise NotImplementedError
 
-    def rehearse(self, remaining: int) -> None:
-        """With so many iterations to go, turn to a cheaper problem to train on; with 0, back."""
+    def rehearse(self, remaining: float) -> None:
+        """With this share of training to go, turn to a cheaper problem to train on; with 0, back."""
 
     def blend(self) -> Tensor | None:
         """K [time, time]: the optimizer is given K times each layer's gradient."""

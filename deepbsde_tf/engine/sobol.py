@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Function, Tensor, graph, lazy, tf
+from deepbsde_tf._backend import Array, Function, Tensor, graph, tf
 from deepbsde_tf.engine.streams import inverted, quick_normals
 
-_qmc = lazy("scipy.stats.qmc")
+_BITS, _TABLE_BITS = 30, 7
 _MOST_NODES, _MOST_DIMENSIONS = 32, 256  # later coordinates gain little over random numbers
 
 
@@ -59,16 +59,44 @@ def bridged(dtype: str) -> Function:
 
 
 class Scramble:
-    """One randomisation of the Sobol sequence. Its mean is unbiased, and independent of others'."""
+    """One randomisation of the Sobol sequence. Its mean is unbiased, and independent of others'.
+
+    It is Matousek's linear scramble with a digital shift. SciPy has the same, but takes a second to
+    import, which is longer than a note takes to price.
+    """
 
     def __init__(self, bridge: Bridge, seed: Sequence[int]) -> None:
-        random = np.random.default_rng(list(seed))
-        self._engine = _qmc.Sobol(bridge.nodes * bridge.noises, rng=random)
-        self._dtype = bridge.dtype
+        random, self._dtype = np.random.default_rng(list(seed)), bridge.dtype
+        digits = _direction_digits(bridge.nodes * bridge.noises)
+        # A digit stays, and flips each later one at random.
+        bits = random.integers(2**_BITS, size=(_BITS + 1, digits.shape[2]), dtype=np.int32)
+        places = (1 << np.arange(_BITS, dtype=np.int32))[:, None]
+        columns, self._taken = places | bits[1:] & (places - 1), 0
+        self._directions = np.bitwise_xor.reduce(digits & columns[:, None], axis=0)
+        self._first = bits[:1]
+        for direction in self._directions[:_TABLE_BITS]:
+            self._first = np.concatenate([self._first, self._first ^ direction])
 
     def take(self, count: int) -> Array:
-        """The next points, [count, node * noise]. The first count must be a power of 2."""
-        return np.asarray(self._engine.random(count), self._dtype)
+        """The next points: [count, node * noise]. Point i adds the directions of i's bits."""
+        (begin, skipped), self._taken = divmod(self._taken, 2**_TABLE_BITS), self._taken + count
+        blocks = np.arange(begin, -(-self._taken >> _TABLE_BITS))
+        offsets = np.zeros((len(blocks), 1, self._first.shape[1]), np.int32)
+        for bit in range(int(blocks[-1]).bit_length()):
+            offsets[blocks >> bit & 1 == 1] ^= self._directions[_TABLE_BITS + bit]
+        points = (offsets ^ self._first).reshape(-1, offsets.shape[2])[skipped : skipped + count]
+        return np.multiply(points, 2.0**-_BITS, dtype=self._dtype, casting="unsafe")
+
+
+@functools.lru_cache(8)
+def _direction_digits(dimensions: int) -> Array:
+    """TensorFlow's direction numbers as masks, -1 for a binary 1: [digit, direction, dimension]."""
+    # It lists the points in Gray's order, in which direction k alone makes point 2^(k + 1) - 1.
+    points = [
+        tf.math.sobol_sample(dimensions, 1, 2 ** (k + 1) - 2, tf.float64) for k in range(_BITS)
+    ]
+    numbers = (np.concatenate(points) * 2**_BITS).astype(np.int32)
+    return np.asarray(-(numbers >> np.arange(_BITS, dtype=np.int32)[:, None, None] & 1))
 
 
 def _halving_order(times: Array, key_dates: Array) -> Array:

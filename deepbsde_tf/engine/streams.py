@@ -35,9 +35,10 @@ def normals(key: Tensor, shape: list[int], dtype: str) -> Tensor:
 
 
 def inverted(uniform: Tensor) -> Tensor:
-    """Phi^-1 of numbers in [0, 1). Each is taken at the middle of its cell of 2^-23."""
-    cell = tf.minimum(tf.floor(uniform * 2.0**23), 2.0**23 - 1)
-    return 2**0.5 * tf.math.erfinv((cell + 0.5) * 2.0**-22 - 1)
+    """Phi^-1 of numbers in [0, 1], each at the middle of a cell that the precision can hold."""
+    cells = 2.0 ** (23 if uniform.dtype == tf.float32 else 30)
+    cell = tf.minimum(tf.floor(uniform * cells), cells - 1)
+    return 2**0.5 * tf.math.erfinv((cell + 0.5) * (2 / cells) - 1)
 
 
 def quick_normals(key: Tensor, shape: list[Tensor], dtype: str) -> Tensor:

@@ -115,7 +115,7 @@ class Trainer:
         first, clock = done, run.elapsed()
         while done < iterations:
             count = min(_BLOCK, iterations - done)
-            self.scheme.rehearse(iterations - done)
+            self.scheme.rehearse((iterations - done) / iterations)
             rate = tf.constant(damping * _learning_rate(run, done, iterations))
             reports = [self.step(self._key(run, stage, done + i), rate) for i in range(count)]
             self.optimizer.review()

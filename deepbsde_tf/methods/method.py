@@ -26,7 +26,7 @@ class Start(NamedTuple):
 
     weights: dict[str, Array]
     times: Array  # its grid, counted from the new today
-    width: float  # of its interval; infinite if the stated paths are to be taken as they come
+    width: float  # of its interval; infinite for a brief training and the stated paths
     price: float
     untrained: bool = False  # it was priced on Sobol points
     bias: tuple[float, float] | None = None  # of its time steps, with the standard error

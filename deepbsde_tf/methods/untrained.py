@@ -68,7 +68,6 @@ class _Sample:
         most = THREADS * math.ceil(min(_ROUND / THREADS, _FIRST_WORK / sweep.chunk_cost))
         while self.chunks < chunks and (not self.chunks or goes_on(self.chunks)):
             count, each = min(most, chunks - self.chunks), sweep.paths // _SCRAMBLES
-            count = count if self.chunks else 2 ** int(math.log2(count))  # as Sobol points begin
             drawn = [
                 points.take(count * each).reshape(count, each, -1) for points in self._scrambles
             ]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import importlib.metadata
 import json
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Function, Tensor, Variable, graph, keras, lazy, tf
+from deepbsde_tf._backend import Function, Tensor, Variable, graph, lazy, tf
 from deepbsde_tf.reuse import compile_cache
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
@@ -49,7 +50,7 @@ def _tracer() -> tuple[str, ...]:
     """The code that does the tracing. Our version alone would miss an edit to the source."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = _digest(b"".join(file.read_bytes() for file in files))
-    return source, tf.__version__, keras.__version__, np.__version__
+    return source, tf.__version__, importlib.metadata.version("keras"), np.__version__
 
 
 def _as_entry(

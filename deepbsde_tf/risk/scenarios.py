@@ -58,7 +58,7 @@ def shifted_markets(market: Market, pairs: list[Pair]) -> dict[Pair, Market]:
 def _effort(record: Record) -> tuple[int, float]:
     """The paths of each cell, and the width that it aims at.
 
-    Dear paths are fewer, and meet the run's weights as they are: the bounds hold for any.
+    Long paths are fewer, and follow a brief training with no pilot: the bounds hold anyway.
     """
     trade, result = contract_problem(record, "scenarios"), record.result
     (low, high), stated = result.interval, record.plan.settings.paths

@@ -35,7 +35,7 @@ _DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `di
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
 _VALUE = 0.5  # the usual size of the value's output, in units of the time value
 _BLEND = 0.2  # of the term
-_TRUE_ITERATIONS = 30
+_TRUE_SHARE = 0.1  # of training
 
 
 class Batch(NamedTuple):
@@ -115,12 +115,10 @@ class BracketScheme(PolicyScheme):
         super().turn_to(grid, plan)
         vars(self).pop("_rehearsal", None)
 
-    def rehearse(self, remaining: int) -> None:
+    def rehearse(self, remaining: float) -> None:
         """The bounds hold for any weights, so all but the last iterations take fewer substeps."""
         if self.plan.padded:
-            self.numbers.assign(
-                self._rehearsal if remaining > _TRUE_ITERATIONS else self.grid.numbers
-            )
+            self.numbers.assign(self._rehearsal if remaining > _TRUE_SHARE else self.grid.numbers)
 
     @cached_property
     def _rehearsal(self) -> Array:

@@ -34,6 +34,7 @@ _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
 _THIRD_EFFORT = 4.0  # times the second's sample
 _CHEAP_PATHS = 2.0  # a `path_cost` up to which that effort includes more training
+_BRIEFLY = 6  # a revaluation trains for the default iterations over this
 _LATER_ROUNDS = 0.5  # of the learning rate
 
 
@@ -71,14 +72,19 @@ class Budget:
     def train(self) -> tuple[Forecast, float]:
         """Return the forecast with whose branches to price, and the paths."""
         run, deadline = self.run, self.run.deadline(_TRAINING_SHARE)
-        if self.start is not None and self.start.width == math.inf:
+        trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
+        if self.start is not None and self.start.width == math.inf:  # a pilot would cost more
+            trainer.trace(run)
+            trainer.fit(run, 0, run.plan.iterations // _BRIEFLY, deadline, _LATER_ROUNDS)
             return Forecast(0, self.start.price, 0.0, 0.0), _FEWEST_PATHS
         rounds = itertools.islice(enumerate(self._rounds()), run.checkpoint.stage, None)
+        forecasts: list[Forecast] = []
         for stage, (iterations, effort) in rounds:
             fresh = stage == 0 and self.start is None
-            trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
-            forecasts, passes = self._pilot(stage), effort * self.passes
+            if iterations or not forecasts:  # the same weights have the same pilot
+                forecasts = self._pilot(stage if iterations else 0)
+            passes = effort * self.passes
             width = self._goal(forecasts[-1].price)
             if width is not None and (chosen := self._cheapest(forecasts, width, passes)):
                 return chosen, chosen.paths_for(width)
@@ -99,7 +105,7 @@ class Budget:
         """The iterations of each round, and the sampling that is then worth more than another."""
         full, stated = self.run.plan.iterations, self.run.plan.settings.iterations is not None
         if self.start is not None:
-            yield from [(0, 1.0), (full // 6, 1.0)]
+            yield from [(0, 1.0), (full // _BRIEFLY, 1.0)]
         elif self.tolerance and not stated:
             # Across substeps the gap yields to branches, and hardly to more training.
             yield min(full, _FIRST_ROUND), 0.5 if self.scheme.path_cost <= _CHEAP_PATHS else 2.0
