@@ -1,0 +1,150 @@
+"""Sobol points where nobody decides, and the sweep that serves every schedule."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import deepbsde_tf as bsde
+from deepbsde_tf import reference
+from deepbsde_tf._backend import tf
+from deepbsde_tf.engine.sobol import Bridge, Scramble
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.methods.sweep.sweeps import Sweep
+from deepbsde_tf.reuse import pool
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from experiments import swept_trades
+from experiments.race.__main__ import unlike_notes
+from tests.helpers import assert_brackets, market
+
+
+def assert_within_errors(solution, exact, largest):
+    """Each estimate is within four of its errors, which are no more than the `largest` share."""
+    for name, value in exact.items():
+        found = np.ravel(getattr(solution, name))[0]
+        error = solution.std_error if name == "price" else getattr(solution, f"{name}_std_error")
+        assert abs(found - value) <= 4 * np.ravel(error)[0] + 1e-4 * abs(value), name
+        assert np.ravel(error)[0] <= largest.get(name, np.inf) * abs(value), name
+
+
+@pytest.mark.parametrize("steps", [5, 70])
+def test_the_bridge_leaves_the_noise_standard_normal(steps):
+    times = np.append(0, np.sort(np.random.default_rng(0).uniform(0, 2, steps)))
+    bridge = Bridge(times, times[2::3], np.linalg.cholesky([[1, 0.6], [0.6, 1]]), 2, "float32")
+    xi = bridge.noise(Scramble(bridge, [0]).take(2**14), tf.constant([0, 0], tf.int64)).numpy()
+    assert np.cov(xi.reshape(2 * steps, -1)) == pytest.approx(np.eye(2 * steps), abs=0.045)
+    end = np.tensordot(np.sqrt(np.diff(times)), xi, 1)
+    assert np.abs(end.mean(axis=1)).max() < 1e-3  # random numbers would leave 0.01
+
+
+def test_scrambled_points_keep_the_balance_of_sobols_however_they_are_taken():
+    bridge = Bridge(np.arange(4.0), np.array([3.0]), None, 2, "float64")
+    scramble, whole = Scramble(bridge, [1]), Scramble(bridge, [1]).take(2048)
+    assert np.array_equal(np.concatenate([scramble.take(n) for n in (2, 190, 1856)]), whole)
+    assert not np.array_equal(whole, Scramble(bridge, [2]).take(2048))
+    for half in np.split(whole, 2):
+        assert np.array_equal(np.sort(1024 * half, axis=0) // 1, np.tile(np.arange(1024), (6, 1)).T)
+        assert (np.histogram2d(*half[:, :2].T, 32, [(0, 1)] * 2)[0] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "case"),
+    [
+        pytest.param("Autocall", 0, marks=pytest.mark.xla),
+        pytest.param("Barrier observed tomorrow", 1, marks=pytest.mark.xla),
+        pytest.param("Barrier observed tomorrow", 2, marks=pytest.mark.xla),
+        ("European option", 0),
+    ],
+)
+def test_price_and_greeks_agree_with_quadrature_and_nothing_is_trained(monkeypatch, kind, case):
+    monkeypatch.delattr(Trainer, "fit")
+    *trade, exact = swept_trades.drawn(kind, np.random.default_rng(case))
+    solution = bsde.price(*trade, paths=2**16, gamma=True)
+    # Beside a barrier gamma passes through zero, and so has no relative accuracy.
+    largest = {"price": 1e-3, "delta": 0.03, "vega": 0.1} | (
+        {} if "Barrier" in kind else {"gamma": 0.3}
+    )
+    assert_within_errors(solution, exact, largest)
+    assert sum(row.present_value for row in solution.cash_flows()) == pytest.approx(solution.price)
+    assert solution.end_probability.sum() == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.xla
+def test_a_callable_notes_greeks_follow_its_policy_on_both_sides_of_the_barrier():
+    *trade, exact = swept_trades.drawn("Callable, watched barrier", np.random.default_rng(0))
+    solution = bsde.price(*trade, paths=2**16, iterations=200)
+    assert solution.interval[0] <= exact["price"] <= solution.interval[1]
+    wanted = {name: exact[name] for name in ("delta", "vega", "rho")}
+    assert_within_errors(solution, wanted, {"delta": 0.03, "vega": 0.03})
+
+
+def test_gamma_and_cega_of_several_assets():
+    three = market(spot=[100, 90, 110], volatility=[0.2, 0.3, 0.25], correlation=0.4)
+    option = bsde.Option(bsde.GeometricPut(strike=100), maturity=1)
+    solution, exact = (
+        bsde.price(three, option, greeks="all", paths=2**15),
+        reference.geometric(three, option),
+    )
+    assert_brackets(solution, exact.value, 2e-3)
+    assert solution.gamma == pytest.approx(exact.gamma, abs=0.03 * np.abs(exact.gamma).max())
+    up, down = (
+        reference.geometric(three.replace(correlation=0.4 + h), option) for h in (1e-3, -1e-3)
+    )
+    assert solution.cega.sum() / 2 == pytest.approx((up.value - down.value) / 2e-3, rel=0.01)
+
+
+def test_the_networks_are_trained_when_first_asked_also_from_a_saved_run(tmp_path):
+    option = bsde.Option(bsde.Put(strike=100), maturity=1)
+    solution, exact = (
+        bsde.price(market(), option, out=tmp_path),
+        reference.geometric(market(), option),
+    )
+    printed, loaded = solution.to_dict(), pickle.loads(pickle.dumps(bsde.load(tmp_path)))
+    assert solution.history == {}
+    assert solution.value(0.0, [100]) == pytest.approx(exact.value, rel=0.01)
+    assert loaded.hedge(0.0, [100]) == pytest.approx(np.array([exact.delta]), rel=0.03)
+    assert loaded.value(0.0, [95]) == solution.value(0.0, [95])
+    assert solution.history["loss"]
+    assert solution.to_dict() == printed
+
+
+def test_a_price_that_a_few_paths_make_up_is_left_to_the_networks(monkeypatch):
+    monkeypatch.delattr(Trainer, "trace")
+    with pytest.raises(AttributeError, match="trace"):
+        bsde.price(market(volatility=0.9), bsde.Option(bsde.Call(strike=100), maturity=10))
+
+
+def test_twenty_unlike_notes_take_one_shape_for_each_number_of_assets(monkeypatch):
+    monkeypatch.setattr(pool, "_idle", {})
+    cache = pool.Cache()
+    for trade in unlike_notes(20):
+        problem = ResolvedTrade(*trade)
+        Sweep(problem, problem.with_substeps(problem.grid(1), 0), "float32", cache)
+    cache.give_back()
+    assert len(pool._idle) == 4
+
+
+def test_a_callable_note_keeps_its_shape_on_the_next_day_and_under_another_schedule():
+    def shape(day, **terms):
+        dated = {"valuation_date": day, "start": "2027-01-04", "calendar": "NYSE"}
+        dated |= {"initial": 100, "barrier": 0.6}
+        note = bsde.Note(coupon=0.08, issuer_call=True, barrier_dates="daily", **dated | terms)
+        problem = ResolvedTrade(market(assets=2), note)
+        return problem.on_grid(problem.grid(12), padded=True).shape.key
+
+    usual = {"maturity": "3Y", "coupon_dates": "3M"}
+    assert shape("2027-01-04", **usual) == shape("2027-01-05", **usual)
+    assert shape("2027-01-04", **usual) == shape("2027-07-06", maturity="2Y", coupon_dates="6M")
+
+
+@pytest.mark.xla
+def test_scenarios_and_the_next_day_need_no_networks(monkeypatch):
+    monkeypatch.delattr(Trainer, "fit")
+    flat, note, _ = swept_trades.drawn("Autocall", np.random.default_rng(0))
+    solution = bsde.price(flat, note, paths=2**16)
+    down, up = solution.scenarios(spot=[-0.02, 0.02])
+    slope = (up.price - down.price) / (0.04 * flat.spot[0])
+    assert slope == pytest.approx(solution.delta[0], rel=0.1)
+    assert up.change_std_error < up.std_error
+    assert solution.revalue(flat.shifted(0.02, 0), greeks="none").price == up.price
