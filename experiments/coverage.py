@@ -4,7 +4,7 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from experiments import random_trades
+from experiments import random_trades, swept_trades
 from experiments.harness import Experiment, Row, estimates
 from experiments.trades import Trade
 
@@ -60,10 +60,26 @@ def other_kind(kind: str, case: int, quick: bool = False) -> Row:
     return {"exact": exact, **estimates(bsde.price(market, terms, seed=case, **settings))}
 
 
+def swept(kind: str, case: int, quick: bool = False) -> Row:
+    """Default settings but for the paths; and each Greek's miss, in its standard errors."""
+    market, terms, exact = swept_trades.drawn(kind, np.random.default_rng([2028, case]))
+    solution = bsde.price(market, terms, seed=case, paths=2**15, gamma=True)
+    row = {"exact": exact["price"], "trained": int(bool(solution.history))}
+    for greek in ("delta", "vega", "rho", "gamma"):
+        found, error = (np.ravel(getattr(solution, greek + end))[0] for end in ("", "_std_error"))
+        # The lattice's Greeks are good to about this share.
+        row[greek] = float((found - exact[greek]) / np.hypot(error, 1e-4 * exact[greek]))
+        row[f"{greek}_error"] = float(error / abs(exact[greek]))
+    return row | estimates(solution)
+
+
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
     for case in sorted(range(1 if experiment.quick else TRADES), key=lambda case: case % KINDS):
         experiment.row("coverage", run, alone=False, case=case)
+    for kind in swept_trades.KINDS:
+        for case in range(OF_EACH_KIND // (2 if "Callable" in kind else 1)):
+            experiment.row("coverage_swept", swept, alone=False, kind=kind, case=case)
     for kind in random_trades.KINDS:
         for case in range(1 if experiment.quick else OF_EACH_KIND):
             experiment.row("coverage_kinds", other_kind, alone=False, kind=kind, case=case)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_banded
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
@@ -103,32 +104,31 @@ def heston_smile(model: bsde.Heston = SMILING) -> bsde.LocalVolatility:
     return bsde.LocalVolatility(spot=100, rate=model.rate, dividend=model.dividend, surface=rows)
 
 
-def local_bermudan(market: bsde.LocalVolatility, option: bsde.Option) -> float:
-    """QuantLib's finite differences, under a table of the market's own local volatility."""
-    times = (np.arange(round(360 * option.maturity) + 1) + 0.01) / 360
-    prices = market.x0[0] * np.exp(np.linspace(-3, 3, 601))
-    table = [
-        market.local_volatility(t, tf.constant(prices[:, None])).numpy()[:, 0] / prices
-        for t in times
-    ]
-    matrix = ql.Matrix(np.transpose(table).tolist())
-    surface = ql.FixedLocalVolSurface(
-        TODAY, times.tolist(), prices.tolist(), matrix, ql.Actual360()
-    )
-    surface.enableExtrapolation()
-    flat = ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.3, ql.Actual360())  # only sizes the grid
-    process = ql.GeneralizedBlackScholesProcess(
-        ql.makeQuoteHandle(market.spot[0]),
-        _curve(market.dividend[0]),
-        _curve(market.rate),
-        ql.BlackVolTermStructureHandle(flat),
-        ql.LocalVolTermStructureHandle(surface),
-    )
-    exercise = ql.BermudanExercise([_day(time) for time in option.dates if time > 0])
-    instrument = ql.VanillaOption(_payoff(option), exercise)
-    engine = ql.FdBlackScholesVanillaEngine(process, 1440, 800, 0, ql.FdmSchemeDesc.Douglas(), True)
-    instrument.setPricingEngine(engine)
-    return instrument.NPV()
+def local_bermudan(market: bsde.LocalVolatility, option: bsde.Option, nodes: int = 6001) -> float:
+    """Crank-Nicolson in ln S under the market's own local volatility, with flat rates.
+
+    Four implicit steps follow each date, to damp the payoff's kink (Rannacher 1984).
+    """
+    y, dy = np.linspace(-3, 3, nodes, retstep=True)
+    prices, rate = market.x0[0] * np.exp(y), market.rate
+    payoff = np.maximum(option.payoff.sign * (prices - option.payoff.strike), 0)
+    changes = market.event_times()
+    times, u = np.union1d([0, *option.dates], changes[changes < option.maturity]), 0 * payoff
+    for start, end in zip(times[-2::-1], times[:0:-1], strict=True):
+        u = np.maximum(u, payoff) if np.isclose(end, option.dates).any() else u
+        sigma = market.local_volatility((start + end) / 2, tf.constant(prices[:, None]))
+        diffusion = 0.5 * (sigma.numpy()[:, 0] / prices / dy) ** 2
+        drift = (rate - market.dividend[0] - diffusion * dy**2) / (2 * dy)
+        down, up = diffusion - drift, diffusion + drift
+        down[[0, -1]] = up[[0, -1]] = 0
+        bands = np.array([np.roll(up, 1), -down - up - rate, np.roll(down, -1)])
+        steps = max(round(2000 * (end - start)), 20)
+        for step in range(steps):
+            h, implicit = (end - start) / steps, 1.0 if step < 4 else 0.5
+            change = bands[1] * u + up * np.roll(u, -1) + down * np.roll(u, 1)
+            system = np.array([[0], [1], [0]]) - implicit * h * bands
+            u = solve_banded((1, 1), system, u + (1 - implicit) * h * change)
+    return float(u[nodes // 2])
 
 
 def two_rates(market: bsde.BlackScholes, option: bsde.Option) -> float:

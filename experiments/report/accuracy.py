@@ -119,6 +119,22 @@ def coverage_kinds() -> str:
     return table("Kind | Intervals that hold | Of | Share | Median width", body)
 
 
+def coverage_swept() -> str:
+    body, greeks = [], ("delta", "vega", "rho", "gamma")
+    for kind in dict.fromkeys(row["kind"] for row in rows("coverage_swept")):
+        found = rows("coverage_swept", kind=kind)
+        within = [sum(abs(row[greek]) <= 1.96 for row in found) for greek in greeks]
+        worst = max(abs(row[greek]) for row in found for greek in greeks)
+        error = np.median([row["delta_error"] for row in found])
+        body.append(
+            [kind, len(found), sum(map(holds, found)), *within, f"{worst:.1f}", f"{error:.1%}"]
+        )
+    names = " | ".join(map(str.capitalize, greeks))
+    return table(
+        f"Kind | Trades | Price | {names} | Worst, in errors | Median error of delta", body
+    )
+
+
 def rivals() -> str:
     found = rows("rivals")
     trades = list(dict.fromkeys((row["payoff"], row["d"]) for row in found))

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from experiments.report import accuracy, contracts, drivers, models, notes, paper, speed
+from experiments.report import accuracy, contracts, drivers, models, notes, paper, race, speed
 from experiments.report.cells import NotMeasured, consulted, provenance
 
 ROOT = Path(__file__).parents[2]
@@ -15,6 +15,7 @@ _MODULES = {
     "models": models,
     "notes": notes,
     "paper": paper,
+    "race": race,
     "speed": speed,
 }
 

@@ -1,0 +1,70 @@
+"""The example book on two days, and how time and memory grow. Run it on an idle machine."""
+
+import shutil
+import tempfile
+import tomllib
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+from experiments.commands import ROOT, Finished, deepbsde
+from experiments.harness import Experiment, Row
+
+
+def _figures(label: str, run: Finished) -> Row:
+    *lines, total = run.lines
+    assert total["complete"]
+    widths = [np.ptp(line["interval"]) / line["price"] for line in lines]
+    return {
+        f"{label}_seconds": run.seconds,
+        f"{label}_gigabytes": run.gigabytes,
+        f"{label}_trades": len(lines),
+        f"{label}_widest": float(max(widths)),
+        f"{label}_slowest": max(line["seconds"] for line in lines),
+    }
+
+
+def two_days(quick: bool) -> Row:
+    """From an empty cache; and on the next day, with every spot moved by about 1.5%."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        file = shutil.copytree(ROOT / "examples", folder / "examples") / "book.toml"
+        words, cache = ["book", file, "--out", folder / "runs"], folder / "cache"
+        row = _figures("first", deepbsde(*words, cache=cache))
+        book = tomllib.loads(file.read_text())
+        book["valuation_date"] += timedelta(1)
+        moves = np.random.default_rng(2030).normal(0, 0.015, len(book["market"]["spot"]))
+        book["market"]["spot"] = (book["market"]["spot"] * np.exp(moves)).tolist()
+        file.write_text(tomli_w.dumps(book))
+        return row | _figures("next", deepbsde(*words, cache=cache))
+
+
+def _autocalls(count: int) -> str:
+    random, names = np.random.default_rng(2031), list("ABCDEFGH")
+    market = {"names": names, "spot": 100, "rate": 0.03, "correlation": 0.5}
+    terms = {"coupon": 0.09, "coupon_barrier": 0.7, "autocall": 1, "barrier": 0.6}
+    trades = [
+        {"id": place, "assets": random.choice(names, 3, replace=False).tolist()}
+        | {"note": terms | {"maturity": 1 + place % 4, "coupon_dates": 4 + place % 10}}
+        for place in range(count)
+    ]
+    market["volatility"] = np.linspace(0.2, 0.35, len(names)).tolist()
+    return tomli_w.dumps({"solver": {"tolerance": 0.001}, "market": market, "trade": trades})
+
+
+def growth(quick: bool) -> Row:
+    """Autocalls under Black-Scholes, with Greeks and a warm cache."""
+    row = {}
+    with tempfile.TemporaryDirectory() as name:
+        for label, count in {"warm": 1, "few": 6, "many": 60}.items():
+            (file := Path(name, "book.toml")).write_text(_autocalls(count))
+            row |= _figures(label, deepbsde("book", file, cache=Path(name, "cache")))
+    return row
+
+
+if __name__ == "__main__":
+    experiment = Experiment(__doc__)
+    experiment.row("book_growth", growth, alone=False)
+    experiment.row("book_days", two_days, alone=False)
