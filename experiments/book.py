@@ -30,7 +30,7 @@ def two_days(quick: bool) -> Row:
     """From an empty cache; and on the next day, with every spot moved by about 1.5%."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        file = shutil.copytree(ROOT / "examples", folder / "examples") / "book.toml"
+        file = shutil.copytree(ROOT / "examples", folder / "examples") / "book" / "book.toml"
         words, cache = ["book", file, "--out", folder / "runs"], folder / "cache"
         row = _figures("first", deepbsde(*words, cache=cache))
         book = tomllib.loads(file.read_text())

@@ -144,7 +144,7 @@ class Scheme(Programs[T], Generic[P, T]):
         raise NotImplementedError
 
     def rehearse(self, remaining: float) -> None:
-        """With this share of training to go, turn to a cheaper problem to train on; with 0, back."""
+        """With this share of training to go, turn to a cheaper problem; with 0, back."""
 
     def blend(self) -> Tensor | None:
         """K [time, time]: the optimizer is given K times each layer's gradient."""

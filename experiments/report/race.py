@@ -38,11 +38,11 @@ def release() -> str:
             f"{row[f'{key}_seconds'] / row['release_seconds']:.2f}",
             f"{row[f'{key}_width']:.3%}",
             f"{row[f'{key}_delta_error']:.1%}" if f"{key}_delta_error" in row else "",
-            f"{row[f'{key}_gigabytes']:.1f}",
         ]
         for key, label in labels.items()
+        if f"{key}_seconds" in row
     ]
-    return table("Command | Seconds | Share | Width | Largest error of delta | Peak GB", body)
+    return table("Command | Seconds | Share | Width | Largest error of delta", body)
 
 
 def schedules() -> str:

@@ -191,7 +191,7 @@ def test_a_trade_file_gives_its_terms_and_its_assets_names(tmp_path):
 def test_the_example_is_fitted_once_and_each_trade_gets_its_own_assets(monkeypatch):
     calls, calibrate = [], local_volatility.calibrate
     monkeypatch.setattr(local_volatility, "calibrate", lambda *a: calls.append(1) or calibrate(*a))
-    book = read_book(EXAMPLES / "book.toml")
+    book = read_book(EXAMPLES / "book" / "book.toml")
     problems = [book.resolve(position, [])[0] for position in book.positions]
     assert (len(problems), sum(each.has_choice for each in problems), len(calls)) == (50, 10, 8)
     part = book.market_of((5, 2))

@@ -12,6 +12,7 @@ from deepbsde_tf.engine.sobol import Bridge, Scramble
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.methods.sweep.sweeps import Sweep
 from deepbsde_tf.reuse import pool
+from deepbsde_tf.risk import scenarios
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import swept_trades
 from experiments.race.__main__ import unlike_notes
@@ -71,12 +72,17 @@ def test_price_and_greeks_agree_with_quadrature_and_nothing_is_trained(monkeypat
 
 @pytest.mark.slow
 @pytest.mark.xla
-def test_a_callable_notes_greeks_follow_its_policy_on_both_sides_of_the_barrier():
+def test_a_callable_notes_greeks_follow_its_policy_and_brief_scenarios_hold(monkeypatch):
     *trade, exact = swept_trades.drawn("Callable, watched barrier", np.random.default_rng(0))
-    solution = bsde.price(*trade, paths=2**16, iterations=200)
+    solution = bsde.price(*trade, paths=2**15, iterations=120)
     assert solution.interval[0] <= exact["price"] <= solution.interval[1]
     wanted = {name: exact[name] for name in ("delta", "vega", "rho")}
     assert_within_errors(solution, wanted, {"delta": 0.03, "vega": 0.03})
+
+    monkeypatch.setattr(scenarios, "_effort", lambda record: (2**13, np.inf))  # as for long paths
+    same, down = solution.scenarios(spot=[0, -0.02])
+    assert same.interval[0] <= exact["price"] <= same.interval[1] < same.interval[0] + 0.5
+    assert down.change == pytest.approx(-0.02 * trade[0].spot[0] * exact["delta"], rel=0.2)
 
 
 def test_gamma_and_cega_of_several_assets():

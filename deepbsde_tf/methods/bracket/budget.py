@@ -81,6 +81,8 @@ class Budget:
         forecasts: list[Forecast] = []
         for stage, (iterations, effort) in rounds:
             fresh = stage == 0 and self.start is None
+            if iterations:
+                trainer.trace(run)
             trainer.fit(run, stage, iterations, deadline, 1.0 if fresh else _LATER_ROUNDS)
             if iterations or not forecasts:  # the same weights have the same pilot
                 forecasts = self._pilot(stage if iterations else 0)
