@@ -1,5 +1,6 @@
 """Tables of the race on notes, and of books."""
 
+from experiments.harness import Row
 from experiments.report.cells import interval, one, table
 
 
@@ -51,13 +52,19 @@ def schedules() -> str:
 
 
 def book() -> str:
-    days, growth = one("book_days"), one("book_growth")
-    runs = {
-        "The example book, from an empty cache": (days, "first"),
-        "Its next day": (days, "next"),
-        "A few autocalls under Black-Scholes": (growth, "few"),
-        "Ten times as many": (growth, "many"),
-    }
+    days = one("book_days")
+    runs = {"The example, from an empty cache": (days, "first"), "Its next day": (days, "next")}
+    return _books(runs)
+
+
+def book_growth() -> str:
+    row = one("book_growth")
+    return _books(
+        {"Autocalls, with a warm cache": (row, "few"), "Ten times as many": (row, "many")}
+    )
+
+
+def _books(runs: dict[str, tuple[Row, str]]) -> str:
     body = [
         [
             label,
