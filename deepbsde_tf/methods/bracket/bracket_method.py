@@ -143,11 +143,6 @@ class Bracket(PolicyMethod):
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
             result = policy_result(scheme, run, found, covered)
-            ran_away = "runaway" in found and found["runaway"].mean > 0
-            if ran_away and attempt == 0 and problem.convexity and not settings.paths:
-                # A strong driver magnifies the noise that the branches leave, so leave less.
-                chunks, branches = math.ceil(chunks / 8), 4 * branches + 3
-                continue
             if (
                 not budget.tolerance
                 or meets_tolerance(result, run)
