@@ -1,15 +1,15 @@
 """Tables of both bounds under a driver, and of strong and coupled equations."""
 
-from experiments.report.cells import bounds, holds, off, one, rows, table
+from experiments.report.cells import bounds, estimate, holds, off, one, rows, table
 
 
 def bounded() -> str:
     body = [
         [
             r["problem"],
-            *bounds(r)[:-1],
+            *(bounds(r)[:-1] if r["low"] else [estimate(r), "no bounds", ""]),
             r["exact"] or "",
-            ("no", "yes")[holds(r)] if r["exact"] else "",
+            ("no", "yes")[holds(r)] if r["exact"] and r["low"] else "",
         ]
         for r in rows("driver_bounds")
     ]
