@@ -21,6 +21,7 @@ from deepbsde_tf.tensors import each, finite, last_sum, like, on_each_date
 _STRIDES = (2, 4)  # steps that are joined into one, to measure the discretisation bias
 COARSEST = _STRIDES[-1]
 _RUNAWAY = 1e3  # times the tangent's own value, beyond which Jensen's side is cut off
+_STEEP = 10.0  # a change of weight that no Lipschitz driver with weights of 0 or more comes near
 
 
 class Tangent(NamedTuple):
@@ -108,26 +109,47 @@ def linearised(
 
 
 def jensen_values(
-    problem: TracedTrade, paths: Paths, means: Means, amounts: Tensor, rule: Tensor, reach: Tensor
-) -> Tensor:
-    """Y_0 [path] under f itself, never further than `reach` [path] from the networks' value.
+    problem: TracedTrade,
+    paths: Paths,
+    tangent: Tangent,
+    means: Means,
+    amounts: Tensor,
+    rule: Tensor,
+    reach: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Y_0 [path] under f itself, and the share of the steps [path] on which f was truncated.
 
     Under a concave f it stops where `rule` [time, path] says; else it takes the maximum there.
+    It is never further than `reach` from the networks' value.
+
+    A driver that grows faster than linearly squares e on each step, and Y_0 would have no mean.
+    Its step is therefore kept within kappa |e| of the tangent's, with kappa = sqrt(h / T). That
+    is still a bound wherever the true weight is within kappa of the networks'.
     """
+    side, term = -1.0 if problem.concave else 1.0, tf.reduce_sum(problem.lengths)
 
-    def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
-        t, h, x, discount, amount, applies, period = at
-        e = discount * (later - period.later)
-        y, z = period.m + e, period.zeta + period.beta * e[:, None]
-        holding = y + h * driver_on(problem, t, x, y, z)
-        far = period.m + (-reach if problem.concave else reach)
-        holding = tf.where(tf.abs(holding - period.m) < reach, holding, far)
-        return tf.where(
-            applies, amount if problem.concave else tf.maximum(holding, amount), holding
-        )
+    def back(later: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        t, h, x, discount, weight, amount, applies, period = at
 
-    dates = problem.starts, problem.lengths, paths.x[:-1], paths.discounts, amounts, rule, means
-    return tf.scan(back, dates, means.later[-1], reverse=True)[0]
+        def step(e: Tensor) -> Tensor:
+            y, z = period.m + e, period.zeta + period.beta * e[:, None]
+            return y + h * driver_on(problem, t, x, y, z)
+
+        e = discount * (later[0] - period.later)
+        holding, centre, far = step(e), step(0 * e), tf.sign(e) * reach
+        steep = ~(tf.abs(step(far) - centre) <= _STEEP * reach)
+        limit = centre + weight * e + side * tf.sqrt(h / term) * tf.abs(e)
+        truncated = steep & ~(side * (holding - limit) <= 0)
+        holding = tf.where(truncated, limit, holding)
+        holding = tf.where(tf.abs(holding - period.m) < reach, holding, period.m + side * reach)
+        chosen = amount if problem.concave else tf.maximum(holding, amount)
+        return tf.where(applies, chosen, holding), like(truncated, holding)
+
+    weight = weights(tangent, problem.lengths, means.beta)
+    dates = problem.starts, problem.lengths, paths.x[:-1], paths.discounts, weight, amounts
+    final = means.later[-1]
+    values, truncated = tf.scan(back, (*dates, rule, means), (final, 0 * final), reverse=True)
+    return values[0], tf.reduce_mean(truncated, axis=0)
 
 
 def joins_steps(problem: TracedTrade) -> bool:
@@ -162,7 +184,8 @@ def bounds(
     form, estimate, z0 = followed(1)
     cash, reach = form.cash[..., None], _RUNAWAY * tf.reduce_max(tf.abs(tangent.y)) + 1e-30
     rule = (stops if problem.concave else allowed)[..., 0]
-    jensen = jensen_values(problem, paths, means, amounts, rule, reach)[:, None]
+    jensen, truncated = jensen_values(problem, paths, tangent, means, amounts, rule, reach)
+    jensen = jensen[:, None]
     columns = {"policy": estimate, "dual": jensen}
     if problem.concave:
         dual = dual_values(form.discounts, cash, amounts, allowed, final, issuer=False)
@@ -172,6 +195,7 @@ def bounds(
         "held": policy_values(form.discounts, cash, amounts, stops & False, final)[0, :, 0],
         "z0": z0,
         "negative weights": tf.reduce_mean(like(form.discounts < 0, estimate), axis=0),
+        "truncated": truncated,
         "runaway": like(tf.abs(jensen - estimate)[:, 0] > 0.5 * reach, estimate),
     }
     if joins_steps(problem):

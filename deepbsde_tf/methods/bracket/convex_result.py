@@ -13,6 +13,8 @@ from deepbsde_tf.methods.result import Result
 
 _CHANGE_SHARE = 0.35  # of the change between two extrapolations: the error of the finer
 _MOST_NEGATIVE = 1e-4  # the share of steps whose weight may be negative
+# The share of steps that may be truncated. Networks whose slopes are far off exceed it.
+_MOST_TRUNCATED = 0.01
 
 
 def with_driver_bias(bias: StepBias | None, found: dict[str, Estimate]) -> StepBias:
@@ -36,16 +38,17 @@ def withdraw_false_bounds(
 ) -> None:
     """Leave an estimate, and say why, where the bounds' conditions do not hold."""
     negative = float(found["negative weights"].mean)
+    blown_up = found["runaway"].mean > 0 or found["truncated"].mean > _MOST_TRUNCATED
     if scheme.problem.convexity is None:
         cause = "the driver is not stated to be convex or concave; if it is, set `convexity`"
     elif negative > _MOST_NEGATIVE:
         cause = f"1 + h (f_y + f_z . beta) is negative on {negative:.2%} of the steps; raise steps"
-    elif found["runaway"].mean > 0:
+    elif blown_up:
         cause = "the driver blows up the noise of some paths; raise iterations, or lower steps"
     else:
         return
     doubt = 0.5 * abs(float(found["dual"].mean[0] - found["policy"].mean[0]))
-    if found["runaway"].mean == 0:
+    if not blown_up:
         result.std_error = math.hypot(result.std_error, doubt)
     result.lower = result.upper = result.lower_std_error = result.upper_std_error = None
     result.interval = (None, None)
