@@ -189,8 +189,8 @@ class OnGrid(Generic[P]):
     def exercisable(self) -> Array:
         return self.problem.exercisable(self.times)
 
-    def with_halved_substeps(self) -> "OnGrid[P]":
-        return OnGrid.of(self.problem, self.times, halved(self.fine), self.numbers.dtype.name)
+    def with_substeps(self, fine: Array) -> "OnGrid[P]":
+        return OnGrid.of(self.problem, self.times, fine, self.numbers.dtype.name)
 
 
 def halved(times: Array) -> Array:

@@ -4,28 +4,20 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled
-from deepbsde_tf.engine.evaluation import Z95, Estimate, Evaluator
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
+from deepbsde_tf.methods.bias_probes import Probe, probe_of
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy import PolicyScheme, SomeTradeScheme, TradeScheme
+from deepbsde_tf.methods.policy import SomeTradeScheme, TradeScheme
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.sweep.sweeps import Sweep, side_by_side
-from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Traced
 
-_PILOT_CHUNKS = 16
-_FIRST_WORK, _MOST_WORK = 1e8, 2e9  # of a sweep; see `path_cost`
-_MOST_CHUNKS = 1500  # of a default run
 _SHARE = 0.8  # of a time limit
 # What the bias and its standard error may be: as shares of the interval's width, or of the price.
 _BIAS_OF_WIDTH, _BIAS_OF_PRICE = 0.5, 4e-4
@@ -45,6 +37,10 @@ class StepBias:
     error: float = 0.0
     removed: float = 0.0  # a further bias, which is taken out of the price and the interval
 
+    def carried_over(self) -> "StepBias":
+        """To other steps or other market data, where half of it is held in doubt."""
+        return StepBias(self.mean, math.hypot(self.error, 0.5 * self.mean))
+
     def margin(self, sampling_error: Array, side: int) -> Array:
         """How far an end of the interval lies from its bound: `side` is -1 below, and 1 above."""
         return Z95 * np.hypot(sampling_error, self.error) + max(-side * self.mean, 0.0)
@@ -58,16 +54,6 @@ def is_stated(settings: Settings) -> bool:
 def is_covered(problem: ResolvedTrade, run: Run) -> bool:
     """Whether the substeps leave a bias for the interval to cover."""
     return not (problem.is_stepped_exactly or is_stated(run.plan.settings) or run.leg)
-
-
-class Probe(NamedTuple):
-    """What measures the bias of one grid."""
-
-    sample: Callable[[int, int, float], Estimate]  # (chunks, the first one's index, deadline)
-    draws: int
-    chunk_paths: int
-    fewest: int  # chunks
-    most: float
 
 
 def refined(
@@ -99,7 +85,7 @@ def refine(
     """
     known = StepBias(*start.bias) if start and start.bias else None
     if known and start and start.is_scenario:
-        return StepBias(known.mean, math.hypot(known.error, 0.5 * known.mean))
+        return known.carried_over()
     allowed = max(_BIAS_OF_WIDTH * width, _BIAS_OF_PRICE * price)
     error = max(_ERROR_OF_WIDTH * width, _ERROR_OF_PRICE * price)
     if tolerance := run.plan.settings.tolerance:
@@ -118,11 +104,17 @@ def refine(
 
 
 def _estimate(
-    probe: Probe, run: Run, error: float, allowed: float, known: StepBias | None
+    probe: Probe,
+    run: Run,
+    error: float,
+    allowed: float,
+    known: StepBias | None,
+    may_lengthen: bool = True,
 ) -> StepBias:
     """Sample until the standard error is `error`, or the bias is plainly above `allowed`.
 
-    A `known` bias that is exact enough stands, if the first sample agrees with it.
+    A `known` bias that is exact enough stands, if the first sample agrees with it. Where the two
+    grids' paths part too far for `error` to be reached, longer steps are asked instead.
     """
     settings = run.plan.settings
     most = probe.most * (10 if settings.tolerance else 1)
@@ -140,6 +132,10 @@ def _estimate(
         if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
             return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
+        if may_lengthen and needed > most:
+            if longer := probe.from_longer_steps(run.plan.model_steps):
+                return _estimate(longer, run, error, allowed, known, False).carried_over()
+            may_lengthen = False
         wanted = math.ceil(min(needed, 4 * chunks, most))
     return bias
 
@@ -172,66 +168,6 @@ def report(probe: Probe, run: Run, result: Result) -> None:
     )
 
 
-def swept_probe(coarse: Sweep, run: Run) -> Probe:
-    """On ramps, which change the bias little and take most of the noise out of it."""
-    fine = coarse.halved(run.cache)
-
-    def differences(scramble: int) -> Array:
-        xi = next(fine.chunks(run.plan.settings.seed, Stream.STEP_BIAS, scramble))
-        joined = (xi[::2] + xi[1::2]) * 0.5**0.5
-        return 2 * (coarse.values(joined, blur=1.0) - fine.values(xi, blur=1.0))
-
-    def sample(chunks: int, first: int, deadline: float) -> Estimate:
-        moments: Array = np.array(
-            side_by_side(
-                lambda index: ((found := differences(index)).mean(), found.var()),
-                range(first, first + chunks),
-                run.until(deadline, "step_bias", chunks),
-            )
-        )
-        means, variance = moments[:, 0], moments[:, 1].mean()
-        if len(means) >= _PILOT_CHUNKS:  # enough to tell what Sobol points gain
-            variance = means.var(ddof=1) * coarse.paths
-        return Estimate(means.mean(), variance, len(means) * coarse.paths, np.zeros(0), means)
-
-    cost = 3 * coarse.chunk_cost
-    fewest = int(np.clip(_FIRST_WORK / cost, 2, _PILOT_CHUNKS))
-    return Probe(sample, coarse.steps, coarse.paths, fewest, max(_MOST_WORK / cost, 2 * fewest))
-
-
 def trace(scheme: TradeScheme, run: Run) -> None:
     if not run.plan.padded:  # a sweep's code does not wait for training, and serves other trades
         probe_of(scheme, run)
-
-
-def probe_of(scheme: TradeScheme, run: Run) -> Probe:
-    if run.plan.padded:
-        return swept_probe(Sweep.following(cast(PolicyScheme, scheme), run.cache), run)
-    halved = scheme.grid.with_halved_substeps()
-    name = "step bias", halved.shape.key
-    evaluate = scheme.program(name, lambda: _evaluator(scheme, run, halved.shape))
-    evaluate.trace(scheme, name, run, halved.numbers)
-
-    def sample(chunks: int, first: int, deadline: float) -> Estimate:
-        return evaluate(
-            run, Stream.STEP_BIAS, chunks, halved.numbers, first=first, deadline=deadline
-        )["bias"]
-
-    most = scheme.affordable_chunks(_MOST_CHUNKS)
-    return Probe(sample, scheme.grid.draws, scheme.chunk_paths, _PILOT_CHUNKS, most)
-
-
-def _evaluator(scheme: Scheme, run: Run, halved: Shape[Traced]) -> Evaluator:
-    def bias(xi: Tensor, numbers: Tensor) -> Tensor:
-        coarse, fine = scheme.traced(), halved.filled(numbers)
-        joined = (xi[::2] + xi[1::2]) * 0.5**0.5
-        x0 = coarse.x0[None]
-        return 2 * (scheme.estimates(coarse, x0, joined) - scheme.estimates(fine, x0, xi))[:, 0]
-
-    on_noise = compiled(bias)
-
-    def sample(key: Tensor, numbers: Tensor) -> Columns:
-        shape = [2 * scheme.outline.draws, scheme.chunk_paths, scheme.outline.noise_dim]
-        return {"bias": on_noise(normals(key, shape, scheme.dtype), numbers)}
-
-    return Evaluator(sample, run.cluster)

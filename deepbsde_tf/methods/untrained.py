@@ -17,10 +17,12 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods import discretisation
+from deepbsde_tf.methods.bias_probes import Probe, swept_probe
 from deepbsde_tf.methods.discretisation import StepBias
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy_pricing import add_statistics, judge_width, reachable, rounding
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.sweep.control import Moments
 from deepbsde_tf.methods.sweep.sweeps import Sweep, Swept, side_by_side
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -32,6 +34,8 @@ _FIRST_CHUNKS, _FIRST_WORK = (4, 32), 5e7
 _FINE_WIDTH, _USUAL_WIDTH = 1e-4, 4.5e-4
 _LITTLE_WORK, _TRAINING_WORK = 1.5e8, 2.5e9
 _GROWTH = 4
+# Where training would cut the variance by less than this, the work is so many times the second.
+_LEAST_GAIN, _UNHEDGED_EFFORT = 20.0, 12.0
 _SUBSTEPS_A_DATE = 4  # with more, a martingale costs a path little and saves many paths
 _SAMPLING_SHARE = 0.85  # of a time limit
 
@@ -48,7 +52,8 @@ class _Sample:
         self.sweep, self.run, self.chunks = sweep, run, 0
         seeds = ((run.plan.settings.seed, Stream.PRICE, index) for index in range(_SCRAMBLES))
         self._scrambles = [Scramble(sweep.bridge, seed) for seed in seeds]
-        self._sums, self._squares, self._shares = np.zeros(_SCRAMBLES), 0.0, np.zeros(1)
+        self._moments = Moments(np.zeros((_SCRAMBLES, 2)), np.zeros((2, 2)), 0)
+        self._shares = np.zeros(1)
         first = np.clip(_FIRST_WORK / sweep.chunk_cost, *_FIRST_CHUNKS)
         self.grow(min(2 ** int(math.log2(first)), self.stated_chunks))
 
@@ -74,11 +79,11 @@ class _Sample:
             size, points = math.ceil(count / THREADS), np.stack(drawn, axis=1)
             tasks = [(self.chunks + at, points[at : at + size]) for at in range(0, count, size)]
             for values, shares in side_by_side(lambda task: swept(*task), tasks):
-                self._sums += values.reshape(len(values), _SCRAMBLES, -1).mean(axis=2).sum(axis=0)
-                self._squares += float(np.mean(values**2, axis=1).sum())
+                by_scramble = values.reshape(len(values), 2, _SCRAMBLES, -1).transpose(2, 1, 0, 3)
+                self._moments += Moments.of(by_scramble.reshape(_SCRAMBLES, 2, -1))
                 self._shares = self._shares + shares
             self.chunks += count
-        if not math.isfinite(self._squares):
+        if not np.isfinite(self._moments.products).all():
             raise RunError(
                 "the estimate of the price is not finite. Use more steps or dtype float64, and "
                 "check that the payoff is finite on every path"
@@ -86,7 +91,7 @@ class _Sample:
 
     @property
     def means(self) -> Array:
-        return self._sums / self.chunks
+        return self._moments.controlled_means
 
     @property
     def price(self) -> float:
@@ -112,7 +117,7 @@ class _Sample:
             price=price, std_error=error, lower=price, upper=price, interval=(low, high)
         )
         result.lower_std_error = result.upper_std_error = error
-        result.variance = max(self._squares / self.chunks - price**2, 0.0)
+        result.variance = self._moments.variance
         result.paths, result.chunk_means = self.chunks * self.sweep.paths, self.means
         if bias is not None:
             result.step_bias, result.step_bias_std_error = bias.mean, bias.error
@@ -126,12 +131,19 @@ def price(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -
     """None where training pays, as it does if a few paths make up the price."""
     planned, covers_bias = run.plan, discretisation.is_covered(problem, run)
     sample, bias = _Sample(Sweep.planned(problem, times, run), run), None
-    may_train = not (start and start.untrained and start.is_scenario)
+    may_train, effort = not (start and start.untrained and start.is_scenario), 1.0
+    if (
+        may_train
+        and covers_bias
+        and _training_pays(sample, None)
+        and _cannot_be_hedged(sample, times)
+    ):
+        may_train, effort = False, _UNHEDGED_EFFORT
     if covers_bias and not (may_train and _training_pays(sample, None)):
         steps, size = run.plan.model_steps, abs(sample.price)
 
-        def probe() -> discretisation.Probe:
-            return discretisation.swept_probe(Sweep.planned(problem, times, run), run)
+        def probe() -> Probe:
+            return swept_probe(Sweep.planned(problem, times, run), times, run, max(effort / 2, 1))
 
         bias = discretisation.refine(probe, run, size, _USUAL_WIDTH * size, start)
         if run.plan.model_steps != steps:
@@ -140,14 +152,14 @@ def price(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -
         if may_train and _training_pays(sample, bias):
             run.plan = planned
             return None
-        wanted = _wanted_chunks(sample, bias)
+        wanted = _wanted_chunks(sample, bias, effort)
         if wanted <= sample.chunks or run.cut_short:
             break
         more = _ROUND * math.ceil(wanted / _ROUND) if wanted > 4 * _ROUND else math.ceil(wanted)
         sample.grow(min(more, _GROWTH * sample.chunks, sample.stated_chunks))
     result = sample.result(times, bias)
     if not (covers_bias or problem.is_stepped_exactly):
-        discretisation.report(discretisation.swept_probe(sample.sweep, run), run, result)
+        discretisation.report(swept_probe(sample.sweep, times, run), run, result)
     judge_width(result, run)
     return Untrained(sample.sweep, result)
 
@@ -163,7 +175,7 @@ def _goal(sample: _Sample, bias: StepBias | None) -> float:
     return math.sqrt(max(left, (0.3 * settings.tolerance * size) ** 2))
 
 
-def _wanted_chunks(sample: _Sample, bias: StepBias | None) -> float:
+def _wanted_chunks(sample: _Sample, bias: StepBias | None, effort: float) -> float:
     settings, cost = sample.run.plan.settings, sample.sweep.chunk_cost
     if settings.paths:
         return sample.stated_chunks
@@ -171,7 +183,14 @@ def _wanted_chunks(sample: _Sample, bias: StepBias | None) -> float:
     if reachable(settings.tolerance, settings.dtype):
         return min(needed, sample.stated_chunks)
     fine = min(sample.chunks_for(_FINE_WIDTH * abs(sample.price)), _LITTLE_WORK / cost)
-    return max(fine, min(needed, _TRAINING_WORK / cost))
+    return max(fine, min(needed, effort * _TRAINING_WORK / cost))
+
+
+def _cannot_be_hedged(sample: _Sample, times: Array) -> bool:
+    """What halving the steps changes on one Brownian path, a period's martingale cannot see."""
+    probe = swept_probe(sample.sweep, times, sample.run)
+    unseen = float(probe.sample(probe.fewest, 0, math.inf).variance) / 4
+    return sample.error**2 * sample.chunks * sample.sweep.paths < _LEAST_GAIN * unseen
 
 
 def _training_pays(sample: _Sample, bias: StepBias | None) -> bool:

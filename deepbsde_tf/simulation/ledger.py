@@ -58,6 +58,7 @@ class Booked(NamedTuple):
     values: Tensor  # [2, path]: in today's money
     amounts: Tensor  # [2, path]: in the money of their payment
     going: Tensor  # [BLOCK]: the share of the paths that take each substep
+    growth: Tensor  # [path]: see `Bookkeeper._growth`
     shares: Tensor  # [3]: those that exercise on the first date, at maturity, and that touch
 
 
@@ -142,6 +143,18 @@ class Bookkeeper:
         )
         return after, going * (0.0 if outcome.cash is None else outcome.cash)
 
+    def _growth(self, ledger: Ledger, block: Block, index: Tensor) -> Tensor:
+        """A price's move in a substep, over its mean. It is 1 unless prices can run away.
+
+        Its product along a path has a mean of 1, and the tail of the price at the end.
+        """
+        if self.walk.runaway is None:
+            return tf.ones_like(ledger.alive)
+        date, x = self._date(block.rows, index + 1), self.walk.market_state(ledger.x)
+        xi = tf.transpose(block.xi[index])
+        moves = self.walk.market.innovation(date["t"], date["h"], x, xi)
+        return 1 + tf.math.divide_no_nan(moves[:, 0], x[:, 0])
+
     def _close(self, ledger: Ledger, block: Block, bumps: dict[str, Tensor]) -> Tensor:
         """What maturity pays, valued then; 0 unless the block is the last."""
         date, (walk, _) = self._date(block.rows, block.places[0]), self._bumped(ledger.x, bumps)
@@ -154,14 +167,15 @@ class Bookkeeper:
             late = self.walk.until_paid(self._date(block.rows, index), now.x[:1])
             return [cash * now.discount, cash / late]
 
-        def body(index: Tensor, columns: Nest, sums: list[Tensor], going: Tensor) -> Nest:
+        def body(index: Tensor, columns: Nest, sums: Nest, going: Tensor, growth: Tensor) -> Nest:
             now = Ledger.of(columns)
             after, cash = self._step(now, block, index, {})
             touches = now.alive * (after.knocked - now.knocked)
             sums = list(map(tf.add, sums, [*both(cash, after, index + 1), touches]))
             share = tf.reduce_mean(tf.add(*self._weights(now)))
             going = tf.where(tf.range(BLOCK) == index, share, going)
-            return index + 1, after.in_columns(), sums, going
+            growth *= self._growth(now, block, index)
+            return index + 1, after.in_columns(), sums, going, growth
 
         count, (opened, stopping, exercised) = block.places[0], self._open(ledger, block, {})
         start = (
@@ -169,13 +183,18 @@ class Bookkeeper:
             opened.in_columns(),
             [tf.zeros_like(exercised)] * 3,
             tf.zeros([BLOCK], exercised.dtype),
+            tf.ones_like(exercised),
         )
-        _, columns, (*sums, touches), going = tf.while_loop(lambda i, *_: i < count, body, start)
+        _, columns, (*sums, touches), going, growth = tf.while_loop(
+            lambda i, *_: i < count, body, start
+        )
         last = Ledger.of(columns)
         sums = list(map(tf.add, sums, both(self._close(last, block, {}), last, count)))
         values, amounts = map(tf.stack, zip(both(exercised, opened, 0), sums, strict=True))
         shares = stopping, self._exercised_at_end(last, block), touches
-        return Booked(last, values, amounts, going, tf.stack(list(map(tf.reduce_mean, shares))))
+        return Booked(
+            last, values, amounts, going, growth, tf.stack(list(map(tf.reduce_mean, shares)))
+        )
 
     def _exercised_at_end(self, ledger: Ledger, block: Block) -> Tensor:
         if not self.exercisable_at_end:

@@ -1,9 +1,20 @@
 """The interval is for the model, unless a grid is stated."""
 
+import math
+
 import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.run import Run, no_progress
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.methods.bias_probes import swept_probe
+from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.methods.sweep.sweeps import Sweep
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from tests.helpers import market
 
 SETTINGS = {"iterations": 150, "paths": 2**16, "greeks": "none"}
 CALL, VALUE = bsde.Option(bsde.Call(strike=100), maturity=1), 23.5823
@@ -44,3 +55,16 @@ def test_stated_steps_mean_that_grid_with_a_warning():
     assert found.interval[0] > VALUE + 0.3
     assert found.step_bias == pytest.approx(found.price - VALUE, rel=0.25)
     assert "do not cover" in found.warnings[0]
+
+
+def test_longer_steps_tell_a_first_order_bias_with_less_noise():
+    problem = ResolvedTrade(market(volatility=0.6), CALL).stepped(euler=True)
+    plan, times = make_plan(problem, Settings()), problem.grid(1)
+    run = Run(plan, Cluster(), Checkpoint(None), no_progress)
+    probe = swept_probe(Sweep.planned(problem, times, run), times, run)
+    own, longer = (
+        each.sample(32, 0, math.inf) for each in (probe, probe.from_longer_steps(plan.model_steps))
+    )
+    assert own.mean > 4 * own.error
+    assert longer.mean == pytest.approx(own.mean, abs=4 * own.error)
+    assert longer.error < 0.6 * own.error

@@ -16,6 +16,7 @@ from deepbsde_tf.risk import scenarios
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import swept_trades
 from experiments.race.__main__ import unlike_notes
+from experiments.trades import HEAVY_HESTON_VALUE, heavy_heston
 from tests.helpers import assert_brackets, market
 
 
@@ -154,3 +155,11 @@ def test_scenarios_and_the_next_day_need_no_networks(monkeypatch):
     assert slope == pytest.approx(solution.delta[0], rel=0.1)
     assert up.change_std_error < up.std_error
     assert solution.revalue(flat.shifted(0.02, 0), greeks="none").price == up.price
+
+
+def test_a_call_with_no_second_moment_is_priced_as_its_put_would_be(monkeypatch):
+    monkeypatch.delattr(Trainer, "fit")
+    solution = bsde.price(*heavy_heston(), paths=2**15, greeks="none")
+    assert_within_errors(solution, {"price": HEAVY_HESTON_VALUE}, {"price": 0.006})
+    assert solution.variance < 250  # the put's is 201
+    assert np.ptp(solution.interval) < 0.5

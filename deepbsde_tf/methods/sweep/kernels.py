@@ -46,22 +46,23 @@ class Kernels(Programs[Bookkeeper]):
     ) -> Nest:
         """All `blocks` (rows and places, stacked) for each chunk of `points` [chunk, path, :].
 
-        Returns the values [chunk, path], and the sums of `going` and `shares` [block, :]. The loops
-        are in the graph, as Python's would take longer than a short path does.
+        Returns the values and the growth [chunk, 2, path], and the sums of `going` and `shares`
+        [block, :]. The loops are in the graph, as Python's would take longer than a short path.
         """
 
         def sweep(ledger: Ledger, stops: Tensor, blocks: Nest, xi: Tensor) -> Nest:
             def book(before: Nest, tables: Nest) -> Nest:
                 booked = self.forward(Step(before[0], Block(tables[0], xi, stops, tables[1])))
-                value = before[1] + tf.reduce_sum(booked.values, 0)
-                found = booked.ledger, value, tf.concat([booked.going, booked.shares], 0)
+                value, growth = before[1]
+                totals = value + tf.reduce_sum(booked.values, 0), growth * booked.growth
+                found = booked.ledger, totals, tf.concat([booked.going, booked.shares], 0)
                 return tf.nest.map_structure(
                     lambda x, like: tf.ensure_shape(x, like.shape), found, before
                 )
 
-            start = ledger, stops[0], tf.zeros([BLOCK + 3], self.dtype)
-            _, values, shares = tf.scan(book, blocks, start, parallel_iterations=1)
-            return values[-1], shares
+            start = ledger, (stops[0], 1 + stops[0]), tf.zeros([BLOCK + 3], self.dtype)
+            _, (values, growth), shares = tf.scan(book, blocks, start, parallel_iterations=1)
+            return tf.stack([values[-1], growth[-1]]), shares
 
         def many(ledger: Ledger, stops: Tensor, blocks: Nest, *drawing: Tensor) -> Nest:
             *matrices, points, key = drawing

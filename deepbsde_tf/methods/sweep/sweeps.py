@@ -23,7 +23,6 @@ from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.shapes import take_apart
 from deepbsde_tf.simulation.ledger import BLOCK, Block, Booked, Bookkeeper, Ledger
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import halved
 
 _PATHS, _FEWEST_PATHS = 2048, 64  # of a chunk
 _NOISE_NUMBERS, _BLOCK_NUMBERS = 2**24, 2**21  # in its noise, and in the states of one block
@@ -37,7 +36,7 @@ Found = TypeVar("Found")
 
 
 class Swept(NamedTuple):
-    values: Array  # [chunk, path]
+    values: Array  # [chunk, 2, path]: see `Sweep.values`
     shares: Array  # [3, substep + 1]: of the paths that go on, that exercise, and that touch
 
 
@@ -85,11 +84,11 @@ class Sweep:
     def following(cls, policy: PolicyScheme, cache: Cache) -> "Sweep":
         return cls(policy.problem, policy.grid.fine, policy.dtype, cache, policy)
 
-    def halved(self, cache: Cache) -> "Sweep":
-        """On twice the substeps, and as many paths."""
-        finer = Sweep(self.problem, halved(self.fine), self.dtype, cache, self.policy)
-        finer.paths = self.paths
-        return finer
+    def on(self, fine: Array, cache: Cache) -> "Sweep":
+        """On other substeps, with as many paths."""
+        other = Sweep(self.problem, fine, self.dtype, cache, self.policy)
+        other.paths = self.paths
+        return other
 
     def __init__(
         self,
@@ -205,9 +204,12 @@ class Sweep:
             yield span, booked
 
     def values(self, xi: Tensor, blur: float) -> Array:
-        """Of all that each path pays, in today's money: [path]."""
-        parts = (booked.values.numpy() for _, booked in self._booked(xi, self._spans(blur)))
-        return np.asarray(sum(part.sum(axis=0, dtype=float) for part in parts))
+        """[2, path]: all that a path pays, in today's money; and a control of mean zero."""
+        value, growth = np.zeros(self.paths), np.ones(self.paths)
+        for _, booked in self._booked(xi, self._spans(blur)):
+            value += booked.values.numpy().sum(axis=0, dtype=float)
+            growth *= booked.growth.numpy()
+        return np.stack([value, growth - 1])
 
     def sample(self, points: Array, key: Tensor) -> Swept:
         """Of chunks of Sobol `points` [chunk, path, :], if nobody decides; with summed shares."""
@@ -224,7 +226,7 @@ class Sweep:
         for (first, count, *_), row in zip(spans, by_block.numpy(), strict=True):
             shares[0, first : first + count] = row[:count]
             shares[[1, 1, 2], [first, first + count, first]] += row[BLOCK:]
-        return Swept(values.numpy().astype(float), shares)
+        return Swept(values.numpy().astype(float) - [[0], [1]], shares)
 
     def statistics(self, shares: Array, times: Array) -> dict[str, Array]:
         """The means of `exercise_statistics` on the grid `times`, from those of the `shares`."""
