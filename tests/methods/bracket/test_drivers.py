@@ -1,11 +1,14 @@
 """Both bounds under a convex or a concave driver."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
+from deepbsde_tf.methods.bracket import convex_driver
 from experiments import hard_equations as hard
 from experiments import oracles
 from tests.helpers import market, put
@@ -146,3 +149,34 @@ def test_a_driver_of_no_stated_convexity_gets_an_estimate_that_is_called_one():
 def test_a_researchers_slip_is_named_with_its_fix(method, body, fix):
     with pytest.raises(bsde.InputError, match=f"{method}: .*{fix}"):
         bsde.solve(type("Mine", (Ambiguous,), {method: body})())
+
+
+@pytest.mark.parametrize("quadratic", [True, False])
+def test_a_rare_error_of_the_value_does_not_run_away_with_the_lower_bound(quadratic):
+    """With g = 0 the solution is 0. On one path in 100, the value is 0.03 too high on one date."""
+    steps, paths, noises = 24, 1000, 100
+
+    def driver(t, x, y, z):
+        return -0.5 * tf.reduce_sum(z * z, axis=2) if quadratic else -0.1 * abs(z[..., 0])
+
+    problem = SimpleNamespace(
+        concave=True,
+        starts=tf.range(float(steps)) / steps,
+        lengths=tf.fill([steps], 1 / steps),
+        driver=driver,
+    )
+    none, no_z = tf.zeros([steps, paths]), tf.zeros([steps, paths, noises])
+    beta = tf.random.stateless_normal(no_z.shape, [0, 0], stddev=steps**0.5)
+    later = np.zeros((steps, paths), "float32")
+    later[-2, ::100] = 0.03
+    values, truncated = convex_driver.jensen_values(
+        problem,
+        SimpleNamespace(x=tf.zeros([steps + 1, paths, 1]), discounts=1 + none),
+        convex_driver.Tangent(none, no_z, none, none, no_z),
+        convex_driver.Means(tf.constant(later), none, no_z, beta),
+        amounts=none,
+        rule=none > 0,
+        reach=tf.constant(1e3),
+    )
+    assert -0.03 < np.mean(values) < 0
+    assert np.any(truncated) == quadratic
