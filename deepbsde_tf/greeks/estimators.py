@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
@@ -56,20 +55,15 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
         add_swept_greeks(Sweep.following(cast(PolicyScheme, scheme), run.cache), run, result)
         return
     estimator, names = _choose(scheme, run)
-    _fill(result, estimator.greeks(scheme, run, names, _width(result)) if names else {})
+    _fill(result, estimator.greeks(scheme, run, names, result.width) if names else {})
     _explain_absent(problem, run, result)
 
 
 def add_swept_greeks(sweep: Sweep, run: Run, result: Result) -> None:
     known = {"delta", "gamma", *sweep.problem.bump_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    _fill(result, adjoint.greeks(sweep, run, names, _width(result)))
+    _fill(result, adjoint.greeks(sweep, run, names, result.width))
     _explain_absent(sweep.problem, run, result)
-
-
-def _width(result: Result) -> float:
-    low, high = result.interval
-    return float(2 * Z95 * result.std_error if low is None or high is None else high - low)
 
 
 def _explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:

@@ -217,20 +217,13 @@ def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:
     return result
 
 
-def _width(result: Result) -> float:
-    low, high = result.interval
-    assert low is not None
-    assert high is not None
-    return high - low
-
-
 def meets_tolerance(result: Result, run: Run) -> bool:
-    return bool(_width(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
+    return bool(result.width <= (run.plan.settings.tolerance or 0) * abs(result.price))
 
 
 def judge_width(result: Result, run: Run) -> None:
     """Say whether the interval is as narrow as was asked, or as a user would expect."""
-    width, size, settings = _width(result), abs(result.price), run.plan.settings
+    width, size, settings = result.width, abs(result.price), run.plan.settings
     shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
     if settings.tolerance:
         result.tolerance_reached = meets_tolerance(result, run)

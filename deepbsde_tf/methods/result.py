@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.parameters import Plain
 
 
@@ -48,6 +49,12 @@ class Result:
     # Not reported, and known only while the run's process lasts.
     european = 0.0  # the value without early exercise, if the method came by it
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers
+
+    @property
+    def width(self) -> float:
+        """Of the interval; where it lacks an end, of the price's own 95% interval."""
+        low, high = self.interval
+        return float(2 * Z95 * self.std_error if low is None or high is None else high - low)
 
     def plain(self) -> Plain:
         """The fields as plain Python values."""
