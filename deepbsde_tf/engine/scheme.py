@@ -90,9 +90,6 @@ class Scheme(Programs[T], Generic[P, T]):
         xi = tf.pad(xi, [[0, shape[0] - taken], [0, 0], [0, 0]])
         return tf.ensure_shape(xi, [shape[0], paths * (1 + mirrored), shape[2]])
 
-    def antithetic_noise(self, key: Tensor, pairs: int, extra: int = 0) -> Tensor:
-        return self.noise(key, pairs, extra, mirrored=True)
-
     def calibration_noise(self, extra: int = 0) -> Tensor:
         """The noise of the sample from which inputs and outputs take their scales."""
         key = random_key(self.plan.settings.seed, Stream.CALIBRATION)

@@ -76,7 +76,8 @@ class Trainer:
         def on_chunk(index: Tensor) -> Nest:
             part = index * self.cluster.replicas + self.cluster.replica()
             extra = self.scheme.extra_draws
-            return function(self.scheme.antithetic_noise(key + part * [0, 1], self.pairs, extra))
+            own_key = key + part * [0, 1]
+            return function(self.scheme.noise(own_key, self.pairs, extra, mirrored=True))
 
         def add(index: Tensor, total: Nest) -> tuple[Tensor, Nest]:
             return index + 1, tf.nest.map_structure(tf.add, total, on_chunk(index))

@@ -54,7 +54,7 @@ class Pathwise:
     def _sample_first_order(self, key: Tensor) -> Columns:
         """Mirrored paths cancel the part of vega that is linear in W. A pair is one draw."""
         pairs = self.scheme.chunk_paths // 2
-        found = self._derivatives(self._no_shift(), self.scheme.antithetic_noise(key, pairs))
+        found = self._derivatives(self._no_shift(), self.scheme.noise(key, pairs, mirrored=True))
         return found | {"delta": 0.5 * (found["delta"][:pairs] + found["delta"][pairs:])}
 
     def _sample_gamma(self, key: Tensor, size: Tensor) -> Columns:
