@@ -107,7 +107,7 @@ class Scheme(Programs[T], Generic[P, T]):
         return int(2 ** np.clip(np.floor(np.log2(_CACHED_NUMBERS / numbers)), 5, 12))
 
     @property
-    def path_cost(self) -> float:
+    def substep_factor(self) -> float:
         """How many times longer a path takes for its substeps."""
         problem = self.outline
         small = (self.grid.draws - self.steps) * (problem.noise_dim + _SUBSTEP_OVERHEAD)
@@ -115,7 +115,9 @@ class Scheme(Programs[T], Generic[P, T]):
 
     def affordable_chunks(self, usual: int) -> float:
         """Of costlier paths a run takes fewer."""
-        numbers = self.path_cost * self.steps * max(self.outline.state_dim, 32) * self.chunk_paths
+        numbers = (
+            self.substep_factor * self.steps * max(self.outline.state_dim, 32) * self.chunk_paths
+        )
         return float(usual / max(numbers / _CACHED_NUMBERS, 1))
 
     def layers(self) -> list[list[Variable]]:

@@ -128,12 +128,12 @@ class Bracket(PolicyMethod):
         budget, settings = Budget(scheme, evaluate, run, start), run.plan.settings
         (forecast, paths), bias = budget.train(), None
         if covers_bias:
-            cost = scheme.path_cost
+            cost = scheme.substep_factor
             scheme, bias = discretisation.refined(
                 scheme, run, forecast.price, forecast.width(paths), start
             )
             evaluate = _evaluator(scheme, run)
-            paths *= 1 if budget.tolerance else cost / scheme.path_cost
+            paths *= 1 if budget.tolerance else cost / scheme.substep_factor
         branches = forecast.branches
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):

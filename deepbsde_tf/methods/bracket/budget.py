@@ -33,7 +33,7 @@ _USUAL_WIDTH = 4e-4  # of the price: a default run that foresees more makes a se
 _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
 _THIRD_EFFORT = 4.0  # times the second's sample
-_CHEAP_PATHS = 2.0  # a `path_cost` up to which that effort includes more training
+_CHEAP_PATHS = 2.0  # a `substep_factor` up to which that effort includes more training
 _BRIEFLY = 6  # a revaluation trains for the default iterations over this
 _LATER_ROUNDS = 0.5  # of the learning rate
 
@@ -110,12 +110,15 @@ class Budget:
             yield from [(0, 1.0), (full // _BRIEFLY, 1.0)]
         elif self.tolerance and not stated:
             # Across substeps the gap yields to branches, and hardly to more training.
-            yield min(full, _FIRST_ROUND), 0.5 if self.scheme.path_cost <= _CHEAP_PATHS else 2.0
+            yield (
+                min(full, _FIRST_ROUND),
+                0.5 if self.scheme.substep_factor <= _CHEAP_PATHS else 2.0,
+            )
         yield full, 1.0
         if self.tolerance:
             yield from ((max(full, 100) * 2**k, 2.0**k) for k in itertools.count(1))
         elif not stated:
-            trains_again = self.scheme.path_cost <= _CHEAP_PATHS
+            trains_again = self.scheme.substep_factor <= _CHEAP_PATHS
             yield full if trains_again else 0, _SECOND_EFFORT
 
     def _goal(self, price: float) -> float | None:
