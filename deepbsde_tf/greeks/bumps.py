@@ -50,9 +50,8 @@ def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array
     continuous = problem.contract.monitors_continuously
     if continuous:
         first_look = min(first_look, fine[1])
-    x0, terms = tf.constant(problem.x0[None], dtype), problem.terms_on(np.zeros(1))
-    date = {name: like(values[0], x0) for name, values in terms.items()}
-    barrier = problem.walk.barrier(date, like(0.0, x0), x0)
+    x0 = tf.constant(problem.x0[None], dtype)
+    barrier = problem.walk.barrier(problem.todays_terms(dtype), like(0.0, x0), x0)
     if barrier is None:  # a user's contract may have one that it does not name
         return spot_bumps(
             problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date

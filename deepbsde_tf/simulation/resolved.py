@@ -13,7 +13,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SUBSTEPS
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
-from deepbsde_tf.options.contract import Contract, TermSheet
+from deepbsde_tf.options.contract import Contract, Terms, TermSheet
 from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.reuse.padding import capacity, lengthened
 from deepbsde_tf.simulation.traced import TracedTrade
@@ -273,6 +273,9 @@ class ResolvedTrade(Problem):
 
     # Today
 
+    def todays_terms(self, dtype: str) -> Terms:
+        return {k: tf.constant(v[0], dtype) for k, v in self.terms_on(np.zeros(1)).items()}
+
     def volatilities(self, dtype: str) -> Array:
         """Today's, of each asset, in its own money: [asset]."""
         x0 = tf.constant(self.x0[None, : self.size], dtype)
@@ -286,7 +289,7 @@ class ResolvedTrade(Problem):
         It is negative if they are beyond one that is not looked at today.
         """
         x = tf.constant(self.x0[None], dtype)
-        date = {name: like(values[0], x) for name, values in self.terms_on(np.zeros(1)).items()}
+        date = self.todays_terms(dtype)
         prices, memory = self.walk.seen(x)
         with tf.GradientTape() as tape:
             tape.watch(prices)
@@ -312,7 +315,7 @@ class ResolvedTrade(Problem):
         # A user's code may hold constants of the run's precision.
         dtype = dtype if self.own_code else "float64"
         x = tf.constant(self.x0[None] if states is None else states, dtype)
-        date = {name: like(values[0], x) for name, values in self.terms_on(np.zeros(1)).items()}
+        date = self.todays_terms(dtype)
         with tf.GradientTape() as tape:
             tape.watch(x)
             state, outcome = self.walk.observe(date, x)
