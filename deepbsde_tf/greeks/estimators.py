@@ -10,7 +10,7 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
 from deepbsde_tf.methods.policy import PolicyScheme, TradeScheme
-from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.result import Result, width_of
 from deepbsde_tf.methods.sweep.sweeps import Sweep
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -55,14 +55,14 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
         add_swept_greeks(Sweep.following(cast(PolicyScheme, scheme), run.cache), run, result)
         return
     estimator, names = _choose(scheme, run)
-    _fill(result, estimator.greeks(scheme, run, names, result.width) if names else {})
+    _fill(result, estimator.greeks(scheme, run, names, width_of(result)) if names else {})
     _explain_absent(problem, run, result)
 
 
 def add_swept_greeks(sweep: Sweep, run: Run, result: Result) -> None:
     known = {"delta", "gamma", *sweep.problem.bump_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    _fill(result, adjoint.greeks(sweep, run, names, result.width))
+    _fill(result, adjoint.greeks(sweep, run, names, width_of(result)))
     _explain_absent(sweep.problem, run, result)
 
 

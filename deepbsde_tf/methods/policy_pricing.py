@@ -12,7 +12,7 @@ from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.discretisation import StepBias
 from deepbsde_tf.methods.policy import PolicyScheme
-from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.result import Result, width_of
 from deepbsde_tf.options.timeline import among
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
@@ -218,12 +218,12 @@ def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:
 
 
 def meets_tolerance(result: Result, run: Run) -> bool:
-    return bool(result.width <= (run.plan.settings.tolerance or 0) * abs(result.price))
+    return bool(width_of(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
 
 
 def judge_width(result: Result, run: Run) -> None:
     """Say whether the interval is as narrow as was asked, or as a user would expect."""
-    width, size, settings = result.width, abs(result.price), run.plan.settings
+    width, size, settings = width_of(result), abs(result.price), run.plan.settings
     shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
     if settings.tolerance:
         result.tolerance_reached = meets_tolerance(result, run)

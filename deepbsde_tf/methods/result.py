@@ -50,12 +50,6 @@ class Result:
     european = 0.0  # the value without early exercise, if the method came by it
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers
 
-    @property
-    def width(self) -> float:
-        """Of the interval; where it lacks an end, of the price's own 95% interval."""
-        low, high = self.interval
-        return float(2 * Z95 * self.std_error if low is None or high is None else high - low)
-
     def plain(self) -> Plain:
         """The fields as plain Python values."""
         values = {each.name: getattr(self, each.name) for each in fields(Result)}
@@ -63,3 +57,9 @@ class Result:
             name: np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
             for name, value in values.items()
         }
+
+
+def width_of(result: Result) -> float:
+    """Of the interval; where that lacks an end, of the price's own 95% interval."""
+    low, high = result.interval
+    return float(2 * Z95 * result.std_error if low is None or high is None else high - low)
