@@ -61,7 +61,10 @@ def revalue(
         )
     plan = dataclasses.replace(plan, hidden=record.plan.hidden, model_steps=model_steps)
     start = start_from(record, elapsed)
-    if start and stated.substeps != record.plan.settings.substeps:
+    # A scenario does not check the bias, and an earlier release may have taken other steps.
+    same_steps = (plan.model_steps, plan.padded) == (record.plan.model_steps, record.plan.padded)
+    unchecked = scenario_width is not None and not same_steps
+    if start and (unchecked or stated.substeps != record.plan.settings.substeps):
         start = start._replace(bias=None)
     if start and scenario_width is not None:
         start = start._replace(width=scenario_width, is_scenario=True)

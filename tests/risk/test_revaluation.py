@@ -1,6 +1,7 @@
 """Revaluation, scenarios and exposure, all from one trained put."""
 
 import csv
+import dataclasses
 import json
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
+from deepbsde_tf.risk.scenarios import scenarios
 from tests.helpers import assert_brackets, put
 
 MARKET, OPTION = put([0.25, 0.5, 0.75], spot=40)
@@ -154,3 +156,14 @@ def test_a_swaptions_exposure_follows_its_settlement(settlement, cva):
     assert ["settlement" in warning for warning in profile.warnings] == (
         [] if settlement else [True]
     )
+
+
+def test_a_scenario_measures_the_bias_anew_if_its_run_took_other_steps():
+    smile = bsde.LocalVolatility(spot=40, rate=0, surface=[(1, 36, 0.25), (1, 44, 0.2)])
+    record = bsde.price(
+        smile, OPTION.replace(exercise="european"), paths=2**14, greeks="none"
+    )._record
+    record.plan = dataclasses.replace(record.plan, model_steps=8)
+    record.result.step_bias = 1.0
+    ((low, high),) = (row["interval"] for row in scenarios(record, [0.0], [0.0]))
+    assert high - low < 0.1
