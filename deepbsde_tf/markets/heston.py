@@ -11,6 +11,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import RateOrCurve, accumulated, forward_rates
 from deepbsde_tf.markets.equities import Carry
 from deepbsde_tf.markets.market import Market
+from deepbsde_tf.markets.normal_tail import upper_tail
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.tensors import like
@@ -144,8 +145,7 @@ def _variance_step(psi: Tensor, power: Tensor, xi: Tensor) -> tuple[Tensor, Tens
     by_quadratic = a * (1 + b_squared) * quadratic - log_mean
 
     positive = 2 / (1 + tf.clip_by_value(psi, _SWITCH, 1 / _TINY))
-    tail = 0.5 * tf.math.erfc(xi * 0.5**0.5)
-    exponential = tf.nn.relu(tf.math.log(positive / tail)) / positive
+    exponential = tf.nn.relu(tf.math.log(positive / upper_tail(xi))) / positive
     c = tf.minimum(power, _FINITE * positive)
     by_exponential = c * exponential - tf.math.log1p(positive * c / (positive - c))
     low = psi <= _SWITCH

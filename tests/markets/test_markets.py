@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy.special import ndtr
 from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
+from deepbsde_tf.markets import normal_tail
 from deepbsde_tf.options import PAYOFFS
 from experiments import oracles
 from tests.helpers import FAST, assert_brackets, market
@@ -126,3 +128,10 @@ def test_one_correlation_for_many_assets_needs_no_matrix(correlation):
     assert model.root_entries is not None
     for product in (model.correlate, model.on_noises):
         assert product(tf.constant(xi)).numpy() == pytest.approx(xi @ model.loadings(), abs=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-9), ("float32", 1e-5)])
+def test_the_normal_tail_of_hestons_step_is_scipys(dtype, error):
+    x = tf.constant(np.linspace(normal_tail.LOWEST, normal_tail.HIGHEST, 1001), dtype)
+    exact = ndtr(-x.numpy().astype(float))
+    assert normal_tail.upper_tail(x).numpy() == pytest.approx(exact, rel=error, abs=0)
