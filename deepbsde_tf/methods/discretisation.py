@@ -37,6 +37,10 @@ class StepBias:
     error: float = 0.0
     removed: float = 0.0  # a further bias, which is taken out of the price and the interval
 
+    def exceeds(self, size: float) -> bool:
+        """Beyond doubt."""
+        return abs(self.mean) - Z95 * self.error > size
+
     def carried_over(self) -> "StepBias":
         """To other steps or other market data, where half of it is held in doubt."""
         return StepBias(self.mean, math.hypot(self.error, 0.5 * self.mean))
@@ -95,7 +99,7 @@ def refine(
         probe, last = probe_on_plan(), attempt == _REFINEMENTS
         last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(_SHARE)
         bias = _estimate(probe, run, error, math.inf if last else allowed, known)
-        if last or abs(bias.mean) - Z95 * bias.error <= allowed:
+        if last or not bias.exceeds(allowed):
             break
         factor = np.clip(math.ceil(math.sqrt(abs(bias.mean) / allowed)), 2, _LARGEST_FACTOR)
         model_steps, known = min(int(factor) * probe.draws, MAX_SUBSTEPS // 2), None
@@ -127,14 +131,16 @@ def _estimate(
         mean += (float(found.mean) - mean) * found.count / count
         variance += (float(found.variance) - variance) * found.count / count
         bias, chunks = StepBias(mean, math.sqrt(variance / count)), wanted
-        if bias.error <= error or abs(mean) - Z95 * bias.error > allowed or run.cut_short:
+        if bias.error <= error or bias.exceeds(allowed) or run.cut_short:
             break
         if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
             return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
         if may_lengthen and needed > most:
             if longer := probe.from_longer_steps(run.plan.model_steps):
-                return _estimate(longer, run, error, allowed, known, False).carried_over()
+                bias = _estimate(longer, run, error, allowed, known, False)
+                # One that is too large is not reported, and the doubt must not hide its size.
+                return bias if bias.exceeds(allowed) else bias.carried_over()
             may_lengthen = False
         wanted = math.ceil(min(needed, 4 * chunks, most))
     return bias

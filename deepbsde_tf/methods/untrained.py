@@ -35,7 +35,7 @@ _FINE_WIDTH, _USUAL_WIDTH = 1e-4, 4.5e-4
 _LITTLE_WORK, _TRAINING_WORK = 1.5e8, 2.5e9
 _GROWTH = 4
 # Where training would cut the variance by less than this, the work is so many times the second.
-_LEAST_GAIN, _UNHEDGED_EFFORT = 20.0, 12.0
+_LEAST_GAIN, _UNHEDGED_EFFORT = 20.0, 16.0
 _SUBSTEPS_A_DATE = 4  # with more, a martingale costs a path little and saves many paths
 _SAMPLING_SHARE = 0.85  # of a time limit
 
