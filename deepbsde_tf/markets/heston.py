@@ -20,6 +20,7 @@ _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
 _FINITE = 0.8  # of the largest power of exp(v') whose mean exists: the most that a step uses
 _RUNAWAY = 3.0  # standard deviations of ln S by maturity
+_STEPS_A_SWING, _MOST_FOR_SWINGS = 2, 160
 _PARAMETERS = ("variance", "mean_reversion", "long_variance", "vol_of_variance")
 
 
@@ -68,6 +69,17 @@ class Heston(Carry):
 
     def numbers(self) -> Numbers:
         return super().numbers() | {name: getattr(self, name) for name in (*_PARAMETERS, "root")}
+
+    def default_steps(self, maturity: float) -> int:
+        """The variance swings by its own size in a time of about v / eta^2.
+
+        On longer steps the bias may change its sign as they shrink, and two grids then miss it.
+        """
+        decay = max(self.mean_reversion * maturity, _TINY)
+        kept = -np.expm1(-decay) / decay
+        mean = max(self.long_variance + kept * (self.variance - self.long_variance), _TINY)
+        steps = np.ceil(_STEPS_A_SWING * maturity * self.vol_of_variance**2 / mean)
+        return max(super().default_steps(maturity), int(min(steps, _MOST_FOR_SWINGS)))
 
     def _moves(self, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """ln of the price's move with its carry taken out, E[v'], and v' - E[v']: each [row, 1]."""

@@ -55,7 +55,9 @@ def revalue(
     plan = make_plan(problem, stated)
     model_steps = plan.model_steps
     usual = record.method.default_model_steps(earlier)
-    if record.plan.model_steps > usual and not stated.substeps:
+    # Scenarios share their paths, though the default steps may depend on the market's numbers.
+    paired = scenario_width is not None and record.plan.model_steps == usual
+    if (record.plan.model_steps > usual or paired) and not stated.substeps:
         model_steps = math.ceil(
             record.plan.model_steps * problem.maturity / earlier.maturity - 1e-6
         )
