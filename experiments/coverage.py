@@ -56,7 +56,9 @@ def run(case: int, quick: bool = False) -> Row:
 def other_kind(kind: str, case: int, quick: bool = False) -> Row:
     random = np.random.default_rng([2027, case])
     market, terms, exact = random_trades.KINDS[kind](random, case >= OF_EACH_KIND // 2)
-    settings = BUDGET | {"paths": 2**15, "greeks": "none"}
+    # Stated iterations ask for training, so one kind goes without: it takes Sobol points.
+    settings = {"paths": 2**18} if kind == "heston_calls" else BUDGET | {"paths": 2**15}
+    settings |= {"greeks": "none"}
     return {"exact": exact, **estimates(bsde.price(market, terms, seed=case, **settings))}
 
 

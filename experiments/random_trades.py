@@ -105,6 +105,14 @@ def heston(random: np.random.Generator, long: bool) -> Valued:
     return market, option, oracles.european_heston(market, option)
 
 
+def heston_calls(random: np.random.Generator, long: bool) -> Valued:
+    """The calls of those puts, with correlations up to 0.7: some have no second moment."""
+    market, put, _ = heston(random, long)
+    market = market.replace(spot_variance_correlation=random.uniform(-0.85, 0.7))
+    option = put.replace(payoff=bsde.Call(strike=put.payoff.strike))
+    return market, option, oracles.european_heston(market, option)
+
+
 def smiles(random: np.random.Generator, bermudan: bool) -> Valued:
     """A one-year put, under the local volatility that is fitted to a Heston model's quotes."""
     market = oracles.heston_smile(_heston(random, 0.8))
@@ -113,4 +121,4 @@ def smiles(random: np.random.Generator, bermudan: bool) -> Valued:
     return market, option, oracles.local_bermudan(market, option)
 
 
-KINDS = {kind.__name__: kind for kind in (curves, barriers, notes, heston, smiles)}
+KINDS = {kind.__name__: kind for kind in (curves, barriers, notes, heston, heston_calls, smiles)}

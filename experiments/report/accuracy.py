@@ -115,7 +115,9 @@ def coverage_kinds() -> str:
     for kind in dict.fromkeys(row["kind"] for row in rows("coverage_kinds")):
         found = rows("coverage_kinds", kind=kind)
         held, median = sum(map(holds, found)), np.median([width(row) for row in found])
-        body.append([kind, held, len(found), f"{held / len(found):.0%}", f"{median:.2%}"])
+        body.append(
+            [kind.replace("_", " "), held, len(found), f"{held / len(found):.0%}", f"{median:.2%}"]
+        )
     return table("Kind | Intervals that hold | Of | Share | Median width", body)
 
 
