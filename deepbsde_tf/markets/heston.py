@@ -81,6 +81,10 @@ class Heston(Carry):
         steps = np.ceil(_STEPS_A_SWING * maturity * self.vol_of_variance**2 / mean)
         return max(super().default_steps(maturity), int(min(steps, _MOST_FOR_SWINGS)))
 
+    def grids_drift_apart(self) -> bool:
+        """They do once the variance has been near zero."""
+        return True
+
     def _moves(self, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """ln of the price's move with its carry taken out, E[v'], and v' - E[v']: each [row, 1]."""
         v, theta, root = x[:, 1:], like(self.long_variance, x), like(self.root, x)

@@ -55,6 +55,10 @@ class Market(Numeric, ABC):
         """How many leading components of the state are prices that a payoff sees."""
         return int(np.size(self.x0))
 
+    def grids_drift_apart(self) -> bool:
+        """Whether finer steps on the same Brownian path can end far from where coarser ones do."""
+        return False
+
     def default_steps(self, maturity: float) -> int:
         """How many time steps keep the bias of `step` small."""
         return 1 if self.exact else int(np.clip(np.ceil(32 * maturity), 16, 250))

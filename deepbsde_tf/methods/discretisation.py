@@ -118,7 +118,7 @@ def _estimate(
     """Sample until the standard error is `error`, or the bias is plainly above `allowed`.
 
     A `known` bias that is exact enough stands, if the first sample agrees with it. Where the two
-    grids' paths part too far for `error` to be reached, longer steps are asked instead.
+    grids drift too far apart for `error` to be reached, longer steps are asked instead.
     """
     settings = run.plan.settings
     most = probe.most * (10 if settings.tolerance else 1)
@@ -136,7 +136,7 @@ def _estimate(
         if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
             return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
-        if may_lengthen and needed > most:
+        if may_lengthen and needed > most and probe.problem.market.grids_drift_apart():
             if longer := probe.from_longer_steps(run.plan.model_steps):
                 bias = _estimate(longer, run, error, allowed, known, False)
                 # One that is too large is not reported, and the doubt must not hide its size.

@@ -132,12 +132,7 @@ def price(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -
     planned, covers_bias = run.plan, discretisation.is_covered(problem, run)
     sample, bias = _Sample(Sweep.planned(problem, times, run), run), None
     may_train, effort = not (start and start.untrained and start.is_scenario), 1.0
-    if (
-        may_train
-        and covers_bias
-        and _training_pays(sample, None)
-        and _cannot_be_hedged(sample, times)
-    ):
+    if may_train and covers_bias and _training_would_fail(sample, times):
         may_train, effort = False, _UNHEDGED_EFFORT
     if covers_bias and not (may_train and _training_pays(sample, None)):
         steps, size = run.plan.model_steps, abs(sample.price)
@@ -186,8 +181,13 @@ def _wanted_chunks(sample: _Sample, bias: StepBias | None, effort: float) -> flo
     return max(fine, min(needed, effort * _TRAINING_WORK / cost))
 
 
-def _cannot_be_hedged(sample: _Sample, times: Array) -> bool:
-    """What halving the steps changes on one Brownian path, a period's martingale cannot see."""
+def _training_would_fail(sample: _Sample, times: Array) -> bool:
+    """Whether training is called for, and would take little of the variance away.
+
+    What halving the steps changes on one Brownian path, a period's martingale cannot see.
+    """
+    if not (sample.sweep.problem.market.grids_drift_apart() and _training_pays(sample, None)):
+        return False
     probe = swept_probe(sample.sweep, times, sample.run)
     unseen = float(probe.sample(probe.fewest, 0, math.inf).variance) / 4
     return sample.error**2 * sample.chunks * sample.sweep.paths < _LEAST_GAIN * unseen
