@@ -2,7 +2,7 @@
 
 1. A contract that ends today is settled exactly.
 2. Where nobody decides anything, Sobol points give the price, unless training pays.
-3. Otherwise the method trains, and estimates on fresh paths. If it diverges, another takes over.
+3. Otherwise the method trains, and estimates on fresh paths. If it diverges, a safer plan follows.
 4. A trade gets its Greeks and its discretisation bias.
 5. American exercise takes steps 3 and 4 on three schedules, and extrapolates.
 """
@@ -73,10 +73,10 @@ def _solve_or_fall_back(
     try:
         return _solve(problem, run, start)
     except RunError:
-        plan = fallback(problem, run.plan)
-        if plan is None:
+        second_try = fallback(problem, run.plan)
+        if second_try is None:
             raise
-    note = f"The {run.plan.method} method diverged on this driver, so {plan.method} solved it."
+    plan, note = second_try
     run.plan, run.history, run.checkpoint = plan, {}, run.checkpoint.sibling(plan.method)
     scheme, result = _solve(problem, run, start)
     result.warnings.insert(0, note)

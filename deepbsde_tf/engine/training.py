@@ -15,6 +15,7 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.errors import RunError
 
+_BLOWN_UP = 1e8  # times the first loss
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
 _STAGE_KEYS = 2**44  # random keys set aside for each stage
 
@@ -137,6 +138,10 @@ class Trainer:
             np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
         ):
             raise _divergence(run)
+        # A driver feeds the networks' errors back to them, and those need not overflow.
+        first_loss, *later = run.history.get("loss", [0.0])
+        if not self.scheme.outline.linear and np.median(later or [0]) > _BLOWN_UP * first_loss > 0:
+            raise _divergence(run, "has blown up")
         run.cut_short |= done < planned
 
     def _begin(self, run: Run, stage: int) -> int:
@@ -176,9 +181,9 @@ def _learning_rate(run: Run, done: int, iterations: int) -> float:
     return rates[0] * warm_up * (0.001 + 0.4995 * (1 + math.cos(math.pi * done / iterations)))
 
 
-def _divergence(run: Run) -> RunError:
+def _divergence(run: Run, sign: str = "is not finite") -> RunError:
     return RunError(
-        f"training diverged: the loss is not finite by iteration {run.history['iteration'][-1]}. "
+        f"training diverged: the loss {sign} by iteration {run.history['iteration'][-1]}. "
         f"Lower learning_rate (now {run.plan.learning_rate[0]:g}), use more steps or dtype "
         "float64, and check that the payoff or equation is finite on every path. For a strong "
         "driver, try the method residual"

@@ -1,5 +1,7 @@
 """The methods by name. Nothing else asks which method it is."""
 
+import dataclasses
+
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
@@ -16,6 +18,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _ALL: tuple[Method, ...] = (Bracket(), Backward(), Forward(), LeastSquares(), Residual())
+_CAUTION = 0.2  # of the learning rate, after the bracket has diverged
 METHODS = {method.name: method for method in _ALL}
 
 
@@ -44,10 +47,16 @@ def _default(problem: Problem, settings: Settings) -> type[Method]:
     return Bracket if problem.linear or (stops_early and not for_backward) else Backward
 
 
-def fallback(problem: Problem, plan: Plan) -> Plan | None:
-    """For an equation on which the default method fails: the plan of a more robust one."""
+def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
+    """For an equation on which the defaults diverge: a more robust plan, and a note on it."""
     settings = plan.settings
-    stated = settings.method or settings.network or settings.driver_input
-    if stated or plan.method != Backward.name or not isinstance(problem, ResolvedEquation):
+    if not isinstance(problem, ResolvedEquation):
         return None
-    return METHODS[Residual.name].plan(problem, settings)
+    if plan.method == Bracket.name and not settings.learning_rate:
+        rate = _CAUTION * plan.learning_rate[0]
+        note = f"Training diverged on this driver, and began again at a learning_rate of {rate:g}."
+        return dataclasses.replace(plan, learning_rate=(rate,)), note
+    if plan.method != Backward.name or settings.method or settings.network or settings.driver_input:
+        return None
+    note = f"The {plan.method} method diverged on this driver, so {Residual.name} solved it."
+    return METHODS[Residual.name].plan(problem, settings), note

@@ -180,3 +180,11 @@ def test_a_rare_error_of_the_value_does_not_run_away_with_the_lower_bound(quadra
     )
     assert -0.03 < np.mean(values) < 0
     assert np.any(truncated) == quadratic
+
+
+@pytest.mark.slow
+def test_a_driver_too_strong_for_the_learning_rate_is_solved_at_a_lower_one():
+    strong = bsde.equations.HJBLQ(strength=10)
+    solution = bsde.solve(strong, method="bracket", steps=8, iterations=150, paths=1024)
+    assert "began again" in solution.warnings[0]
+    assert solution.price == pytest.approx(4.49293, rel=0.01)
