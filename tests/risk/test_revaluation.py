@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
+from deepbsde_tf.risk.revaluation import revalue
 from deepbsde_tf.risk.scenarios import scenarios
 from tests.helpers import assert_brackets, put
 
@@ -169,10 +170,10 @@ def test_a_scenario_measures_the_bias_anew_if_its_run_took_other_steps():
     assert high - low < 0.1
 
 
-def test_scenarios_share_their_paths_though_a_calmer_variance_would_take_fewer_steps():
+def test_a_scenario_keeps_its_runs_steps_though_a_calmer_variance_would_take_fewer_steps():
     terms = {"long_variance": 0.04, "mean_reversion": 1, "spot_variance_correlation": -0.7}
     wild = bsde.Heston(spot=40, rate=0, variance=0.02, vol_of_variance=1, **terms)
-    assert wild.default_steps(1) > wild.shifted(0, 0.03).default_steps(1) + 12 > 32 + 12
-    solution = bsde.price(wild, OPTION.replace(exercise="european"), paths=2**15, greeks="none")
-    _, moved = solution.scenarios(spot=[0], volatility=[0, 0.03])
-    assert 0 < moved.change_std_error < 0.6 * moved.std_error < moved.change
+    calmer, settings = wild.shifted(0, 0.03), {"paths": 2**12, "greeks": "none"}
+    run = bsde.price(wild, OPTION.replace(exercise="european"), **settings)._record
+    cell = revalue(run, calmer, None, settings, scenario_width=1.0)
+    assert calmer.default_steps(1) < cell.plan.model_steps == wild.default_steps(1)
