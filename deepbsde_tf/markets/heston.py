@@ -161,6 +161,7 @@ def _variance_step(psi: Tensor, power: Tensor, xi: Tensor) -> tuple[Tensor, Tens
     by_quadratic = a * (1 + b_squared) * quadratic - log_mean
 
     positive = 2 / (1 + tf.clip_by_value(psi, _SWITCH, 1 / _TINY))
+    # `positive` is at most 0.8, so the result is 0 wherever `upper_tail` clips a low xi.
     exponential = tf.nn.relu(tf.math.log(positive / upper_tail(xi))) / positive
     c = tf.minimum(power, _FINITE * positive)
     by_exponential = c * exponential - tf.math.log1p(positive * c / (positive - c))
