@@ -4,7 +4,7 @@ import contextlib
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from deepbsde_tf.errors import InputError
@@ -53,11 +53,21 @@ def _fill(target: Path, new: Path, old: Path) -> None:
         entry.rename(target / entry.name)
 
 
-def is_empty(folder: Path) -> bool:
+def is_empty(folder: Path, ignored: Collection[str] = ()) -> bool:
     """Whether the folder is missing, or holds nothing but the leavings of a killed write."""
     if not folder.is_dir():
         return not folder.exists()
-    return all(entry.name.startswith(SCRATCH_PREFIX) for entry in folder.iterdir())
+    names = (entry.name for entry in folder.iterdir())
+    return all(name.startswith(SCRATCH_PREFIX) or name in ignored for name in names)
+
+
+def check_writable(target: Path) -> None:
+    """Without leaving a file in its folder, which a run may yet claim as an empty one."""
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(prefix=SCRATCH_PREFIX, dir=target.parent).close()
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror or error}") from None
 
 
 def check_free(folder: Path, marker: str, kind: str, overwrite: bool) -> None:

@@ -25,6 +25,7 @@ MAX_BYTES = 200 * 2**20
 _SPARE_BYTES = 500 * 2**20  # on a fuller disk, a failed write would end the run
 _STALE = 7 * 24 * 3600  # seconds, after which a process's folder is taken for a killed one's
 _OFF = ("0", "off", "no", "false")
+_stated: list[str | os.PathLike[str]] = []  # the folder, if a call has named it
 _own: list[Path] = []  # this process's folder, once the cache is in use
 
 
@@ -34,13 +35,12 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> bool:
     The default folder is DEEPBSDE_CACHE, or else the user's cache directory. Returns whether the
     cache is in use: it is not if that variable says "off", or if the folder cannot be trusted.
     """
-    stated = folder or os.environ.get("DEEPBSDE_CACHE")
-    if in_use() or _backend.is_loaded() or str(stated).lower() in _OFF:
+    if in_use() or _backend.is_loaded():
         return in_use()
-    root = Path(stated or platformdirs.user_cache_dir("deepbsde_tf"))
+    _stated[:] = [folder] if folder else _stated
     try:
-        shared = _private(_private(root, strict=not stated) / f"xla-{_machine_key()}")
-        if shutil.disk_usage(shared).free < _SPARE_BYTES or "'" in str(shared):
+        shared = folder_for(f"xla-{_machine_key()}")
+        if shared is None or shutil.disk_usage(shared).free < _SPARE_BYTES or "'" in str(shared):
             return False
         own = Path(tempfile.mkdtemp(prefix="run-", dir=shared)).resolve()
     except OSError:
@@ -50,6 +50,22 @@ def use_compile_cache(folder: str | os.PathLike[str] | None = None) -> bool:
     _backend.xla_flags.append(f"--tf_xla_persistent_cache_directory='{own}'")
     _own.append(own)
     return True
+
+
+def turn_off() -> None:
+    _stated[:] = [_OFF[0]]
+
+
+def folder_for(kind: str) -> Path | None:
+    """One kind's subfolder; None if the cache is off, or cannot be trusted."""
+    stated = next(iter(_stated), os.environ.get("DEEPBSDE_CACHE"))
+    if str(stated).lower() in _OFF:
+        return None
+    try:
+        root = Path(stated or platformdirs.user_cache_dir("deepbsde_tf"))
+        return _private(_private(root, strict=not stated) / kind)
+    except OSError:
+        return None
 
 
 def in_use() -> bool:
