@@ -1,10 +1,11 @@
 """Dates, tenors and schedules as times in years. QuantLib keeps the calendars and day counts."""
 
 import functools
+import itertools
 import re
 import reprlib
 from datetime import date, datetime, time, timedelta
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from numbers import Real
 from typing import Annotated, Any
 
@@ -29,7 +30,7 @@ _SPELLINGS = [
         r"(?P<m>[a-z]{3,9})\.? (?P<d>\d{1,2})(?:st|nd|rd|th)?,? (?P<y>\d{4})",
     )
 ]
-_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}")
+_YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{2,4})")
 _TENOR = re.compile(r"(\d{1,5}(?:\.\d+)?)\s*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)")
 _WORDS = {
     "daily": "1d",
@@ -43,6 +44,8 @@ _WORDS |= dict.fromkeys(("semiannual", "semiannually", "semi-annual", "half-year
 _WORDS |= dict.fromkeys(("annual", "annually", "yearly"), "1y")
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 _UNITS = {"d": ql.Days, "w": ql.Weeks, "m": ql.Months, "y": ql.Years}
+_APART, _NOT_TODAY = 4e-9, 1e-5  # years: between such past days; until a later day that has no time
+_FEWEST_LISTED = 1.5  # holidays a year
 _MOST_JOINED = 20  # calendars
 _TRADING_DAYS = 252  # in a year of "daily" dates, where no valuation date says which they are
 _SERIALS, _SERIAL_ZERO = (20_000, 80_000), date(1899, 12, 30)  # how spreadsheets count days
@@ -90,8 +93,29 @@ def date_of(value: Any) -> date | None:
     return value if isinstance(value, date) else None
 
 
+def is_date(text: str) -> bool:
+    """Whether it is meant as one, even if it is ambiguous or has a time of day."""
+    try:
+        return date_of(without_time(text)) is not None
+    except InputError:
+        return True
+
+
+def without_time(stamp: object) -> object:
+    """A date with a time of day, or as 20271217, in a form that `date_of` reads."""
+    if isinstance(stamp, datetime):
+        return stamp.date() if stamp == stamp else None
+    if not isinstance(stamp, str):
+        return stamp
+    text = re.split(r"[ T]\d\d?:", " ".join(stamp.split()))[0]
+    return re.sub(r"^(20\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", text)
+
+
 def _spelled(text: str) -> date | None:
-    if _YEAR_LAST.fullmatch(text):
+    if year_last := _YEAR_LAST.fullmatch(text):
+        low, high = sorted(map(int, year_last.group(1, 2)))
+        if len(year_last[3]) == 4 and (high > 12 or low == high):
+            return _spelled(f"{year_last[3]}-{low}-{high}")
         raise InputError(
             f"day and month in {text!r} are ambiguous; write YYYY-MM-DD, or for a table set "
             'date_order = "day-first" or "month-first" at the top of the trade file'
@@ -145,6 +169,20 @@ def _holidays(name: Any) -> ql.Calendar:
     return kinds[place](markets[market]) if market else kinds[place]()
 
 
+@functools.lru_cache(64)
+def _first_unlisted_year(name: str) -> float:
+    """Holidays by the moon or by decree are listed up to some year. Later years have far fewer."""
+    holidays = _holidays(name)
+
+    def counted(years: range) -> list[int]:
+        return [len(holidays.holidayList(ql.Date(1, 1, y), ql.Date(31, 12, y))) for y in years]
+
+    by_rule = counted(range(2150, 2162))
+    if np.mean(counted(range(2015, 2023))) < np.mean(by_rule) + _FEWEST_LISTED:
+        return np.inf
+    return next(y for y in itertools.count(2023) if counted(range(y, y + 1))[0] <= max(by_rule))
+
+
 class Calendar:
     """Today, if it is known, with the conventions by which other days become times."""
 
@@ -167,6 +205,7 @@ class Calendar:
         self.holidays = _holidays(calendar)
         self.notes: list[str] = []
         self._has_holidays = calendar is not None
+        self._places = calendar.split("+") if isinstance(calendar, str) else []
         self.counter = self.day_counter(day_count)
         rules = {_squeezed(name): rule for name, rule in _RULES.items()}
         self.rule = rules.get(_squeezed(business_day or "modified-following"))
@@ -192,7 +231,23 @@ class Calendar:
         if day is None:
             return time + lag / _TRADING_DAYS
         later = self.holidays.advance(_ql(day), lag, ql.Days).to_date() if lag else day
+        if lag:
+            self._count_business_days(later, "payment_lag counts")
         return self.time("payment_dates", later)
+
+    def _count_business_days(self, last: date, what: str = "") -> None:
+        """Note if holidays are needed up to `last`, and not known."""
+        if what and not self._has_holidays:
+            self.notes.append(
+                f"There is no calendar, so {what} every day, Saturdays and Sundays too. State one, "
+                'such as calendar = "NYSE" or "weekends"; "none" means every day.'
+            )
+        for name in self._places:
+            if (year := _first_unlisted_year(name)) <= last.year:
+                self.notes.append(
+                    f"The calendar {name} has only its fixed holidays from {year} on, as QuantLib "
+                    "lists the others year by year. List the later dates, or upgrade QuantLib."
+                )
 
     def day_counter(self, name: Any) -> ql.DayCounter:
         """QuantLib's day count of this name, with this calendar's holidays."""
@@ -213,7 +268,16 @@ class Calendar:
 
     def years(self, day: date, counter: ql.DayCounter = None) -> float:
         assert self.today is not None
-        return float((counter or self.counter).yearFraction(_ql(self.today), _ql(day)))
+        today, other = _ql(self.today), _ql(day)
+        years = float((counter or self.counter).yearFraction(today, other))
+        if counter is not None or day == self.today:
+            return years
+        if day > self.today:
+            return years or _NOT_TODAY
+        # Under 30/360 or BUS/252 two days may have one time, but each past day has its own close.
+        later = takewhile(lambda k: other + k <= today, itertools.count(1))
+        twins = takewhile(lambda k: self.counter.yearFraction(today, other + k) == years, later)
+        return years - _APART * sum(1 for _ in twins)
 
     @staticmethod
     def accruals(days: list[Any], counter: ql.DayCounter) -> list[float]:
@@ -232,6 +296,8 @@ class Calendar:
         moved: date = (self.holidays.adjust(end, self.rule) if adjusted else end).to_date()
         if moved <= self.start_day:  # a short tenor is not rolled back to nothing
             moved = self.holidays.adjust(end).to_date() if tenor[0] else self.start_day
+        if field not in ("times", "surface"):  # a curve's point may as well be a holiday
+            self._count_business_days(moved)
         return moved
 
     def time(self, field: str, value: Any) -> float:
@@ -324,6 +390,7 @@ class Calendar:
 
     def _days(self, tenor: tuple[float, str], first: date, last: date, maturity: Any) -> list[date]:
         """Regular dates before `last`, from before `first`. Daily ones are the business days."""
+        self._count_business_days(last, '"daily" is' * (tenor == (1, "d")))
         if tenor == (1, "d"):
             begin = self.holidays.adjust(_ql(first), ql.Preceding)
             return [day.to_date() for day in self.holidays.businessDayList(begin, _ql(last))]

@@ -28,3 +28,5 @@ MAX_SCENARIOS = 1000
 MAX_TRADES = 50_000  # in a book
 MAX_ID_LENGTH = 200
 MAX_QUANTITY = 1e15
+MAX_STATED_COLUMNS = 2000  # of a table, and likewise its units and missing values
+MAX_SPLITS = 1000

@@ -101,6 +101,9 @@ class StatedBook:
                 )
             with within(f"file: {path}: "):
                 inside, own, order = self._terms_in(path, notes)
+                stated = inside.pop("market")
+                if "assets" not in keys:
+                    inside["assets"] = self._assets_in(stated, path.parent, order)
             keys, folder, conventions = inside | keys, path.parent, conventions | own
         with within("assets: "):
             places = self.places(keys.get("assets"))
@@ -113,7 +116,7 @@ class StatedBook:
                 conventions = conventions | conventions_in([terms])
                 calendar = Calendar(**conventions)
                 if kind == "option":
-                    _check_not_expired(terms, calendar.today)
+                    _check_not_expired(terms, conventions)
                 tables = MarketTables({}, folder, calendar, notes, order)
                 terms = read_terms(kind, terms | conventions, tables, market)
             day = getattr(terms, "valuation_date", None)
@@ -129,7 +132,7 @@ class StatedBook:
         return self._parts[places]
 
     def _terms_in(self, path: Path, notes: list[str]) -> tuple[Keys, Keys, str | None]:
-        """Of a trade file: its terms with its assets' names, its conventions, its date order."""
+        """Of a trade file: its terms and its market, its conventions, its date order."""
         document = section(read_document(path, notes), TOP_KEYS)
         tables = {k: section(document[k]) for k in ("market", "note", "option") if k in document}
         own, market = conventions_in([document, *tables.values()]), tables.pop("market", {})
@@ -141,14 +144,32 @@ class StatedBook:
         if names := [name for name, given in unused.items() if given]:
             notes.append(f"The book's own stand in for the {' and '.join(names)} of {path.name}.")
         own |= {"valuation_date": day} if day and self.today is None else {}
-        return tables | {"assets": market.get("names")}, own, date_order(document) or self.order
+        return tables | {"market": market}, own, date_order(document) or self.order
+
+    def _assets_in(self, market: Keys, folder: Path, order: str | None) -> list[str] | None:
+        """Those of a trade file's [market]; None for all of the book's."""
+        fix = f"; give the trade assets = [...], from {self.names!r:.200}"
+        with within("[market] ", fix):
+            tables = MarketTables(market, folder, Calendar(**self.conventions), [], order)
+            names, count = tables.stated_assets()
+            if "names" in market or (names and (len(self.names) > 1 or count != 1)):
+                return names
+            if count not in (None, len(self.names)):
+                raise InputError(
+                    f"has {count} asset(s) without names, and the book {len(self.names)}"
+                )
+        return None
 
 
-def _check_not_expired(terms: Keys, today: date | None) -> None:
-    with contextlib.suppress(InputError):
-        day = date_of(terms.get("maturity"))
-        if day is not None and today is not None and day < today:
-            raise Expired(f"The option expired on {day}. What it paid is not in the price.")
+def _check_not_expired(terms: Keys, conventions: Keys) -> None:
+    calendar, maturity = Calendar(**conventions), terms.get("maturity")
+    with contextlib.suppress(InputError):  # the option itself names what is wrong
+        if "start" in terms:
+            calendar.begin(terms["start"])
+        day, years = calendar.day("maturity", maturity), calendar.time("maturity", maturity)
+        if years < 0 and (day is not None or years > calendar.start):
+            when = f"on {day}" if day else f"{-years:.3g} years ago"
+            raise Expired(f"The option expired {when}. What it paid is not in the price.")
 
 
 def read_book(path: Path) -> StatedBook:

@@ -1,117 +1,204 @@
-"""An option chain's file: calls and puts side by side as Cboe has them, or a row for each."""
+"""An option chain's file: a row for each contract, or calls and puts side by side."""
 
+import dataclasses
 import re
-from dataclasses import dataclass
 from datetime import date
 
-from deepbsde_tf.dates import as_date
+import numpy as np
+
+from deepbsde_tf.dates import as_date, is_date
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import check_widths
-from deepbsde_tf.markets.chain.contracts import NUMBERS, column_named
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.inputs.cells import is_number
+from deepbsde_tf.inputs.columns import Column, heading
+from deepbsde_tf.inputs.headers import Headed, headed
+from deepbsde_tf.inputs.layouts import OF_SPOT, Unit
+from deepbsde_tf.inputs.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.inputs.tables import table_of
+from deepbsde_tf.markets.chain import columns as chain_columns
+from deepbsde_tf.parameters import Keys, Positive, Real
 
-_HEADER_SEARCH = 50  # rows
-_SIDE = re.compile(r"(?i)^(c|p)(?:alls?|uts?)?[ _.]+(.*)|^(.*?)[ _.]+(c|p)(?:alls?|uts?)$")
-_SHARED = ("maturity", "strike", "name", "quoted", "size")
+_QUOTES = ("bid", "ask", "price")
+_OF_A_SIDE = (*_QUOTES, "symbol", "volatility", "traded")
+_SPELLINGS = {"maturity": "expiry", "kind": "type"}  # as the manual names them
+_BLOCK = re.compile(r"(?P<day>.*?)(?: *[(;].*)?")
+_SHORT_YEAR = re.compile(r"^(\d\d?[- ]?[A-Za-z]{3}[- ]?)(\d\d)$")
 _OLDEST = 4  # days by which a download may follow or precede the valuation date
+_FAR_STRIKES = 3.0  # times the spot, if every strike is further off
+_DEEP, _TOO_CHEAP = 0.05, 0.25  # in the money by this share of the spot; of its intrinsic value
 
 
-@dataclass(frozen=True)
-class Chain:
-    columns: Keys  # a row for each call and put, by the names that `column_named` gives
-    spot: float | None  # the last price in Cboe's first lines
+def _known() -> dict[str, Column]:
+    """A heading may name its side, as call_bid does, or have the .1 that pandas gives a twin."""
+    quote = Column("", "amount", Real, blank=0.0, main=True, of_spot=True)
+    kinds = {
+        **dict.fromkeys(_QUOTES, quote),
+        **dict.fromkeys(("strike", "spot"), Column("", "amount", Positive)),
+        **dict.fromkeys(("maturity", "quoted"), Column("", "date")),
+        "volatility": Column("", "ratio", Real, blank=0.0, main=True),
+    }
+    known = {
+        name: dataclasses.replace(
+            kinds.get(name, Column("", "word", blank="")), headings=f"({words})1?"
+        )
+        for name, words in chain_columns.HEADINGS.items()
+    }
+    for side, short in {"call": "c(alls?)?", "put": "p(uts?)?"}.items():
+        for name in _OF_A_SIDE:
+            words = known[name].headings
+            headings = f"{short}{words}|{words}{side}s?"
+            known[f"{side}_{name}"] = dataclasses.replace(known[name], headings=headings)
+    return known
 
 
-def _meaning(cell: str) -> tuple[str | None, str | None]:
-    """A heading's column, and "c" or "p" if it names its side."""
-    match = None if column_named(cell) else _SIDE.fullmatch(cell)
-    if match is None:
-        return column_named(cell), None
-    return column_named(match[2] or match[3]), (match[1] or match[4]).lower()
-
-
-def _header(sheet: Sheet) -> int | None:
-    for place, row in enumerate(sheet.rows[:_HEADER_SEARCH]):
-        if {"strike", "bid", "ask"} <= {_meaning(cell)[0] for cell in row.cells[:99]}:
-            return place
-    return None
+_KNOWN = _known()
 
 
 def is_chain(sheet: Sheet) -> bool:
-    place = _header(sheet)
-    return place is not None and len(_layouts(sheet.rows[place])) > 1
+    """Whether calls and puts stand side by side."""
+    try:
+        found = headed(sheet, _KNOWN)
+    except InputError:
+        return False
+    return "strike" in found.meanings and len(_sides(found)) > 1
 
 
-def read_chain(sheet: Sheet, today: date | None) -> Chain:
+def read_chain(sheet: Sheet, today: date | None, name: str | None, spot: float | None) -> Keys:
+    """The columns of `chain_columns`. `spot` is the price of the asset `name`, if it is stated."""
     with within(f"{sheet.path}: "):
-        place = _header(sheet)
-        if place is None:
-            raise InputError("needs a header with the columns strike, bid and ask")
-        header, body = sheet.rows[place], sheet.without_footer(sheet.rows[place + 1 :])
-        if not body:
-            raise InputError(f"row {header.number}: no rows follow the header")
-        check_widths(header, body)
-        columns: Keys = {}
-        for side, layout in _layouts(header).items():
-            for name, column in layout.items():
-                columns.setdefault(name, []).extend(_column(sheet, body, name, column))
-            if side is not None:
-                columns.setdefault("kind", []).extend([side] * len(body))
-        return Chain(columns, _preamble(sheet, sheet.rows[:place], today))
+        found = _with_block_dates(headed(sheet, _KNOWN))
+        if not found.body:
+            raise InputError(f"row {found.header.number}: no rows follow the header")
+        sides = [table_of(found, places).columns for places in _sides(found)]
+        columns = sides[0] if len(sides) == 1 else _joined(found, *sides)
+        rows = [row.number for row in found.body] * len(sides)
+        columns = chain_columns.completed(columns, rows)
+        if lacking := chain_columns.lacking(columns):
+            raise found.lacking(lacking, _SPELLINGS)
+        if last := _preamble(found, today):
+            columns.setdefault("spot", [last] * len(rows))
+        own = chain_columns.of_asset(columns, name)
+        spots = np.array(columns.get("spot", [spot or np.nan] * len(rows)))
+        columns |= _in_money(found, columns, spots)
+        _check_units(found, {k: np.array(v)[own] for k, v in columns.items()}, spots[own])
+        return columns
 
 
-def _layouts(header: Row) -> dict[str | None, dict[str, int]]:
-    """The place of each column: of all rows, or of the calls and of the puts."""
-    meanings = [_meaning(cell) for cell in header.cells]
-    names = [name for name, _ in meanings]
-    if names.count("bid") < 2:
-        return {None: {name: names.index(name) for name in names if name}}
-    titles, strike = [cell.lower() for cell in header.cells], names.index("strike")
-    middle = titles.index("puts") if "puts" in titles[1:] and "calls" in titles else strike
-    sides = "pc" if "calls" in titles[middle:] else "cp"
-    middle = titles.index("calls") if sides == "pc" else middle
-    layouts: dict[str | None, dict[str, int]] = {"c": {}, "p": {}}
-    for place, (name, side) in enumerate(meanings):
-        for owner in "cp" if name in _SHARED else [side or sides[place >= middle]]:
-            if name and name != "kind":
-                layouts[owner].setdefault(name, place)
-    both = layouts["c"].keys() & layouts["p"].keys()
-    if not {"bid", "ask"} <= both:
-        raise InputError(f"row {header.number}: needs calls left of the strike, and puts right")
-    return {side: {k: v for k, v in own.items() if k in both} for side, own in layouts.items()}
-
-
-def _column(sheet: Sheet, body: list[Row], name: str, place: int) -> list[object]:
-    cells = [row.cells[place] if place < len(row.cells) else "" for row in body]
-    values: dict[str, object] = {}
-    for row, cell in zip(body, cells, strict=True):
-        if cell not in values:
-            with within(f"row {row.number}: {name}: "):
-                values[cell] = _value(sheet, name, cell)
-    return [values[cell] for cell in cells]
-
-
-def _value(sheet: Sheet, name: str, cell: str) -> object:
-    if name in NUMBERS:
-        return 0.0 if is_blank(cell) and name != "strike" else sheet.number(cell)
-    if name != "maturity":
-        return cell
-    cell = " ".join(cell.split())
-    compact = re.fullmatch(r"(20\d\d)(\d\d)(\d\d)", cell)
-    day = as_date("", "-".join(compact.groups()) if compact else re.split(r"[ T]\d\d?:", cell)[0])
+def _with_block_dates(found: Headed) -> Headed:
+    """A row that holds a date alone heads the quotes of that expiry."""
+    body, day = [], None
+    for row in found.body if "maturity" not in found.meanings else ():
+        filled = list(filter(None, row.cells))
+        match = _BLOCK.fullmatch(filled[0]) if len(filled) == 1 else None
+        if match and is_date(text := _SHORT_YEAR.sub(r"\g<1>20\2", match["day"])):
+            day = text
+        elif day is None:
+            return found
+        else:
+            padding = [""] * (len(found.meanings) - len(row.cells))
+            body.append(Row(row.number, [*row.cells, *padding, day]))
     if day is None:
-        fix = "; a number could be days or years" * is_number(cell)
-        raise InputError(f"{cell!r:.40} is not a date{fix}")
-    return day.isoformat()
+        return found
+    header = Row(found.header.number, [*found.header.cells, "expiry"])
+    return dataclasses.replace(
+        found, header=header, body=body, meanings=[*found.meanings, "maturity"]
+    )
 
 
-def _preamble(sheet: Sheet, rows: list[Row], today: date | None) -> float | None:
+def _sides(found: Headed) -> list[dict[str, int]]:
+    """The place of each column: of all rows, or of the calls and the puts in either order."""
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(found.meanings):
+        places.setdefault(name or "", []).append(place)
+    places.pop("", None)
+    has_spread = any(name.endswith("bid") for name in places) and "price" not in found.stated
+    quote, unused = ("bid", ("price",)) if has_spread else ("price", ("bid", "ask"))
+    places = {name: each for name, each in places.items() if not name.endswith(unused)}
+    twins = places.get(quote, [])
+    titles = {heading(found.header.cells[place]).removesuffix(" 1") for place in twins}
+    named = {f"call_{quote}", f"put_{quote}"} <= places.keys()
+    if not named and (len(twins) != 2 or (len(titles) > 1 and quote not in found.stated)):
+        for name in places.keys() & set(_QUOTES):
+            if len(places[name]) > 1:
+                first = found.header.cells[places[name][0]]
+                raise found.sheet.layout.refusal(
+                    f"row {found.header.number}: the column '{name}' stands more than once",
+                    found.header.cells,
+                    columns={k: found.header.cells[places[k][0]] for k in _QUOTES if k in places}
+                    | {name: first},
+                )
+        return [{name: each[0] for name, each in places.items() if "_" not in name}]
+    sides: list[dict[str, int]] = [{}, {}]
+    for name, each in places.items():
+        side, _, own = name.rpartition("_")
+        if side:
+            sides[side == "put"][own] = each[0]
+        elif len(each) > 1 or name not in _OF_A_SIDE:
+            sides[0][name], sides[1][name] = each[0], each[-1]
+    both = sides[0].keys() & sides[1].keys() - {"kind"}
+    return [{name: side[name] for name in side if name in both} for side in sides]
+
+
+def _joined(found: Headed, first: Keys, second: Keys) -> Keys:
+    """Calls come first, unless it is the first side that gains as the strike rises."""
+
+    def rise(side: Keys) -> float:
+        prices = side.get("ask") or side.get("price") or side["bid"]
+        return float(np.sign(np.diff(prices) * np.diff(side["strike"])).sum())
+
+    kinds = ["c", "p"]
+    if "strike" in first and rise(first) > 0 > rise(second):
+        kinds.reverse()
+        found.sheet.notes.append(f"By their prices, the puts of {found.sheet.name} stand first.")
+    columns = {name: first[name] + second[name] for name in first}
+    return columns | {"kind": [kind for kind in kinds for _ in found.body]}
+
+
+def _in_money(found: Headed, columns: Keys, spots: np.ndarray) -> Keys:
+    """The quotes that are stated as shares of the spot, as on a coin."""
+    names = [k for k in _QUOTES if k in columns and found.known[k].unit == OF_SPOT]
+    if names and np.isnan(spots).any():
+        raise InputError("unit: prices that are shares of the spot need that; state chain_spot")
+    return {name: (spots * columns[name]).tolist() for name in names}
+
+
+def _check_units(found: Headed, columns: Keys, spots: np.ndarray) -> None:
+    """Refuse strikes or prices that cannot be in the unit of the spot."""
+    strikes, spot = columns["strike"], float(np.median(spots))
+    quotes = [name for name in _QUOTES if name in columns]
+    gains = np.where(columns["kind"] == "c", 1, -1) * (spot - strikes)
+    prices, deep = columns[quotes[-1]], (gains > _DEEP * spot) & (columns[quotes[-1]] > 0)
+    mend: dict[str, Unit] = {}
+    if strikes.min() > _FAR_STRIKES * spot or strikes.max() < spot / _FAR_STRIKES:
+        cause = f"the strikes run from {strikes.min():g} to {strikes.max():g}"
+        mend["strike"] = _power_of_ten(spot / np.median(strikes))
+    elif deep.any() and (share := np.quantile(prices[deep] / gains[deep], 0.75)) < _TOO_CHEAP:
+        cause = "options in the money cost far less than exercise would pay"
+        least = float(np.min(prices[deep] / gains[deep]))
+        by_spot = 0.9 < least * spot < 3 and share < 0.1
+        mend |= dict.fromkeys(quotes, OF_SPOT if by_spot else _power_of_ten(1 / least))
+    elif np.median(prices / np.maximum(spot, strikes)) > 1:
+        cause = "most options cost more than both their strike and the spot"
+        mend |= dict.fromkeys(quotes, 0.01)
+    if mend:
+        raise InputError(
+            f"row {found.body[0].number} and on: {cause}, while the spot is {spot:g}. Correct the "
+            f"spot, or state the unit, as: {found.sheet.layout.line(unit=mend)}"
+        )
+
+
+def _power_of_ten(factor: float) -> float:
+    return float(f"1e{round(np.log10(factor))}")
+
+
+def _preamble(found: Headed, today: date | None) -> float | None:
     """The last price above the header. A date there that is not about today draws a note."""
+    sheet = found.sheet
+    rows = [
+        row for row in sheet.above + sheet.rows[:HEADER_SEARCH] if row.number < found.header.number
+    ]
     text = "\n".join(cell for row in rows for cell in row.cells)
-    dated, last = re.search(r"Date: (\w+ \d+, \d{4})", text), re.search(r"Last: *(\S+)", text)
-    day = dated and as_date("date", dated[1])
+    dated = re.search(r"(?:Date: |^)([A-Za-z]{3,9} \d+,? \d{4})(?: at |$)", text, re.MULTILINE)
+    day, last = dated and as_date("date", dated[1]), re.search(r"Last: *(\S+)", text)
     if day and today is None:
         raise InputError(f"needs a valuation_date; it was downloaded on {day}")
     if day and today and abs((day - today).days) > _OLDEST:
@@ -119,14 +206,14 @@ def _preamble(sheet: Sheet, rows: list[Row], today: date | None) -> float | None
     return sheet.number(last[1]) if last and is_number(last[1]) else None
 
 
-def vendors_surface(chain: Chain, spot: float | None) -> Keys:
+def vendors_surface(columns: Keys, spot: float | None) -> Keys:
     """The chain's own implied volatilities: of the side that is out of the money, if it has one."""
-    columns, best = chain.columns, dict[tuple[str, float], float]()
-    if "volatility" not in columns or "maturity" not in columns:
+    best, spot = dict[tuple[str, float], float](), spot or columns.get("spot", [0])[0]
+    if "volatility" not in columns:
         raise InputError("is a chain of prices; give it as chain, with its chain_exercise")
     rows = zip(*(columns[k] for k in ("maturity", "strike", "kind", "volatility")), strict=True)
     for maturity, strike, kind, volatility in rows:
-        outside = (kind == "p") == (strike < (spot or chain.spot or 0))
+        outside = (kind == "p") == (strike < spot)
         if volatility > 0 and (outside or (maturity, strike) not in best):
             best[maturity, strike] = volatility
     maturities, strikes = ([key[part] for key in best] for part in (0, 1))

@@ -21,12 +21,15 @@ from deepbsde_tf.parameters import (
 @dataclass(frozen=True)
 class Column:
     headings: str  # a pattern for the whole heading, in lower case with single spaces
-    kind: Literal["name", "word", "time", "amount", "ratio", "share", "amount or share"]
+    kind: Literal["name", "word", "date", "time", "amount", "ratio", "share", "amount or share"]
     checked: Any = None  # the type that each value is validated as
     usual: float | None = None  # a larger bare number may be a percentage
     least: float = 0.0  # a smaller percentage may be a fraction
     blank: Any = ...  # what an empty cell means, if it may be empty
     hint: str = "$^"  # a part of a heading that probably means this column
+    main: bool = False  # a table's `unit` is that of this column
+    of_spot: bool = False  # its unit may be the spot
+    unit: str | float | None = None  # as stated
 
 
 def heading(cell: str) -> str:
@@ -50,7 +53,9 @@ _VOLATILITY = Column(
     USUAL_VOLATILITY,
     least=0.01,
     hint=r"vola|\bvol\b",
+    main=True,
 )
+_DAY = Column(r"day|time period|as of( date)?|(curve|valuation|observation) date", "date")
 _YIELD = r"dividends?|(dividend|div|dvd) ?(yield|yld)|div|yield|q"
 
 ASSETS = {
@@ -62,7 +67,7 @@ ASSETS = {
     ),
     "volatility": _VOLATILITY,
     "dividend": Column(
-        _YIELD, "share", Rate, USUAL_RATE, blank=0.0, hint=r"div(?!is)|dvd|yield|yld"
+        _YIELD, "share", Rate, USUAL_RATE, blank=0.0, hint=r"div(?!is)|dvd|yield|yld", main=True
     ),
     "weight": Column(
         r"weights?", "ratio", Real, hint=r"weight|wgt|\bwt\b|\bw\b|gewicht|quantity|qty|alloc"
@@ -72,27 +77,31 @@ FORWARDS = {
     "start": Column(r"start( date)?|reset( date)?|fixing( date)?|time", "time"),
     "end": Column(r"end( date)?|tenors?|terms?|maturity|dates?|payment( date)?", "time"),
     "accruals": Column(r"accruals?|year fraction|tau", "amount", Positive, hint=r"accru|dcf"),
-    "forward": Column(r"forwards?|(forward|fwd) rate|fwd", "share", Rate, USUAL_RATE),
+    "forward": Column(r"forwards?|(forward|fwd) rate|fwd", "share", Rate, USUAL_RATE, main=True),
     "volatility": _VOLATILITY,
 }
 RATES = {
     "time": _TIME,
     "rate": Column(
-        rf"(zero |spot |par |swap )?rates?|zero|(zero|par) yield|values?|{_YIELD}",
+        rf"(zero |spot |par |swap )?rates?|zero|(zero|par) yield|(obs )?values?|{_YIELD}",
         "share",
         Rate,
         USUAL_RATE,
+        main=True,
     ),
+    "day": _DAY,
+    "unit": Column(r"units?", "word", blank=None),
     "discount": Column(r"discount( factors?)?|dfs?", "ratio", Positive),
     "compounding": Column(r"compounding", "word", blank=None),
     "day_count": Column(r"day ?count|basis", "word", blank=None),
     "name": _NAME,
 }
-VOLATILITIES = {"time": _TIME, "volatility": _VOLATILITY, "name": _NAME}
+VOLATILITIES = {"time": _TIME, "day": _DAY, "volatility": _VOLATILITY, "name": _NAME}
 SURFACE = {
     "maturity": _TIME,
     "strike": Column(r"strikes?|strike price|k", "amount", Positive),
     "moneyness": Column(r"moneyness|k s|strike of spot", "ratio", Positive),
+    "delta": Column(r"(forward |call )?deltas?", "ratio", Real),
     "volatility": _VOLATILITY,
     "name": _NAME,
 }
@@ -104,34 +113,45 @@ SCHEDULE = {
     "payment": Column(
         r"((coupon |interest )?payment|pay|settlement)( dates?)?", "time", blank=None, hint=r"pay"
     ),
-    "coupon": Column(r"coupons?( amount)?|interest", "amount or share", blank=None),
+    "coupon": Column(r"coupons?( amount)?|interest", "amount or share", blank=None, main=True),
     "coupon_barrier": Column(
         r"(coupon|interest) (barrier|level|trigger|threshold)",
         "amount or share",
         blank=None,
         hint=r"barrier",
+        main=True,
     ),
     "autocall": Column(
         r"auto ?call( level| barrier| trigger)?|call (level|trigger|threshold)",
         "amount or share",
         blank=None,
         hint=r"auto",
+        main=True,
     ),
     "call_amount": Column(
         r"(auto ?call|call|redemption) (amount|price|value)",
         "amount or share",
         blank=None,
         hint=r"amount|premium",
+        main=True,
     ),
     "callable": Column(r"callable|issuer call", "word", blank=None),
 }
 DIVIDENDS = {
     "time": _TIME,
     "amount": Column(
-        r"(cash |dividend |gross )?amounts?|cash|dividends?", "amount", NonNegative, blank=None
+        r"(cash |dividend |gross )?amounts?|cash|dividends?",
+        "amount",
+        NonNegative,
+        blank=None,
+        main=True,
     ),
     "fraction": Column(
-        r"fractions?", "share", Annotated[NonNegative, Field(lt=1), share(1.0)], blank=None
+        r"fractions?",
+        "share",
+        Annotated[NonNegative, Field(lt=1), share(1.0)],
+        blank=None,
+        main=True,
     ),
     "name": _NAME,
 }

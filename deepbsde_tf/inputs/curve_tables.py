@@ -1,28 +1,35 @@
 """A curve's table, as the keys of a `Curve`."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from datetime import date
 
+from deepbsde_tf.dates import is_date
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs import columns, units, wide_tables
 from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.tables import read_table
+from deepbsde_tf.inputs.tables import Table, read_table
 from deepbsde_tf.parameters import Keys, name_key, positions
 
 _OF_ASSETS = ("dividend", "volatility")
+_OLDEST_CURVE = 7  # days
+_NAMED = 8  # tenors
 
 
 def read_curves(
     sheet: Sheet, key: str, stated: Keys, names: Sequence[str] | None, today: date | None
 ) -> Keys | list[Keys]:
     """One curve, or one for each asset, for the market's `key`. `stated` keys go into each."""
-    with within(f"{sheet.path}: "):
-        wide = None if key in _OF_ASSETS else wide_tables.curve_of_the_day(sheet, today)
-    if wide is not None:
-        return wide | _kind(sheet, "par yields", stated) | stated
     known = columns.VOLATILITIES if key == "volatility" else columns.RATES
-    table = read_table(sheet, known, ["time", *known.keys() & {"volatility"}])
+    with within(f"{sheet.path}: "):
+        wide = None if key in _OF_ASSETS else wide_tables.curves_by_day(sheet)
+    table = wide or read_table(sheet, known, ["time", *known.keys() & {"volatility"}])
+    if not table.columns.keys() & {"rate", "volatility", "discount"}:
+        table = read_table(sheet, known, ["rate"])  # it refuses, with the line to paste
+    if "day" in table.columns:
+        with within(f"{sheet.path}: "):
+            table = _of_today(sheet, table, today)
     doubts = units.of_times(sheet.name, table, "time") + units.of_rates(sheet.name, table)
     sheet.notes += [doubt for doubt in doubts if doubt not in sheet.notes]
     if key not in _OF_ASSETS and not table.columns.keys() & {"discount", "compounding"}:
@@ -41,6 +48,29 @@ def read_curves(
         return curves
 
 
+def _of_today(sheet: Sheet, table: Table, today: date | None) -> Table:
+    """Each point's last value up to today. One that a holiday lacks is that of a day before."""
+    if today is None:
+        raise InputError("has a curve for each day, so it needs a valuation_date")
+    days, found = list(map(date.fromisoformat, table.columns["day"])), table.columns
+    recent = [k for k, day in enumerate(days) if 0 <= (today - day).days <= _OLDEST_CURVE]
+    if not recent:
+        raise InputError(f"has no row for {today} or the week before; add it")
+    points = list(zip(found.get("name", [""] * len(days)), found["time"], strict=True))
+    last = {points[k]: days[k] for k in sorted(recent, key=days.__getitem__)}
+    newest = max(last.values())
+    # A date is a point of one day's curve alone, and a tenor is one of every day's.
+    last = {k: newest if is_date(str(k[1])) else day for k, day in last.items()}
+    kept = [k for k in recent if days[k] == last[points[k]]]
+    note = f"The curve is that of {newest} in {sheet.name}"
+    if older := [k for k in kept if days[k] < newest]:
+        tenors, first = ", ".join(str(found["time"][k]) for k in older[:_NAMED]), older[0]
+        note += f"; it lacks {tenors}, so row {table.rows[first]}, of {days[first]}, stands in"
+    sheet.notes.append(f"{note}.")
+    columns = {name: [values[k] for k in kept] for name, values in found.items()}
+    return dataclasses.replace(table, columns=columns, rows=[table.rows[k] for k in kept])
+
+
 def _kind(sheet: Sheet, title: str, stated: Keys) -> Keys:
     """The kind that a heading names. Yields could be of any, so a note says how they are read."""
     named = re.search(r"\b(par|swap)\b", columns.heading(title))
@@ -52,10 +82,10 @@ def _kind(sheet: Sheet, title: str, stated: Keys) -> Keys:
             'if they are not, set kind = "zero".'
         )
         return {"kind": named[1]}
-    if columns.heading(title) == "yield":
+    if columns.heading(title) in ("yield", "obs value"):
         sheet.notes.append(
             f"The yields of {sheet.name} are read as continuous zero rates. For par yields, write "
-            f'{{ table = "{sheet.name}", kind = "par" }}.'
+            f"{sheet.layout.line(kind='par')}."
         )
     return {}
 
@@ -66,8 +96,6 @@ def _curve(found: Keys, stated: Keys, notes: list[str]) -> Keys:
         if "rate" in found:
             notes.append("A curve has both rates and discount factors; the factors were used.")
         return curve | {"discount_factors": found["discount"]}
-    if not found.keys() & {"rate", "volatility"}:
-        raise InputError("the header needs a column 'rate' or 'discount factor'")
     for key in found.keys() & {"compounding", "day_count"}:
         words = {*found[key], stated.get(key)} - {None}
         if len(words) > 1:

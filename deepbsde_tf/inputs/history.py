@@ -3,21 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import as_date
+from deepbsde_tf.dates import date_of, is_date, without_time
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs import price_columns
 from deepbsde_tf.inputs.cells import is_blank, is_number
+from deepbsde_tf.inputs.columns import heading
 from deepbsde_tf.inputs.price_columns import ADJUSTED, CLOSE
-from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.inputs.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.inputs.tables import in_unit
+from deepbsde_tf.markets import close_checks
 from deepbsde_tf.parameters import positions
 
 _FEWEST_RETURNS = 10
-_SPLIT = np.log(1.45)  # a move in one period that is more likely a split than a return
-Series = dict[date, float]
+_SPLIT = np.log(1.15)  # a change in the adjustment that is too large for a dividend
+_RAW = "Levels are judged on the closes as traded, so a touch may be missed; give those"
+Series = dict[date, tuple[float, int]]  # each price with its row
 
 
 @dataclass
@@ -26,6 +31,9 @@ class History:
     days: list[date]
     closes: Array  # [day, asset], NaN where a price is missing
     adjusted: Array  # for dividends and splits, where the table has such prices
+    rows: Array  # [day, asset]: of the file
+    file: str
+    adjustments: list[str]  # warnings that `closes` are not the prices as traded
 
     def spots(self) -> list[float]:
         return [float(column[~np.isnan(column)][-1]) for column in self.closes.T]
@@ -59,17 +67,28 @@ class History:
             raise InputError(f"history: the price of {self.names[still.argmax()]!r} never moves")
         return np.atleast_2d(np.corrcoef(returns, rowvar=False))
 
+    def _place(self, asset: int, day: int) -> str:
+        close = f"the close of {self.names[asset]} on {self.days[day]}"
+        return f"{self.file}, row {self.rows[day, asset]}: {close}"
+
     def doubts(self) -> list[str]:
-        found = []
-        for name, column in zip(self.names, self.adjusted.T, strict=True):
-            known = np.flatnonzero(~np.isnan(column))
-            moves = np.abs(np.diff(np.log(column[known])))
-            if len(moves) and moves.max() > _SPLIT and self.periods_a_year() > 50:
-                day = self.days[known[moves.argmax() + 1]]
-                found.append(f"{name} jumps on {day}: if that is a split, use adjusted prices.")
-            if known[-1] < len(self.days) - 1:
-                found.append(f"The last price of {name} is that of {self.days[known[-1]]}.")
+        found, years = [], np.array([day.toordinal() for day in self.days]) / 365
+        for asset, (name, column) in enumerate(zip(self.names, self.adjusted.T, strict=True)):
+            place = partial(self._place, asset)
+            found += close_checks.jumps(years, column, place, lambda *_: "use adjusted prices")
+            if (last := np.flatnonzero(~np.isnan(column))[-1]) < len(self.days) - 1:
+                found.append(f"The last price of {name} is that of {self.days[last]}.")
         return found
+
+    def small_splits(self) -> list[str]:
+        """Those that the adjusted closes give away, and that are too small to look like one."""
+        changes = np.diff(np.log(self.closes / self.adjusted), axis=0)
+        small = (np.abs(changes) > _SPLIT) & ~close_checks.is_jump(changes, np.zeros(1))
+        return [
+            f"{self._place(asset, day + 1)} follows a split of {np.exp(-changes[day, asset]):.3g} "
+            "for 1, by the adjusted closes; state it under splits."
+            for day, asset in np.argwhere(small)[:3]
+        ]
 
 
 def read_history(
@@ -79,9 +98,11 @@ def read_history(
     path, notes = sheet.path, sheet.notes
     with within(f"{path}: "):
         rows = sheet.without_footer(sheet.rows)
-        first, place = _first_date(rows)
+        first, place = _first_date(sheet, rows)
         headers = rows[:first] or [row for row in [sheet.last_comment] if row]
-        series = _series(sheet, headers, rows[first:], place)
+        series = _series(
+            sheet, headers[:1] if sheet.has_stated_header else headers, rows[first:], place
+        )
         found = list(dict.fromkeys(name for name, _ in series))
         if names is not None and found != [""]:
             found = [found[index] for index in positions(names, found, "has no prices of")]
@@ -92,27 +113,50 @@ def read_history(
         if len(days) < len(every):
             notes.append(f"Dropped {len(every) - len(days)} day(s) of {path.name} after {today}.")
 
-        def table(*fields: str) -> Array:
+        def table(*fields: str, part: int = 0) -> Array:
             chosen = (
                 next(series[name, f] for f in fields if (name, f) in series) for name in found
             )
-            return np.transpose([[prices.get(day, np.nan) for day in days] for prices in chosen])
+            return np.transpose(
+                [[prices.get(day, (np.nan, 0))[part] for day in days] for prices in chosen]
+            )
 
         closes, adjusted = table(CLOSE, ADJUSTED), table(ADJUSTED, CLOSE)
         if len(days) < fewest or np.isnan([closes, adjusted]).all(axis=1).any():
             raise InputError(f"needs prices of every asset on {fewest} or more days, up to today")
         labels = [name or (names or [path.stem])[0] for name in found]
-        return History(labels, days, closes, adjusted)
+        lines = table(CLOSE, ADJUSTED, part=1)
+        adjustments = _adjustments(sheet, headers, rows[first:], {field for _, field in series})
+        return History(labels, days, closes, adjusted, lines, sheet.name, adjustments)
 
 
-def _first_date(rows: list[Row]) -> tuple[int, int]:
+def _adjustments(sheet: Sheet, headers: list[Row], body: list[Row], fields: set[str]) -> list[str]:
+    if CLOSE not in fields:
+        return [f"{sheet.name}, row {headers[-1].number}: it has adjusted closes alone. {_RAW}."]
+    places = [
+        k for row in headers for k, cell in enumerate(row.cells) if heading(cell) == "dividends"
+    ]
+    cells = ((row, row.cells[k]) for row in body for k in places if k < len(row.cells))
+    paid = [row.number for row, cell in cells if is_number(cell) and sheet.number(cell)]
+    if ADJUSTED in fields or not paid or sheet.layout.columns:
+        return []
+    return [
+        f"{sheet.name}, row {paid[-1]}: it has a dividend and no Adj Close, so its earlier closes "
+        f"are likely adjusted, as yfinance's are by default. {_RAW}, with auto_adjust=False."
+    ]
+
+
+def _first_date(sheet: Sheet, rows: list[Row]) -> tuple[int, int]:
     """The first row of prices, and the column of its date."""
-    for index, row in enumerate(rows[:50]):
-        with within(f"row {row.number}: "):
-            dated = [place for place, cell in enumerate(row.cells[:99]) if as_date("date", cell)]
+    stated = price_columns.stated_dates(sheet)
+    for index, row in enumerate(rows[:HEADER_SEARCH]):
+        dated = [
+            k for k, cell in enumerate(row.cells[:99]) if is_date(cell) and stated in (None, k)
+        ]
         if dated and any(map(is_number, row.cells)):
-            return index, dated[0]
-    raise InputError("needs a column of dates, as YYYY-MM-DD, and prices beside it")
+            return index, min(dated, key=lambda place: row.cells[place].isdigit())
+    cause = f"row {rows[0].number}: needs a column of dates, as YYYY-MM-DD, and prices beside it"
+    raise sheet.layout.refusal(cause, rows[0].cells, columns={"date": 1, "close": 2})
 
 
 def _series(
@@ -120,24 +164,34 @@ def _series(
 ) -> dict[tuple[str, str], Series]:
     """The prices by (asset, field); the asset is "" in a table of one that does not name it."""
     columns, named, width = price_columns.closes(sheet, headers, body, place)
-    series: dict[tuple[str, str], Series] = {}
+    series, unit = dict[tuple[str, str], Series](), price_columns.unit(sheet)
     for row in body:
         with within(f"row {row.number}: "):
             if len(row.cells) > width:
                 raise InputError(f"has {len(row.cells)} cells under {width} headings")
             cells = row.cells + [""] * (width - len(row.cells))
-            day = as_date("date", cells[place])
-            if day is None:
-                raise InputError(f"{cells[place]!r:.40} is not a date; write YYYY-MM-DD")
+            day = _day(cells[place])
             for column, (name, field) in columns.items():
                 prices = series.setdefault((name if named is None else cells[named], field), {})
                 if not is_blank(cells[column]):
-                    _add(prices, day, sheet.number(cells[column]))
+                    _add(prices, day, in_unit(sheet.number(cells[column]), unit), row.number)
     return series
 
 
-def _add(prices: Series, day: date, price: float) -> None:
+def _day(cell: str) -> date:
+    day = date_of(without_time(cell) if cell.isdigit() else cell)
+    if day is None and is_date(cell):
+        raise InputError(
+            f"{cell!r:.40} has a time of day, so the exchange's day may be another, as when its "
+            "midnight is written in UTC; write the exchange's dates alone, as YYYY-MM-DD"
+        )
+    if day is None:
+        raise InputError(f"{cell!r:.40} is not a date; write YYYY-MM-DD")
+    return day
+
+
+def _add(prices: Series, day: date, price: float, row: int) -> None:
     if not 0 < price < np.inf:
         raise InputError(f"a price must be above 0 (got {price:g}); leave a missing one empty")
-    if prices.setdefault(day, price) != price:
+    if prices.setdefault(day, (price, row))[0] != price:
         raise InputError(f"{day} stands twice, with two prices")

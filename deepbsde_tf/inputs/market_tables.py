@@ -1,6 +1,7 @@
 """The paths in a [market], replaced by what their tables hold."""
 
 import reprlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,19 @@ from deepbsde_tf.inputs import chains, columns, units, wide_tables
 from deepbsde_tf.inputs.cells import is_number
 from deepbsde_tf.inputs.curve_tables import read_curves
 from deepbsde_tf.inputs.history import read_history
+from deepbsde_tf.inputs.layouts import Layout, is_table
 from deepbsde_tf.inputs.matrices import read_matrix
 from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.tables import Table, read_table
-from deepbsde_tf.inputs.text import path_in, section
+from deepbsde_tf.inputs.text import path_in
 from deepbsde_tf.limits import MAX_ASSETS, MAX_SMILES
 from deepbsde_tf.markets import LiborMarket
 from deepbsde_tf.markets.chain.conversion import is_by_name
+from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.parameters import Keys, name_key
 
+_PER_ASSET = ("spot", "volatility", "dividend", "correlation")
 _STALE_CLOSE = 7  # days
 _START_SLACK = 5e-3  # years by which a listed start may miss a multiple of the period
 
@@ -33,8 +37,8 @@ def file_keys(kind: type) -> tuple[str, ...]:
     return ("table",) if kind is LiborMarket else ()
 
 
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) and not is_number(value.strip())
+def names_a_table(value: object) -> bool:
+    return is_table(value) or (isinstance(value, str) and not is_number(value.strip()))
 
 
 class MarketTables:
@@ -53,17 +57,20 @@ class MarketTables:
         self.weights: list[float] | None = None  # the asset table's, which belong to the option
         self._labels: dict[str, list[str]] = {}
 
-    def sheet(self, path: Path) -> Sheet:
+    def sheet(self, key: str, value: object, others: Collection[str] = ()) -> Sheet:
+        """The table that a key names: by its path, or with its layout and `others` keys."""
+        layout = Layout.of(key, value, others)
+        path = path_in(self.folder, layout.stated.get("table"))
         with within(f"{path}: "):
-            return Sheet(path, self.notes, self._date_order)
+            return Sheet(path, self.notes, self._date_order, layout)
 
     def load(self, kind: Any) -> None:
         fields = self.fields
         if "table" in fields:
             with within("table: "):
-                path = path_in(self.folder, fields.pop("table"))
-                (self._forwards if kind is LiborMarket else self._assets)(path, kind)
-        if isinstance(fields.get("correlation"), str):
+                sheet = self.sheet("table", fields.pop("table"))
+                (self._forwards if kind is LiborMarket else self._assets)(sheet, kind)
+        if isinstance(fields.get("correlation"), str) or is_table(fields.get("correlation")):
             with within("correlation: "):
                 self._correlation(fields["correlation"])
         if "chain" in fields:
@@ -71,11 +78,12 @@ class MarketTables:
                 self._chains()
         if "history" in fields:
             with within("history: "):
-                self._history(path_in(self.folder, fields.pop("history")), kind)
+                self._history(self.sheet("history", fields.pop("history")), kind)
         readers = {"surface": self._surface, "dividends": self._dividends}
         for key in fields.keys() & readers.keys():
             with within(f"{key}: "):
-                fields[key] = readers[key](fields[key]) if _is_path(fields[key]) else fields[key]
+                if names_a_table(fields[key]):
+                    fields[key] = readers[key](self.sheet(key, fields[key]))
         for entry in fields["quanto"] if isinstance(fields.get("quanto"), list) else ():
             if isinstance(entry, dict) and "rate" in entry:
                 with within("quanto: rate: "):
@@ -84,6 +92,27 @@ class MarketTables:
         for key in fields.keys() & curved:
             with within(f"{key}: "):
                 fields[key] = self.curves(key, fields[key])
+
+    def stated_assets(self) -> tuple[list[str] | None, int | None]:
+        """Their names and their number, as far as the fields and their tables tell."""
+        fields = self.fields
+        if (
+            "names" not in fields
+            and "table" in fields
+            and "libor" not in str(fields.get("model")).lower()
+        ):
+            table = read_table(self.sheet("table", fields["table"]), columns.ASSETS, [])
+            return table.columns.get("name"), len(table.rows)
+        names, chain = self._names(), fields.get("chain")
+        if names is None and "history" in fields:
+            names = read_history(self.sheet("history", fields["history"]), None, None).names
+        if names is None and isinstance(chain, dict) and not is_table(chain) and is_by_name(chain):
+            flat = fields.get("volatility")
+            names = list(chain | (flat if isinstance(flat, dict) and "times" not in flat else {}))
+        if names is not None or "assets" in fields:
+            return names, len(names) if names else fields.get("assets")
+        sizes = [len(v) for k in _PER_ASSET if isinstance(v := fields.get(k), list)]
+        return None, max(sizes, default=1 if fields.keys() & {"spot", "chain"} else None)
 
     def _take(self, path: Path, found: Keys, count: str, rows: int) -> None:
         twice = found.keys() & self.fields.keys()
@@ -99,10 +128,11 @@ class MarketTables:
         mixed = isinstance(chains, dict) and is_by_name(chains) and len(chains) < assets
         return "volatility" in kind.model_fields or (mixed and "surface" not in self.fields)
 
-    def _assets(self, path: Path, kind: Any) -> None:
+    def _assets(self, sheet: Sheet, kind: Any) -> None:
+        path = sheet.path
         needed = [name for name in ("spot", "volatility") if name in kind.model_fields]
         required = [] if "history" in self.fields else [k for k in needed if k not in self.fields]
-        table = read_table(self.sheet(path), columns.ASSETS, required)
+        table = read_table(sheet, columns.ASSETS, required)
         found = dict(table.columns)
         if not found or len(table.rows) > MAX_ASSETS:
             raise InputError(f"{path}: needs a header, and 1 to {MAX_ASSETS} assets below it")
@@ -117,9 +147,10 @@ class MarketTables:
             _check_unique(path, table)
         self._take(path, found, "assets", len(table.rows))
 
-    def _forwards(self, path: Path, kind: Any) -> None:
+    def _forwards(self, sheet: Sheet, kind: Any) -> None:
+        path = sheet.path
         required = [] if self.fields.keys() & {"forward", "discount_curve"} else ["forward"]
-        table = read_table(self.sheet(path), columns.FORWARDS, required)
+        table = read_table(sheet, columns.FORWARDS, required)
         found = dict(table.columns)
         starts, ends = found.pop("start", None), found.pop("end", None)
         if starts is None and ends and len(ends) > 1 and self.calendar.time("end", ends[0]) == 0:
@@ -156,13 +187,13 @@ class MarketTables:
             return None
         return [str(name) for name in (names if isinstance(names, list) else [names])]
 
-    def _correlation(self, text: str) -> None:
-        if not _is_path(text):
+    def _correlation(self, text: str | Keys) -> None:
+        if isinstance(text, str) and not names_a_table(text):
             self.fields["correlation"] = text if "%" in text else float(text.replace(",", "."))
             return
-        path, names = path_in(self.folder, text), self._names()
+        sheet, names = self.sheet("correlation", text), self._names()
         candidates = [each for each in [names, *self._labels.values()] if each]
-        matrix = read_matrix(path, [name for each in candidates for name in each], self.notes)
+        matrix = read_matrix(sheet, [name for each in candidates for name in each])
         if matrix.labels is not None and candidates:
             names = next(filter(matrix.knows, candidates), candidates[0])
             column = next((title for title, cells in self._labels.items() if cells is names), None)
@@ -175,17 +206,21 @@ class MarketTables:
         if matrix.labels is not None and names is None:
             self.fields["names"] = matrix.labels
             self.notes.append(
-                f"The assets have no names, and are taken in the order of {path.name}."
+                f"The assets have no names, and are taken in the order of {sheet.name}."
             )
 
-    def _history(self, path: Path, kind: Any) -> None:
-        history = read_history(self.sheet(path), self._names(), self.calendar.today)
-        fields = self.fields
+    def _history(self, sheet: Sheet, kind: Any) -> None:
+        history = read_history(sheet, self._names(), self.calendar.today)
+        fields, path = self.fields, sheet.path
         estimates: Keys = {"spot": history.spots, "volatility": history.volatilities}
         if len(history.names) > 1:
             estimates["correlation"] = history.correlation
         if not self._takes_volatility(kind, len(history.names)):
             del estimates["volatility"]
+        chain = fields["chain"] if isinstance(fields.get("chain"), dict) else {}
+        tables = list(chain.values()) if is_by_name(chain) else [chain]
+        if len(tables) == len(history.names) and all("spot" in table for table in tables):
+            del estimates["spot"]  # the chains have it
         taken = [key for key in estimates if key not in fields]
         fields |= {key: estimates[key]() for key in taken}
         fields.setdefault("names", history.names)
@@ -205,57 +240,57 @@ class MarketTables:
             "periods a year. They are historical, not implied."
         )
 
-    def _spot_of(self, name: str | None) -> float | None:
+    def _spot_of(self, name: str | None, key: str = "spot") -> float | None:
         """As far as the fields tell it yet, which no one has validated."""
-        spots, names = self.fields.get("spot"), list(map(name_key, self._names() or ()))
+        spots, names = self.fields.get(key), list(map(name_key, self._names() or ()))
+        if isinstance(spots, dict):
+            spots = {name_key(label): each for label, each in spots.items()}.get(name_key(name))
         spots = spots if isinstance(spots, list) else [spots]
         place = names.index(name_key(name)) if name_key(name) in names else 0
         spot = spots[place] if place < len(spots) else next(iter(spots), None)
         return spot if isinstance(spot, int | float) and spot > 0 else None
 
     def _chains(self) -> None:
-        """Cboe's files also give the spots, unless those are stated."""
-        stated, fields = self.fields["chain"], self.fields
-        paths = {None: stated} if isinstance(stated, str) else stated
-        if not isinstance(paths, dict) or not all(isinstance(p, str) for p in paths.values()):
+        stated = self.fields["chain"]
+        sources = {None: stated} if names_a_table(stated) else stated
+        if not isinstance(sources, dict) or not all(map(names_a_table, sources.values())):
             return
-        if len(paths) > MAX_SMILES:
+        if len(sources) > MAX_SMILES:
             raise InputError(f"has more assets than the limit of {MAX_SMILES}")
-        sheets = ((name, self.sheet(path_in(self.folder, path))) for name, path in paths.items())
-        found = {name: chains.read_chain(sheet, self.calendar.today) for name, sheet in sheets}
-        tables = {name: chain.columns for name, chain in found.items()}
-        fields["chain"] = tables.get(None, tables)
-        names = self._names() or list(paths)
-        spots = {name_key(name): chain.spot for name, chain in found.items()}
-        if "spot" not in fields and len(names) == len(found) and all(spots.values()):
-            fields["spot"] = [
-                spots.get(name_key(name), found[next(iter(paths))].spot) for name in names
-            ]
-            self.notes.append(f"The spot is the chain's last price: {fields['spot']}.")
+        first = next(iter(self._names() or ()), None)
+        tables = {}
+        for name, source in sources.items():
+            asset = name or first
+            spot = self._spot_of(asset, "chain_spot") or self._spot_of(asset)
+            known = name is None or len(sources) == 1 or self._names() is not None
+            sheet = self.sheet(name or "chain", source)
+            tables[name] = chains.read_chain(
+                sheet, self.calendar.today, asset, spot if known else None
+            )
+        self.fields["chain"] = tables.get(None, tables)
 
-    def _surface(self, name: str) -> Keys:
-        sheet = self.sheet(path_in(self.folder, name))
-        with within(f"{sheet.path}: "):
-            is_chain, grid = chains.is_chain(sheet), wide_tables.volatility_grid(sheet)
-        if is_chain:
+    def _surface(self, sheet: Sheet) -> Keys:
+        if chains.is_chain(sheet):
             self.notes.append(
                 f"{sheet.name} is an option chain, and its own implied volatilities were read. To "
                 "fit its bids and asks, give it as chain."
             )
-            chain = chains.read_chain(sheet, self.calendar.today)
+            chain = chains.read_chain(sheet, self.calendar.today, None, None)
             return chains.vendors_surface(chain, self._spot_of(None))
+        with within(f"{sheet.path}: "):
+            grid = wide_tables.volatility_grid(sheet)
         table = grid or read_table(sheet, columns.SURFACE, ["maturity", "volatility"])
-        if not table.columns.keys() & {"strike", "moneyness"}:
-            raise InputError(f"{sheet.path}: the header needs a column 'strike' or 'moneyness'")
-        if table.columns.keys() >= {"strike", "moneyness"}:
-            del table.columns["moneyness"]
-            self.notes.append(f"The moneyness in {sheet.name} was ignored, as it has strikes.")
+        levels = [name for name in ("strike", "moneyness", "delta") if name in table.columns]
+        if not levels:
+            table = read_table(sheet, columns.SURFACE, ["strike"])  # it refuses, with the line
+        for name in levels[1:]:
+            del table.columns[name]
+            self.notes.append(f"The {name} in {sheet.name} was ignored, as it has a {levels[0]}.")
         self.notes += units.of_times(sheet.name, table, "maturity")
         self.notes += units.of_strikes(sheet.name, table, self._spot_of)
         return table.columns
 
-    def _dividends(self, name: str) -> list[Keys]:
-        sheet = self.sheet(path_in(self.folder, name))
+    def _dividends(self, sheet: Sheet) -> list[Keys]:
         table = read_table(sheet, columns.DIVIDENDS, ["time"])
         self.notes += units.of_dividends(sheet.name, table, self._spot_of)
         keys = ["asset" if key == "name" else key for key in table.columns]
@@ -266,11 +301,10 @@ class MarketTables:
         """A table's path, or a table of keys with `table` among them, as one curve or one each."""
         if isinstance(value, list):
             return [self.curves(key, each) for each in value]
-        stated = {"table": value} if _is_path(value) else {}
-        stated = section(value) if isinstance(value, dict) else stated
-        if "table" not in stated:
+        if not names_a_table(value):
             return value
-        sheet = self.sheet(path_in(self.folder, stated.pop("table")))
+        sheet = self.sheet(key, value, Curve.model_fields)
+        stated = {k: v for k, v in sheet.layout.stated.items() if k in Curve.model_fields}
         return read_curves(sheet, key, stated, self._names(), self.calendar.today)
 
 

@@ -11,6 +11,7 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.cells import PLAIN, is_blank, is_number
 from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.inputs.tables import in_unit
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets.correlation import NOISE
 from deepbsde_tf.parameters import name_key, positions
@@ -51,7 +52,10 @@ class Matrix:
             "is on the diagonal and must be 1. This looks like a covariance matrix; give the "
             "correlations, as pandas' corr() does": np.diag(off_unit) & covariance,
             "is empty, and so is its mirror; fill in this pair's correlation": np.isnan(full),
-            "is not between -1 and 1; mark a percentage with %": np.abs(full) > 1 + NOISE,
+            'is not between -1 and 1; mark a percentage with %, or state unit = "percent"': np.abs(
+                full
+            )
+            > 1 + NOISE,
             "is on the diagonal and must be 1": np.diag(off_unit),
             "differs from its mirror; to give one triangle, leave the other empty": (
                 np.abs(full - full.T) > NOISE
@@ -65,11 +69,13 @@ class Matrix:
         return full
 
 
-def read_matrix(path: Path, names: Sequence[str], notes: list[str]) -> Matrix:
+def read_matrix(sheet: Sheet, names: Sequence[str]) -> Matrix:
     """`names` are any that the assets may go by; they tell labels from remarks and from counts."""
+    path, known, layout = sheet.path, set(map(name_key, names)), sheet.layout
     with within(f"{path}: "):
-        sheet, known = Sheet(path, notes), set(map(name_key, names))
-        rows = _without_margins(_without_row_index(sheet.rows))
+        if others := [*layout.constants, *["columns"] * bool(layout.columns), *layout.units]:
+            raise InputError(f"{others[0]}: a matrix takes header, one unit and missing alone")
+        rows = _without_margins(_without_row_index(sheet.rows[layout.header == 0 :]))
         rows = _labels_first(sheet.without_footer(rows, rows[0].cells))
         if len(rows) > _LARGEST:
             raise InputError(f"has more rows than the limit of {_LARGEST:,}")
@@ -82,7 +88,10 @@ def read_matrix(path: Path, names: Sequence[str], notes: list[str]) -> Matrix:
         counted = any(labels == [str(first + i) for i in range(len(body))] for first in (0, 1))
         if counted and not known & set(labels or ()):
             labels = None
-        return Matrix(path, _values(sheet, body)[:, order], [row.number for row in body], labels)
+        values = _values(sheet, body)[:, order]
+        if layout.unit is not None and not any("%" in "".join(row.cells) for row in body):
+            values *= in_unit(1.0, layout.unit)
+        return Matrix(path, values, [row.number for row in body], labels)
 
 
 def _commented_header(sheet: Sheet, size: int, known: set[str]) -> list[str] | None:

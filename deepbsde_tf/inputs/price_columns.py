@@ -18,6 +18,7 @@ _FIELDS |= dict.fromkeys(
     CLOSE,
 )
 _FIELDS |= dict.fromkeys(("cloture", "cierre", "chiusura", "fechamento", "zamkniecie"), CLOSE)
+_FIELDS |= dict.fromkeys(("cerrar", "cerrar ultimo"), CLOSE)
 _PRICES = ("price", "last", "last price")  # closes, beside other fields or a column of names
 _OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change"}
 _NAMES = {"ticker", "symbol", "name", "asset"}
@@ -29,6 +30,26 @@ def _words(cell: str) -> str:
     return unicodedata.normalize("NFKD", heading(cell)).encode("ascii", "ignore").decode()
 
 
+def _stated(sheet: Sheet) -> dict[int, str]:
+    """The user's names by place: date, name, close, adj close, or an asset's own."""
+    if sheet.layout.constants:
+        raise InputError(f"{min(sheet.layout.constants)}: closes take no value for a whole column")
+    header = next(row for row in sheet.rows if len(row.cells) > 1 or row is sheet.rows[-1])
+    return sheet.layout.places(header.cells, sheet.width)
+
+
+def stated_dates(sheet: Sheet) -> int | None:
+    return next((place for place, name in _stated(sheet).items() if heading(name) == "date"), None)
+
+
+def unit(sheet: Sheet) -> float:
+    """The factor of all prices."""
+    units = [*sheet.layout.units.values(), sheet.layout.unit or 1.0]
+    if len(units) > 2 or not isinstance(units[0], float):
+        raise InputError("unit: of closes must be one factor, as 0.01 for pence")
+    return units[0]
+
+
 def closes(
     sheet: Sheet, headers: list[Row], body: list[Row], dates: int
 ) -> tuple[dict[int, tuple[str, str]], int | None, int]:
@@ -38,7 +59,20 @@ def closes(
     """
     headers = [row for row in headers if len(row.cells) > 1][-2:]
     if not headers:
-        raise InputError("needs a header that names the assets")
+        cause = f"row {body[0].number}: needs a header that names the assets"
+        raise sheet.layout.refusal(
+            cause, body[0].cells, header=0, columns={"date": dates + 1, "close": 2}
+        )
+    stated = _stated(sheet)
+    if priced := {k: name for k, name in stated.items() if heading(name) not in {"date", *_NAMES}}:
+        titles = [stated.get(k, title) for k, title in enumerate(headers[-1].cells)]
+        named = next((k for k, title in enumerate(titles) if heading(title) in _NAMES), None)
+        fields_of = {k: _FIELDS.get(_words(name), "") for k, name in priced.items()}
+        found = {k: ("", field) if field else (priced[k], CLOSE) for k, field in fields_of.items()}
+        return found, named, sheet.width
+    headers[-1] = Row(
+        headers[-1].number, [stated.get(k, c) for k, c in enumerate(headers[-1].cells)]
+    )
     fields = next((row for row in headers if _has_fields(row)), None)
     fitting = (row for row in headers if fields is None or len(row.cells) == len(fields.cells))
     tickers = next((row for row in reversed(list(fitting)) if row is not fields), None)
@@ -60,10 +94,8 @@ def closes(
         owners = tickers.cells if tickers and named is None else [""] * len(titles)
         found = {place: (owners[place], field) for place, field in meant.items()}
     if not found or len(set(found.values())) < len(found):
-        raise InputError(
-            f"row {headers[-1].number}: needs one column of closes for each asset; head it Close, "
-            f"or with the asset's name (it has {titles!r:.99})"
-        )
+        cause = f"row {headers[-1].number}: needs one column of closes for each asset"
+        raise sheet.layout.refusal(cause, titles, columns={"close": "HEADING"})
     return found, named, len(titles)
 
 
@@ -111,8 +143,9 @@ def _close_of_bars(
             first, second = sorted(inner)
             if first < min(low, high) < second or first < second - 1 == min(low, high) - 2:
                 return second if second > min(low, high) else first
-            raise InputError(
-                f"seems to hold one asset's open, high, low and close; head {titles[first]!r} or "
-                f"{titles[second]!r} Close"
+            cause = (
+                "seems to hold one asset's open, high, low and close, and the close could be "
+                f"{titles[first]!r} or {titles[second]!r}"
             )
+            raise sheet.layout.refusal(cause, titles, columns={"close": titles[first]})
     return None

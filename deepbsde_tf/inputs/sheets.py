@@ -12,9 +12,12 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs import workbooks
 from deepbsde_tf.inputs.cells import PLAIN, is_number, readings
 from deepbsde_tf.inputs.day_order import year_first
+from deepbsde_tf.inputs.layouts import Layout
 from deepbsde_tf.inputs.text import read_text
 from deepbsde_tf.limits import MAX_ASSETS, MAX_TABLE_ROWS
+from deepbsde_tf.parameters import name_key
 
+HEADER_SEARCH = 50  # rows
 _MAX_COLUMNS = 20 * MAX_ASSETS
 _PADDING = " \t\n\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 _DECIMAL_COMMA = re.compile(r"[+-]?0,\d+")
@@ -29,11 +32,18 @@ class Row:
 class Sheet:
     """The rows that hold something, trimmed, without comment lines.
 
-    `last_comment` is the comment just above the first row, where NumPy writes its header.
+    `last_comment` is the comment just above the first row, where NumPy writes its header. If the
+    `layout` tells the header, that is the first row, and any before it are `above`.
     """
 
-    def __init__(self, path: Path, notes: list[str], date_order: str | None = None) -> None:
-        self.path = path
+    def __init__(
+        self,
+        path: Path,
+        notes: list[str],
+        date_order: str | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        self.path, self.layout = path, layout or Layout(stated={"table": path.name})
         self.name, self.notes, self.delimiter = path.name, notes, ""
         if workbooks.is_workbook(path):
             records: Iterable[tuple[int, list[str]]] = workbooks.records(path)
@@ -46,12 +56,35 @@ class Sheet:
                 raise InputError(f"row {number}: has more than {_MAX_COLUMNS:,} columns")
             if len(self.rows) > MAX_TABLE_ROWS or number > 10 * MAX_TABLE_ROWS:
                 raise InputError(f"has more rows than the limit of {MAX_TABLE_ROWS:,}")
-            self._add(number, [cell.strip(_PADDING) for cell in record])
+            cells = [cell.strip(_PADDING) for cell in record]
+            if missing := self.layout.missing:
+                cells = ["" if cell.casefold() in missing else cell for cell in cells]
+            self._add(number, cells)
         if not self.rows:
             raise InputError("is empty")
+        self.width = max(len(row.cells) for row in self.rows)
+        self.above: list[Row] = []
+        self.has_stated_header = self.layout.header is not None or bool(self.layout.headings)
+        if self.has_stated_header:
+            self._begin_at_the_header()
         if dates := year_first((cell for row in self.rows for cell in row.cells), date_order):
             for row in self.rows:
                 row.cells[:] = [dates.get(cell, cell) for cell in row.cells]
+
+    def _begin_at_the_header(self) -> None:
+        rows, number = [*filter(None, [self.last_comment]), *self.rows], self.layout.header
+        if number == 0:
+            rows = [Row(0, [f"column {place + 1}" for place in range(self.width)]), *self.rows]
+        elif number is None:
+            wanted = self.layout.headings
+            number = max(
+                rows[:HEADER_SEARCH],
+                key=lambda row: (len(wanted & set(map(name_key, row.cells))), len(row.cells)),
+            ).number
+        first = next((place for place, row in enumerate(rows) if row.number == number), None)
+        if first is None:
+            raise InputError(f"header: row {number} is empty; rows count from 1, empty ones too")
+        self.above, self.rows, self.last_comment = rows[:first], rows[first:], None
 
     def _add(self, number: int, cells: list[str]) -> None:
         while cells and not cells[-1]:
@@ -113,7 +146,9 @@ class Sheet:
             return float(cell.replace(",", "."))
         found = readings(cell)
         if not found:
-            raise InputError(f"{cell!r:.40} is not a number" if cell else "is empty")
+            line = self.layout.line(missing=[*sorted(self.layout.missing), cell[:40]])
+            fix = f"correct it, or if it marks a missing value, state: {line}"
+            raise InputError(f"{cell!r:.40} is not a number; {fix}" if cell else "is empty")
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
         mark = "." if self._decimal_mark == "" and "." in cell else self._decimal_mark

@@ -1,20 +1,23 @@
 """Tables with a header. Nothing that may bear on a price is dropped or guessed without a word."""
 
+import dataclasses
 import difflib
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from deepbsde_tf.dates import as_date, as_tenor, date_of
+from deepbsde_tf.dates import as_date, as_tenor, date_of, is_date, without_time
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.cells import is_blank, is_money, is_number
 from deepbsde_tf.inputs.columns import Column, heading
-from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.inputs.headers import Headed, headed
+from deepbsde_tf.inputs.layouts import SHARE_UNITS
+from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.parameters import Percent, validated
 
-_HEADER_SEARCH = 50  # rows
+_CODED_TENOR = re.compile(r".*[_.](?:(\d+)Y)?(?:(\d+)M)?(?<=[YM])")  # as a series' SR_1Y6M
 _PERCENT_HEADING = re.compile(r"%|(?<![a-z])(pct|percent)\b", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"(grand |sub ?)?totals?|sum|summe|somme|gesamt|insgesamt|totale|average|avg|mean|"
@@ -29,65 +32,59 @@ class Table:
     rows: list[int]  # the line of each entry
     labels: dict[str, list[str]]  # by heading: every column that could name the rows
     titles: dict[str, str]  # the heading of each column, as it is written
+    known: dict[str, Column] = field(default_factory=dict)  # with their stated units
 
 
 def read_table(sheet: Sheet, known: dict[str, Column], required: Collection[str]) -> Table:
     with within(f"{sheet.path}: "):
-        header, body = _header_and_body(sheet, known)
-        with within(f"row {header.number}: "):
-            places, labels = _places(sheet, header, body, known)
-            missing = [name for name in required if name not in places]
-            if missing:
-                raise InputError(
-                    f"the header needs a column '{missing[0]}' (it has {header.cells!r:.99})"
-                )
-            if not body:
-                raise InputError("no rows follow the header")
-        check_widths(header, body)
-        _check_last_row(sheet, body, places)
-        columns = {
-            name: _values(sheet, name, known[name], header.cells[place], body, place)
-            for name, place in places.items()
-        }
-        _note_mixed_units(sheet, {k: v for k, v in columns.items() if known[k].kind == "share"})
-        titles = {name: header.cells[place] for name, place in places.items()}
-        return Table(columns, [row.number for row in body], labels, titles)
+        found = _by_content(headed(sheet, known))
+        places, labels = _places(found)
+        if missing := [name for name in required if name not in places]:
+            raise found.lacking(missing)
+        if not found.body:
+            raise InputError(f"row {found.header.number}: no rows follow the header")
+        _check_last_row(found, places)
+        table = table_of(found, places)
+        table.labels = labels
+        shares = {k: v for k, v in table.columns.items() if known[k].kind == "share"}
+        _note_mixed_units(sheet, shares)
+        return table
 
 
-def _meaning(cell: str, known: dict[str, Column]) -> str | None:
-    words = heading(cell)
-    return next((name for name, c in known.items() if re.fullmatch(c.headings, words)), None)
+def table_of(found: Headed, places: dict[str, int]) -> Table:
+    """The values of the columns at these places."""
+    columns = {name: _values(found, name, place) for name, place in places.items()}
+    titles = {name: found.header.cells[place] for name, place in places.items()}
+    return Table(columns, [row.number for row in found.body], {}, titles, found.known)
 
 
-def _header_and_body(sheet: Sheet, known: dict[str, Column]) -> tuple[Row, list[Row]]:
-    """The header is the row that names the most columns."""
-    rows, comment = sheet.rows, sheet.last_comment
-    if comment is not None:
-        surplus = not comment.cells[0] and len(comment.cells) > len(rows[0].cells)
-        rows = [Row(comment.number, comment.cells[sheet.delimiter == " " and surplus :]), *rows]
+def _by_content(found: Headed) -> Headed:
+    """What the cells of a curve's table tell, where its headings do not."""
+    if "day" not in found.known or not found.body:
+        return found
+    meanings, known = list(found.meanings), dict(found.known)
+    dated = [k for k, name in enumerate(meanings) if name == "time" and is_date(found.cells(k)[0])]
+    if meanings.count("time") > 1 and "day" not in meanings:
+        days = [k for k in dated if heading(found.header.cells[k]) in ("date", "dates")]
+        meanings = ["day" if k in days[:1] else name for k, name in enumerate(meanings)]
+    for place in [k for k, name in enumerate(meanings) if name is None]:
+        if "time" not in meanings and all(map(_CODED_TENOR.fullmatch, found.cells(place))):
+            meanings[place] = "time"
+    if "unit" in meanings and known["rate"].unit is None:
+        units = {cell.lower() for cell in found.cells(meanings.index("unit"))}
+        if all(re.search(r"%|per ?cent|^pc", unit) for unit in units):
+            known["rate"] = dataclasses.replace(known["rate"], unit="percent")
+    return dataclasses.replace(found, meanings=meanings, known=known)
 
-    def named(place: int) -> tuple[int, bool]:
-        found = {_meaning(cell, known) for cell in rows[place].cells[:99]} - {None}
-        return len(found), comment is None or place > 0
 
-    first = max(range(min(len(rows), _HEADER_SEARCH)), key=named)
-    return rows[first], sheet.without_footer(rows[first + 1 :])
-
-
-def _cells(body: list[Row], place: int) -> list[str]:
-    return [row.cells[place] if place < len(row.cells) else "" for row in body]
-
-
-def _places(
-    sheet: Sheet, header: Row, body: list[Row], known: dict[str, Column]
-) -> tuple[dict[str, int], dict[str, list[str]]]:
+def _places(found: Headed) -> tuple[dict[str, int], dict[str, list[str]]]:
     """The index of each known column, and the columns that could name the rows."""
-    meanings = [_meaning(cell, known) for cell in header.cells]
+    sheet, header, known, meanings = found.sheet, found.header, found.known, found.meanings
     places, labels = dict[str, int](), dict[str, list[str]]()
     for place, (cell, name) in enumerate(zip(header.cells, meanings, strict=True)):
-        cells, words = _cells(body, place), heading(cell)
+        cells, words = found.cells(place), heading(cell)
         unnamed = not words or words.startswith("unnamed") or words in ("index", "no", "nr")
-        counts = cells in ([str(first + i) for i in range(len(body))] for first in (0, 1))
+        counts = cells in ([str(first + i) for i in range(len(cells))] for first in (0, 1))
         if name is None and (not any(cells) or (unnamed and counts)):
             continue
         if name is None and unnamed and _is_row_index(cells, known, meanings):
@@ -100,22 +97,25 @@ def _places(
         ):
             labels[cell or f"column {place + 1}"] = cells
         if name in places and name != "name":
-            raise InputError(
-                f"the column '{name}' stands twice, as {header.cells[places[name]]!r} and "
-                f"{cell!r}; remove or rename one"
+            cause = (
+                f"row {header.number}: the column '{name}' stands twice, as "
+                f"{header.cells[places[name]]!r} and {cell!r}"
             )
+            raise sheet.layout.refusal(cause, header.cells, columns={name: places[name] + 1})
         if name is not None:
             places.setdefault(name, place)
             continue
-        absent = {k: column for k, column in known.items() if k not in meanings}
+        absent = {k: c for k, c in known.items() if k not in meanings and not found.stated}
         likely = [k for k, column in absent.items() if re.search(column.hint, words)] * any(
             map(is_number, cells)
         )
         likely += difflib.get_close_matches(words, absent, n=1, cutoff=0.75)
         if likely:
-            raise InputError(
-                f"unknown column {cell!r}; did you mean '{likely[0]}'? Rename it, or remove it"
+            cause = (
+                f"row {header.number}: unknown column {cell!r}; did you mean '{likely[0]}'? If "
+                "not, remove it"
             )
+            raise sheet.layout.refusal(cause, header.cells, columns={likely[0]: cell})
         sheet.notes.append(f"The column {cell or place + 1!r} of {sheet.name} was ignored.")
     return places, labels
 
@@ -142,22 +142,14 @@ def _index_meaning(
     return None
 
 
-def check_widths(header: Row, body: list[Row]) -> None:
-    wide = next((row for row in body if len(row.cells) > len(header.cells)), None)
-    if wide is not None:
-        raise InputError(
-            f"row {wide.number}: has {len(wide.cells)} cells under {len(header.cells)} headings; "
-            "a decimal comma needs quotes, or semicolons between the cells"
-        )
-
-
-def _check_last_row(sheet: Sheet, body: list[Row], places: dict[str, int]) -> None:
+def _check_last_row(found: Headed, places: dict[str, int]) -> None:
     """A total is no asset. Total is also a company, so the name alone proves nothing."""
+    sheet, body = found.sheet, found.body
     if "spot" not in places or len(body) < 2:
         return
     last = body[-1]
     called = next((c for c in last.cells if _SUMMARY.fullmatch(heading(c))), None)
-    spots, weights = (_numbers(sheet, body, places.get(name)) for name in ("spot", "weight"))
+    spots, weights = (_numbers(found, places.get(name)) for name in ("spot", "weight"))
     if None in spots[:-1]:
         return
     above, given = spots[:-1], [1.0 if w is None else w for w in weights[:-1]]
@@ -178,28 +170,26 @@ def _check_last_row(sheet: Sheet, body: list[Row], places: dict[str, int]) -> No
         )
 
 
-def _numbers(sheet: Sheet, body: list[Row], place: int | None) -> list[Any]:
+def _numbers(found: Headed, place: int | None) -> list[Any]:
     def number(cell: str) -> float | None:
-        try:
-            return sheet.number(cell)
-        except InputError:
-            return None
+        return found.sheet.number(cell) if is_number(cell) else None
 
-    return [None] * len(body) if place is None else [number(cell) for cell in _cells(body, place)]
+    return [None] * len(found.body) if place is None else list(map(number, found.cells(place)))
 
 
-def _values(
-    sheet: Sheet, name: str, column: Column, title: str, body: list[Row], place: int
-) -> list[Any]:
-    values = []
-    for row, cell in zip(body, _cells(body, place), strict=True):
-        with within(f"row {row.number}: {name}: "):
-            values.append(cell_value(sheet, column, title, cell))
+def _values(found: Headed, name: str, place: int) -> list[Any]:
+    sheet, body, column, cells = found.sheet, found.body, found.known[name], found.cells(place)
+    read: dict[str, object] = {}
+    for row, cell in zip(body, cells, strict=True):
+        if cell not in read:
+            with within(f"row {row.number}: {name}: "):
+                read[cell] = cell_value(sheet, name, column, found.header.cells[place], cell)
+    values: list[Any] = [read[cell] for cell in cells]
     where: dict[str, list[int]] = {"empty": [], "large": []}
-    for index, (value, cell) in enumerate(zip(values, _cells(body, place), strict=True)):
+    for index, (value, cell) in enumerate(zip(values, cells, strict=True) if column.usual else ()):
         if value is not None and column.blank is not ... and is_blank(cell):
             where["empty"].append(index)
-        elif column.usual and not isinstance(value, Percent) and abs(value or 0) > column.usual:
+        elif not isinstance(value, Percent) and abs(value or 0) > (column.usual or 0):
             where["large"].append(index)
     if where["empty"]:
         sheet.notes.append(
@@ -214,19 +204,26 @@ def _values(
     return values
 
 
-def cell_value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
+def cell_value(sheet: Sheet, name: str, column: Column, title: str, cell: str) -> Any:
     if column.blank is not ... and is_blank(cell):
         return column.blank
     if not cell:
         raise InputError("is empty")
     if column.kind in ("name", "word"):
         return cell
+    if column.kind == "date":
+        return _date(cell)
     if column.kind == "time":
-        return _time(sheet, title, cell)
+        return _time(sheet, str(column.unit or title), cell)
+    if column.unit is not None and "%" not in cell:
+        value = in_unit(sheet.number(cell), column.unit)
+        if column.kind == "amount or share":
+            return Percent(value).written() if column.unit in SHARE_UNITS else value
+        return validated(column.checked, Percent(value) if column.kind == "share" else value)
     in_percent = "%" in cell or bool(_PERCENT_HEADING.search(title))
     value = sheet.number(cell)  # an error then quotes the cell as it is written
     if in_percent and "%" not in cell:
-        value = float(Decimal(repr(value)).scaleb(-2))  # dividing would not make 7 into 0.07
+        value = in_unit(value, "percent")
     if column.kind == "amount or share":
         return Percent(value).written() if in_percent else value
     if column.kind == "share":
@@ -238,20 +235,37 @@ def cell_value(sheet: Sheet, column: Column, title: str, cell: str) -> Any:
         if in_percent and "%" not in cell and 0 < value < column.least:
             raise InputError(
                 f"{cell} under the heading {title!r} means {cell}%; write {100 * 100 * value:g}, "
-                "or take the % out of the heading"
+                f"or state: {sheet.layout.line(unit={name: 'fraction'})}"
             )
         value = Percent(value) if in_percent else value
     elif in_percent and column.kind == "amount":
         raise InputError(f"{cell!r} is a percentage, but this column holds amounts")
     bare = column.kind == "share" and not in_percent and abs(value) >= 1
-    with within("", "; or put (%) in the column's heading" * bare):
+    line = sheet.layout.line(unit={name: "percent"}) if bare else ""
+    with within("", f"; or put (%) in the column's heading, or state: {line}" * bare):
         return validated(column.checked, value)
+
+
+def in_unit(value: float, unit: str | float) -> float:
+    """In decimals, as binary arithmetic would not make 7 percent into 0.07."""
+    factor = SHARE_UNITS.get(unit, 1.0) if isinstance(unit, str) else unit
+    return float(Decimal(repr(value)) * Decimal(repr(factor)))
+
+
+def _date(cell: str) -> str:
+    day = date_of(without_time(cell))
+    if day is None:
+        fix = "; a number could be days or years" * is_number(cell)
+        raise InputError(f"{cell!r:.40} is not a date{fix}; write YYYY-MM-DD")
+    return day.isoformat()
 
 
 def _time(sheet: Sheet, title: str, cell: str) -> float | str:
     if is_number(cell):
         unit = re.search(r"\b(days|months|dte)\b", title.lower())
         return f"{sheet.number(cell):g}{unit[1][0]}" if unit else sheet.number(cell)
+    if coded := _CODED_TENOR.fullmatch(cell):
+        return f"{12 * int(coded[1] or 0) + int(coded[2] or 0)}M"
     if not (as_tenor(cell) or date_of(cell)):
         raise InputError(f"{cell!r:.40} is not a number of years, a tenor such as 6M, or a date")
     return cell

@@ -5,10 +5,9 @@ import numpy as np
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs import columns
 from deepbsde_tf.inputs.history import read_history
-from deepbsde_tf.inputs.market_tables import MarketTables
+from deepbsde_tf.inputs.market_tables import MarketTables, names_a_table
 from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.tables import read_table
-from deepbsde_tf.inputs.text import path_in
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import Keys
 
@@ -16,20 +15,30 @@ _YES, _NO = ("yes", "y", "true", "1", "x", "ja", "oui"), ("no", "n", "false", "0
 
 
 def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> None:
-    if isinstance(terms.get("schedule"), str):
+    if names_a_table(terms.get("schedule")):
         with within("schedule: "):
-            terms["schedule"] = _schedule(tables.sheet(path_in(tables.folder, terms["schedule"])))
-    if isinstance(terms.get("fixings"), str):
+            terms["schedule"] = _schedule(tables.sheet("schedule", terms["schedule"]))
+    if names_a_table(terms.get("fixings")):
         with within("fixings: "):
-            path, today = path_in(tables.folder, terms["fixings"]), tables.calendar.today
-            if today is None:
-                raise InputError("a table of dates needs a valuation_date")
-            history = read_history(tables.sheet(path), market.asset_names(), today, fewest=1)
-        closes = np.nan_to_num(history.closes).tolist()
-        terms["fixings"] = {"dates": history.days, "closes": closes, "names": history.names}
+            terms["fixings"] = _fixings(tables, terms, market)
     if "issuer_spread" in terms:
         with within("issuer_spread: "):
             terms["issuer_spread"] = tables.curves("issuer_spread", terms["issuer_spread"])
+
+
+def _fixings(tables: MarketTables, terms: Keys, market: Market) -> Keys:
+    if tables.calendar.today is None:
+        raise InputError("a table of dates needs a valuation_date")
+    sheet = tables.sheet("fixings", terms["fixings"])
+    history = read_history(sheet, market.asset_names(), tables.calendar.today, fewest=1)
+    tables.notes += history.adjustments
+    tables.notes += [] if terms.get("splits") else history.small_splits()
+    return {
+        "dates": history.days,
+        "closes": np.nan_to_num(history.closes).tolist(),
+        "names": history.names,
+        "source": {"file": sheet.name, "rows": history.rows.tolist()},
+    }
 
 
 def _schedule(sheet: Sheet) -> Keys:

@@ -16,7 +16,8 @@ Spots = Callable[[str | None], float | None]  # by an asset's name, if it is kno
 def of_times(file: str, table: Table, column: str) -> list[str]:
     """Whole years that run far are 1, 2, 5, 10; days and months seldom hold a 5 or a 10."""
     times = table.columns[column]
-    if any(isinstance(t, str) or t % 1 for t in times) or "year" in table.titles[column].lower():
+    stated = table.known[column].unit or "year" in table.titles[column].lower()
+    if stated or any(isinstance(t, str) or t % 1 for t in times):
         return []
     longest = max(times)
     if longest < 6 or (longest <= 60 and {5, 10} & set(times)):

@@ -23,7 +23,7 @@ TRADE = (EXAMPLES / "geometric_put.toml").read_text()
 
 
 def read_correlation(path, names):
-    return read_matrix(path, names, []).among(names)
+    return read_matrix(Sheet(path, []), names).among(names)
 
 
 @st.composite

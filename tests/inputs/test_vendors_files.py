@@ -64,7 +64,9 @@ def test_only_dates_that_nothing_settles_are_refused(read):
 def test_a_wide_table_gives_the_days_par_yields(read):
     table = "Date,1 Mo,1 Yr,5 Yr\n12/22/2026,6,6,6\n12/21/2026,,5.00,5.00\n12/18/2026,4,4,4"
     model, notes = read(FLAT + 'rate = "t.csv"', table)
-    assert model.rate.values == pytest.approx([2 * np.log(1.025)] * 2, abs=5e-5)
+    # The month that the day lacks comes from the row before, and never from the one after.
+    assert model.rate.values == pytest.approx(2 * np.log([1.02, 1.025, 1.025]), abs=5e-5)
+    assert "2026-12-18" in notes
     assert "as par rates" in notes
 
 
