@@ -9,6 +9,7 @@ from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import curves, term_structures
+from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
@@ -117,6 +118,17 @@ class BlackScholes(Equities):
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return curves.value_at(curves.forward_volatilities(self.volatility), t, x) * x
+
+    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
+        forwards = curves.forward_volatilities(self.volatility)
+        if not isinstance(forwards, Forwards):
+            forwards = Forwards(np.zeros(1), forwards[None], np.ones((1, 1)))
+        squares = forwards._replace(values=(forwards.values + vega * forwards.shifts) ** 2)
+
+        def variance(start: float, end: float, y: Array) -> Array:
+            return np.full_like(y, np.ptp(curves.accumulated(squares, np.array([start, end]))))
+
+        return self.with_variance(variance, rho)
 
     def traits(self) -> Array | None:
         last = [each.values[-1] if isinstance(each, Curve) else each for each in self.volatility]  # type: ignore[index]

@@ -16,6 +16,7 @@ class Drift:
     growth: Callable[[Array], Array]  # ln(forward / spot), were there no cash dividends
     cash_times: Array
     cash: Array
+    drop_times: Array  # of all dividends, in cash or as fractions
 
     def forward(self, times: Array) -> Array:
         paid = self.cash * np.exp(-self.growth(self.cash_times))

@@ -1,5 +1,6 @@
 """What the equity models share: a rate, dividends, and for several assets names and correlation."""
 
+import dataclasses
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import curves, term_structures
+from deepbsde_tf.markets.backward_equation import OneAsset, Variance
 from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
@@ -264,7 +266,16 @@ class Equities(Carry):
             fractions = (paid_times <= times[:, None] + 1e-9) @ kept
             return np.asarray(interest(times) - curves.accumulated(yields, times)[:, 0] + fractions)
 
-        return Drift(self.spot[asset], growth, paid_times[amounts > 0], amounts[amounts > 0])
+        cash, drop_times = amounts > 0, paid_times[(amounts > 0) | (kept < 0)]
+        return Drift(self.spot[asset], growth, paid_times[cash], amounts[cash], drop_times)
+
+    def with_variance(self, variance: Variance, rho: float) -> OneAsset | None:
+        """`one_asset`, given its volatility."""
+        if len(self.spot) > 1 or self.quanto:
+            return None
+        drift, interest = self.drift(0), self.own_interest(0)
+        moved = dataclasses.replace(drift, growth=lambda times: drift.growth(times) + rho * times)
+        return OneAsset(moved, lambda times: interest(times) + rho * times, variance)
 
     def asset_names(self) -> tuple[str, ...] | None:
         return self.names

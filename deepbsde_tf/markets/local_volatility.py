@@ -15,10 +15,11 @@ from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SMILES
 from deepbsde_tf.markets import term_structures
+from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.markets.smile.calibration import Fit, calibrate
+from deepbsde_tf.markets.smile.calibration import Fit, Smile, calibrate
 from deepbsde_tf.markets.smile.misfits import misfits
 from deepbsde_tf.markets.smile.quotes import Quotes
 from deepbsde_tf.markets.smile.splines import BumpedTable, SplineTable, cubics_of
@@ -45,8 +46,8 @@ class LocalVolatility(Equities):
     The surface is a table with the columns maturity, strike, volatility and, unless it serves all
     assets, name: a dict of columns, a DataFrame, or a list of rows. Its volatilities are Black's,
     on the forward that the rate and the dividends imply. A `chain` of bids and asks, with its
-    `chain_exercise`, gives an asset both its quotes and its dividend yield. Any other asset may
-    have a flat `volatility`.
+    `chain_exercise` and perhaps its `chain_spot`, gives an asset both its quotes and its dividend
+    yield. Any other asset may have a flat `volatility`.
     """
 
     surface: Surface
@@ -237,6 +238,11 @@ class LocalVolatility(Equities):
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return self.table.volatility(t, self.features(t, x)) * x
+
+    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
+        fit = self.fits[0]
+        smile = Smile(fit.slices, fit.values + vega * fit.vega + rho * fit.rho)
+        return self.with_variance(smile.variance, rho)
 
     def traits(self) -> Array | None:
         return self.unlike(

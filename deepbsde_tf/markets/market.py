@@ -7,6 +7,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.reuse.numeric import Numeric
 from deepbsde_tf.tensors import like
 
@@ -117,6 +118,10 @@ class Market(Numeric, ABC):
                 "this market cannot be taken apart; leave the key out, for all of them"
             )
         return self
+
+    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
+        """The market for finite differences, after these shifts; None if it has no such form."""
+        return None
 
     def padded(self) -> "Market":
         """The same for compiled code, with its tables by date lengthened to standard sizes."""

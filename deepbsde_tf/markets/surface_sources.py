@@ -1,42 +1,55 @@
-"""One `surface` for all assets, from chains, a table by strike or moneyness, and flat numbers."""
+"""One `surface` for all assets, from chains, a table of volatilities, and flat numbers."""
 
 import numpy as np
+import scipy
 
+from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.black_scholes import BlackScholes
-from deepbsde_tf.markets.chain.conversion import by_asset, from_chains, is_by_name
+from deepbsde_tf.markets.chain.conversion import by_asset, converted, is_by_name, read_chains
+from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import Keys, Share, name_key, validated
+from deepbsde_tf.parameters import Keys, Share, Volatility, name_key, validated
 
-SOURCE_KEYS = ("chain", "chain_exercise", "volatility")
+SOURCE_KEYS = ("chain", "chain_exercise", "chain_spot", "volatility")
 _PERCENT = 5.0  # a larger moneyness is a percentage
 
 
 def with_one_surface(fields: Keys, calendar: Calendar) -> Keys:
     """The fields without `SOURCE_KEYS`. An asset with a chain gets its dividend from that."""
     fields = dict(fields)
-    chain, exercise, flat = (fields.pop(key, None) for key in SOURCE_KEYS)
+    chain, exercise, chain_spot, flat = (fields.pop(key, None) for key in SOURCE_KEYS)
     table = fields.get("surface") or {}
-    if chain is None and exercise is not None:
-        raise InputError("chain_exercise: has no meaning without a chain; add that, or remove it")
-    if chain is None and flat is None and "moneyness" not in table:
+    for key, value in {"chain_exercise": exercise, "chain_spot": chain_spot}.items():
+        if chain is None and value is not None:
+            raise InputError(f"{key}: has no meaning without a chain; add that, or remove it")
+    if chain is None and flat is None and not table.keys() & {"moneyness", "delta"}:
         return fields
     if isinstance(chain, dict) and is_by_name(chain) and fields.get("names") is None:
         others = flat if isinstance(flat, dict) and "times" not in flat else ()
         fields["names"] = list(dict.fromkeys([*chain, *others]))
-    market = _without_a_smile(fields, calendar)
-    own = {asset: _rows_of(table, market, asset) for asset in range(market.asset_count())}
-    own = {asset: columns for asset, columns in own.items() if columns}
+    listed = {}
     if chain is not None:
-        chained, yields = from_chains(chain, exercise, market, calendar)
-        if chained.keys() & own.keys():
+        named = _without_a_smile({"spot": 1.0} | fields, calendar)
+        listed = read_chains(chain, exercise, chain_spot, named, calendar)
+        spots = [listed[k].spot if k in listed else None for k in range(named.asset_count())]
+        if "spot" not in fields and all(spots):
+            fields["spot"] = spots
+            calendar.notes.append(f"The spot is the chain's last price: {spots}.")
+    market = _without_a_smile(fields, calendar)
+    own = {asset: _rows_of(table, market, asset, calendar) for asset in range(market.asset_count())}
+    own = {asset: columns for asset, columns in own.items() if columns}
+    if listed:
+        if listed.keys() & own.keys():
             raise InputError("chain: an asset has both a chain and rows of the surface; keep one")
+        found = {k: converted(each, market, k, calendar.notes) for k, each in listed.items()}
+        yields = {asset: curve for asset, (_, curve) in found.items() if curve}
         if any(market.dividend[asset] != 0 for asset in yields):
             calendar.notes.append("An asset with a chain takes its dividend yield from that.")
         fields["dividend"] = [yields.get(k, each) for k, each in enumerate(market.dividend)]
-        own |= chained
+        own |= {asset: surface for asset, (surface, _) in found.items()}
     if flat is not None:
         if len(own) == market.asset_count():
             raise InputError("volatility: is for assets without quotes, and all have some")
@@ -60,7 +73,7 @@ def _names(market: Equities) -> tuple[str, ...] | None:
     return market.names or (tuple(str(k + 1) for k in range(count)) if count > 1 else None)
 
 
-def _rows_of(table: Keys, market: Equities, asset: int) -> Keys:
+def _rows_of(table: Keys, market: Equities, asset: int, calendar: Calendar) -> Keys:
     """An asset's part of the table, by strike."""
     if not table:
         return {}
@@ -72,13 +85,33 @@ def _rows_of(table: Keys, market: Equities, asset: int) -> Keys:
             raise InputError("names: are needed, to match the assets to the surface's names")
         rows = [name_key(name) == name_key(market.names[asset]) for name in columns["name"]]
         columns = {name: values[rows] for name, values in columns.items() if any(rows)}
+    if len(levels := sorted(columns.keys() & {"strike", "moneyness", "delta"})) > 1:
+        raise InputError(f"surface: has both {levels[0]} and {levels[1]}; keep one")
+    if columns.keys() >= {"delta", "maturity", "volatility"}:
+        with within("surface: "):
+            columns["strike"] = _strikes_at(columns, market.drift(asset), calendar)
+        del columns["delta"]
     if "moneyness" in columns:
-        if "strike" in columns:
-            raise InputError("surface: has both strike and moneyness; keep one")
         with within("surface: moneyness: "):
             shares = np.array([validated(Share, each) for each in columns.pop("moneyness")])
         columns["strike"] = market.spot[asset] * shares / (100 if shares.max() > _PERCENT else 1)
     return {name: values.tolist() for name, values in columns.items() if name != "name"}
+
+
+def _strikes_at(columns: Keys, drift: Drift, calendar: Calendar) -> Array:
+    """K = F exp(s^2 / 2 - s N^-1(delta)), with s = sigma sqrt(T). A put's delta is negative."""
+    with within("delta: "):
+        deltas = np.array([validated(Share, each) for each in columns["delta"]])
+        deltas /= 100 if np.abs(deltas).max() > 1 else 1
+        if not np.all((np.abs(deltas) < 1) & (deltas != 0)):
+            raise InputError("must lie between 0 and 1 for a call, or -1 and 0 for a put")
+    with within("volatility: "):
+        volatilities = np.array([validated(Volatility, each) for each in columns["volatility"]])
+    times = np.maximum([calendar.time("surface", each) for each in columns["maturity"]], 0)
+    s = volatilities * np.sqrt(times)
+    return np.asarray(
+        drift.forward(times) * np.exp(s * (0.5 * s - scipy.special.ndtri(deltas % 1)))
+    )
 
 
 def _flat(level: object, spot: float) -> Keys:

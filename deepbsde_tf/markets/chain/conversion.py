@@ -1,22 +1,55 @@
 """A market's `chain`, as the `surface` and the `dividend` that it implies."""
 
+import dataclasses
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.limits import MAX_EXPIRIES, MAX_QUOTES
+from deepbsde_tf.limits import MAX_EXPIRIES
 from deepbsde_tf.markets import curves
-from deepbsde_tf.markets.chain import contracts, forwards
-from deepbsde_tf.markets.chain.contracts import Contracts
-from deepbsde_tf.markets.chain.european import Setting
+from deepbsde_tf.markets.chain import columns, forwards
+from deepbsde_tf.markets.chain.american import as_europeans
+from deepbsde_tf.markets.chain.contracts import Contracts, contracts_of
+from deepbsde_tf.markets.chain.european import Setting, causes
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import Keys, key_of, one_each, positions
+from deepbsde_tf.parameters import (
+    USUAL_RATE,
+    Keys,
+    Percent,
+    Positive,
+    key_of,
+    name_key,
+    one_each,
+    positions,
+    validated,
+)
 
 _EXERCISE = ("european", "american")
-_VOLATILITIES = (0.005, 4.5)  # a price that implies none of these is beyond its bounds
-_FARTHEST_FORWARD = 0.1  # in ln(forward / spot) at the first expiry, beyond any likely yield
+_FARTHEST_SPOT = 0.1  # in ln(forward / spot) at a time of 0, which no yield explains
+_NEAREST_SPOT = 0.003  # likewise, and within what parity can tell
+
+
+class Listed(NamedTuple):
+    """One asset's chain."""
+
+    name: str | None
+    quotes: Contracts
+    american: bool
+    spot: float | None  # when the quotes were taken
+    roots: str  # as the table has them, if that is not the name
+    dropped: Counter[str]
+
+    @property
+    def field(self) -> str:
+        return f"chain: {self.name}: " if self.name else "chain: "
+
+    @property
+    def title(self) -> str:
+        owner = f" of {self.name}" * bool(self.name)
+        return f"The chain{owner}" + f" ({self.roots})" * bool(self.roots)
 
 
 def by_asset(key: str, value: object, market: Equities) -> dict[int, object]:
@@ -31,84 +64,127 @@ def by_asset(key: str, value: object, market: Equities) -> dict[int, object]:
 
 
 def is_by_name(chain: object) -> bool:
-    return isinstance(chain, dict) and "strike" not in map(contracts.column_named, chain)
+    """Whether it holds a table for each asset, and not the columns of one."""
+    names = {columns.column_named(key) for key in chain} if isinstance(chain, dict) else {"bid"}
+    return not names & {"bid", "price"}
 
 
-def from_chains(
-    chain: object, exercise: object, market: Equities, calendar: Calendar
-) -> tuple[dict[int, Keys], dict[int, Keys]]:
-    """By asset: the columns of its surface, and the curve of its dividend yield, if it has one.
-
-    `market` has the spots, the rates and the dividends as stated.
-    """
+def read_chains(
+    chain: object, exercise: object, spot: object, market: Equities, calendar: Calendar
+) -> dict[int, Listed]:
+    """By asset. Only the names of `market` are read."""
     tables = by_asset("chain", chain if is_by_name(chain) else [chain], market)
-    styles, surfaces, yields = by_asset("chain_exercise", exercise, market), {}, {}
+    styles, spots = (
+        by_asset("chain_exercise", exercise, market),
+        by_asset("chain_spot", spot, market),
+    )
+    found = {}
     for asset, table in tables.items():
         name, style = market.names[asset] if market.names else None, key_of(styles.get(asset))
         if style not in _EXERCISE:
             fix = suggestion(style, _EXERCISE) if styles.get(asset) else "choose from those"
             raise InputError(f'chain_exercise: must be "european" or "american"; {fix}')
+        with within("chain_spot: "):
+            stated = validated(Positive | None, spots.get(asset))
         with within(f"chain: {name}: " if name else "chain: "):
-            dropped = Counter[str]()
-            quotes = contracts.contracts_of(contracts.long_columns(table), name, calendar, dropped)
+            dropped, rows = Counter[str](), columns.long_columns(table)
+            quotes = contracts_of(rows, name, calendar, dropped)
             if len(np.unique(quotes.times)) > MAX_EXPIRIES:
                 raise InputError(f"has more expiries than the limit of {MAX_EXPIRIES:,}")
-            bare = Setting(
-                market.drift(asset, 0.0), market.own_interest(asset), style != "european"
-            )
-            implied, title = forwards.implied_yields(quotes, bare), f"The chain of {name}"
-            title = title if name else "The chain"
-            if implied is None:
-                calendar.notes.append(
-                    f"{title} has no call and put on one strike, so its forwards come from the "
-                    "stated dividend."
+            if not len(quotes.times):
+                raise InputError(
+                    f"has no usable quote; check the valuation_date. {causes(dropped)}"
                 )
-            else:
-                _check_spot(implied[1])
-                yields[asset] = {"times": list(implied[0]), "values": implied[1].values}
-            setting = forwards.with_yields(bare, implied[1] if implied else market.dividend[asset])
-            surfaces[asset] = _surface(quotes, setting, dropped)
-        calendar.notes.append(
-            f"{title} has {len(surfaces[asset]['strike']):,} usable quotes. {_causes(dropped)}"
+        roots = set(columns.roots(rows)[columns.of_asset(rows, name)].tolist())
+        label = "" if name_key(name) in roots else ", ".join(sorted(roots)).upper()
+        found[asset] = Listed(
+            name, quotes, style == "american", stated or quotes.spot, label, dropped
         )
-    return surfaces, yields
+    return found
 
 
-def _causes(dropped: Counter[str]) -> str:
-    counts = [f"{count:,} {cause}" for cause, count in dropped.items() if count]
-    return f"Dropped: {', '.join(counts) or 'none'}."
+def converted(
+    chain: Listed, market: Equities, asset: int, notes: list[str]
+) -> tuple[Keys, Keys | None]:
+    """The columns of an asset's surface, and the curve of its dividend yield, if it has one.
 
-
-def _check_spot(curve: curves.Curve) -> None:
-    times, yields = curve.points()
-    gap = -yields[0] * times[0]
-    if (abs(yields[0]) > 0.9 and abs(gap) > 0.01) or abs(gap) > _FARTHEST_FORWARD * (1 + times[0]):
-        raise InputError(
-            f"its first forward lies {'above' if gap > 0 else 'below'} the spot by more than a "
-            "yield "
-            "can explain; give the spot at the time of the quotes, and any cash dividends"
-        )
-
-
-def _surface(quotes: Contracts, setting: Setting, dropped: Counter[str]) -> Keys:
-    """Of the quotes out of the money; of the others too, where an expiry has only one kind."""
-    forward = setting.drift.forward(quotes.times)
-    outside = np.where(quotes.strikes < forward, -1, 1) == quotes.sides
-    both = np.intersect1d(*(quotes.times[quotes.sides == side] for side in (-1, 1)))
-    wanted = outside | ~np.isin(quotes.times, both)
-    dropped["in the money"] += int(np.sum(~wanted))
-    quotes = quotes.only(wanted)
-    if len(quotes.times) > MAX_QUOTES:
-        raise InputError(f"has more usable quotes than the limit of {MAX_QUOTES:,}; keep fewer")
-    premiums = setting.premiums(quotes)
-    bid, mid, ask = (
-        setting.volatilities(quotes, prices - premiums)
-        for prices in (quotes.bids, quotes.mids, quotes.asks)
+    `market` has the spots, the rates and the dividends as stated.
+    """
+    quotes, spot = chain.quotes, chain.spot or market.spot[asset]
+    bare = Setting(
+        dataclasses.replace(market.drift(asset, 0.0), spot=spot), market.own_interest(asset)
     )
-    sound = (mid > _VOLATILITIES[0]) & (ask < _VOLATILITIES[1])
-    dropped["beyond the bounds of a price"] += int(np.sum(~sound))
-    if not sound.any():
-        raise InputError(f"has no usable quote; check the valuation_date. {_causes(dropped)[:-1]}")
-    columns = {"maturity": quotes.expiries, "strike": quotes.strikes}
-    columns |= {"volatility": mid, "bid": bid, "ask": ask}
-    return {name: values[sound].tolist() for name, values in columns.items()}
+
+    def with_forwards(europeans: Contracts) -> Setting:
+        implied = forwards.implied_yields(europeans, bare, chain.american)
+        return forwards.with_yields(bare, implied[1] if implied else market.dividend[asset])
+
+    with within(chain.field):
+        if implied := forwards.implied_yields(quotes, bare, chain.american):
+            _check_spot(chain, implied[1], spot, notes)
+        if chain.american:
+            quotes, settled = as_europeans(quotes, bare, with_forwards)
+            implied = forwards.implied_yields(quotes, bare, chain.american)
+            notes += [
+                f"{chain.title} has early-exercise premiums that did not settle, so the model may "
+                "miss its quotes by more than it reports; check the rate and the dividends."
+            ] * (not settled)
+        contracts, fitted = with_forwards(quotes).usable(quotes, chain.dropped)
+    notes.append(
+        f"{chain.title} has {len(fitted.strikes):,} usable quotes. {causes(chain.dropped)}."
+    )
+    notes += _remarks(chain, implied and implied[1], spot, market.spot[asset])
+    surface = {"maturity": contracts.expiries, "strike": fitted.strikes}
+    surface |= {"volatility": fitted.volatilities, "bid": fitted.bids, "ask": fitted.asks}
+    yields = implied and {
+        "times": list(implied[0]),
+        "values": [Percent(each).written() for each in implied[1].values or ()],
+    }
+    return {name: values.tolist() for name, values in surface.items()}, yields
+
+
+def _remarks(chain: Listed, yields: curves.Curve | None, then: float, now: float) -> list[str]:
+    remarks = [
+        f"{chain.title} was quoted at a spot of {then:g}. Its volatilities stay with their strikes "
+        f"as the spot moves to {now:g}."
+    ] * (then != now)
+    if yields is None:
+        return [
+            *remarks,
+            f"{chain.title} has no call and put on one strike, so its forwards come from the "
+            "stated dividend.",
+        ]
+    last = yields.points()[1][-1]
+    size = f", {last:.0%} a year with any cost of borrowing" * bool(abs(last) > USUAL_RATE)
+    return [
+        *remarks,
+        f"{chain.title} gives the dividend yield{size}. Rho holds that yield fixed, so it is not "
+        "the change from reading the same quotes at another rate.",
+    ]
+
+
+def _check_spot(chain: Listed, curve: curves.Curve, spot: float, notes: list[str]) -> None:
+    """The forwards of the first expiries, followed back to today, tell the spot of the quotes."""
+    times, yields = curve.points()
+    paid, later = (
+        times * yields,
+        min(int(np.searchsorted(times, 2 * times[0] + 0.05)), len(times) - 1),
+    )
+    steady = (
+        (paid[later] - paid[0]) / (times[later] - times[0])
+        if later
+        else np.clip(yields[0], -0.05, 1.5)
+    )
+    gap = steady * times[0] - paid[0]
+    # A dividend that is not stated may fall on either side of the first expiry.
+    if abs(gap) <= _NEAREST_SPOT + 0.05 * times[0]:
+        return
+    then, stated = spot * np.exp(gap), f"{{ {chain.name} = {spot * np.exp(gap):.5g} }}"
+    cause = f"its forwards point to a spot of {then:.5g} when it was quoted, not {spot:g}"
+    fix = f"state chain_spot = {stated if chain.name else f'{then:.5g}'}, or any cash dividends"
+    if abs(gap) > _FARTHEST_SPOT * (1 + times[0]) or abs(yields[0]) >= forwards.LARGEST_YIELD:
+        raise InputError(f"{cause}; {fix}")
+    notes.append(
+        f"{chain.title}: {cause}. The forwards are kept as quoted, so the price does not follow "
+        f"the spot; {fix}."
+    )

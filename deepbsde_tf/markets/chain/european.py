@@ -1,54 +1,63 @@
-"""Quotes as the undiscounted European calls that they are worth, and their volatilities."""
+"""Quotes of European calls and puts, as implied volatilities."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_QUOTES
 from deepbsde_tf.markets.chain.contracts import Contracts
 from deepbsde_tf.markets.drift import Drift
-from deepbsde_tf.markets.smile.quotes import implied_deviation
+from deepbsde_tf.markets.smile.quotes import Quotes, implied_deviation
 
-_STEPS, _ROUNDS = 64, 3
+_VOLATILITIES = (0.005, 4.5)  # a price that implies none of these is beyond its bounds
 
 
 @dataclass(frozen=True)
 class Setting:
     drift: Drift
     interest: Callable[[Array], Array]  # the integral of the rate
-    american: bool
 
     def volatilities(self, quotes: Contracts, prices: Array) -> Array:
-        """Black's, of these European prices of the `quotes`' contracts."""
+        """Black's, of these prices of the `quotes`' contracts."""
         forwards = self.drift.forward(quotes.times)
         calls = prices * np.exp(self.interest(quotes.times))
         calls = calls + (quotes.sides < 0) * (forwards - quotes.strikes)
         return np.asarray(implied_deviation(calls, forwards, quotes.strikes) / quotes.times**0.5)
 
-    def premiums(self, quotes: Contracts) -> Array:
-        """What early exercise adds to each mid, at the volatility that then explains the mid."""
-        premiums = np.zeros(len(quotes.times))
-        for _ in range(_ROUNDS * self.american):
-            volatilities = self.volatilities(quotes, quotes.mids - premiums)
-            for time in np.unique(quotes.times):
-                rows = quotes.times == time
-                premiums[rows] = self._premiums(quotes.only(rows), volatilities[rows])
-        return premiums
+    def prices(self, quotes: Contracts, calls: Array) -> Array:
+        """Of the `quotes`' contracts, from undiscounted calls on their strikes."""
+        puts = calls - (self.drift.forward(quotes.times) - quotes.strikes)
+        return np.asarray(
+            np.where(quotes.sides > 0, calls, puts) / np.exp(self.interest(quotes.times))
+        )
 
-    def _premiums(self, quotes: Contracts, volatilities: Array) -> Array:
-        """The American less the European, on one binomial tree about the forward. One expiry."""
-        times = np.linspace(0, quotes.times[0], _STEPS + 1)
-        forwards, discounts = self.drift.forward(times), np.exp(-self.interest(times))
-        jumps = np.minimum(volatilities * times[1] ** 0.5, 1.0)[:, None]
+    def out_of_the_money(self, quotes: Contracts) -> Array:
+        """The others count too, where an expiry has only one kind."""
+        outside = np.where(quotes.strikes < self.drift.forward(quotes.times), -1, 1) == quotes.sides
+        both = np.intersect1d(*(quotes.times[quotes.sides == side] for side in (-1, 1)))
+        return np.asarray(outside | ~np.isin(quotes.times, both))
 
-        def payoff(step: int) -> Array:
-            moves = jumps * np.arange(-step, step + 1, 2) - step * np.log(np.cosh(jumps))
-            gains = forwards[step] * np.exp(moves) - quotes.strikes[:, None]
-            return np.asarray(discounts[step] * np.maximum(quotes.sides[:, None] * gains, 0))
+    def usable(self, quotes: Contracts, dropped: Counter[str]) -> tuple[Contracts, Quotes]:
+        """The contracts that are fitted, and their volatilities."""
+        wanted = self.out_of_the_money(quotes)
+        dropped["in the money"] += int(np.sum(~wanted))
+        quotes = quotes.only(wanted)
+        if len(quotes.times) > MAX_QUOTES:
+            raise InputError(f"has more usable quotes than the limit of {MAX_QUOTES:,}; keep fewer")
+        mid, bid, ask = (
+            self.volatilities(quotes, p) for p in (quotes.mids, quotes.bids, quotes.asks)
+        )
+        sound = (mid > _VOLATILITIES[0]) & (ask < _VOLATILITIES[1])
+        dropped["beyond the bounds of a price"] += int(np.sum(~sound))
+        if not sound.any():
+            raise InputError(f"has no usable quote; check the valuation_date. {causes(dropped)}")
+        return quotes.only(sound), Quotes(quotes.times, quotes.strikes, mid, bid, ask).only(sound)
 
-        american = european = payoff(_STEPS)
-        for step in reversed(range(_STEPS)):
-            european = 0.5 * (european[:, 1:] + european[:, :-1])
-            american = np.maximum(0.5 * (american[:, 1:] + american[:, :-1]), payoff(step))
-        return np.asarray(american - european)[:, 0]
+
+def causes(dropped: Counter[str]) -> str:
+    counts = [f"{count:,} {cause}" for cause, count in dropped.items() if count]
+    return f"Dropped: {', '.join(counts) or 'none'}"

@@ -8,6 +8,8 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.chain.contracts import Contracts
 from deepbsde_tf.markets.chain.european import Setting
+from deepbsde_tf.markets.drift import Drift
+from deepbsde_tf.parameters import Percent
 
 _PAIRS, _FEWEST_PAIRS = 40, 3  # of an expiry, nearest the money
 _NEAR = {False: 0.3, True: 0.12}  # |ln(strike / spot)| after a year; early exercise blurs the rest
@@ -15,33 +17,30 @@ _WANDER, _SPOT_LAG = (
     0.004,
     0.003,
 )  # of ln F: from a steady yield in a year; from a spot's other time
-_LARGEST_YIELD = 0.95
-_AMERICAN_ROUNDS = 3
+LARGEST_YIELD = 9.5  # a share that is hard to borrow costs over 100% a year
 
 
-def implied_yields(quotes: Contracts, bare: Setting) -> tuple[Array, curves.Curve] | None:
+def implied_yields(
+    quotes: Contracts, bare: Setting, american: bool
+) -> tuple[Array, curves.Curve] | None:
     """The expiries that have a call and a put on one strike, and the yields up to them.
 
-    `bare` has the rate and the dividends in cash, but no yield.
+    `bare` has the rate and the dividends in cash, but no yield. The quotes are taken for Europeans.
     """
-    calls, puts = _pairs(quotes, bare)
+    calls, puts = map(quotes.only, pairs(quotes, bare.drift, american))
     if not len(calls.times):
         return None
     times, first, expiry = np.unique(calls.times, return_index=True, return_inverse=True)
-    growth, setting = np.exp(bare.interest(calls.times)), bare
+    growth = np.exp(bare.interest(calls.times))
     # A mid is taken to lie anywhere within its spread.
     errors = growth * np.hypot(calls.asks - calls.bids, puts.asks - puts.bids) / 12**0.5
     errors = np.maximum(errors, 1e-6 * bare.drift.spot)
-    for _ in range(_AMERICAN_ROUNDS if bare.american else 1):
-        call, put = (side.mids - setting.premiums(side) for side in (calls, puts))
-        each = np.maximum(calls.strikes + growth * (call - put), 1e-6 * bare.drift.spot)
-        forwards, doubts = np.transpose(
-            [_robust_mean(each[expiry == k], errors[expiry == k]) for k in range(len(times))]
-        )
-        paid = _smoothed(times, np.log(bare.drift.forward(times) / forwards), doubts / forwards)
-        curve = _matching(bare, times, bare.drift.forward(times) * np.exp(-paid))
-        setting = with_yields(bare, curve)
-    return calls.expiries[first], curve
+    each = np.maximum(calls.strikes + growth * (calls.mids - puts.mids), 1e-6 * bare.drift.spot)
+    forwards, doubts = np.transpose(
+        [_robust_mean(each[expiry == k], errors[expiry == k]) for k in range(len(times))]
+    )
+    paid = _smoothed(times, np.log(bare.drift.forward(times) / forwards), doubts / forwards)
+    return calls.expiries[first], _matching(bare, times, bare.drift.forward(times) * np.exp(-paid))
 
 
 def with_yields(bare: Setting, dividend: curves.Curve | float) -> Setting:
@@ -53,18 +52,18 @@ def with_yields(bare: Setting, dividend: curves.Curve | float) -> Setting:
     return dataclasses.replace(bare, drift=dataclasses.replace(bare.drift, growth=growth))
 
 
-def _pairs(quotes: Contracts, bare: Setting) -> tuple[Contracts, Contracts]:
-    """The quotes are sorted, so a put stands just before the call of its strike."""
+def pairs(quotes: Contracts, drift: Drift, american: bool) -> tuple[Array, Array]:
+    """The rows of calls and of puts near the money. A put stands just before its strike's call."""
     puts = np.flatnonzero((np.diff(quotes.times) == 0) & (np.diff(quotes.strikes) == 0))
     times, chosen = quotes.times[puts], []
-    distances = np.abs(np.log(quotes.strikes[puts] / bare.drift.spot))
+    distances = np.abs(np.log(quotes.strikes[puts] / drift.spot))
     for time in np.unique(times):
         own = np.flatnonzero(times == time)
         own = own[np.argsort(distances[own])]
-        near = np.sum(distances[own] <= _NEAR[bare.american] * time**0.5)
+        near = np.sum(distances[own] <= _NEAR[american] * time**0.5)
         chosen += list(puts[own[: np.clip(near, _FEWEST_PAIRS, _PAIRS)]])
     rows = np.array(chosen, int)
-    return quotes.only(rows + 1), quotes.only(rows)
+    return rows + 1, rows
 
 
 def _robust_mean(values: Array, errors: Array) -> tuple[float, float]:
@@ -87,6 +86,8 @@ def _matching(bare: Setting, times: Array, forwards: Array) -> curves.Curve:
     yields, setting = np.zeros(len(times)), bare
     for _ in range(8 if len(bare.drift.cash) else 1):
         yields += np.log(setting.drift.forward(times) / forwards) / times
-        yields = np.clip(yields, -_LARGEST_YIELD, _LARGEST_YIELD)
-        setting = with_yields(bare, curve := curves.Curve(times=times, values=yields))
+        yields = np.clip(yields, -LARGEST_YIELD, LARGEST_YIELD)
+        setting = with_yields(
+            bare, curve := curves.Curve(times=times, values=list(map(Percent, yields)))
+        )
     return curve

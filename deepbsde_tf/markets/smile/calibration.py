@@ -7,6 +7,7 @@ quote's noise, plus the surface's roughness in strike and in time, by Gauss-Newt
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -17,9 +18,8 @@ from deepbsde_tf.limits import MAX_EXPIRIES
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.smile.dupire import Dupire
 from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega, implied_deviation
-from deepbsde_tf.markets.smile.splines import KNOTS, Slice
+from deepbsde_tf.markets.smile.splines import CELLS, KNOTS, Slice, cubics_of
 
-_MOST_SLICES = 24
 _NOISE, _TICK = 5e-4, 1e-5  # of a quote: in its volatility, and as a share of the forward
 _OF_SPREAD, _TIGHTEST = 0.35, 0.1  # with a bid and an ask: of half the spread; of that usual noise
 _MOST_FITTED = 60, 8000  # maturities and quotes; of more, an even sample is fitted
@@ -28,34 +28,84 @@ _OUTLIER = 3.0  # noises, at which a quote has half its weight
 _USUAL_BEND, _USUAL_RESHAPING, _USUAL_SHIFT = 0.5, 0.06, 1.0
 _ANCHOR = 1e-2  # a slight pull toward the first guess decides what nothing else does
 _LOG_RANGE = np.log([0.005, 10.0])
-_ITERATIONS, _HALVINGS = 40, 6
+_ITERATIONS, _FEW_ITERATIONS, _HALVINGS = 40, 3, 6
 _LONGEST_STEP, _SETTLED = 0.5, 2e-4  # in ln sigma; and the share of the loss that a step gains
 _RATE_SHIFT = 1e-4
 
 
 @dataclass(frozen=True)
-class Fit:
-    """`values` of ln sigma and their derivatives are each [slice, knot]."""
-
+class Smile:
     slices: list[Slice]
-    values: Array
+    values: Array  # [slice, knot]: of ln sigma
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array]:
+        """The times between the slices, from 0 to infinity; and each one's cubics."""
+        ends = [piece.maturity for piece in self.slices[:-1]]
+        return np.array([0.0, *ends, np.inf]), cubics_of(self.values)
+
+    def variance(self, start: float, end: float, y: Array) -> Array:
+        """The integral of sigma^2 between two times, at log prices y."""
+        edges, cubics = self._pieces
+        lengths, total = np.diff(np.clip(edges, start, end)), np.zeros_like(y)
+        for place in np.flatnonzero(lengths):
+            total += lengths[place] * np.exp(
+                2 * self.slices[place].log_volatility(y, cubics[place])
+            )
+        return total
+
+
+@dataclass(frozen=True)
+class Fit(Smile):
+    """With the derivatives of the values, each [slice, knot]."""
+
     vega: Array  # in a shift of all the quotes
     rho: Array  # in the rate, while the quotes stay
     volatilities: Array  # [quote]: the implied ones of the model
     errors: Array  # [quote]: in units of each one's noise
 
 
+def _descended(
+    quotes: Quotes, drift: Drift, start: Smile | None, iterations: int
+) -> tuple[list[Slice], "_Descent"]:
+    slices, guess = _first_guess(quotes, drift)
+    equation = Dupire(quotes.maturities, quotes.strikes, drift, slices)
+    wanted, _, noise = _targets(quotes, drift)
+    values = guess if start is None else np.array([_carried_over(start, s) for s in slices])
+    descent = _Descent(equation, wanted, noise, _roughness(slices), guess, values)
+    descent.run(iterations)
+    return slices, descent
+
+
+def _carried_over(smile: Smile, piece: Slice) -> Array:
+    """The values [knot] that give a slice the volatility which `smile` has there."""
+    u = piece.lowest + piece.width * np.linspace(0, CELLS, 4 * CELLS)
+    late = piece.maturity - 1e-6
+    variances = smile.variance(late, piece.maturity, piece.centre + piece.scale * np.sinh(u)) / 1e-6
+    return np.asarray(np.linalg.lstsq(piece.basis(u), 0.5 * np.log(variances))[0])
+
+
+def fitted_smile(quotes: Quotes, drift: Drift, start: Smile | None) -> Smile:
+    """The values alone, for a caller that will fit again: a few steps on from a `start`."""
+    slices, descent = _descended(
+        _sample(quotes), drift, start, _FEW_ITERATIONS * (1 if start else 3)
+    )
+    return Smile(slices, descent.values)
+
+
 def calibrate(every: Quotes, drift: Drift) -> Fit:
     quotes = _sample(every)
-    slices, guess = _first_guess(quotes, drift)
-    equation, (wanted, vegas, noise) = Dupire(quotes, drift, slices), _targets(quotes, drift)
-    descent = _Descent(equation, wanted, noise, _roughness(slices), guess)
-    descent.run()
-
+    (slices, descent), (wanted, vegas, _) = (
+        _descended(quotes, drift, None, _ITERATIONS),
+        _targets(quotes, drift),
+    )
     higher = dataclasses.replace(drift, growth=lambda t: drift.growth(t) + _RATE_SHIFT * t)
-    moved = Dupire(quotes, higher, slices).prices(descent.values) - descent.prices
+    moved = (
+        Dupire(quotes.maturities, quotes.strikes, higher, slices).prices(descent.values)
+        - descent.prices
+    )
     quoted = _targets(quotes, higher)[0] - wanted
-    prices = Dupire(every, drift, slices).prices(descent.values)
+    prices = Dupire(every.maturities, every.strikes, drift, slices).prices(descent.values)
     deviations = implied_deviation(prices, drift.forward(every.maturities), every.strikes)
     wanted, _, noise = _targets(every, drift)
     return Fit(
@@ -100,7 +150,7 @@ def _sample(quotes: Quotes) -> Quotes:
 
 def _first_guess(quotes: Quotes, drift: Drift) -> tuple[list[Slice], Array]:
     """The slices, with each one's implied volatilities for its local ones: [slice, knot]."""
-    ends = _evenly(np.unique(quotes.maturities), _MOST_SLICES)
+    ends = _evenly(np.unique(quotes.maturities), _MOST_FITTED[0])
     owners, slices, guess = np.searchsorted(ends, quotes.maturities), [], []
     for place, (end, centre) in enumerate(zip(ends, np.log(drift.forward(ends)), strict=True)):
         own = np.flatnonzero(owners == place)
@@ -136,11 +186,17 @@ class _Descent:
     """Reweighted Gauss-Newton steps. The loss forgives less as the errors fall."""
 
     def __init__(
-        self, equation: Dupire, wanted: Array, noise: Array, roughness: Array, guess: Array
+        self,
+        equation: Dupire,
+        wanted: Array,
+        noise: Array,
+        roughness: Array,
+        guess: Array,
+        start: Array,
     ) -> None:
         self.equation, self.wanted, self.noise = equation, wanted, noise
         self.roughness, self.guess, self.outlier = roughness, guess, np.inf
-        self._move_to(guess)
+        self._move_to(start)
 
     def _move_to(self, values: Array) -> None:
         self.values = np.clip(values, *_LOG_RANGE)
@@ -155,17 +211,19 @@ class _Descent:
 
     def _solved(self, errors: Array, pull: Array | float) -> Array:
         """The change [slice, knot] that best undoes `errors` [quote] and the penalties' `pull`."""
-        weighted = self.jacobian.T / (1 + (self.errors / self.outlier) ** 2)
-        curvature = weighted @ self.jacobian + self.roughness + _ANCHOR * np.eye(self.values.size)
-        return -np.linalg.solve(curvature, weighted @ errors + pull).reshape(self.values.shape)
+        roots = 1 / np.hypot(1, self.errors / self.outlier)  # of the weights
+        weighted = roots[:, None] * self.jacobian
+        curvature = weighted.T @ weighted + self.roughness + _ANCHOR * np.eye(self.values.size)
+        slope = (roots * errors) @ weighted + pull
+        return -np.linalg.solve(curvature, slope).reshape(self.values.shape)
 
     def response(self, changes: Array) -> Array:
         """The change in the values as the wanted prices change."""
         return self._solved(-changes / self.noise, 0.0)
 
-    def run(self) -> None:
+    def run(self, iterations: int) -> None:
         self.outlier = max(_OUTLIER * float(np.quantile(np.abs(self.errors), 0.75)), _OUTLIER)
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             before, start = self._loss(), self.values
             pull = self.roughness @ start.ravel() + _ANCHOR * (start - self.guess).ravel()
             step = self._solved(self.errors, pull)

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-import scipy
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.markets.drift import Drift
-from deepbsde_tf.markets.smile.quotes import Quotes
+from deepbsde_tf.markets.price_grid import PriceGrid
 from deepbsde_tf.markets.smile.splines import KNOTS, Slice
 
 _NODES = 300
@@ -19,27 +18,24 @@ _IMPLICIT_STEPS = 3  # Crank-Nicolson alone would keep the payoff's kink ringing
 class Dupire:
     """c_T = sigma^2 k^2 c_kk / 2, for calls c on strikes k, both over spot exp(growth)."""
 
-    def __init__(self, quotes: Quotes, drift: Drift, slices: Sequence[Slice]) -> None:
-        self.quotes, self.drift, self.slices = quotes, drift, slices
+    def __init__(
+        self, maturities: Array, strikes: Array, drift: Drift, slices: Sequence[Slice]
+    ) -> None:
+        self.maturities, self.strikes, self.drift = maturities, strikes, drift
         scales = [piece.scale for piece in slices]
-        reach = max(10 * max(scales), 1.5 * np.abs(np.log(quotes.strikes / drift.spot)).max())
-        dense = min(2 * min(scales), reach)
-        self.log_k = dense * np.sinh(np.linspace(-1, 1, _NODES + 1) * np.arcsinh(reach / dense))
-        self.k = np.exp(self.log_k)
-        below, above = np.diff(self.k)[:-1], np.diff(self.k)[1:]
-        scale = self.k[1:-1] ** 2 / (below + above)
-        self.down, self.up = np.pad(scale / below, 1), np.pad(scale / above, 1)
+        reach = max(10 * max(scales), 1.5 * np.abs(np.log(strikes / drift.spot)).max())
+        self.grid = PriceGrid(_NODES, min(2 * min(scales), reach), reach)
         self.times = self._times()
         self.units = drift.spot * np.exp(drift.growth(self.times))
-        self.owners = np.searchsorted([piece.maturity for piece in slices], self.times[1:])
+        self.owners = np.searchsorted([piece.maturity for piece in slices[:-1]], self.times[1:])
         middles = 0.5 * np.log(self.units[1:] * self.units[:-1])
         self.bases = [
-            slices[owner].basis(slices[owner].u(middle + self.log_k))
+            slices[owner].basis(slices[owner].u(middle + self.grid.log_k))
             for owner, middle in zip(self.owners, middles, strict=True)
         ]
 
     def _times(self) -> Array:
-        ends = np.unique(self.quotes.maturities)
+        ends = np.unique(self.maturities)
         parts = [ends[0] * np.linspace(0, 1, _STEPS, endpoint=False) ** 2, ends]
         for start, end in pairwise(ends):
             count = int(np.ceil(_STEPS * np.log(end / start)))
@@ -52,10 +48,10 @@ class Dupire:
 
     def solve(self, values: Array, derivatives: bool = True) -> tuple[Array, Array]:
         """From `values` [slice, knot]: prices [quote], and their Jacobian [quote, slice knot]."""
-        quotes = self.quotes
-        found = np.zeros((len(quotes.strikes), 1 + derivatives * values.size))
+        grid = self.grid
+        found = np.zeros((len(self.strikes), 1 + derivatives * values.size))
         # The calls, and then their derivatives in the values of the slices so far.
-        table = np.maximum(1 - self.k, 0)[:, None]
+        table = np.maximum(1 - grid.k, 0)[:, None]
         for step, (owner, basis) in enumerate(zip(self.owners, self.bases, strict=True)):
             if derivatives and table.shape[1] <= 1 + owner * KNOTS:
                 table = np.pad(table, [(0, 0), (0, KNOTS)])
@@ -64,33 +60,16 @@ class Dupire:
             table = self._step(table, variance, basis, 1.0 if step < _IMPLICIT_STEPS else 0.5)
             unit, paid = self.units[step + 1], self.drift.cash[self.drift.cash_times == end].sum()
             if paid:  # (S - D - K)^+ is the call struck at K + D
-                table = self._at(table, self.k + paid / unit)
-            due = np.flatnonzero(quotes.maturities == end)
-            found[due, : table.shape[1]] = unit * self._at(table, quotes.strikes[due] / unit)
+                table = grid.at(table, grid.k + paid / unit)
+            if len(due := np.flatnonzero(self.maturities == end)):
+                found[due, : table.shape[1]] = unit * grid.at(table, self.strikes[due] / unit)
         return found[:, 0], found[:, 1:]
 
     def _step(self, table: Array, variance: Array, basis: Array, implicit: float) -> Array:
         """m = (1 - implicit L)^-1 c is the mean of the calls before and after, weighted."""
-        down, up = implicit * variance * self.down, implicit * variance * self.up
-
-        def inverse(right: Array) -> Array:
-            return np.asarray(
-                scipy.linalg.lapack.dgtsv(-down[1:], 1 + down + up, -up[:-1], right)[3]
-            )
-
-        calls, sources = table[:, :1], np.array(table, order="F")
+        calls, sources = table[:, :1], table.copy()
         if table.shape[1] > 1:
-            sources[:, -KNOTS:] += 2 * (inverse(calls) - calls) * basis
-        return table + (inverse(sources) - table) / implicit
-
-    def _at(self, table: Array, strikes: Array) -> Array:
-        """Rows [strike, column], by the cubic through the four nearest nodes."""
-        strikes = np.clip(strikes, self.k[0], self.k[-1])
-        first = np.clip(np.searchsorted(self.k, strikes) - 2, 0, _NODES - 3)
-        nodes = self.k[first[:, None] + np.arange(4)]
-        rows = np.zeros((len(strikes), table.shape[1]))
-        for own in range(4):
-            others = np.delete(nodes, own, axis=1)
-            weights = np.prod((strikes[:, None] - others) / (nodes[:, [own]] - others), axis=1)
-            rows += weights[:, None] * table[first + own]
-        return rows
+            means = self.grid.implicit_step(calls, implicit * variance)
+            sources[:, -KNOTS:] += 2 * (means - calls) * basis
+        means = self.grid.implicit_step(sources, implicit * variance)
+        return means if implicit == 1 else 2 * means - table

@@ -49,6 +49,12 @@ class Slice:
     def u(self, y: Array) -> Array:
         return np.asarray(np.arcsinh((y - self.centre) / self.scale))
 
+    def log_volatility(self, y: Array, cubics: Array) -> Array:
+        """From the slice's `cubics_of`."""
+        place = np.clip((self.u(y) - self.lowest) / self.width, 0, CELLS - 1e-9)
+        (a, b, c, d), p = cubics[place.astype(int)].T, place % 1
+        return np.asarray(a + p * (b + p * (c + p * d)))
+
     def basis(self, u: Array) -> Array:
         """[u, knot]: ln sigma is this times the slice's values."""
         place = np.clip((u - self.lowest) / self.width, 0, CELLS - 1e-9)

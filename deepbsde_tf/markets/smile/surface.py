@@ -65,7 +65,7 @@ def as_columns(table: Any) -> Keys:
     if not isinstance(table, dict):
         raise InputError("must be a table with the columns maturity, strike and volatility")
     columns = {key_of(key): values for key, values in table.items()}
-    check_keys(columns, [*Surface.model_fields, "moneyness"])
+    check_keys(columns, [*Surface.model_fields, "moneyness", "delta"])
     return columns
 
 
