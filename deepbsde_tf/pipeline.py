@@ -1,6 +1,6 @@
 """The way from a resolved problem to a record.
 
-1. A contract that ends today is settled exactly.
+1. Finite differences need no paths, and a contract that ends today is settled exactly.
 2. Where nobody decides anything, Sobol points give the price, unless training pays.
 3. Otherwise the method trains, and estimates on fresh paths. If it diverges, a safer plan follows.
 4. A trade gets its Greeks and its discretisation bias.
@@ -22,7 +22,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import TradeScheme
 from deepbsde_tf.methods.policy_pricing import add_statistics, amount_today, settled_today
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.registry import METHODS, fallback
+from deepbsde_tf.methods.registry import METHODS, fallback, other_method
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
@@ -30,18 +30,12 @@ from deepbsde_tf.stages import Problem
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     """Carry out the run's plan, from the weights of `start` if there are any."""
-    if run.cluster.distributed:  # workers share out training, and sweeps are not shared out
-        run.plan = dataclasses.replace(run.plan, untrained=False, padded=False)
-    try:
-        with working():
-            scheme, result = _solve_or_fall_back(problem, run, start)
-            weights = {} if scheme is None else scheme.weights()
-    except tf.errors.ResourceExhaustedError:
-        raise RunError("out of memory; use fewer steps or smaller hidden layers") from None
-    except tf.errors.OpError as error:
-        if not run.cluster.distributed:
-            raise
-        raise run.cluster.failure(error) from None
+    scheme, weights = None, dict[str, Array]()
+    if result := METHODS[run.plan.method].without_paths(problem, run):
+        assert isinstance(problem, ResolvedTrade)
+        greeks.explain_absent(problem, run, result)
+    else:
+        scheme, result, weights = _on_paths(problem, run, start)
     if run.cut_short and not run.plan.settings.tolerance:
         result.warnings.append(
             f"The time limit of {run.plan.time_limit:g} s cut training or sampling short."
@@ -60,10 +54,28 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     return record
 
 
+def _on_paths(
+    problem: Problem, run: Run, start: Start | None
+) -> tuple[Scheme | None, Result, dict[str, Array]]:
+    if run.cluster.distributed:  # workers share out training, and sweeps are not shared out
+        run.plan = dataclasses.replace(run.plan, untrained=False, padded=False)
+    try:
+        with working():
+            problem.check_own_code(run.plan.settings.dtype)
+            scheme, result = _solve_or_fall_back(problem, run, start)
+            return scheme, result, {} if scheme is None else scheme.weights()
+    except tf.errors.ResourceExhaustedError:
+        raise RunError("out of memory; use fewer steps or smaller hidden layers") from None
+    except tf.errors.OpError as error:
+        if not run.cluster.distributed:
+            raise
+        raise run.cluster.failure(error) from None
+
+
 def _times(problem: Problem, plan: Plan) -> Array:
     """The grid of a run that has no networks: only today, if the contract is settled."""
     if plan.untrained:
-        return METHODS[plan.method].grid(problem, plan.settings)
+        return METHODS[plan.method].grid(american.schedules(problem)[-1], plan.settings)
     return problem.grid(0)[:1]
 
 
@@ -72,10 +84,10 @@ def _solve_or_fall_back(
 ) -> tuple[Scheme | None, Result]:
     try:
         return _solve(problem, run, start)
-    except RunError:
+    except RunError as error:
         second_try = fallback(problem, run.plan)
         if second_try is None:
-            raise
+            raise RunError(f"{error}{other_method(problem, run.plan)}") from None
     plan, note = second_try
     run.plan, run.history, run.checkpoint = plan, {}, run.checkpoint.sibling(plan.method)
     scheme, result = _solve(problem, run, start)

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf import limits
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.parameters import Keys, Listed, Parameters, Positive, Whole, one_of
+from deepbsde_tf.parameters import Keys, Listed, Parameters, Positive, Whole, key_of, one_of
 
 GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega")
 Precision = Literal["float32", "float64"]
@@ -42,7 +42,9 @@ Layers = Annotated[tuple[Width, ...], Field(min_length=1, max_length=limits.MAX_
 class Settings(Parameters):
     """Keywords of `price` and `solve`, and keys of a file's [solver]. None picks a default."""
 
-    method: Annotated[str, BeforeValidator(_word)] | None = None
+    method: Annotated[str, BeforeValidator(lambda name: key_of(name).replace("_", "-"))] | None = (
+        None
+    )
     steps: Annotated[Whole, Field(ge=1, le=limits.MAX_STEPS)] | None = None
     substeps: Annotated[Whole, Field(ge=1, le=limits.MAX_SUBSTEPS)] | None = None
     iterations: Annotated[Whole, Field(ge=0, le=limits.MAX_ITERATIONS)] | None = None

@@ -43,7 +43,7 @@ def greeks(
     found: dict[str, tuple[Array, Array]] = {}
 
     def first_order(xi: Tensor, blur: float) -> Greeks:
-        derivatives = sweep.derivatives(xi, names, blur)
+        derivatives = sweep.derivatives(xi, names, blur * sweep.problem.contract.jumps)
         return derivatives | {"delta": derivatives["delta"].mean(axis=0)}
 
     if set(names) - {"gamma"}:

@@ -5,7 +5,6 @@ from typing import cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
@@ -55,18 +54,18 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
         add_swept_greeks(Sweep.following(cast(PolicyScheme, scheme), run.cache), run, result)
         return
     estimator, names = _choose(scheme, run)
-    _fill(result, estimator.greeks(scheme, run, names, width_of(result)) if names else {})
-    _explain_absent(problem, run, result)
+    result.set_greeks(estimator.greeks(scheme, run, names, width_of(result)) if names else {})
+    explain_absent(problem, run, result)
 
 
 def add_swept_greeks(sweep: Sweep, run: Run, result: Result) -> None:
     known = {"delta", "gamma", *sweep.problem.bump_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    _fill(result, adjoint.greeks(sweep, run, names, width_of(result)))
-    _explain_absent(sweep.problem, run, result)
+    result.set_greeks(adjoint.greeks(sweep, run, names, width_of(result)))
+    explain_absent(sweep.problem, run, result)
 
 
-def _explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:
+def explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:
     settings = run.plan.settings
     stated = ("gamma",) * settings.gamma if settings.greeks is None else settings.wanted_greeks()
     usual = "this market has no such parameter" if problem.linear else "it needs linear pricing"
@@ -88,11 +87,4 @@ def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:
         bumps = np.diag(1e-3 * np.abs(problem.x0) + 1e-9)[: problem.assets]
         up, down = (problem.today(dtype, problem.x0 + side * bumps)[1] for side in (1, -1))
         values["gamma"] = paid * (up - down) / (2 * np.diag(bumps)[:, None])
-    _fill(result, {name: (values[name], 0 * values[name]) for name in wanted if name in values})
-
-
-def _fill(result: Result, found: dict[str, tuple[Array, Array]]) -> None:
-    for name, (mean, error) in found.items():
-        scalar = np.ndim(mean) == 0
-        setattr(result, name, float(mean) if scalar else mean)
-        setattr(result, f"{name}_std_error", float(error) if scalar else np.abs(error))
+    result.set_greeks({name: (values[name], 0 * values[name]) for name in wanted if name in values})

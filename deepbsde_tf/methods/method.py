@@ -57,6 +57,14 @@ class Method(ABC, Generic[P]):
     def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
 
+    def without_paths(self, problem: P, run: Run) -> Result | None:
+        """The whole result, if the method needs neither paths nor TensorFlow for it."""
+        return None
+
+    def payments(self, problem: P, result: Result) -> tuple[Array, Array] | None:
+        """Likewise: dates, and [3, date] with a payment's chance, mean amount and value today."""
+        return None
+
     def restated(self, problem: Problem, dtype: str) -> Problem:
         """The problem in the form that the method solves."""
         return problem
@@ -91,7 +99,6 @@ class Method(ABC, Generic[P]):
 
     def plan(self, problem: P, settings: Settings) -> Plan:
         """Fill in the defaults, which depend on sizes alone, or refuse."""
-        self.check(problem, settings)
         if settings.tolerance and not self.takes_tolerance:
             raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
         times = self.grid(problem, settings)

@@ -221,7 +221,7 @@ def meets_tolerance(result: Result, run: Run) -> bool:
     return bool(width_of(result) <= (run.plan.settings.tolerance or 0) * abs(result.price))
 
 
-def judge_width(result: Result, run: Run) -> None:
+def judge_width(result: Result, run: Run, takes_tolerance: bool = True) -> None:
     """Say whether the interval is as narrow as was asked, or as a user would expect."""
     width, size, settings = width_of(result), abs(result.price), run.plan.settings
     shown = f"{width / size:.3%} of the price" if size else f"{width:.2g}"
@@ -239,7 +239,8 @@ def judge_width(result: Result, run: Run) -> None:
                 f"{shown}.{fix}"
             )
     elif width > _WIDE * size:
+        fix = "set a tolerance or raise" if takes_tolerance else "raise"
         result.warnings.append(
-            f"The interval is wide ({shown}). It still holds; to narrow it, set a tolerance or "
-            "raise iterations and paths."
+            f"The interval is wide ({shown}). It still holds; to narrow it, {fix} "
+            f"{'time_limit' if run.cut_short else 'iterations and paths'}."
         )

@@ -1,6 +1,7 @@
 """A finished run: its result, and what is needed to ask its networks about other states."""
 
 import dataclasses
+import reprlib
 import threading
 from dataclasses import dataclass, fields
 
@@ -92,6 +93,12 @@ class Record:
         self._scheme: Scheme = scheme
 
     def step_at(self, time: float) -> int:
+        if np.size(time) != 1 or not np.issubdtype(np.asarray(time).dtype, np.number):
+            raise InputError(
+                f"time: must be one number of years, for all the states (got {reprlib.repr(time)})"
+                "; ask once for each time"
+            )
+        time = float(np.ravel(time)[0])
         step = int(np.abs(self.times - time).argmin())
         if not abs(self.times[step] - time) <= 1e-6 * self.times[-1]:
             raise InputError(

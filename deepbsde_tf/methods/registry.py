@@ -11,13 +11,21 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.backward import Backward
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
 from deepbsde_tf.methods.deep_bsde.residual import Residual
+from deepbsde_tf.methods.finite_differences import FiniteDifferences
 from deepbsde_tf.methods.forward import Forward
 from deepbsde_tf.methods.lsm import LeastSquares
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
-_ALL: tuple[Method, ...] = (Bracket(), Backward(), Forward(), LeastSquares(), Residual())
+_ALL: tuple[Method, ...] = (
+    Bracket(),
+    Backward(),
+    Forward(),
+    LeastSquares(),
+    Residual(),
+    FiniteDifferences(),
+)
 _CAUTION = 0.2  # of the learning rate, after the bracket has diverged
 METHODS = {method.name: method for method in _ALL}
 
@@ -60,3 +68,11 @@ def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
         return None
     note = f"The {plan.method} method diverged on this driver, so {Residual.name} solved it."
     return METHODS[Residual.name].plan(problem, settings), note
+
+
+def other_method(problem: Problem, plan: Plan) -> str:
+    """The end of a failed run's message, if a more robust method would take its problem."""
+    takes = isinstance(problem, ResolvedEquation) and not has_obstacle(problem.equation)
+    return f". For a strong driver, try the method {Residual.name}" * (
+        takes and plan.method != Residual.name
+    )

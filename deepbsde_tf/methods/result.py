@@ -50,6 +50,13 @@ class Result:
     european = 0.0  # the value without early exercise, if the method came by it
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers
 
+    def set_greeks(self, found: dict[str, tuple[Array, Array]]) -> None:
+        """From each one's value and standard error."""
+        for name, (mean, error) in found.items():
+            scalar = np.ndim(mean) == 0
+            setattr(self, name, float(mean) if scalar else mean)
+            setattr(self, f"{name}_std_error", float(error) if scalar else np.abs(error))
+
     def plain(self) -> Plain:
         """The fields as plain Python values."""
         values = {each.name: getattr(self, each.name) for each in fields(Result)}

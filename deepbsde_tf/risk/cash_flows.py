@@ -46,6 +46,9 @@ def cash_flows(record: Record, effort: float = 1.0) -> list[Plain]:
 
     if result.expected_life == 0:
         return [row(0.0, 1.0, result.price, result.price, result.std_error)] if result.price else []
+    if known := record.method.payments(trade, result):
+        table = np.vstack([*known, 0 * known[0]]).T
+        return [row(*map(float, cells)) for cells in table[known[0] > 0]]
     if not trade.linear or (
         trade.has_choice and not issubclass(record.method.scheme, PolicyScheme)
     ):

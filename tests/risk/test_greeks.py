@@ -129,3 +129,12 @@ def test_theta_across_a_jump_on_curves(kind):
     found = bsde.price(kind(spot=100, volatility=volatility, rate=rate), option, greeks="theta")
     assert found.theta == pytest.approx(-4.41, rel=0.03)
     assert found.theta == pytest.approx(-4.41, abs=3 * found.theta_std_error)
+
+
+def test_a_kink_is_not_smoothed():
+    """The note is a bond less a put."""
+    model = bsde.BlackScholes(spot=100, volatility=0.3, rate=0.04)
+    sold = reference.geometric(model, bsde.Option(bsde.Put(strike=100), maturity=1))
+    found = bsde.price(model, bsde.Note(maturity=1, coupon=0.05))
+    assert found.vega == pytest.approx(-sold.vega, abs=4 * found.vega_std_error[0])
+    assert found.vega_std_error[0] < 0.02

@@ -1,0 +1,174 @@
+"""A plain call or put on one asset, with any exercise, by finite differences."""
+
+import dataclasses
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.errors import InputError, RunError
+from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset, extrapolated
+from deepbsde_tf.methods import american
+from deepbsde_tf.methods.bracket.bracket_method import Bracket
+from deepbsde_tf.methods.policy_pricing import judge_width
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options import Option
+from deepbsde_tf.options.payoffs import OnUnderlying
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import Problem
+
+_USUAL, _FINEST = 8, 64  # `fineness` of the last grid; a tolerance may take it further
+_SHIFT = 1e-4  # of the volatility or the rate
+_INSTANT = 1e-6  # years
+_ROUNDING = 1e-9  # of the spot
+
+
+def obstacle(problem: Problem) -> str | None:
+    """What keeps the method from a problem, if anything."""
+    if not isinstance(problem, ResolvedTrade) or not isinstance(problem.option, Option):
+        return "it is not an option"
+    option = problem.option
+    reasons = {
+        "it runs code of your own": problem.own_code,
+        "it has a barrier, an average or several rights": (
+            option.barrier or option.average or option.rights > 1
+        ),
+        "it is on more than one asset": problem.assets > 1,
+    }
+    reason = next((reason for reason, applies in reasons.items() if applies), None)
+    if reason is None and not (problem.linear and problem.market.one_asset()):
+        return "its market is not Black-Scholes or local volatility in one currency and at one rate"
+    return reason
+
+
+class _Vanilla:
+    def __init__(self, problem: ResolvedTrade) -> None:
+        option, self.market = problem.option, problem.market
+        assert isinstance(option, Option)
+        assert isinstance(option.payoff, OnUnderlying)
+        # A basket of one asset may have a weight, even a negative one.
+        weight = option.payoff.underlying_of(np.ones(1))
+        self.size, self.strike = abs(weight), option.payoff.strike / weight
+        self.side = option.payoff.sign * int(np.sign(weight))
+        self.exercise = Exercise(option.dates, option.lockout if option.is_american() else np.inf)
+        self.asset = self._asset()
+
+    def _asset(self, **shifts: float) -> OneAsset:
+        asset = self.market.one_asset(**shifts)
+        assert asset is not None
+        return asset
+
+    def _about_the_spot(self, fineness: int, asset: OneAsset) -> tuple[Array, Array]:
+        """Three prices of the asset, and the option's value at each."""
+        equation = BackwardEquation(asset, self.exercise, fineness, self.asset)
+        values = equation.values(np.array([self.strike]), np.array([self.side]))[:, 0]
+        near = slice(equation.today - 1, equation.today + 2)
+        return asset.drift.spot * equation.grid.k[near], self.size * values[near]
+
+    def price_delta_gamma(self, fineness: int) -> Array:
+        spots, values = self._about_the_spot(fineness, self.asset)
+        (below, above), slopes = np.diff(spots), np.diff(values) / np.diff(spots)
+        delta = (above * slopes[0] + below * slopes[1]) / (below + above)
+        return np.array([values[1], delta, 2 * (slopes[1] - slopes[0]) / (below + above)])
+
+    def derivative(self, name: str, fineness: int) -> float:
+        up, down = (self._asset(**{name: side * _SHIFT}) for side in (1, -1))
+        values = [self._about_the_spot(fineness, each)[1][1] for each in (up, down)]
+        return float(values[0] - values[1]) / (2 * _SHIFT)
+
+    def theta(self, price: float, delta: float, gamma: float) -> float:
+        """r V - (r - q) S delta - sigma^2 S^2 gamma / 2, by the equation itself."""
+        asset, spot, soon = self.asset, self.asset.drift.spot, np.array([_INSTANT])
+        variance = asset.variance(0.0, _INSTANT, np.log([spot]))
+        change = asset.interest(soon) * price - asset.drift.growth(soon) * spot * delta
+        return float((change - 0.5 * variance * spot**2 * gamma)[0] / _INSTANT)
+
+    def payments(self, dates: Array) -> tuple[Array, float]:
+        equation = BackwardEquation(self.asset, self.exercise, _USUAL // 2)
+        columns, life = equation.payments(self.strike, self.side, dates)
+        return columns * np.array([[1], [self.size], [self.size]]), life
+
+
+def _limit(grids: list[Array]) -> tuple[Array, Array]:
+    """The value for steps of zero, and its error: the last change, or what the change
+    before it foretold. The exercise boundary keeps the order somewhat below two.
+    """
+    changes = np.abs(np.diff(grids[-3:], axis=0))
+    return extrapolated(*grids[-2:]), np.maximum(changes[-1], changes[0] / 4)
+
+
+class FiniteDifferences(Bracket):
+    """The price needs no networks. If a solution is asked about other states, the bracket's are
+    trained for that.
+    """
+
+    name = "finite-differences"
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if reason := obstacle(problem):
+            raise InputError(
+                f"method: {self.name} is for a plain call or put on one asset, and {reason}; "
+                "leave method out"
+            )
+        super().check(problem, settings.replace(tolerance=None))
+
+    def plan(self, problem: ResolvedTrade, settings: Settings) -> Plan:
+        return dataclasses.replace(super().plan(problem, settings), untrained=True)
+
+    def without_paths(self, problem: ResolvedTrade, run: Run) -> Result | None:
+        if problem.maturity == 0:
+            return None
+        vanilla, settings = _Vanilla(problem), run.plan.settings
+        grids = [vanilla.price_delta_gamma(_USUAL // k) for k in (4, 2, 1)]
+        fineness, (found, errors) = _USUAL, _limit(grids)
+
+        def is_narrow() -> bool:
+            return bool(2 * Z95 * errors[0] <= (settings.tolerance or np.inf) * abs(found[0]))
+
+        while settings.tolerance and not is_narrow() and fineness < _FINEST:
+            fineness *= 2
+            grids.append(vanilla.price_delta_gamma(fineness))
+            found, errors = _limit(grids)
+        if not np.isfinite(found).all():
+            raise RunError("the finite differences are not finite; use the method bracket")
+        price, error = max(float(found[0]), 0.0), float(errors[0])
+        margin = Z95 * error + _ROUNDING * vanilla.asset.drift.spot
+        result = Result(
+            price=price, std_error=error, interval=(max(price - margin, 0.0), price + margin)
+        )
+        if settings.tolerance:
+            judge_width(result, run)
+        _add_statistics(result, vanilla, american.schedules(problem)[-1])
+        _add_greeks(result, vanilla, grids, settings.wanted_greeks())
+        return result
+
+    def payments(self, problem: ResolvedTrade, result: Result) -> tuple[Array, Array] | None:
+        dates = np.asarray(result.exercise_dates)
+        columns = _Vanilla(problem).payments(dates)[0]
+        columns[1:] *= result.price / max(columns[2].sum(), 1e-300)  # this pass is of first order
+        return dates, columns
+
+
+def _add_statistics(result: Result, vanilla: _Vanilla, schedule: Problem) -> None:
+    """Exercise at any time is shown on the dates of the `schedule`, each since the one before."""
+    assert isinstance(schedule, ResolvedTrade)
+    (chances, _, _), result.expected_life = vanilla.payments(schedule.dates)
+    result.exercise_dates = result.end_dates = schedule.dates
+    result.exercise_probability = chances
+    result.end_probability = np.append(chances[:-1], max(1 - chances[:-1].sum(), 0.0))
+
+
+def _add_greeks(
+    result: Result, vanilla: _Vanilla, grids: list[Array], names: tuple[str, ...]
+) -> None:
+    waits, (found, errors) = result.expected_life != 0, _limit(grids)
+    greeks = {"delta": (found[1:2], errors[1:2]), "gamma": (found[2:, None], errors[2:, None])}
+    greeks["theta"] = _limit([np.array(waits * vanilla.theta(*each)) for each in grids])
+    for name, shape in {"vega": (1,), "rho": ()}.items():
+        if name in names:
+            slopes = [np.full(shape, vanilla.derivative(name, _USUAL // k)) for k in (8, 4, 2)]
+            greeks[name] = _limit(slopes)
+    result.set_greeks({name: greeks[name] for name in names if name in greeks})
