@@ -9,6 +9,12 @@ import numpy as np
 from deepbsde_tf._backend import Nest, Tensor, tf
 
 _SHORT_ROW = 8
+ON_A_LEVEL = 1e-12  # of a level: 19.98 / 33.3 is 0.6, though its nearest number is not
+
+
+def on_a_level(level: Tensor, reference: Tensor) -> Tensor:
+    """The distance within which a number like `reference` is on a level but for rounding."""
+    return abs(level) * (3e-7 if reference.dtype == np.float32 else ON_A_LEVEL)
 
 
 def like(value: Any, reference: Tensor) -> Tensor:

@@ -70,6 +70,10 @@ class TermSheet(ABC):
         """
         return self
 
+    def unstated_past(self) -> list[str]:
+        """Warnings for terms that were priced on an earlier day too, and do not say so."""
+        return []
+
     def years_left(self, market: Market) -> float:
         """Until maturity."""
         return float(self.aligned(market).on(market).maturity)

@@ -1,7 +1,8 @@
 """Closing prices of days that are past."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
+from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -11,11 +12,29 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_TABLE_ROWS
+from deepbsde_tf.markets import close_checks
 from deepbsde_tf.markets.market import Market
+from deepbsde_tf.options.splits import Split, Splits
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import Keys, Listed, NonNegative, Parameters, Real, labels_of, positions
+from deepbsde_tf.parameters import (
+    Keys,
+    Listed,
+    NonNegative,
+    Parameters,
+    Real,
+    built,
+    labels_of,
+    positions,
+)
 
 _LONGEST_CLOSURE = 5.5 / 365  # years: a market that is shut for longer has fixings missing
+
+
+class Source(Parameters):
+    """For messages: the file of some closes, and the row of each."""
+
+    file: str
+    rows: tuple[tuple[int, ...], ...]
 
 
 class Fixings(Parameters):
@@ -24,6 +43,11 @@ class Fixings(Parameters):
     dates: Annotated[tuple[Real, ...], Field(max_length=MAX_TABLE_ROWS)]
     closes: tuple[Annotated[tuple[NonNegative, ...], Listed], ...]
     names: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Listed] | None = None
+    source: Source | None = None
+
+    def __iter__(self) -> Iterator[tuple[str, object]]:  # type: ignore[override]
+        """Where the closes came from is no part of a trade."""
+        return (field for field in super().__iter__() if field[0] != "source")
 
     @model_validator(mode="after")
     def _have_whole_rows(self) -> Self:
@@ -53,23 +77,41 @@ def fixings_in_years(table: Any, calendar: Calendar) -> Fixings | None:
             raise InputError("must be closes by date: a dict, a pandas object, or in a file a path")
         keys: Keys = dict(table)
         times = [calendar.time("fixings", each) for each in keys.get("dates") or ()]
-        keys["dates"] = times
+        keys |= {"dates": times, "source": built(Source, keys.get("source"))}
         given = Fixings(**keys)
         order = [row for row in np.argsort(times, kind="stable") if times[row] <= 0]
+        source = given.source
+        if source is not None and len(source.rows) == len(times):
+            source = source.replace(rows=[source.rows[row] for row in order])
         return given.replace(
-            dates=[times[row] for row in order], closes=[given.closes[row] for row in order]
+            dates=[times[row] for row in order],
+            closes=[given.closes[row] for row in order],
+            source=source,
         )
 
 
 class Closes:
-    """The fixings in the order of a market's assets. Today's close is by default the spot."""
+    """The fixings in the order of a market's assets, and in today's shares.
 
-    def __init__(self, fixings: Fixings | None, market: Market, days: dict[float, date]) -> None:
+    Today's close is by default the spot.
+    """
+
+    def __init__(
+        self,
+        fixings: Fixings | None,
+        splits: Sequence[Split] | None,
+        market: Market,
+        days: dict[float, date],
+    ) -> None:
         self.spots = np.atleast_1d(np.asarray(market.x0, float))[: market.asset_count()]
-        self.given, self._days = fixings is not None, days
+        self.given, self._days, self.splits = fixings is not None, days, Splits(splits, market)
+        self._fixings, self._market = fixings, market
         times, prices = np.empty(0), np.empty((0, len(self.spots)))
         if fixings is not None and fixings.dates:
-            times, prices = np.array(fixings.dates), _in_order(fixings, market)
+            times = np.array(fixings.dates)
+            prices = np.array(fixings.closes)[:, _columns(fixings, market)] / self.splits.since(
+                times
+            )
         if not among(np.zeros(1), times[prices.all(axis=1)])[0]:
             earlier = times < -SAME_TIME
             times, prices = np.append(times[earlier], 0.0), np.vstack([prices[earlier], self.spots])
@@ -77,6 +119,44 @@ class Closes:
 
     def label(self, time: float) -> str:
         return str(self._days.get(time, f"{time:.4g} years from today"))
+
+    def doubts(self, start: float | None) -> list[str]:
+        """What is suspect in the closes since the contract's `start`, up to the spots."""
+        fixings, names, found = self._fixings, self._market.asset_names(), list[str]()
+        if fixings is None or not fixings.dates:
+            return []
+        first = np.searchsorted(self._times, -np.inf if start is None else start - SAME_TIME)
+        times = np.append(self._times[first:], 0.0)
+        for asset, column in enumerate(_columns(fixings, self._market)):
+            closes = np.append(self._prices[first:, asset], self.spots[asset])
+            name = names[asset] if names else None
+            place = partial(self._place, times, name, column)
+            found += close_checks.jumps(times, closes, place, partial(self._if_split, times, name))
+            traded = np.array(fixings.closes)[first:, column]
+            if (last := close_checks.last_adjusted(traded)) is not None:
+                found.append(
+                    f"{place(last)} and those before it are not in whole cents, as later ones are, "
+                    "so they may be adjusted for dividends. Levels are judged on the closes as "
+                    "traded; give those."
+                )
+        return found
+
+    def _place(self, times: Array, name: str | None, column: int, index: int) -> str:
+        assert self._fixings is not None
+        dates, source, owner = self._fixings.dates, self._fixings.source, f" of {name}" * bool(name)
+        if index == len(times) - 1 or times[index] not in dates:
+            return f"The spot{owner}"
+        close, row = f"close{owner} on {self.label(times[index])}", dates.index(times[index])
+        if source is None or np.shape(source.rows) != np.shape(self._fixings.closes):
+            return f"In the fixings, the {close}"
+        return f"{source.file}, row {source.rows[row][column]}: the {close}"
+
+    def _if_split(self, times: Array, name: str | None, index: int, ratio: float) -> str:
+        if np.any((self.splits.times > times[index - 1]) & (self.splits.times <= times[index])):
+            return "its entry in splits is wrong, or the closes were adjusted for it already"
+        day = self._days.get(times[index], "YYYY-MM-DD" if self._days else f"{times[index]:.6g}")
+        asset = f'asset = "{name}", ' * bool(name)
+        return f"state splits = [{{ {asset}date = {day}, ratio = {ratio:.4g} }}]"
 
     def at(self, time: float) -> Array | None:
         """Every asset's close; None if one is missing."""
@@ -114,16 +194,17 @@ class Closes:
         return np.union1d(times, times[gaps] - 1 / 365)
 
 
-def _in_order(fixings: Fixings, market: Market) -> Array:
-    closes, count = np.array(fixings.closes), market.asset_count()
+def _columns(fixings: Fixings, market: Market) -> list[int]:
+    """Of each of the market's assets."""
+    width, count = len(fixings.closes[0]), market.asset_count()
     names: Sequence[str] | None = market.asset_names()
     if names and fixings.names and not (count == 1 == len(fixings.names)):
         with within("fixings: "):
-            return closes[:, positions(names, fixings.names, "has no prices of")]
-    if closes.shape[1] != count:
+            return positions(names, fixings.names, "has no prices of")
+    if width != count:
         raise InputError(
-            f"fixings: has {closes.shape[1]} assets, and the market {count}; give the assets names"
+            f"fixings: has {width} assets, and the market {count}; give the assets names"
         )
     if count > 1 and fixings.names:
         raise InputError("names: are needed in the market, to match its assets to the fixings")
-    return closes
+    return list(range(count))

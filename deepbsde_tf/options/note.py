@@ -22,7 +22,7 @@ from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_PROFILE_POINTS
 from deepbsde_tf.markets import LiborMarket, Market, curves
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.options import fixings as past_prices
-from deepbsde_tf.options import note_checks
+from deepbsde_tf.options import note_amendments, note_checks
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.fixings import Closes, Fixings
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
@@ -39,6 +39,7 @@ from deepbsde_tf.options.note_schedule import (
     is_stub,
 )
 from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.timeline import SAME_TIME, merged
 from deepbsde_tf.parameters import (
     Keys,
@@ -105,10 +106,11 @@ class Note(Dated, Shorthand, TermSheet):
     issuer_spread: RateOrCurve | None = None
     schedule: Schedule
     fixings: Fixings | None = None
+    splits: tuple[Split, ...] | None = None
 
     dates_to_compare: ClassVar[tuple[str, ...]] = ()  # `carried_on` compares the whole table
     timed_keys: ClassVar[tuple[str, ...]] = (
-        *("start", "maturity", "coupon_start", "schedule", "fixings", "issuer_spread"),
+        *("start", "maturity", "coupon_start", "schedule", "fixings", "splits", "issuer_spread"),
         *_DAILY_KEYS,
         *_TABLE_KEYS,
     )
@@ -139,6 +141,7 @@ class Note(Dated, Shorthand, TermSheet):
             "issuer_spread", keys.get("issuer_spread"), calendar
         )
         fields["fixings"] = past_prices.fixings_in_years(keys.get("fixings"), calendar)
+        fields["splits"] = splits_in_years(keys.get("splits"), calendar)
         if "start" in keys:
             fields["start"] = calendar.begin(keys["start"])
         has_past = "fixings" in keys and calendar.time("maturity", keys["maturity"]) < 0
@@ -215,6 +218,8 @@ class Note(Dated, Shorthand, TermSheet):
         lists += [(keys["fixings"], "dates")] if self.fixings else []
         for table, name in lists:
             table[name] = moved(table[name])
+        for split in keys.get("splits", ()):
+            (split["date"],) = moved([split["date"]])
         keys["maturity"], keys["coupon_start"] = moved([self.maturity, self.coupon_start])
         struck_today = (
             self.start is None
@@ -253,6 +258,7 @@ class Note(Dated, Shorthand, TermSheet):
                 lambda times: [round(time - elapsed, 12) for time in times], elapsed
             )
         keys["fixings"] = self.stated().get("fixings", keys.get("fixings"))
+        keys["splits"] = self.stated().get("splits", keys.get("splits"))
         keys["issuer_spread"] = self.stated().get("issuer_spread")
         initial = (
             self.initial or earlier.initial or (None if earlier.fixings else tuple(spots.tolist()))
@@ -261,7 +267,9 @@ class Note(Dated, Shorthand, TermSheet):
         observed = np.any((coupons > SAME_TIME) & (coupons <= elapsed + SAME_TIME))
         state = {
             "initial": initial,
-            "barrier_touched": earlier.barrier_touched or self.barrier_touched,
+            "barrier_touched": earlier.barrier_touched
+            if self.barrier_touched is None
+            else self.barrier_touched,
             "missed_coupons": self.missed_coupons
             if self.missed_coupons is not None or observed
             else earlier.missed_coupons,
@@ -269,17 +277,46 @@ class Note(Dated, Shorthand, TermSheet):
         before = (
             self.replace(**dict.fromkeys(self.timed_keys) | keys | state) if elapsed else earlier
         )
-        note_checks.compare_schedules(
+        note_amendments.compare_schedules(
             self.schedule, before.schedule, "lockout" in self.stated() and self.start is None
         )
         if not elapsed or self.start is not None:
             return self.replace(
                 **state,
+                splits=keys["splits"],
                 fixings=keys["fixings"]
                 if elapsed
                 else self.stated().get("fixings", earlier.stated().get("fixings")),
             )
-        return before
+        return before.replace(**self._amendments(before, earlier.coupon))
+
+    def _amendments(self, before: "Note", earlier_coupon: float) -> Keys:
+        """What these terms state otherwise than the run's table, which is `before`."""
+        schedule = note_amendments.amended_schedule(
+            self.schedule, before.schedule, self.coupon, earlier_coupon
+        )
+        stated = {name: (getattr(self, name), getattr(before, name)) for name in _DAILY_KEYS}
+        changes = {
+            name: note_amendments.amended_dates(*pair)
+            for name, pair in stated.items()
+            if note_amendments.dates_differ(*pair)
+        }
+        if schedule == before.schedule and not changes:
+            return {}
+        today = before.valuation_date
+        in_years = before.model_copy(update={"schedule": schedule, **changes})
+        if today is None:
+            return in_years._later(list, 0.0)
+        days = self.days_by_time() | before.days_by_time()
+        return in_years._later(lambda times: [days.get(time, time) for time in times], 0.0)
+
+    def unstated_past(self) -> list[str]:
+        if self.initial is not None or self.fixings is not None:
+            return []
+        return [
+            "The note has neither initial nor fixings, so it is struck anew at today's spots. "
+            "State them, with its start, for it to stay the note of the last day."
+        ]
 
     # As of today
 
@@ -308,7 +345,8 @@ class Note(Dated, Shorthand, TermSheet):
     def on(self, market: Market) -> Contract:
         if isinstance(market, LiborMarket):
             raise InputError("model: a note needs prices of shares, and libor has rates")
-        closes, notes = Closes(self.fixings, market, self.days_by_time()), self.notes()
+        closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
+        notes += closes.doubts(self.start)
         table, initial = self._table(market.asset_count()), self._initial(closes, notes)
         running = self.initial is not None or self.fixings is not None
         stated = Stated(
@@ -319,7 +357,7 @@ class Note(Dated, Shorthand, TermSheet):
         )
         standing = replay(table, closes, initial, stated)
         if standing.ended:
-            return EndedNote(table, standing, standing.notes)
+            return EndedNote(table, standing, [*notes, *standing.notes])
         doubts = note_checks.doubts(table, standing, closes.spots, self.stated())
         return NoteContract(
             table,
@@ -330,10 +368,9 @@ class Note(Dated, Shorthand, TermSheet):
     def _initial(self, closes: Closes, notes: list[str]) -> Array:
         start, spots = self.start or 0.0, closes.spots
         if self.initial is not None:
-            initial, fixed = (
-                np.array(one_each("initial", self.initial, len(spots), "assets")),
-                closes.at(start),
-            )
+            struck = np.array([-np.inf if self.start is None else self.start])
+            initial = np.array(one_each("initial", self.initial, len(spots), "assets"))
+            initial, fixed = initial / closes.splits.since(struck)[0], closes.at(start)
             if (
                 closes.given
                 and self.start

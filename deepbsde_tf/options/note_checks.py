@@ -1,4 +1,4 @@
-"""What a note's terms cannot mean, what they may not, and how they differ from a run's."""
+"""What a note's terms cannot mean, and what they may not."""
 
 import numpy as np
 
@@ -15,10 +15,6 @@ _HIGHEST_LEVEL = 5.0
 _USUAL_LEVELS, _USUAL_PERFORMANCE = (0.2, 2.0), (0.05, 20)
 _CALL_AMOUNTS = (0.2, 6.0)  # as shares of the notional
 _TINY_COUPON = 1.5e-3  # of the notional, a year
-_SLIP, _FIRST_DAYS = (
-    4 / 365,
-    12 / 365,
-)  # years by which a date may move, and in which one may be lost
 
 
 def refuse_prices_as_levels(keys: Keys) -> None:
@@ -104,40 +100,3 @@ def doubts(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> 
         ),
     }
     return [sentence for sentence, applies in found.items() if applies]
-
-
-def compare_schedules(now: Schedule, before: Schedule, lockout_rolled: bool) -> None:
-    """Refuse rows to come that differ from the run's.
-
-    Terms without a start may have another first coupon, and calls that today's lockout hides.
-    """
-    times, earlier = now.column("observation"), before.column("observation")
-    for dates, others, where in (
-        (times, earlier, "is new"),
-        (earlier, times, "of the run is missing"),
-    ):
-        strays = [t for t in dates[dates > _FIRST_DAYS] if np.abs(others - t).min() > _SLIP]
-        if strays and not (lockout_rolled and dates is earlier):
-            raise InputError(
-                f"payment dates: the one at {strays[0]:.4g} years {where}; revalue takes the same "
-                "contract, so list its dates, or use price for another"
-            )
-    ahead = np.flatnonzero(times > _FIRST_DAYS)
-    for row in ahead:
-        twin = int(np.abs(earlier - times[row]).argmin())
-        for name in ("coupon", "coupon_barrier", "autocall", "call_amount", "callable"):
-            value, was = getattr(now, name)[row], getattr(before, name)[twin]
-            first_coupon = name == "coupon" and not now.column("coupon")[:row].any()
-            hidden = (
-                lockout_rolled and name != "coupon" and not (now.autocall[row] or now.callable[row])
-            )
-            if not (
-                first_coupon
-                or hidden
-                or np.isclose(value, was, _SLIP if name == "coupon" else 1e-9)
-            ):
-                raise InputError(
-                    f"{name}: is {value!r:.20} at {times[row]:.4g} years here, and was {was!r:.20} "
-                    "in "
-                    "the run; revalue takes the same contract, so use price for another"
-                )

@@ -10,7 +10,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.options.contract import Terms
-from deepbsde_tf.tensors import last_sum, like
+from deepbsde_tf.tensors import last_sum, like, on_a_level
 
 NEVER = 1e30  # a level that is not reached
 
@@ -44,7 +44,7 @@ class Profile(NamedTuple):
     def __call__(self, underlying: Tensor, ramp: Tensor = None) -> Tensor:
         beyond = underlying[:, None] - self.levels
         terms = self.slopes * beyond * indicator(beyond >= 0, beyond)
-        terms += self.jumps * reaches(beyond, self.levels, ramp)
+        terms += self.jumps * reaches(underlying[:, None], self.levels, ramp)
         return self.base + (terms.sum(axis=1) if isinstance(terms, np.ndarray) else last_sum(terms))
 
 
@@ -53,13 +53,14 @@ def indicator(condition: Tensor, reference: Tensor) -> Tensor:
     return 1.0 * condition if isinstance(reference, np.ndarray) else like(condition, reference)
 
 
-def reaches(distance: Tensor, level: Tensor, ramp: Tensor) -> Tensor:
-    """1 for a `distance` of 0 or more beyond a `level`, and else 0; on a ramp, 3 s^2 - 2 s^3."""
-    sharp = indicator(distance >= 0, distance)
+def reaches(underlying: Tensor, level: Tensor, ramp: Tensor, side: int = 1) -> Tensor:
+    """1 at or above a `level`, or below it for `side` -1, and else 0; on a ramp, 3 s^2 - 2 s^3."""
+    # Not the sign of a difference: XLA rounds that in two ways, for the cash and for the ending.
+    sharp = indicator(side * underlying >= side * level - on_a_level(level, underlying), underlying)
     if ramp is None:
         return sharp
     width = ramp * tf.abs(level)
-    s = tf.clip_by_value(0.5 + distance / tf.maximum(width, 1e-12), 0, 1)
+    s = tf.clip_by_value(0.5 + side * (underlying - level) / tf.maximum(width, 1e-12), 0, 1)
     return tf.where(width > 0, s * s * (3 - 2 * s), sharp)
 
 
@@ -78,11 +79,11 @@ def observe(
     """
 
     def at_least(level: str, ramp: str) -> Tensor:
-        return reaches(underlying - date[level], date[level], date.get(ramp))
+        return reaches(underlying, date[level], date.get(ramp))
 
     touched, owed, lost = state
     if touched is not None:
-        touches = date["watched"] * reaches(barrier - underlying, barrier, date.get("path ramp"))
+        touches = date["watched"] * reaches(underlying, barrier, date.get("path ramp"), -1)
         touched = touched + _excess(touches, touched)
     earned = at_least("coupon level", "ramp")
     if lost is not None:
@@ -108,6 +109,6 @@ def redemption(
     kept = 1.0 if profile is None else profile(underlying, ramp)
     if touched is None and profile is not None:
         return kept
-    loses = 1 - reaches(underlying - strike, strike, ramp)
+    loses = 1 - reaches(underlying, strike, ramp)
     loses = loses if touched is None else loses * touched
     return loses * underlying / strike + (1 - loses) * kept

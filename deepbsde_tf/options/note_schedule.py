@@ -104,6 +104,8 @@ class ScheduleBuilder:
 
     def schedule(self) -> Schedule:
         rows = sorted(self.rows, key=lambda row: row.observation)
+        if len(rows) > MAX_DATES:
+            raise InputError(f"schedule: has {len(rows):,} dates, above the limit of {MAX_DATES:,}")
         columns: Keys = {name: [getattr(row, name) for row in rows] for name in _KEYS_OF_COLUMNS}
         return Schedule(**columns)
 
@@ -438,6 +440,8 @@ def as_columns(table: Any) -> Keys:
     columns = {key_of(name): values for name, values in dict(table).items()}
     check_keys(columns, list(_KEYS_OF_COLUMNS))
     lengths = {len(v) if isinstance(v, list | tuple | np.ndarray) else 0 for v in columns.values()}
-    if "observation" not in columns or len(lengths) > 1 or not 0 < lengths.pop() <= MAX_DATES + 1:
-        raise InputError(f"needs a column 'observation', and 1 to {MAX_DATES} rows in every column")
+    if "observation" not in columns or len(lengths) > 1 or not (count := lengths.pop()):
+        raise InputError("needs a column 'observation', and as many rows in every column")
+    if count > MAX_DATES:
+        raise InputError(f"has {count:,} rows, above the limit of {MAX_DATES:,}")
     return columns

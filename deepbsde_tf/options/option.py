@@ -26,10 +26,11 @@ from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.fixings import Closes, Fixings, as_table, fixings_in_years
 from deepbsde_tf.options.option_contract import OptionContract
-from deepbsde_tf.options.option_past import average_after, barrier_after
+from deepbsde_tf.options.option_past import after_splits, average_after, barrier_after
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
+from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
-from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Real, Whole, built
+from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Real, Whole, built, key_of
 from deepbsde_tf.stated import Dated
 
 Exercise = str | int | tuple[float, ...]
@@ -129,6 +130,7 @@ class Option(Dated, TermSheet):
     average: Average | None = None
     start: Real | None = None
     fixings: Fixings | None = None
+    splits: tuple[Split, ...] | None = None
 
     timed_keys: ClassVar[tuple[str, ...]] = (
         "maturity",
@@ -136,6 +138,7 @@ class Option(Dated, TermSheet):
         "lockout",
         "start",
         "fixings",
+        "splits",
         *_CLAUSES,
     )
 
@@ -146,6 +149,11 @@ class Option(Dated, TermSheet):
 
     @classmethod
     def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
+        barrier = fields.get("barrier")
+        if isinstance(barrier, Barrier):  # what it leaves unsaid, a revaluation takes from its run
+            fields = fields | {
+                "barrier": {k: v for k, v in barrier if k in barrier.model_fields_set}
+            }
         return fields | {"fixings": as_table(fields.get("fixings"))}
 
     @classmethod
@@ -154,6 +162,7 @@ class Option(Dated, TermSheet):
             return {key: value for key, value in fields.items() if key != "exercise"}
         fields, maturity = dict(fields), fields["maturity"]
         fields["fixings"] = fixings_in_years(fields["fixings"], calendar)
+        fields["splits"] = splits_in_years(fields.get("splits"), calendar)
         if fields.get("start") is not None:
             fields["start"] = calendar.begin(fields["start"])
         fields["maturity"] = maturity_in_years(maturity, calendar)
@@ -177,6 +186,10 @@ class Option(Dated, TermSheet):
             keys["start"] = self.start - self.own_calendar().years(day)
         if self.fixings is not None:
             keys["fixings"] = dict(self.fixings) | {"dates": self.pinned(self.fixings.dates, day)}
+        if self.splits is not None:
+            keys["splits"] = [
+                dict(s) | {"date": self.pinned([s.date], day)[0]} for s in self.splits
+            ]
         if not isinstance(self.exercise, str):
             keys["exercise"] = self.pinned(self._schedule().tolist(), day)
         for name in _CLAUSES:
@@ -264,18 +277,26 @@ class Option(Dated, TermSheet):
     def _with_its_past(self, market: Market) -> "Option":
         """With what the fixings and today's spots say in the place of past dates."""
         continuous = self.barrier is not None and self.barrier.is_continuous
-        if not isinstance(self.payoff, OnUnderlying) or (self.fixings is None and not continuous):
+        has_past = self.fixings is not None or self.splits is not None
+        if not isinstance(self.payoff, OnUnderlying) or not (has_past or continuous):
+            if self.splits:
+                raise InputError("splits: need a call or a put; adjust a payoff of your own in it")
             return self
-        closes, notes = Closes(self.fixings, market, self.days_by_time()), self.notes()
+        closes = Closes(self.fixings, self.splits, market, self.days_by_time())
+        notes = self.notes() + closes.doubts(self.start)
         self.payoff.on(market)
-        changes: Keys = {}
-        if self.barrier is not None:
-            changes["barrier"] = barrier_after(self.barrier, self.payoff, closes, self.start, notes)
-        if self.average is not None and closes.given:
-            changes["average"] = average_after(self.average, self.payoff, closes, notes)
-        if self.fixings is None and changes["barrier"] == self.barrier:
+        ratios = closes.splits.since(np.array([-np.inf if self.start is None else self.start]))[0]
+        payoff, barrier, average = after_splits(
+            self.payoff, self.barrier, self.average, ratios, notes
+        )
+        if barrier is not None:
+            barrier = barrier_after(barrier, payoff, closes, self.start, notes)
+        if average is not None and closes.given:
+            average = average_after(average, payoff, closes, notes)
+        if not has_past and barrier == self.barrier:
             return self
-        return self.amended(notes, fixings=None, **changes)
+        changes = {"payoff": payoff, "barrier": barrier, "average": average}
+        return self.amended(notes, fixings=None, splits=None, **changes)
 
     def on(self, market: Market) -> Contract:
         return self._contract(market, np.empty(0))
@@ -370,7 +391,8 @@ class Option(Dated, TermSheet):
             changes |= {"exercise": tuple(merged(self._schedule(), [0.0]).tolist()), "lockout": 0.0}
         if self.barrier is not None and earlier.barrier is not None:
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
-            touched = self.barrier.touched or earlier.barrier.touched
+            says = "touched" in map(key_of, self.stated()["barrier"])
+            touched = self.barrier.touched if says else earlier.barrier.touched
             looks = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
             if self.barrier.is_continuous:
                 count, today = int(elapsed > 0), False

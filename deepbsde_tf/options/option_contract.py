@@ -12,7 +12,7 @@ from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Terms, col
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import like
+from deepbsde_tf.tensors import like, on_a_level
 
 _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices
 
@@ -84,7 +84,8 @@ class OptionContract(Contract):
             return Outcome()
         underlying, remembered, touched = self._struck.underlying(x), [], None
         if self.barrier is not None:
-            beyond = like(self._distance(underlying) <= date.get("barrier shift", 0.0), x)
+            reach = date.get("barrier shift", 0.0) + on_a_level(like(self.level, x), x)
+            beyond = like(self._distance(underlying) <= reach, x)
             touched = tf.maximum(date["watched"] * beyond, date["touched before"])
         if self.knocks_in:
             touched = tf.maximum(touched, memory[:, 0])

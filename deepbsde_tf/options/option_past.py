@@ -1,11 +1,38 @@
-"""What an option's fixings say of its barrier and of its average."""
+"""What an option's fixings and splits say of its strike, its barrier and its average."""
 
 import numpy as np
 
+from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.payoffs import OnUnderlying
+from deepbsde_tf.tensors import ON_A_LEVEL
+
+
+def after_splits(
+    payoff: OnUnderlying,
+    barrier: Barrier | None,
+    average: Average | None,
+    ratios: Array,
+    notes: list[str],
+) -> tuple[OnUnderlying, Barrier | None, Average | None]:
+    """The terms in today's shares, of which each asset has `ratios` for one at the start."""
+    if np.all(ratios == 1):
+        return payoff, barrier, average
+    payoff, ratio = payoff.after_splits(ratios)
+    if ratio != 1:
+        notes.append(
+            f"After the splits, the strike and all other amounts are divided by {ratio:g}. The "
+            f"price is that of one option on today's shares, and the trade has become {ratio:g}."
+        )
+    if barrier is not None:
+        barrier = barrier.replace(
+            level=barrier.level / ratio, rebate=barrier.rebate and barrier.rebate / ratio
+        )
+    if average is not None:
+        average = average.replace(past=[each / ratio for each in average.past])
+    return payoff.replace(strike=payoff.strike / ratio), barrier, average
 
 
 def barrier_after(
@@ -21,7 +48,9 @@ def barrier_after(
         past, dates = np.array([t for t in dates if t < 0]), tuple(t for t in dates if t >= 0)
     for time in closes.without_holidays(past, notes):
         underlying = payoff.underlying_of(closes.needed(time, "a date of the barrier"))
-        if not barrier.touched and barrier.side * (underlying - barrier.level) >= 0:
+        if not barrier.touched and barrier.side * (underlying - barrier.level) >= -ON_A_LEVEL * abs(
+            barrier.level
+        ):
             notes.append(
                 f"The barrier was touched {'today' if time == 0 else 'on ' + closes.label(time)}."
             )

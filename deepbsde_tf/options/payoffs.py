@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 
@@ -109,6 +109,15 @@ class OnUnderlying(StruckPayoff):
     def underlying_of(self, spots: Array) -> float:
         """The same for one row, without TensorFlow."""
 
+    def after_splits(self, ratios: Array) -> tuple[Self, float]:
+        """On shares that have split by `ratios` [asset]; and what divides the underlying."""
+        if np.ptp(ratios) > 0:
+            raise InputError(
+                "splits: leave the prices that this payoff compares in unlike units; state the "
+                "market and the fixings in the old shares, and no splits"
+            )
+        return self, float(ratios[0])
+
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         return self.sign * (self.underlying(x) - like(self.strike, x))
 
@@ -149,6 +158,9 @@ class _Geometric(OnUnderlying):
     def underlying_of(self, spots: Array) -> float:
         return float(np.exp(np.log(np.maximum(spots, 1e-18)).mean()))
 
+    def after_splits(self, ratios: Array) -> tuple[Self, float]:
+        return self, self.underlying_of(ratios)
+
     def summarises(self, market: Market) -> bool:
         return market.is_lognormal() or super().summarises(market)
 
@@ -167,6 +179,10 @@ class _Basket(OnUnderlying):
 
     def underlying_of(self, spots: Array) -> float:
         return float(spots.mean() if self.weights is None else spots @ self.weights)
+
+    def after_splits(self, ratios: Array) -> tuple[Self, float]:
+        """A basket holds more of a share that has split."""
+        return self.replace(weights=ratios * (self.weights or 1 / len(ratios))), 1.0
 
     def aligned(self, market: Market) -> Payoff:
         if labels_of(self.weights) is None:
