@@ -121,6 +121,10 @@ class Problem(ABC):
     def grid(self, steps: int) -> Array:
         """The times t_0 = 0 < ... < t_n = T, with n at least `steps`."""
 
+    def check_own_code(self, dtype: str) -> None:
+        """Refuse a user's code that no method could solve rightly. This runs it."""
+        return
+
     def exercisable(self, times: Array) -> Array:
         """Whether Y may be exchanged for an exercise value at each of `times`."""
         return times == self.maturity

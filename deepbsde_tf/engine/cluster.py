@@ -2,11 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Strategy, Tensor, graph, tf
+from deepbsde_tf._backend import Function, Strategy, Tensor, graph, tf
 from deepbsde_tf.errors import RunError
 
 
@@ -15,10 +16,18 @@ class Cluster:
 
     def __init__(self, strategy: Strategy = None) -> None:
         self.distributed = strategy is not None
-        self.strategy = strategy or tf.distribute.get_strategy()
-        self.replicas: int = self.strategy.num_replicas_in_sync
-        self.is_chief: bool = self.strategy.extended.should_checkpoint
-        self._total = self.summed(lambda value: value)
+        self._stated = strategy
+        self.replicas: int = 1 if strategy is None else strategy.num_replicas_in_sync
+        self.is_chief: bool = strategy is None or strategy.extended.should_checkpoint
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        """Asking for it loads TensorFlow."""
+        return self._stated or tf.distribute.get_strategy()
+
+    @cached_property
+    def _total(self) -> Function:
+        return self.summed(lambda value: value)
 
     def scope(self) -> Any:
         """The context in which to create variables."""

@@ -185,6 +185,5 @@ def _divergence(run: Run, sign: str = "is not finite") -> RunError:
     return RunError(
         f"training diverged: the loss {sign} by iteration {run.history['iteration'][-1]}. "
         f"Lower learning_rate (now {run.plan.learning_rate[0]:g}), use more steps or dtype "
-        "float64, and check that the payoff or equation is finite on every path. For a strong "
-        "driver, try the method residual"
+        "float64, and check that the payoff or equation is finite on every path"
     )

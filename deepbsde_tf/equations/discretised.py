@@ -10,7 +10,9 @@ from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.stages import Paths, Problem, Traced
 from deepbsde_tf.tensors import like, on_each_date
 
@@ -84,6 +86,28 @@ class ResolvedEquation(Problem):
 
     def coefficients(self, dtype: str) -> Coefficients:
         return Coefficients.of(self.equation, self.x0, dtype)
+
+    def check_own_code(self, dtype: str) -> None:
+        if not is_own(self.equation):
+            return
+        found, t = self.coefficients(dtype), tf.constant(0.4 * self.maturity, dtype)
+
+        def y_z(x: Tensor) -> tuple[Tensor, Tensor]:
+            y = 0.5 * x[:, :1] + tf.zeros([found.value_dim], dtype)
+            return y, y[..., None] + tf.zeros([found.noise_dim], dtype)
+
+        functions = {
+            "drift": lambda x: found.drift(t, x, *y_z(x)),
+            "diffusion": lambda x: found.sigma(t, x, y_z(x)[0]),
+            "driver": lambda x: found.driver(t, x, *y_z(x)),
+            "terminal": found.terminal,
+            "exact_step": lambda x: self.equation.exact_step(
+                t, t, x, 0.1 * tf.tanh(y_z(x)[1][:, 0])
+            ),
+            "obstacle": lambda x: found.obstacle(t, x) if has_obstacle(self.equation) else None,
+        }
+        for name, function in functions.items():
+            check_paths_apart(name, function, self.x0, dtype)
 
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)

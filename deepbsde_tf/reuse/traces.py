@@ -5,12 +5,12 @@ import hashlib
 import importlib.metadata
 import json
 from collections.abc import Hashable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepbsde_tf._backend import Function, Tensor, Variable, graph, lazy, tf
+from deepbsde_tf._version import source_digest
 from deepbsde_tf.reuse import compile_cache
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
@@ -47,10 +47,8 @@ def _digest(content: bytes) -> str:
 
 @functools.cache
 def _tracer() -> tuple[str, ...]:
-    """The code that does the tracing. Our version alone would miss an edit to the source."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    source = _digest(b"".join(file.read_bytes() for file in files))
-    return source, tf.__version__, importlib.metadata.version("keras"), np.__version__
+    """The code that does the tracing."""
+    return source_digest(), tf.__version__, importlib.metadata.version("keras"), np.__version__
 
 
 def _as_entry(

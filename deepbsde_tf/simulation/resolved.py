@@ -8,8 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, tf
+from deepbsde_tf._backend import Array, Nest, Tensor, tf
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SUBSTEPS
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
@@ -109,6 +110,27 @@ class ResolvedTrade(Problem):
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         """The first-order Greeks beyond delta, with their shapes."""
         return {**self.market.bump_shapes(), "theta": ()}
+
+    def check_own_code(self, dtype: str) -> None:
+        if not self.own_code:
+            return
+        walk, t = self.walk, tf.constant(0.4 * self.maturity, dtype)
+        last = self.terms_on(np.array([self.maturity]))
+        date = {name: tf.constant(values[0], dtype) for name, values in last.items()}
+
+        def market(state: Tensor) -> Nest:
+            x = walk.market_state(state)
+            xi = tf.fill([x.shape[0], self.noise_dim], like(0.5, x))
+            return self.market.step(t, 0.1 * t, x, xi), self.market.discount(t, 0.1 * t, x)
+
+        def contract(state: Tensor) -> Nest:
+            amounts = [walk.amount(hook, date, state) for hook in ("exercise_value", "redemption")]
+            return walk.observe(date, state), amounts
+
+        check_paths_apart("market", market, self.x0, dtype)
+        check_paths_apart(
+            "contract" if is_own(self.contract) else "payoff", contract, self.x0, dtype
+        )
 
     def caveats(self) -> list[str]:
         return [*self.contract.caveats(), *self.market.caveats()]

@@ -155,7 +155,7 @@ class Bracket(PolicyMethod):
         if not problem.linear:
             _qualify(scheme, run, found, result, extrapolates)
         if result.lower is not None:
-            judge_width(result, run)
+            judge_width(result, run, takes_tolerance=not problem.for_american)
         return scheme, result
 
 

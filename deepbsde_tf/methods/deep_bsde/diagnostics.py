@@ -7,6 +7,8 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.evaluation import Estimate
+from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.errors import RunError
 from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.tensors import like
@@ -16,7 +18,32 @@ _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws
 _LARGEST_LEVERAGE = (
     30.0  # the largest leverage at which importance sampling was seen to find the value
 )
+_USELESS, _NOTICEABLE = 0.1, 0.005  # an error above both, of Y_0 and of the spread of Y
 _DATES, _PATHS = 8, 256  # of the sample along the solution
+
+
+def judge_y0(
+    y0: Array, error: Array, spread: Array, unsettled: float, plan: Plan, advice: str
+) -> list[str]:
+    """A warning if the error is above the `unsettled` share of Y_0 and of the `spread` of Y.
+
+    An estimate that says little even of its own size is no price, unless the work was limited.
+    """
+    useless = (error > _USELESS * np.abs(y0)) & (error > _NOTICEABLE * spread)
+    doubtful = useless | (error > unsettled * np.maximum(np.abs(y0), spread))
+    if not doubtful.any():
+        return []
+    worst = np.flatnonzero(useless if useless.any() else doubtful)[0]
+    share = error[worst] / max(abs(y0[worst]), 1e-6 * error[worst])
+    cause = f"Y_0 has not converged: its error, {error[worst]:.2g}, is {share:.1%} of the estimate"
+    settings = plan.settings
+    if (
+        useless.any()
+        and settings.iterations is None
+        and not (settings.paths or settings.time_limit)
+    ):
+        raise RunError(f"{cause}, so there is no price. {advice}")
+    return [f"{cause}. {advice}."]
 
 
 class Diagnostics:
@@ -65,14 +92,11 @@ class Diagnostics:
             return [
                 "The standard error covers sampling only: time steps and the error in Z add a bias."
             ]
-        size = np.maximum(np.abs(self.y0.mean), self.scheme.spread.numpy())
-        share = float(np.max(self.error / size))
-        if share <= _UNSETTLED:
-            return []
-        return [
-            f"Y_0 has not converged: its error over three grids is {share:.1%} of its size. Raise "
-            "iterations and paths, or state more steps, and compare with the other method."
-        ]
+        advice = (
+            "Raise iterations and paths, or state more steps, and compare with the other method"
+        )
+        spread = self.scheme.spread.numpy()
+        return judge_y0(self.y0.mean, self.error, spread, _UNSETTLED, self.scheme.plan, advice)
 
     def _of_z(self) -> list[str]:
         """From the variance that Z leaves in Y_0, and from the driver's strength in z."""

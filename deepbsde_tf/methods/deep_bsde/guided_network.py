@@ -110,22 +110,26 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
 
     def model(self, problem: TracedEquation, size: Tensor, step: int) -> Model:
+        from deepbsde_tf.networks.frozen import Frozen
+
         dtype, steps = size.dtype.name, [step]
 
         def features(x: Tensor) -> Tensor:
             return self._features(x[None], terminal_slopes(problem, x[None], steps)[0], steps)[0][0]
 
-        def combined(parts: list[Tensor]) -> Tensor:
-            x, outputs = parts[0][None], {"phi": parts[1][None], "mix": parts[2][None]}
-            g, slopes = terminal_slopes(problem, x, steps)
-            z = self._combined(outputs, slopes, list(self._features(x, g, steps)[1:]), size, steps)
-            return tf.reshape(z, tf.shape(parts[1]))
+        def combined(x: Tensor, phi: Tensor, mix: Tensor) -> Tensor:
+            outputs, (g, slopes) = (
+                {"phi": phi[None], "mix": mix[None]},
+                terminal_slopes(problem, x[None], steps),
+            )
+            states = list(self._features(x[None], g, steps)[1:])
+            return tf.reshape(self._combined(outputs, slopes, states, size, steps), tf.shape(phi))
 
         x = keras.Input(problem.x0.shape, dtype=dtype)
-        read = keras.layers.Lambda(features, (len(self.emphasis),), dtype=dtype, name="features")
-        heads = self.subnetworks.apply_one(step, read(x))
-        z = keras.layers.Lambda(combined, heads["phi"].shape[1:], dtype=dtype, name="z")
-        return keras.Model(x, z([x, heads["phi"], heads["mix"]]))
+        read = Frozen.of(features, [x], len(self.emphasis), "features")
+        heads = self.subnetworks.apply_one(step, read([x]))
+        parts = [x, heads["phi"], heads["mix"]]
+        return keras.Model(x, Frozen.of(combined, parts, heads["phi"].shape[1], "z")(parts))
 
 
 def _evened(spreads: np.ndarray) -> np.ndarray:

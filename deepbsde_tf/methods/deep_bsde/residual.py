@@ -25,6 +25,7 @@ from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.deep_bsde.importance_sampling import driver_slope
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.method import Method, Start
@@ -234,10 +235,6 @@ def _result(scheme: ResidualScheme, correction: Estimate) -> Result:
         paths=correction.count,
         delta=(delta[0] if scalar else delta).astype(float),
     )
-    share = float(np.max(error / np.maximum(np.abs(price), scheme.value.size.numpy())))
-    if share > _UNSETTLED:
-        result.warnings.append(
-            f"Y_0 has not converged: the equation's residual still moves it by {share:.1%} of its "
-            "size. Raise iterations, batch_size or hidden."
-        )
+    spread, advice = scheme.value.size.numpy(), "Raise iterations, batch_size or hidden"
+    result.warnings += judge_y0(price, error, spread, _UNSETTLED, scheme.plan, advice)
     return result
