@@ -103,13 +103,13 @@ class Dated(Parameters):
 
     def is_portable(self) -> bool:
         """Whether what was stated can be written to a file."""
-        return not any(isinstance(v, ql.Calendar | ql.DayCounter) for v in self._stated.values())
+        return not _holds_quantlib(self._stated)
 
     def __getstate__(self) -> dict[Any, Any]:
         state = super().__getstate__()
         if not self.is_portable():  # QuantLib's objects do not pickle, so the years stand in
             years = {k: v for k, v in self.keys_in_years().items() if k in self.timed_keys}
-            stated = years | {"valuation_date": self._stated["valuation_date"]}
+            stated = years | {k: v for k, v in self._stated.items() if k == "valuation_date"}
             state["__pydantic_private__"] = state["__pydantic_private__"] | {"_stated": stated}
         return state
 
@@ -120,6 +120,12 @@ class Dated(Parameters):
     def notes(self) -> list[str]:
         """Sentences about what was dropped or corrected on the way."""
         return list(self._notes)
+
+
+def _holds_quantlib(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_holds_quantlib, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, ql.Calendar | ql.DayCounter)
 
 
 def as_plain(value: Any) -> Any:

@@ -3,13 +3,17 @@
 Nothing in it is ever deleted. A run that a changed trade or market outdates is set aside.
 """
 
+import contextlib
 import hashlib
 import itertools
 import json
 import re
+from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
+from deepbsde_tf._backend import lazy
+from deepbsde_tf._version import source_digest
 from deepbsde_tf.atomic import is_empty, replacing
 from deepbsde_tf.book.task import Done
 from deepbsde_tf.engine.settings import Settings
@@ -19,37 +23,64 @@ from deepbsde_tf.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 
-FORMAT = 1
+filelock = lazy("filelock")
+FORMAT = 2
 _KIND = "deepbsde_tf book"
-_MARKER, _POSITIONS, _ENTRY, _ASIDE = "book.json", "positions.json", "entry.json", "replaced"
+_MARKER, _LOCK, _ASIDE = "book.json", "book.lock", "replaced"
+_POSITIONS, _VALUES, _ENTRY = "positions.json", "values.json", "entry.json"
+Values = dict[str, float | None]  # of each position; None for one that has no price
 
 
-def digest(problem: ResolvedTrade, settings: Settings) -> str:
-    """Of all that decides a trade's result."""
-    request = runs.request(problem, settings, digits=4)
+def digest(problem: ResolvedTrade, settings: Settings) -> str | None:
+    """Of all that decides a trade's result. None for a user's code, which may change unseen."""
+    if problem.own_code:
+        return None
+    request = runs.request(problem, settings) | {"source": source_digest()}
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
 
 
-class BookFolder:
-    def __init__(self, path: Path, today: date | None, quantities: dict[str, float]) -> None:
-        marker = _read(path / _MARKER)
-        if not is_empty(path) and (marker is None or marker.get("kind") != _KIND):
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Keep other runs out. The lock is the operating system's, so it ends with its process."""
+    marker = _read(path / _MARKER)
+    is_ours = marker.get("kind") == _KIND if marker else is_empty(path, ignored=[_LOCK])
+    if not is_ours:
+        raise InputError(f"{path}: exists and is not a book's folder; choose a new or empty one")
+    if marker and marker.get("format") not in range(1, FORMAT + 1):
+        raise InputError(f"{path}: was written by a later version; upgrade deepbsde_tf")
+    with contextlib.ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(filelock.FileLock(path / _LOCK, timeout=0))
+        except filelock.Timeout:
             raise InputError(
-                f"{path}: exists and is not a book's folder; choose a new or empty one"
-            )
-        if marker is None:
+                f"{path}: another run is using this folder; wait for it, or choose another"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+        if not marker or marker["format"] < FORMAT:
             _write(path / _MARKER, {"kind": _KIND, "format": FORMAT})
-        elif marker.get("format") not in range(1, FORMAT + 1):
-            raise InputError(f"{path}: was written by a later version; upgrade deepbsde_tf")
+        yield
+
+
+class BookFolder:
+    """One day in a folder that is `claimed`. The day has no values until it is `close`d."""
+
+    def __init__(self, path: Path, today: date | None, quantities: dict[str, float]) -> None:
         self._day = path / (today.isoformat() if today else "undated")
         days = (each.parent for each in path.glob(f"????-??-??/{_POSITIONS}"))
         self._earlier = sorted((day for day in days if today and day < self._day), reverse=True)
+        self.close(dict.fromkeys(quantities))
         _write(self._day / _POSITIONS, quantities)
 
-    def entry(self, trade: str, request: str) -> Plain | None:
+    def close(self, values: Values) -> None:
+        """What the next day is compared with. An entry may be that of other data for this day."""
+        _write(self._day / _VALUES, values)
+
+    def entry(self, trade: str, request: str | None) -> Plain | None:
         """What was kept of this very request today: its `result`, and its `Done.extras`."""
         entry = _read(self._day / _name(trade) / _ENTRY)
-        return entry if entry and entry.get("request") == request else None
+        return entry if entry and request and entry.get("request") == request else None
 
     def finished(self, trade: str) -> Record | None:
         return _loaded(self._day / _name(trade))
@@ -70,14 +101,17 @@ class BookFolder:
             runs.save(done.record, folder, overwrite=False)
         _write(folder / _ENTRY, entry)
 
-    def last_day(self) -> tuple[str, dict[str, float | None]] | None:
-        """Its date, and the value of each position then; None for one that had no price."""
+    def last_day(self) -> tuple[str, Values] | None:
+        """Its date, and its values."""
         if not self._earlier:
             return None
-        day, values = self._earlier[0], dict[str, float | None]()
-        for trade, quantity in (_read(day / _POSITIONS) or {}).items():
-            entry = _read(day / _name(trade) / _ENTRY)
-            values[trade] = quantity * entry["result"]["price"] if entry else None
+        day = self._earlier[0]
+        values: Values = dict.fromkeys(quantities := _read(day / _POSITIONS) or {})
+        if (day / _VALUES).is_file():
+            return day.name, values | (_read(day / _VALUES) or {})
+        for trade, quantity in quantities.items():  # format 1 has the entries alone
+            if entry := _read(day / _name(trade) / _ENTRY):
+                values[trade] = quantity * entry["result"]["price"]
         return day.name, values
 
 

@@ -1,5 +1,6 @@
 """From a stated book to a line for each trade, and the totals."""
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sized
@@ -8,18 +9,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepbsde_tf.book import totals
-from deepbsde_tf.book.folder import BookFolder, digest
+from deepbsde_tf.book.folder import BookFolder, claimed, digest
 from deepbsde_tf.book.task import Done, Task
 from deepbsde_tf.book.workers import Workers, outcomes
 from deepbsde_tf.engine.run import Progress, no_progress
+from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.books import Expired, Position, StatedBook
+from deepbsde_tf.methods import finite_differences
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.outputs.book_views import PricedBook
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse import compile_cache
 from deepbsde_tf.risk.scenarios import Pair, shifted_markets
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ class _Pending(NamedTuple):
 
 
 def price_book(book: StatedBook, request: Request) -> PricedBook:
-    return _Pricing(book, request).run()
+    with claimed(request.out) if request.out else contextlib.nullcontext():
+        return _Pricing(book, request).run()
 
 
 class _Pricing:
@@ -110,12 +115,13 @@ class _Pricing:
             raise InputError(position.error)
         book, folder, request, notes = self.book, self.folder, self.request, list[str]()
         problem, places = book.resolve(position, notes)
-        make_plan(problem, book.settings)
+        settings = _settings_of(problem, book.settings)
+        make_plan(problem, settings)
         entry: Plain = {"notes": notes, "assets": [book.names[each] for each in places]}
         finished = earlier = None
         pairs, with_cash_flows = request.pairs, request.with_cash_flows
         if folder is not None:
-            entry["request"] = digest(problem, book.settings)
+            entry["request"] = digest(problem, settings)
             if saved := folder.entry(position.id, entry["request"]):
                 cells = [
                     (c["spot_shift"], c["volatility_shift"]) for c in saved.get("scenarios", ())
@@ -130,7 +136,7 @@ class _Pricing:
         markets = {pair: each.market_of(places) for pair, each in self.scenarios.items() if pairs}
         keeps_code = compile_cache.in_use()
         task = Task(
-            problem, book.settings, finished, earlier, markets, pairs, with_cash_flows, keeps_code
+            problem, settings, finished, earlier, markets, pairs, with_cash_flows, keeps_code
         )
         return _Pending(place, entry, finished is None), task
 
@@ -138,7 +144,12 @@ class _Pricing:
         book, request = self.book, self.request
         pairs = [(position, self.entries[place]) for place, position in enumerate(book.positions)]
         lines = [_line(position, entry, self.warnings) for position, entry in pairs]
-        total = totals.total(lines, book.names)
+        total, warnings = totals.total(lines, book.names), list(self.warnings)
+        try:
+            if self.folder is not None:
+                self.folder.close({line["id"]: line.get("value") for line in lines})
+        except InputError as error:
+            warnings.append(f"The day's values were not saved: {error}.")
         total["valuation_date"] = book.today and book.today.isoformat()
         if last := self.folder and self.folder.last_day():
             total |= {"previous_date": last[0], **totals.change(lines, last[1])}
@@ -149,7 +160,6 @@ class _Pricing:
                 cell | {"complete": total["complete"]}
                 for cell in totals.scenarios(cells, request.pairs)
             ]
-        warnings = list(self.warnings)
         if request.with_cash_flows:
             rows = [(position.quantity, entry["cash_flows"] or []) for position, entry in live]
             total["cash_flows"] = totals.by_month(rows, book.today)
@@ -157,6 +167,13 @@ class _Pricing:
                 warnings.append(f"The cash flows lack {', '.join(lacking)}: the method gives none.")
         total |= {"seconds": time.perf_counter() - self.started, "warnings": warnings}
         return PricedBook(total, lines, book.market)
+
+
+def _settings_of(problem: ResolvedTrade, settings: Settings) -> Settings:
+    """A listed American option takes a second by finite differences, and minutes otherwise."""
+    if settings.method or not problem.option.is_american() or finite_differences.obstacle(problem):
+        return settings
+    return settings.replace(method=finite_differences.FiniteDifferences.name)
 
 
 def _line(position: Position, entry: Plain, shared: list[str]) -> Plain:

@@ -9,12 +9,19 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.risk import scenarios
 from deepbsde_tf.risk.cash_flows import cash_flows
-from deepbsde_tf.risk.revaluation import OPEN_SETTINGS, contract_problem, revalue
+from deepbsde_tf.risk.revaluation import (
+    OPEN_SETTINGS,
+    carried_on,
+    contract_problem,
+    from_run,
+    start_from,
+)
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
@@ -61,20 +68,31 @@ def carry_out(task: Task) -> Done:
 
 
 def _priced(task: Task) -> Record:
-    problem, settings, notes = task.problem, task.settings, []
-    if task.earlier is not None and not task.earlier.is_settled:
-        now, before = (
-            {name: value for name, value in each if name not in OPEN_SETTINGS}
-            for each in (settings, task.earlier.plan.settings)
-        )
+    """The last day's run gives weights and steps. The terms and their state are today's alone."""
+    problem, settings, earlier, notes = task.problem, task.settings, task.earlier, []
+    if earlier is not None and not earlier.is_settled and _trains_alike(task, earlier):
         try:
-            if now == before:
-                stated = {name: getattr(settings, name) for name in OPEN_SETTINGS}
-                return revalue(task.earlier, problem.market, problem.option, stated)
+            _, elapsed = carried_on(
+                contract_problem(earlier, "book"), problem.market, problem.option
+            )
         except InputError as error:
             cause = str(error).partition("; revalue takes")[0]
             notes.append(f"It is priced as stated, without the last day's run ({cause}).")
+        else:
+            start = start_from(earlier, elapsed)
+            found = from_run(earlier, problem, settings, start and start._replace(bias=None))
+            found.result.warnings[:0] = problem.option.unstated_past()
+            return found
     return Session().solve(problem, settings, notes=notes)
+
+
+def _trains_alike(task: Task, earlier: Record) -> bool:
+    now, before = (
+        {name: value for name, value in plan.settings if name not in OPEN_SETTINGS}
+        | {"method": plan.method}
+        for plan in (make_plan(task.problem, task.settings), earlier.plan)
+    )
+    return now == before
 
 
 def _events(record: Record) -> Plain:

@@ -15,6 +15,7 @@ from deepbsde_tf.errors import InputError, RunError
 Label = TypeVar("Label")
 _IN_FLIGHT = 64  # tasks at a time, or four for each of a cluster's workers
 _CONNECTING, _JOINING, _ORPHANED = 10, 15, 60  # seconds: for a scheduler, its first worker, any
+_PAUSED = 30  # seconds: a worker that holds TensorFlow does not shrink again
 _LOOK = 5.0  # seconds between looks at a cluster
 
 
@@ -54,16 +55,23 @@ def on_dask(address: str) -> Iterator[Workers]:
             f"scheduler: {address!r:.80} {cause}; start one with `dask scheduler`, and give its "
             "address, as tcp://127.0.0.1:8786"
         ) from None
-    seen = time.monotonic()
+    seen = running = time.monotonic()
 
     def lost() -> str:
-        nonlocal seen
+        nonlocal seen, running
+        now, states = time.monotonic(), []
         with contextlib.suppress(OSError, RuntimeError, AttributeError, TimeoutError):
-            if client.status == "running" and client.nthreads():
-                seen = time.monotonic()
-        return f"the cluster has had no worker for {_ORPHANED} s" * (
-            time.monotonic() - seen > _ORPHANED
-        )
+            if client.status == "running":
+                known = client.scheduler_info(n_workers=-1)["workers"]
+                states = [worker["status"] for worker in known.values()]
+        seen = now if states else seen
+        running = running if set(states) == {"paused"} else now
+        if now - running > _PAUSED:
+            return (
+                f"the cluster's workers have been paused for {_PAUSED} s, as they are short of "
+                "memory; start them with --memory-limit 3GB or more"
+            )
+        return f"the cluster has had no worker for {_ORPHANED} s" * (now - seen > _ORPHANED)
 
     with client:
         try:
@@ -119,4 +127,8 @@ def _outcome(future: Future[Done]) -> Done | str:
     except (InputError, RunError) as error:
         return str(error)
     except (Exception, CancelledError) as error:
-        return f"its worker failed ({type(error).__name__}: {error!s:.200}); run the book again"
+        killed = type(error).__name__ == "KilledWorker"
+        fix = ", with workers whose --memory-limit is 3GB or more" * killed
+        return (
+            f"its worker failed ({type(error).__name__}: {error!s:.200}); run the book again{fix}"
+        )

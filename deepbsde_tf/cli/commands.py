@@ -41,7 +41,7 @@ from deepbsde_tf.cli.flags import (
     overridden,
     setting,
 )
-from deepbsde_tf.cli.jobs import begin, run_files, run_jobs
+from deepbsde_tf.cli.jobs import begin, choose_cache, run_files, run_jobs
 from deepbsde_tf.errors import within
 from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.trades import read_trade
@@ -59,7 +59,6 @@ from deepbsde_tf.outputs.report import exposure_table, quoted_term, summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
-from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.risk import quoting, revaluation
 from deepbsde_tf.risk.exposure import exposure as run_exposure
 from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
@@ -319,6 +318,5 @@ def _before_risk(
     """Refuse what can be refused before any work."""
     if picture:
         figures.image_format(picture)
-    if cache:
-        use_compile_cache()
+    choose_cache(cache)
     return load(run), CsvFile(csv, columns) if csv else None

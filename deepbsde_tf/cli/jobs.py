@@ -18,7 +18,7 @@ from deepbsde_tf.outputs.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvF
 from deepbsde_tf.outputs.report import summary
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.parameters import Keys
-from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.reuse import compile_cache
 from deepbsde_tf.risk.cash_flows import cash_flows
 from deepbsde_tf.session import Session
 
@@ -36,8 +36,14 @@ def _run_folders(files: list[Path], out: Path | None) -> list[Path | None]:
 
 def begin(flags: Keys) -> None:
     check_name(overridden(Settings(), flags).method)  # a bad flag is one error, not one a file
-    if flags["cache"]:
-        use_compile_cache()
+    choose_cache(flags["cache"])
+
+
+def choose_cache(wanted: bool) -> None:
+    if wanted:
+        compile_cache.use_compile_cache()
+    else:
+        compile_cache.turn_off()
 
 
 def run_files(

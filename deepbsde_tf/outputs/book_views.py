@@ -1,5 +1,6 @@
 """A priced book as a Python value, as text, and as rows of a table."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ def table_rows(book: PricedBook) -> list[Plain]:
         last["assets"] = list(total["delta"] or total["vega"])
     for name in ("delta", "delta_std_error", "vega", "vega_std_error"):
         last[name] = total[name] and list(total[name].values())
-    last |= {"id": "total", "error": incompleteness(total)}
+    ids = {line.id.casefold() for line in book.lines}
+    labels = itertools.chain(["total"], (f"total ({n})" for n in itertools.count(2)))
+    last |= {"id": next(each for each in labels if each not in ids), "error": incompleteness(total)}
     return [row | {"assets": "; ".join(row.get("assets", ()))} for row in [*book.lines, last]]
 
 

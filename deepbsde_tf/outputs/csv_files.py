@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf.atomic import replacing
+from deepbsde_tf.atomic import check_writable, replacing
 from deepbsde_tf.engine.settings import GREEKS
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
@@ -36,7 +36,7 @@ class CsvFile:
         if path.exists() and not (path.is_file() and self._is_ours()):
             raise InputError(f"{path}: exists and is not a table of results; choose another name")
         if not path.exists():
-            self.add()  # find out now if it cannot be written
+            check_writable(path)
 
     def _is_ours(self) -> bool:
         start = ",".join(self._columns[:4]).encode()

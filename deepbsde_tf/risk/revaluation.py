@@ -47,32 +47,43 @@ def revalue(
     option = earlier.option if option is None else option
     check_kinds(market, option)
     market, option, notes = _on_one_day(market, option)
-    problem, elapsed = _carried_on(earlier, market, option)
+    problem, elapsed = carried_on(earlier, market, option)
     notes += _stale_times(earlier.market, market, elapsed)
     stated = Settings(
         **record.plan.settings.stated() | {"method": record.plan.method} | (settings or {})
     )
-    plan = make_plan(problem, stated)
-    model_steps = plan.model_steps
-    usual = record.method.default_model_steps(earlier)
+    start = start_from(record, elapsed)
+    if start and scenario_width is not None:
+        start = start._replace(width=scenario_width, is_scenario=True)
+    found = from_run(record, problem, stated, start, progress)
+    found.result.warnings[:0] = notes
+    return found
+
+
+def from_run(
+    record: Record,
+    problem: ResolvedTrade,
+    settings: Settings,
+    start: Start | None,
+    progress: Progress = no_progress,
+) -> Record:
+    """Price `problem` as it stands, from a `start`, on time steps as short as the run's."""
+    earlier, plan = contract_problem(record, "revalue"), make_plan(problem, settings)
+    model_steps, usual = plan.model_steps, record.method.default_model_steps(earlier)
+    is_scenario = start is not None and start.is_scenario
     # Scenarios share their paths, though the default steps may depend on the market's numbers.
-    paired = scenario_width is not None and record.plan.model_steps == usual
-    if (record.plan.model_steps > usual or paired) and not stated.substeps:
+    paired = is_scenario and record.plan.model_steps == usual
+    if (record.plan.model_steps > usual or paired) and not settings.substeps:
         model_steps = math.ceil(
             record.plan.model_steps * problem.maturity / earlier.maturity - 1e-6
         )
     plan = dataclasses.replace(plan, hidden=record.plan.hidden, model_steps=model_steps)
-    start = start_from(record, elapsed)
     # A scenario does not check the bias, and an earlier release may have taken other steps.
     same_steps = (plan.model_steps, plan.padded) == (record.plan.model_steps, record.plan.padded)
-    unchecked = scenario_width is not None and not same_steps
-    if start and (unchecked or stated.substeps != record.plan.settings.substeps):
+    unchecked = is_scenario and not same_steps
+    if start and (unchecked or settings.substeps != record.plan.settings.substeps):
         start = start._replace(bias=None)
-    if start and scenario_width is not None:
-        start = start._replace(width=scenario_width, is_scenario=True)
-    found = value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
-    found.result.warnings[:0] = notes
-    return found
+    return value(problem, Run(plan, Cluster(), Checkpoint(None), progress), start)
 
 
 def start_from(record: Record, elapsed: float = 0.0) -> Start | None:
@@ -109,7 +120,7 @@ def _stale_times(earlier: Market, market: Market, elapsed: float) -> list[str]:
     ]
 
 
-def _carried_on(
+def carried_on(
     earlier: ResolvedTrade, market: Market, option: TermSheet
 ) -> tuple[ResolvedTrade, float]:
     """The new problem and the years since the old, or the first difference as an error."""

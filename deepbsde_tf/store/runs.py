@@ -31,7 +31,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 5
+FORMAT = 6
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",

@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -14,7 +13,7 @@ from deepbsde_tf.inputs.books import read_book
 from deepbsde_tf.limits import MAX_TRADES
 from deepbsde_tf.markets import local_volatility
 from tests.book.plain_book import CALLS, MARKET, SETTINGS, call, digits, exact, write
-from tests.helpers import EXAMPLES, FIXTURES
+from tests.helpers import EXAMPLES
 
 DATED = bsde.BlackScholes(valuation_date="2027-01-04", **MARKET)
 
@@ -160,13 +159,6 @@ def test_a_later_day_starts_from_the_last_and_lists_what_to_look_at(run_cli, tmp
     assert lines[-1]["events"]["near_barrier"]["move"] == pytest.approx(1 - 14 / 14.5, rel=1e-4)
     assert all(path.read_bytes() == content for path, content in kept.items())
     assert "note: is near its barrier: 3.4% away" in run_cli(*words[:2], *words[3:])[1]
-
-
-def test_a_folder_of_the_first_format_opens_with_its_answers(run_cli, tmp_path, carried_out):
-    stored = shutil.copytree(FIXTURES.parent / "book1", tmp_path / "stored")
-    output = run_cli("book", stored / "book.toml", "--json", "--out", stored / "runs")[1]
-    assert digits(output) == digits((stored / "printed.jsonl").read_text())
-    assert not carried_out
 
 
 def test_other_peoples_files_are_never_replaced(run_cli, tmp_path):

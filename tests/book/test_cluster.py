@@ -84,3 +84,19 @@ def test_a_scheduler_that_does_not_answer_is_an_error(run_cli, tmp_path, monkeyp
         status, output, error = run_cli("book", write(tmp_path), "--scheduler", address)
     assert (status, output) == (2, "")
     assert f"scheduler: '{address}' cannot be reached" in error
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_short_of_memory_is_an_error_with_its_flag(
+    run_cli, tmp_path, start, monkeypatch
+):
+    monkeypatch.setattr(workers, "_PAUSED", 1)
+    monkeypatch.setattr(workers, "_LOOK", 0.5)
+    known = tmp_path / "scheduler.json"
+    start("scheduler", "--port", 0, "--scheduler-file", known)
+    small = ["--memory-limit", "40MB", "--no-nanny", "--local-directory", tmp_path]
+    start("worker", "--scheduler-file", known, *small)
+    with distributed.Client(scheduler_file=known, set_as_default=False) as client:
+        monkeypatch.setattr(distributed.Client, "wait_for_workers", lambda *_, **__: None)
+        status, _, error = run_cli("book", write(tmp_path), "--scheduler", client.scheduler.address)
+    assert (status, "--memory-limit 3GB" in error) == (2, True)

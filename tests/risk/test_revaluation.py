@@ -10,8 +10,9 @@ from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from deepbsde_tf.risk.revaluation import revalue
+from deepbsde_tf.risk.revaluation import carried_on, revalue
 from deepbsde_tf.risk.scenarios import scenarios
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import assert_brackets, put
 
 MARKET, OPTION = put([0.25, 0.5, 0.75], spot=40)
@@ -177,3 +178,30 @@ def test_a_scenario_keeps_its_runs_steps_though_a_calmer_variance_would_take_few
     run = bsde.price(wild, OPTION.replace(exercise="european"), **settings)._record
     cell = revalue(run, calmer, None, settings, scenario_width=1.0)
     assert calmer.default_steps(1) < cell.plan.model_steps == wild.default_steps(1)
+
+
+def carried(earlier, now):
+    return carried_on(ResolvedTrade(MARKET, earlier), MARKET, now)[0]
+
+
+def test_what_is_stated_wins_over_the_run_and_what_is_not_is_carried_forward():
+    def note(day, **terms):
+        dates = {"maturity": "2027-10-15", "coupon_dates": ["2027-10-15"], "valuation_date": day}
+        usual = {"coupon": 0.08, "barrier": 0.7, "barrier_dates": ["2027-10-15"], "initial": 40}
+        return bsde.Note(**dates, **usual | terms)
+
+    def knock_in(day, **state):
+        barrier = bsde.Barrier(kind="down-and-in", level=30, dates=["2027-10-15"], **state)
+        return bsde.Option(
+            OPTION.payoff, maturity="2027-10-15", barrier=barrier, valuation_date=day
+        )
+
+    for build, key in ((note, "barrier_touched"), (knock_in, "touched")):
+        touched = build("2027-01-20", **{key: True})
+        assert carried(touched, build("2027-01-21")).contract.memory == [1]
+        assert carried(touched, build("2027-01-21", **{key: False})).contract.memory == [0]
+    changes = {"coupon": 0.1, "payment_lag": 5, "barrier_dates": ["2027-07-15", "2027-10-15"]}
+    amended = carried(note("2027-01-20"), note("2027-01-21", **changes)).option
+    assert amended.schedule.coupon == pytest.approx([10 * 268 / 365])
+    assert amended.schedule.payment == pytest.approx([272 / 365])
+    assert amended.barrier_dates == pytest.approx([175 / 365, 267 / 365])
