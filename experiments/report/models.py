@@ -98,12 +98,18 @@ def chains() -> str:
         [
             r["name"],
             f"{r['usable']:,}",
+            f"{r['reported']:.1%}",
             f"{r['inside']:.1%}",
+            seconds(r),
             *(moved(r["name"], change) for change in ("moved", "dropped")),
         ]
         for r in rows("chain_fit")
     ]
-    return table("Chain | Usable | Inside | Quotes moved | A tenth dropped", body)
+    (put,) = rows("chain_put")
+    return (
+        f"SPY's put of December 2024 at 500 was quoted at 21.93 to 22.03. With no dividends stated "
+        f"it gets {put['price']:.2f}, with all its Greeks in {put['seconds']:.1f} s.\n\n"
+    ) + table("Chain | Usable | Reported | Inside | Seconds | Quotes moved | A tenth dropped", body)
 
 
 def _against_reference(name: str, columns: dict[str, str]) -> str:
