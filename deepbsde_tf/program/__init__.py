@@ -1,0 +1,1 @@
+"""Arithmetic on paths, recorded as a program for the native kernel."""
