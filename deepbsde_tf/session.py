@@ -51,7 +51,7 @@ class Session:
     ) -> Record:
         started, folder, finished = time.perf_counter(), None, None
         try:
-            plan = make_plan(problem, settings)
+            plan = make_plan(problem, settings, self.strategy is not None)
             if out is not None:
                 folder = RunFolder(out, problem, settings)
                 finished = folder.open(resume=resume, overwrite=overwrite, write=self.is_chief)

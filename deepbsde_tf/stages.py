@@ -19,7 +19,7 @@ from deepbsde_tf.reuse.shapes import Shape, take_apart
 class Detail(NamedTuple):
     """More about each period; [time, path] unless noted, and None if the contract has no such."""
 
-    innovation: Tensor  # [time, path, market state]: the sum of the market's unexpected moves
+    innovation: Tensor = None  # [time, path, market state]: the sum of the unexpected moves
     watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
     chase: Tensor = None  # the gain from hedging a runaway price, whose moves `innovation` omits
     survival: Tensor = None  # 1 unless the contract ended by itself
@@ -36,7 +36,7 @@ class Paths(NamedTuple):
     shocks: Tensor  # [time, path, noise]: dW_i / sqrt(h_i), standard normal
     discounts: Tensor = None  # [time, path]: D_i, the value at t_i of a unit that lasts the period
     cash: Tensor = None  # [time, path]: c_i, what the period pays, valued at t_i
-    detail: Detail = Detail(None)  # empty unless it was asked for
+    detail: Detail = Detail()  # empty unless it was asked for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,11 +61,6 @@ class Traced(ABC):
     @property
     def steps(self) -> int:
         return len(self.exercisable) - 1
-
-    @property
-    def taken_draws(self) -> Tensor:
-        """How many of the `draws` a path reads: all, unless they are padded."""
-        return self.draws
 
     def time_at(self, step: Tensor) -> Tensor:
         """t_i, for i from 0 to n."""
@@ -148,14 +143,14 @@ class Problem(ABC):
     def template(self, times: Array, fine: Array, dtype: str) -> Traced:
         """The traced problem on `times` and the substeps `fine`, with arrays for its tensors."""
 
-    def padded_template(self, times: Array, fine: Array, dtype: str) -> Traced:
-        """The same in a shape that other schedules share, if the problem has such."""
-        return self.template(times, fine, dtype)
+    def network_template(self, times: Array, dtype: str) -> Traced:
+        """For networks that the kernel feeds with paths: it knows no substeps, and cannot step."""
+        raise NotImplementedError
 
     def on_grid(
-        self, times: Array, model_steps: int = 0, dtype: str = "float32", padded: bool = False
+        self, times: Array, model_steps: int = 0, dtype: str = "float32", fed: bool = False
     ) -> "OnGrid[Self]":
-        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, padded)
+        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, fed)
 
     def caveats(self) -> list[str]:
         """Sentences about input that was accepted but may not be what was meant."""
@@ -178,15 +173,16 @@ class OnGrid(Generic[P]):
 
     @classmethod
     def of(
-        cls, problem: P, times: Array, fine: Array, dtype: str, padded: bool = False
+        cls, problem: P, times: Array, fine: Array, dtype: str, fed: bool = False
     ) -> "OnGrid[P]":
-        template = problem.padded_template if padded else problem.template
-        shape, numbers = take_apart(template(times, fine, dtype))
+        shape, numbers = take_apart(
+            problem.network_template(times, dtype) if fed else problem.template(times, fine, dtype)
+        )
         return cls(problem, times, fine, shape, numbers.astype(dtype))
 
     @property
     def draws(self) -> int:
-        """Of one path, without any padding."""
+        """Of one path."""
         return len(self.fine) - 1
 
     @property

@@ -1,17 +1,20 @@
+import atexit
 import gc
 import os
+import shutil
 import sys
+import tempfile
 
 import hypothesis
 import pytest
 
 from deepbsde_tf import _backend, cli
-from deepbsde_tf.reuse import pool
+from deepbsde_tf.native import library
+from deepbsde_tf.reuse import compile_cache, pool
 from tests.uncompiled import compile_nothing
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-os.environ["DEEPBSDE_CACHE"] = "off"
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
 
@@ -20,6 +23,13 @@ gc.set_threshold(200_000)  # traced graphs pile up, and each search for garbage 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+
+# The kernel is compiled once for all the processes of a test run, and nothing is kept after it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["DEEPBSDE_CACHE"] = tempfile.mkdtemp(prefix="deepbsde-tests-")
+    atexit.register(shutil.rmtree, os.environ["DEEPBSDE_CACHE"], ignore_errors=True)
+library.routine("machine", "float32")
+compile_cache.turn_off()
 
 POOLS = {True: {}, False: {}}
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import subprocess
 import sys
@@ -6,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
+from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.methods.registry import METHODS, make_plan
 
@@ -47,7 +49,7 @@ def deepbsde(*words, **options):
 
 def random_scheme(problem, spread=0.2, **settings):
     """A method's scheme with its scales measured and its weights random."""
-    plan = make_plan(problem, Settings(**settings))
+    plan = dataclasses.replace(make_plan(problem, Settings(**settings)), route=Route.WALK)
     problem = problem.stepped(plan.euler)
     grid = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
     scheme = METHODS[plan.method].scheme.of(grid, plan)

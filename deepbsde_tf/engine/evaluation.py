@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.threads import cores, side_by_side
 from deepbsde_tf.errors import RunError
 
 Z95 = 1.959964
-THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
+_THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
 _KEPT_SIZE, _KEPT_CALLS = 100, 10_000  # of `chunk_means`
 _WAVE = 4  # calls between looks at the clock
 
@@ -30,6 +30,7 @@ class Estimate:
     count: int
     carriers: Array  # about how many draws make up the variance: n / kurtosis
     chunk_means: Array  # [call, ...], of the first calls; empty for a wide column
+    widening: float = 1.0  # of a normal interval, if the error is known from few groups of paths
 
     @property
     def error(self) -> Array:
@@ -37,28 +38,26 @@ class Estimate:
 
 
 class Evaluator:
-    """Averages `sample(key, *arguments)`, whose columns have one independent draw in each row."""
+    """Averages `sample(key, *arguments)`, whose columns have one independent draw in each row.
 
-    def __init__(self, sample: Callable[..., Columns], cluster: Cluster) -> None:
-        self.cluster = cluster
+    A sampler that is `fed` by the kernel runs in Python, and sees to its own compiling.
+    """
 
-        def sums(key: Tensor, *arguments: Tensor) -> dict[str, tuple[Tensor, ...]]:
-            totals = {}
-            for name, column in sample(key + cluster.replica() * [0, 1], *arguments).items():
-                rows = tf.cast(column, tf.float64)
-                count = tf.cast(tf.shape(rows)[0], tf.float64)
-                fourth = tf.square(tf.square(rows - tf.reduce_mean(rows, 0)))
-                powers = [tf.reduce_sum(power, 0) for power in (rows, rows * rows, fourth)]
-                totals[name] = (count, *powers)
-            return totals
-
-        self._sums, self._traced = cluster.summed(sums), False
+    def __init__(self, sample: Callable[..., Columns], cluster: Cluster, fed: bool = False) -> None:
+        self.cluster, self._fed, self._traced = cluster, fed, False
+        if fed:
+            powers = graph(_powers)
+            self._sums = lambda *given: powers(sample(*given))
+        else:
+            self._sums = cluster.summed(
+                lambda key, *given: _powers(sample(key + cluster.replica() * [0, 1], *given))
+            )
 
     def trace(self, scheme: Scheme, name: Hashable, run: Run, *arguments: Any) -> None:
         """Trace now, as `scheme.trace` does, so that `run.compile_ahead` can compile."""
         if not self._traced and not self.cluster.distributed:
             tensors = [run.key(Stream.DIAGNOSIS), *map(tf.constant, arguments)]
-            self._sums = scheme.trace(name, self._sums, tensors)
+            self._sums = self._sums if self._fed else scheme.trace(name, self._sums, tensors)
             run.uncompiled.append(lambda: self._sums(*tensors))
         self._traced = True
 
@@ -95,14 +94,27 @@ class Evaluator:
             return self._sums(run.key(stream, index), *arguments)
 
         yield call(keys[0])  # traces and compiles, before threads could each do so
-        with ThreadPoolExecutor(THREADS) as pool:
-            # Collectives must be issued in one order on every worker.
-            mapper = map if self.cluster.distributed else pool.map
-            for start in range(1, len(keys), _WAVE):
-                if start > 1 and run.elapsed() > deadline:
-                    run.cut_short = True
-                    return
-                yield from mapper(call, keys[start : start + _WAVE])
+        # Collectives must be issued in one order on every worker.
+        alone, rest = self.cluster.distributed, keys[1:]
+        threads = cores() if self._fed else _THREADS
+        for done, sums in enumerate(
+            map(call, rest) if alone else side_by_side(call, rest, threads)
+        ):
+            yield sums
+            if (done + 1) % _WAVE == 0 and done + 1 < len(rest) and run.elapsed() > deadline:
+                run.cut_short = True
+                return
+
+
+def _powers(columns: Columns) -> dict[str, tuple[Tensor, ...]]:
+    """Each column's count, and the sums of its first, second and centred fourth powers."""
+    totals = {}
+    for name, column in columns.items():
+        rows = tf.cast(column, tf.float64)
+        count = tf.cast(tf.shape(rows)[0], tf.float64)
+        fourth = tf.square(tf.square(rows - tf.reduce_mean(rows, 0)))
+        totals[name] = (count, *(tf.reduce_sum(power, 0) for power in (rows, rows * rows, fourth)))
+    return totals
 
 
 def _estimate(

@@ -1,8 +1,18 @@
 """Settings with their defaults filled in."""
 
+import enum
 from dataclasses import dataclass
 
 from deepbsde_tf.engine.settings import Settings
+
+
+class Route(enum.StrEnum):
+    """How a run comes by its price. It is chosen once, with the plan."""
+
+    GRID = "grid"  # by finite differences; networks wait until they are asked
+    SOBOL = "sobol"  # by the kernel alone, on Sobol points; likewise
+    KERNEL = "kernel"  # by networks or a regression, on the kernel's paths
+    WALK = "walk"  # all in TensorFlow: a user's code, equations, the paper's methods, a cluster
 
 
 @dataclass(frozen=True)
@@ -15,6 +25,7 @@ class Architecture:
     driver_input: str
     learns_value: bool
     dtype: str
+    fed: bool  # the kernel makes the paths
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,13 @@ class Plan:
     network: str = "paper"
     driver_input: str = "paper"
     learns_value: bool = False  # beside Z, in a network that no recursion reads
-    padded: bool = False  # compiled in a shape that other schedules share
-    untrained: bool = False  # priced on Sobol points; the networks wait until they are asked
+    route: Route = Route.WALK
+
+    @property
+    def trains(self) -> bool:
+        return self.route in (Route.KERNEL, Route.WALK)
 
     @property
     def architecture(self) -> Architecture:
         choices = self.hidden, self.log_inputs, self.network, self.driver_input, self.learns_value
-        return Architecture(*choices, self.settings.dtype)
+        return Architecture(*choices, self.settings.dtype, self.route is not Route.WALK)

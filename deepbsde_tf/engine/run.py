@@ -11,7 +11,7 @@ from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.scheme import Scheme
-from deepbsde_tf.engine.streams import Stream, random_key
+from deepbsde_tf.engine.streams import Key, Stream, key_numbers, random_key
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.stages import Problem
 
@@ -39,12 +39,14 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     history: dict[str, list[float]] = field(default_factory=dict)
 
-    def scheme(self, kind: type[SomeScheme], problem: Problem, times: Array) -> SomeScheme:
+    def scheme(
+        self, kind: type[SomeScheme], problem: Problem, times: Array, plan: Plan | None = None
+    ) -> SomeScheme:
         """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
-        plan = self.plan
-        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.padded)
+        plan = plan or self.plan
+        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.architecture.fed)
         with self.cluster.scope():
-            return kind.of(grid, self.plan, None if self.cluster.distributed else self.cache)
+            return kind.of(grid, plan, None if self.cluster.distributed else self.cache)
 
     def compile_ahead(self) -> None:
         """Compile the later stages on another thread, while this one trains.
@@ -61,6 +63,10 @@ class Run:
 
     def key(self, stream: Stream, index: int = 0) -> Tensor:
         return random_key(self.plan.settings.seed, stream, index, self.leg)
+
+    def numbers(self, stream: Stream, index: int = 0) -> Key:
+        """The same key, for the kernel."""
+        return key_numbers(self.plan.settings.seed, stream, index, self.leg)
 
     def elapsed(self) -> float:
         """Seconds since the start; the same on every worker if there is a limit to meet."""

@@ -5,10 +5,10 @@ from typing import Generic, Self, cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Model, Tensor, Variable, tf
+from deepbsde_tf._backend import Array, Model, Nest, Tensor, Variable, tf
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
 from deepbsde_tf.engine.plan import Architecture, Plan
-from deepbsde_tf.engine.streams import Stream, normals, quick_normals, random_key
+from deepbsde_tf.engine.streams import Stream, normals, random_key
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.programs import Programs
 from deepbsde_tf.reuse.shapes import Shape
@@ -77,32 +77,29 @@ class Scheme(Programs[T], Generic[P, T]):
 
     def noise(self, key: Tensor, paths: int, extra: int = 0, mirrored: bool = False) -> Tensor:
         """xi [extra + draw, path, noise]; if `mirrored`, with the negatives as more paths."""
-        problem = self.outline
-        shape = [problem.draws + extra, paths, problem.noise_dim]
-        if is_whole := isinstance(problem.taken_draws, int):
-            xi = normals(key, shape, self.dtype)
-        else:  # the padding is never read
-            taken = tf.cast(self.traced().taken_draws, tf.int32) + extra
-            xi = quick_normals(key, [taken, *shape[1:]], self.dtype)
-        xi = tf.concat([xi, -xi], axis=1) if mirrored else xi
-        if is_whole:
-            return xi
-        xi = tf.pad(xi, [[0, shape[0] - taken], [0, 0], [0, 0]])
-        return tf.ensure_shape(xi, [shape[0], paths * (1 + mirrored), shape[2]])
+        xi = normals(key, [self.outline.draws + extra, paths, self.outline.noise_dim], self.dtype)
+        return tf.concat([xi, -xi], axis=1) if mirrored else xi
+
+    def training_sample(self, key: Tensor, pairs: int) -> Nest:
+        """What `loss` takes, for so many antithetic pairs of paths: each [time, path, ...]."""
+        return self.noise(key, pairs, self.extra_draws, mirrored=True)
 
     def calibration_noise(self, extra: int = 0) -> Tensor:
         """The noise of the sample from which inputs and outputs take their scales."""
         key = random_key(self.plan.settings.seed, Stream.CALIBRATION)
-        return self.noise(key, int(np.clip(4 * self.chunk_paths, 256, 4096)), extra)
+        return self.noise(key, self.calibration_paths, extra)
+
+    @property
+    def calibration_paths(self) -> int:
+        return int(np.clip(4 * self.chunk_paths, 256, 4096))
 
     @property
     def chunk_paths(self) -> int:
         """How many paths to evaluate at once, for the tensors to stay in the cache."""
         problem = self.outline
         # Substeps are taken one at a time, so their noise is read once and counts for less.
-        weight = 1 / 4 if isinstance(problem.taken_draws, int) else 1 / 16
         numbers = max(
-            self.steps * max(problem.state_dim, 32), problem.draws * problem.noise_dim * weight
+            self.steps * max(problem.state_dim, 32), problem.draws * problem.noise_dim / 4
         )
         return int(2 ** np.clip(np.floor(np.log2(_CACHED_NUMBERS / numbers)), 5, 12))
 
@@ -134,16 +131,13 @@ class Scheme(Programs[T], Generic[P, T]):
         for name, variable in self.state().items():
             variable.assign(weights[name])
 
-    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
-        """Scalars for the history, with the `objective` to minimise, on training noise xi."""
+    def loss(self, xi: Nest, centre: Tensor) -> Columns:
+        """Scalars for the history, with the `objective` to minimise, on a `training_sample`."""
         raise NotImplementedError
 
     def centre(self, xi: Tensor) -> Tensor:
         """The mean about which a `centred` loss is taken."""
         raise NotImplementedError
-
-    def rehearse(self, remaining: float) -> None:
-        """With this share of training to go, turn to a cheaper problem; with 0, back."""
 
     def blend(self) -> Tensor | None:
         """K [time, time]: the optimizer is given K times each layer's gradient."""
@@ -167,16 +161,16 @@ class Scheme(Programs[T], Generic[P, T]):
         """One estimate of Y_0 from each path of a traced problem, [path, value]."""
         raise NotImplementedError
 
-    def stops(self, problem: T, paths: Paths) -> Tensor:
-        """Whether a right is used on each date, for each number of rights: [time, path, right]."""
+    def stops(self, problem: T, paths: Paths, margin: Tensor = 0.0) -> Tensor:
+        """Whether a right is used on each date, for each number of rights: [time, path, right].
+
+        `margin` is added to the value of waiting, if the method has learned one.
+        """
         return tf.zeros_like(paths.shocks[..., :1], tf.bool)
 
     def linearised(self, problem: T, bumped: T, paths: Paths) -> Paths:
         """The `bumped` problem's paths, with the driver folded into their cash and discounts."""
         return paths
-
-    def hesitate(self, margin: float) -> None:
-        """Make `stops` add `margin` to the value of waiting, if the method has learned one."""
 
     def subnetwork(self, step: int) -> Model:
         """A copy of one date's subnetwork as a Keras model; None if the method has none."""

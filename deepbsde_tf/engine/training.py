@@ -1,7 +1,8 @@
 """The one training loop."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from deepbsde_tf.engine.optimizers import Layers
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
+from deepbsde_tf.tensors import each, leaves, with_leaves
 
 _BLOWN_UP = 1e8  # times the first loss
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
@@ -49,11 +52,32 @@ class Trainer:
     def trace(self, run: Run) -> None:
         if not self._traced and not self.cluster.distributed:
             name = ("step", self.chunks, self.pairs)
-            tensors = [self._key(run, 0, 0), tf.constant(0.0)]
+            tensors = [tf.constant(0.0), *self.input(self._key(run, 0, 0))]
             self.step = self.scheme.trace(name, self.step, tensors, self.optimizer.variables)
         self._traced = True
 
-    def _differentiate(self, xi: Tensor, centre: Tensor) -> tuple[Layers, Columns]:
+    def input(self, key: Tensor) -> list[Tensor]:
+        """What a step takes: the paths, if the kernel makes them, or else their key."""
+        if not self.scheme.architecture.fed:
+            return [key]
+        sample = self.scheme.training_sample(key, self.pairs * self.chunks)
+        self._structure = each(lambda _: 0, sample)
+        return [tf.constant(array) for array in leaves(sample)]
+
+    def _inputs(self, keys: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+        """The kernel works ahead of the optimizer."""
+        fed = self.scheme.architecture.fed
+        return side_by_side(self.input, keys, threads=1) if fed else map(self.input, keys)
+
+    def _sample(self, given: Sequence[Tensor], index: Tensor) -> Nest:
+        """One chunk of this replica's, from a step's input."""
+        if not self.scheme.architecture.fed:
+            part = index * self.cluster.replicas + self.cluster.replica()
+            return self.scheme.training_sample(given[0] + part * [0, 1], self.pairs)
+        by_chunk = (tf.reshape(x, [x.shape[0], self.chunks, -1, *x.shape[2:]]) for x in given)
+        return with_leaves(self._structure, (tf.gather(x, index, axis=1) for x in by_chunk))
+
+    def _differentiate(self, xi: Nest, centre: Tensor) -> tuple[Layers, Columns]:
         sources = [[variable.value for variable in layer] for layer in self.layers]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(sources)
@@ -71,14 +95,11 @@ class Trainer:
 
         self.optimizer.apply(tf.nest.map_structure(blended, gradients), rate)
 
-    def _sum_over_chunks(self, key: Tensor, function: Callable[[Tensor], Nest]) -> Nest:
-        """Add up function(xi) over this replica's chunks of antithetic paths."""
+    def _sum_over_chunks(self, given: Sequence[Tensor], function: Callable[[Nest], Nest]) -> Nest:
+        """Add up function(sample) over this replica's chunks of antithetic paths."""
 
         def on_chunk(index: Tensor) -> Nest:
-            part = index * self.cluster.replicas + self.cluster.replica()
-            extra = self.scheme.extra_draws
-            own_key = key + part * [0, 1]
-            return function(self.scheme.noise(own_key, self.pairs, extra, mirrored=True))
+            return function(self._sample(given, index))
 
         def add(index: Tensor, total: Nest) -> tuple[Tensor, Nest]:
             return index + 1, tf.nest.map_structure(tf.add, total, on_chunk(index))
@@ -90,16 +111,16 @@ class Trainer:
             return add(*start)[1]
         return tf.while_loop(lambda i, _: i < self.chunks, add, start, parallel_iterations=1)[1]
 
-    def gradients(self, key: Tensor) -> tuple[Layers, Columns]:
+    def gradients(self, *given: Tensor) -> tuple[Layers, Columns]:
         """This replica's share of the whole batch's gradient and history scalars."""
         centre = None
         if self.scheme.centred and self.parts > 1:
-            centre = self._sum_over_chunks(key, self._centre) / self.parts
+            centre = self._sum_over_chunks(given, self._centre) / self.parts
             centre = tf.distribute.get_replica_context().all_reduce("SUM", centre)
-        return self._sum_over_chunks(key, lambda xi: self._chunk_gradients(xi, centre))
+        return self._sum_over_chunks(given, lambda xi: self._chunk_gradients(xi, centre))
 
-    def _replica_step(self, key: Tensor, rate: Tensor) -> Columns:
-        gradients, report = self.gradients(key)
+    def _replica_step(self, rate: Tensor, *given: Tensor) -> Columns:
+        gradients, report = self.gradients(*given)
         self._apply(gradients, rate)
         return report
 
@@ -115,11 +136,11 @@ class Trainer:
         """
         done, planned = self._begin(run, stage), iterations
         first, clock = done, run.elapsed()
+        inputs = self._inputs(self._key(run, stage, index) for index in range(done, planned))
         while done < iterations:
             count = min(_BLOCK, iterations - done)
-            self.scheme.rehearse((iterations - done) / iterations)
             rate = tf.constant(damping * _learning_rate(run, done, iterations))
-            reports = [self.step(self._key(run, stage, done + i), rate) for i in range(count)]
+            reports = [self.step(rate, *given) for given in itertools.islice(inputs, count)]
             self.optimizer.review()
             done += count
             self._record(run, reports)
@@ -133,7 +154,6 @@ class Trainer:
                 iterations = min(planned, done + max(int(affordable), 0))
             if run.checkpoint.due() or done >= iterations:
                 self._save(run, stage, done)
-        self.scheme.rehearse(0)
         if not all(
             np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
         ):

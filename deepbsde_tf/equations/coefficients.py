@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.tensors import like
 
 _TRIAL_PATHS = MAX_ASSETS + 7  # a count that no other size has
 _NO_OBSTACLE = -1e30  # in place of minus infinity, which has no product with zero

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
@@ -14,7 +15,7 @@ from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.stages import Paths, Problem, Traced
-from deepbsde_tf.tensors import like, on_each_date
+from deepbsde_tf.tensors import on_each_date
 
 
 @dataclass(frozen=True, eq=False)

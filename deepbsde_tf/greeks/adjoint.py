@@ -1,172 +1,178 @@
-"""All first-order Greeks from one backward pass over Sobol points, with ramps for the jumps.
+"""All first-order Greeks from the kernel's reverse pass on Sobol points, with ramps for the jumps.
 
-Some points are swept again with ramps twice as wide, and some with a policy that hesitates. What
+Some points are taken again with ramps twice as wide, and some with a policy that hesitates. What
 those change measures the bias, and goes into the error bar.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
-import scipy
 
-from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
+from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import bumps_beside_jumps, gamma_bumps, thinness
-from deepbsde_tf.methods.sweep.sweeps import Sweep, side_by_side
-from deepbsde_tf.reuse.padding import capacity
+from deepbsde_tf.kernel.payouts import Payouts
+from deepbsde_tf.kernel.slopes import Slopes
+from deepbsde_tf.program.executable import MOST_LANES, Draw
 
 Greeks = dict[str, Array]
-Estimator = Callable[[Tensor, float], Greeks]  # (noise, blur)
-_SCRAMBLES = (8, 16)  # of dear paths, and of others
-_CHECKED = 4  # one scramble in so many is swept again
+Estimator = Callable[[Draw, int, int, float], Greeks]  # (draw, paths, blur, margin for waiting)
+
+_SCRAMBLES, _STUDENT = 16, 2.1314  # and the 97.5% quantile of t, with one degree fewer
+_CHECKED = 4  # one scramble in so many is taken again
 # The wider ramp changes a Greek by three times a bias of second order. That much is taken out, and
 # as much is held in doubt, since two levels that coincide leave a bias of first order.
 _BIAS_SHARE = 1 / 3
-_PASS_COST = 5  # in forward sweeps, with the checks
-# A sample aims at the first relative error, by vector norm, with the first work (see
-# `path_cost`); and at the second, in delta or in what was asked for by name, with the second.
-_FINE_ERROR, _USUAL_ERROR = 0.004, 0.011
-_LITTLE_WORK, _MUCH_WORK = 4e8, 5e9
-_FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
+_PATHS_OF_A_RAMP, _NARROWEST = 2**13, 0.4  # at which its usual width is best; and of that width
+_PASS_COST = 5  # in forward passes, with the checks
+_DECISION_COST = 100  # of asking a network about one state; see `path_cost`
+_TASK_PATHS, _TASK_WORK = 2048, 3e7
+# A sample aims at the first relative error, by vector norm, with the first work; and at the
+# second, in delta or in what was asked for by name, with the second.
+_FINE_ERROR, _USUAL_ERROR = 0.002, 0.011
+_LITTLE_WORK, _MUCH_WORK = 8e8, 1e10
 _MOST_PATTERNS = 8
 _GAMMA_SHARE = 0.7  # of the bump beside a jump, since the check doubles it
 
 
 def greeks(
-    sweep: Sweep, run: Run, names: list[str], width: float
+    payouts: Payouts, run: Run, names: list[str], width: float
 ) -> dict[str, tuple[Array, Array]]:
     """Each Greek with its standard error. `width` is that of the price's interval."""
     found: dict[str, tuple[Array, Array]] = {}
-
-    def first_order(xi: Tensor, blur: float) -> Greeks:
-        derivatives = sweep.derivatives(xi, names, blur * sweep.problem.contract.jumps)
-        return derivatives | {"delta": derivatives["delta"].mean(axis=0)}
-
+    jumps = payouts.trade.contract.jumps
     if set(names) - {"gamma"}:
-        sample = _Sample(
-            sweep, run, Stream.GREEKS, first_order, sweep.problem.contract.jumps, width
-        )
-        found |= sample.estimates(_PASS_COST)
+        slopes = _on_ramps(payouts, names, _narrowing(payouts, run))
+
+        def first_order(draw: Draw, count: int, blur: int, margin: float) -> Greeks:
+            deltas, means = slopes[blur](draw, count, margin=margin)
+            return means | {"delta": deltas.mean(axis=0, dtype=float)}
+
+        found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
     if "gamma" in names:
-        patterns = scipy.linalg.hadamard(capacity(min(sweep.problem.assets, _MOST_PATTERNS), 1))
-        gamma = _gamma(sweep, names, patterns, run.plan.settings.seed)
-        sample = _Sample(sweep, run, Stream.GAMMA, gamma, True, width)
-        found |= sample.estimates(2 * len(patterns) * _PASS_COST)
+        patterns: Array = np.ones((1, 1))  # Sylvester's matrix, whose rows are orthogonal
+        while len(patterns) < min(payouts.trade.assets, _MOST_PATTERNS):
+            patterns = np.kron([[1, 1], [1, -1]], patterns)
+        gamma = _gamma(payouts, patterns, run.plan.settings.seed)
+        found |= _Sample(payouts, run, Stream.GAMMA, gamma, True, width).estimates(
+            2 * len(patterns)
+        )
     return {name: found[name] for name in names}
 
 
-def _gamma(sweep: Sweep, names: list[str], patterns: Array, seed: int) -> Estimator:
+def _narrowing(payouts: Payouts, run: Run) -> float:
+    """A narrower ramp has less bias and more noise. The best falls as paths^(-1/5)."""
+    paths = min(_LITTLE_WORK / (_PASS_COST * payouts.cost), run.plan.settings.paths or math.inf)
+    return float(np.clip((_PATHS_OF_A_RAMP / paths) ** 0.2, _NARROWEST, 1))
+
+
+def _on_ramps(payouts: Payouts, names: list[str], scale: float) -> dict[int, Slopes]:
+    """On ramps of the usual width times `scale`, and on those twice as wide."""
+    if not payouts.trade.contract.jumps:
+        return dict.fromkeys((1, 2), Slopes(payouts, names))
+    return {k: Slopes(dataclasses.replace(payouts, blur=k * scale), names) for k in (1, 2)}
+
+
+def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
     """E[(delta+ - delta-) s^T] / 2 size, from bumps along signs s.
 
     The `patterns` are orthogonal, so that one asset's bump leaves no noise in another's column.
     """
-    problem = sweep.problem
-    size = gamma_bumps(problem, sweep.dtype)
-    if problem.contract.jumps:
-        size = (
-            _GAMMA_SHARE * thinness(problem) * bumps_beside_jumps(problem, sweep.fine, sweep.dtype)
-        )
-    flips = np.random.default_rng(seed).choice([-1.0, 1.0], (sweep.paths, problem.assets))
+    trade, dtype, slopes = payouts.trade, payouts.dtype, _on_ramps(payouts, [], 1.0)
+    size = gamma_bumps(trade, dtype)
+    if trade.contract.jumps:
+        size = _GAMMA_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
+    flips = np.random.default_rng(seed).choice([-1.0, 1.0], (_TASK_PATHS, trade.assets))
 
-    def gamma(xi: Tensor, blur: float) -> Greeks:
-        total = np.zeros((problem.assets,) * 2)
+    def gamma(draw: Draw, count: int, blur: int, margin: float) -> Greeks:
+        total = np.zeros((trade.assets,) * 2)
         for pattern in patterns:
-            bumps = blur * size * flips * np.resize(pattern, problem.assets)
-            up, down = (sweep.derivatives(xi, names, blur, s * bumps)["delta"] for s in (1, -1))
-            total += (up - down).T @ (0.5 / bumps) / (sweep.paths * len(patterns))
+            bumps = blur * size * flips[:count] * np.resize(pattern, trade.assets)
+            up, down = (slopes[blur](draw, count, s * bumps, margin).deltas for s in (1, -1))
+            total += (up - down).T @ (0.5 / bumps) / (count * len(patterns))
         return {"gamma": 0.5 * (total + total.T)}
 
     return gamma
 
 
+@dataclasses.dataclass
 class _Sample:
-    """Rounds, in each of which every scramble gives one more chunk."""
+    """Rounds, in each of which every scramble gives as many more paths."""
 
-    def __init__(
-        self,
-        sweep: Sweep,
-        run: Run,
-        stream: Stream,
-        estimator: Estimator,
-        blurs: bool,
-        width: float,
-    ) -> None:
-        self.sweep, self.run, self.stream, self.estimator = sweep, run, stream, estimator
-        self.blurs, self.margin = blurs, width
-        self._sums: dict[str, Array] = {}  # each [scramble, ...]
-        self._smoothing: Greeks = {}
-        self._hesitation: Greeks = {}
-        self._rounds = 0
+    payouts: Payouts
+    run: Run
+    stream: Stream
+    estimator: Estimator
+    blurs: bool
+    margin: float
 
     def estimates(self, passes: float) -> dict[str, tuple[Array, Array]]:
-        """One chunk's estimate costs so many forward `passes`."""
-        run, cost = self.run, passes * self.sweep.chunk_cost
-        count = _SCRAMBLES[_SCRAMBLES[1] * cost <= _LITTLE_WORK]
-        seed = run.plan.settings.seed
-        sources = [self.sweep.chunks(seed, self.stream, index) for index in range(count)]
-        wanted = 1
-        while self._rounds < wanted:
-            self._add_round(sources)
-            if self._rounds in (1, wanted):
-                wanted = self._wanted_rounds(count * cost, count)
-            if not run.until(run.deadline(1.0), self.stream.name.lower(), wanted)(self._rounds):
-                break
-        found = {}
-        for name, (mean, error) in self._means().items():
-            if not np.isfinite(mean).all():
-                raise RunError(f"the estimate of '{name}' is not finite; use dtype float64")
-            bias = _BIAS_SHARE * self._smoothing.get(name, 0) / self._rounds
-            doubt = np.hypot(bias, self._hesitation.get(name, 0) / self._rounds)
-            found[name] = mean - bias, np.hypot(error, doubt)
-        return found
+        """One path's estimate takes so many reverse `passes`."""
+        run, policy = self.run, self.payouts.policy
+        decisions = 0 if policy is None else _DECISION_COST * len(policy.times)
+        cost = passes * (_PASS_COST * self.payouts.cost + decisions)
+        paths = 2 ** int(math.log2(np.clip(_TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
+        # By scramble: the Greeks, and what a wider ramp and a hesitant policy change in them.
+        sums: dict[str, Array] = {}
+        rounds, wanted = 0, 1
+        while rounds < wanted:
+            goes_on = run.until(run.deadline(1.0), self.stream.name.lower(), wanted)
+            tasks = (
+                (at * paths, paths, k) for at in range(rounds, wanted) for k in range(_SCRAMBLES)
+            )
+            for done, found in enumerate(side_by_side(self._task, tasks)):
+                for name, rows in found.items():
+                    by_scramble = sums.setdefault(name, np.zeros((_SCRAMBLES, *rows.shape)))
+                    by_scramble[done % _SCRAMBLES] += rows
+                if (done + 1) % _SCRAMBLES == 0 and not goes_on(rounds := rounds + 1):
+                    return _with_errors(sums, rounds)
+            wanted = min(self._wanted_rounds(sums, rounds, _SCRAMBLES * paths, cost), 8 * rounds)
+        return _with_errors(sums, rounds)
 
-    def _add_round(self, sources: list[Iterator[Tensor]]) -> None:
-        def both(index: int) -> tuple[Greeks, Greeks | None, Tensor]:
-            xi = next(sources[index])
-            wider = self.estimator(xi, 2.0) if self.blurs and index % _CHECKED == 0 else None
-            return self.estimator(xi, 1.0), wider, xi if index % _CHECKED == 1 else None
+    def _task(self, task: tuple[int, int, int]) -> Greeks:
+        first, paths, scramble = task
+        draw = self.payouts.noise.draw(self.run.numbers(self.stream, scramble), first)
+        own = wider = hesitant = self.estimator(draw, paths, 1, 0.0)
+        if self.blurs and scramble % _CHECKED == 0:
+            wider = self.estimator(draw, paths, 2, 0.0)
+        # A price feels a wrong decision to second order, but a Greek feels it to first.
+        if self.payouts.policy is not None and scramble % _CHECKED == 1:
+            hesitant = self.estimator(draw, paths, 1, self.margin)
+        return {k: np.stack([v, wider[k] - v, hesitant[k] - v]) for k, v in own.items()}
 
-        def add_changes(totals: Greeks, pairs: list[tuple[Greeks, Greeks]]) -> None:
-            for name in pairs[0][0] if pairs else ():
-                change = np.mean([other[name] - own[name] for own, other in pairs], axis=0)
-                totals[name] = totals.get(name, 0) + change
-
-        found = side_by_side(both, range(len(sources)))
-        for name in found[0][0]:
-            self._sums[name] = self._sums.get(name, 0) + np.stack([own[name] for own, *_ in found])
-        add_changes(self._smoothing, [(own, wider) for own, wider, _ in found if wider])
-        if (policy := self.sweep.policy) is not None:
-            # A price feels a wrong decision to second order, but a Greek feels it to first.
-            kept = [(own, xi) for own, _, xi in found if xi is not None]
-            policy.hesitate(self.margin)
-            pairs = side_by_side(lambda each: (each[0], self.estimator(each[1], 1.0)), kept)
-            policy.hesitate(0.0)
-            add_changes(self._hesitation, pairs)
-        self._rounds += 1
-
-    def _means(self) -> dict[str, tuple[Array, Array]]:
-        """With errors widened from Student's law to the normal, as the scrambles are few."""
-        found = {}
-        for name, sums in self._sums.items():
-            means, count = sums / self._rounds, len(sums)
-            widening = scipy.special.stdtrit(count - 1, 0.975) / Z95
-            found[name] = means.mean(axis=0), widening * means.std(axis=0, ddof=1) / count**0.5
-        return found
-
-    def _wanted_rounds(self, cost: float, scrambles: int) -> int:
-        """Whoever states the paths or a tolerance has said how much work the price is worth."""
+    def _wanted_rounds(self, sums: Greeks, rounds: int, paths: int, cost: float) -> int:
+        """A round has so many `paths`, each of this `cost`."""
         settings = self.run.plan.settings
-        share = min((_FULL_TOLERANCE / (settings.tolerance or _FULL_TOLERANCE)) ** 2, 1)
-        wanted = 1.0
-        for name, (mean, error) in self._means().items():
-            noise = self._rounds * np.sum(error**2) / max(np.sum(mean**2), 1e-300)
+        share, wanted = sizing.effort(settings), [1.0]
+        little, much = share * _LITTLE_WORK / cost / paths, share**2 * _MUCH_WORK / cost / paths
+        for name, by_scramble in sums.items():
+            pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
             if name != "rho":  # it may be a small difference of the drift's and the discount's
-                wanted = max(wanted, min(noise / _FINE_ERROR**2, share * _LITTLE_WORK / cost))
+                wanted.append(sizing.draws_for(_FINE_ERROR, *pilot, little))
             if name not in ("rho", "vega"):
-                wanted = max(wanted, min(noise / _USUAL_ERROR**2, share**2 * _MUCH_WORK / cost))
-        stated = (settings.paths or math.inf) / (scrambles * self.sweep.paths)
-        return max(round(min(wanted, stated)), 1)
+                wanted.append(sizing.draws_for(_USUAL_ERROR, *pilot, much))
+        return round(min(max(wanted), (settings.paths or math.inf) / paths))
+
+
+def _mean_and_error(means: Array) -> tuple[Array, Array]:
+    """The error is widened from Student's law to the normal, as the scrambles are few."""
+    if not np.isfinite(means).all():
+        raise RunError("the estimate of a Greek is not finite; use dtype float64")
+    return means.mean(axis=0), _STUDENT / Z95 * means.std(axis=0, ddof=1) / _SCRAMBLES**0.5
+
+
+def _with_errors(sums: Greeks, rounds: int) -> dict[str, tuple[Array, Array]]:
+    found = {}
+    for name, by_scramble in sums.items():
+        mean, error = _mean_and_error(by_scramble[:, 0] / rounds)
+        smoothing, hesitation = _CHECKED * by_scramble[:, 1:].mean(axis=0) / rounds
+        bias = _BIAS_SHARE * smoothing
+        found[name] = mean - bias, np.sqrt(error**2 + bias**2 + hesitation**2)
+    return found

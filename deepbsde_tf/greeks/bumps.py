@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, tf
+from deepbsde_tf._backend import Array
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.tensors import like
 
 _SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
 _NEAR = 1.5  # deviations: a barrier is out of reach until it comes this near
@@ -50,13 +49,11 @@ def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array
     continuous = problem.contract.monitors_continuously
     if continuous:
         first_look = min(first_look, fine[1])
-    x0 = tf.constant(problem.x0[None], dtype)
-    barrier = problem.walk.barrier(problem.todays_terms(dtype), like(0.0, x0), x0)
-    if barrier is None:  # a user's contract may have one that it does not name
+    distance = problem.deviations_to_barrier(dtype)
+    if distance is None:  # a user's contract may have one that it does not name
         return spot_bumps(
             problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date
         )
-    distance = float(barrier[0][0])  # in deviations of a year
     horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
     if problem.observed_today or continuous:  # the value itself jumps at the barrier
         size = min(size, 0.45 * distance / horizon**0.5)

@@ -15,9 +15,10 @@ from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import bumps_beside_jumps, smallest_eigenvalue
 from deepbsde_tf.greeks.pathwise import usual_chunks
-from deepbsde_tf.methods.policy import TradeScheme
+from deepbsde_tf.methods.path_sources import TradeScheme
 
 # A larger bump has less noise and more bias.
 _VOLATILITY_BUMP = 0.12  # of the volatility
@@ -146,10 +147,9 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
     usual = usual_chunks(scheme, run) // (2 * len(places))
     chunks = max(usual, fewest)
     if usual >= 4 * fewest or name == "theta":
-        mean, error, _ = estimate(2 * fewest, 2**40)
-        noise = 2 * fewest * np.sum(error**2) / max(np.sum(mean**2 - error**2), 1e-300)
+        pilot = *estimate(2 * fewest, 2**40)[:2], 2 * fewest
         stretch = 1 if run.plan.settings.paths else _STRETCH.get(name, 1)
-        most = np.clip(noise / _NOISY**2, chunks, stretch * chunks)
-        chunks = int(np.clip(noise / _ERROR**2, fewest, most))
+        most = max(sizing.draws_for(_NOISY, *pilot, stretch * chunks), chunks)
+        chunks = int(max(sizing.draws_for(_ERROR, *pilot, most), fewest))
     mean, error, bias = estimate(chunks, 0)
     return mean, np.hypot(error, bias)

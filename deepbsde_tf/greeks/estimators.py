@@ -8,13 +8,15 @@ import numpy as np
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
-from deepbsde_tf.methods.policy import PolicyScheme, TradeScheme
+from deepbsde_tf.kernel.noise import sobol_noise
+from deepbsde_tf.kernel.payouts import Payouts
+from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result, width_of
-from deepbsde_tf.methods.sweep.sweeps import Sweep
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _REASONS = {
-    "gamma": "the contract or the market jumps, and only the bracket smooths a note's jumps",
+    "gamma": "the contract or the market jumps, and only the bracket and lsm smooth built-in jumps",
     "cega": "it needs two or more assets, and a correlation matrix that is not singular",
 }
 
@@ -33,7 +35,7 @@ def _choose(scheme: TradeScheme, run: Run) -> tuple[ModuleType, list[str]]:
 
 
 def trace(scheme: TradeScheme, run: Run) -> None:
-    if run.plan.padded:  # a sweep's code does not wait for training, and serves other trades
+    if scheme.architecture.fed:  # the kernel's programs need no compiling
         return
     estimator, names = _choose(scheme, run)
     if names:
@@ -50,19 +52,21 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     if result.expected_life == 0:
         add_todays_greeks(problem, run, result)
         return
-    if run.plan.padded:
-        add_swept_greeks(Sweep.following(cast(PolicyScheme, scheme), run.cache), run, result)
+    if scheme.architecture.fed:
+        fine, policy = scheme.grid.fine, cast(PolicyScheme, scheme).policy()
+        payouts = Payouts(problem, fine, scheme.dtype, sobol_noise(problem, fine), policy)
+        add_kernel_greeks(payouts, run, result)
         return
     estimator, names = _choose(scheme, run)
     result.set_greeks(estimator.greeks(scheme, run, names, width_of(result)) if names else {})
     explain_absent(problem, run, result)
 
 
-def add_swept_greeks(sweep: Sweep, run: Run, result: Result) -> None:
-    known = {"delta", "gamma", *sweep.problem.bump_shapes()}
+def add_kernel_greeks(payouts: Payouts, run: Run, result: Result) -> None:
+    known = {"delta", "gamma", *payouts.trade.bump_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    result.set_greeks(adjoint.greeks(sweep, run, names, width_of(result)))
-    explain_absent(sweep.problem, run, result)
+    result.set_greeks(adjoint.greeks(payouts, run, names, width_of(result)))
+    explain_absent(payouts.trade, run, result)
 
 
 def explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:

@@ -8,13 +8,14 @@ from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream, substream
+from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import gamma_bumps
-from deepbsde_tf.methods.policy import TradeScheme, flows, policy_values
+from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.policy import flows, policy_values
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _DOUBT_CHUNKS = 5
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
-_FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
 # The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
 _ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
 # How many times the default sample each may take. Those that must be asked for may take more.
@@ -30,7 +31,7 @@ class Pathwise:
         self.first_order = Evaluator(self._sample_first_order, cluster)
         self.second_order = Evaluator(self._sample_gamma, cluster)
 
-    def _differentiate(self, shift: Tensor, xi: Tensor) -> Columns:
+    def _differentiate(self, shift: Tensor, xi: Tensor, margin: Tensor) -> Columns:
         """From x0 + shift [path, state]: `delta` for each path, the rest averaged over paths."""
         problem, paths = self.scheme.traced(), xi.shape[1]
         x0, shapes = problem.x0 + shift, problem.bump_shapes
@@ -40,7 +41,7 @@ class Pathwise:
             bumped, start = problem.bumped(x0, bumps)
             walked = self.scheme.linearised(problem, bumped, bumped.simulate(start, xi))
             with tape.stop_recording():
-                stops = self.scheme.stops(problem, walked)
+                stops = self.scheme.stops(problem, walked, margin)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
             amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
             value = policy_values(walked.discounts, flows(walked), amounts, stops, final)[0, :, -1]
@@ -51,10 +52,12 @@ class Pathwise:
     def _no_shift(self) -> Tensor:
         return tf.zeros([self.scheme.chunk_paths, self.scheme.outline.state_dim], self.scheme.dtype)
 
-    def _sample_first_order(self, key: Tensor) -> Columns:
+    def _sample_first_order(self, key: Tensor, margin: Tensor) -> Columns:
         """Mirrored paths cancel the part of vega that is linear in W. A pair is one draw."""
         pairs = self.scheme.chunk_paths // 2
-        found = self._derivatives(self._no_shift(), self.scheme.noise(key, pairs, mirrored=True))
+        found = self._derivatives(
+            self._no_shift(), self.scheme.noise(key, pairs, mirrored=True), margin
+        )
         return found | {"delta": 0.5 * (found["delta"][:pairs] + found["delta"][pairs:])}
 
     def _sample_gamma(self, key: Tensor, size: Tensor) -> Columns:
@@ -62,7 +65,9 @@ class Pathwise:
         shape, assets = self._no_shift().shape, self.scheme.outline.assets
         xi = self.scheme.noise(key, shape[0])
         signs = tf.sign(tf.random.stateless_uniform(shape, substream(key, 1), -1, 1, size.dtype))
-        up, down = (self._derivatives(side * size * signs, xi)["delta"] for side in (1, -1))
+        up, down = (
+            self._derivatives(side * size * signs, xi, 0 * size[0])["delta"] for side in (1, -1)
+        )
         weights = tf.math.divide_no_nan(signs, 2 * size * shape[0])[:, :assets]
         gamma = tf.matmul(up - down, weights, transpose_a=True)
         return {"gamma": (0.5 * (gamma + tf.transpose(gamma)))[None]}
@@ -74,9 +79,7 @@ def usual_chunks(scheme: TradeScheme, run: Run) -> int:
     chunks = min(
         int(scheme.affordable_chunks(_CHUNKS)), (settings.paths or _PATHS) // scheme.chunk_paths
     )
-    if settings.tolerance:
-        chunks = int(chunks * min((_FULL_TOLERANCE / settings.tolerance) ** 2, 1))
-    return max(chunks, _FEWEST_CHUNKS)
+    return max(int(chunks * sizing.effort(settings)), _FEWEST_CHUNKS)
 
 
 def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Pathwise:
@@ -86,7 +89,7 @@ def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Pathwise:
 
 def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
-    sampler.first_order.trace(scheme, ("pathwise", *sampler.names), run)
+    sampler.first_order.trace(scheme, ("pathwise", *sampler.names), run, np.zeros((), scheme.dtype))
 
 
 def greeks(
@@ -108,13 +111,23 @@ def greeks(
         if noisy:
             pilot = evaluate(run, stream, _FEWEST_CHUNKS, *arguments, deadline=deadline)
             needed += [
-                int(min(_chunks_for(pilot[k], _ERRORS[k]), _STRETCH[k] * fewest)) for k in noisy
+                int(
+                    sizing.draws_for(
+                        _ERRORS[k],
+                        pilot[k].mean,
+                        pilot[k].error,
+                        pilot[k].count,
+                        _STRETCH[k] * fewest,
+                    )
+                )
+                for k in noisy
             ]
         return evaluate(run, stream, max(needed), *arguments, first=2**40, deadline=deadline)
 
     found = {}
     if sampler.names:
-        found = sized(sampler.first_order, Stream.GREEKS, set(sampler.names) & set(_ERRORS))
+        noisy, no_margin = set(sampler.names) & set(_ERRORS), np.zeros((), scheme.dtype)
+        found = sized(sampler.first_order, Stream.GREEKS, noisy, no_margin)
     if "gamma" in names:
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
         size[: problem.assets] = gamma_bumps(problem, scheme.dtype)
@@ -132,16 +145,7 @@ def _policy_doubts(sampler: Pathwise, run: Run, width: float) -> dict[str, Array
     scheme, sides = sampler.scheme, []
     if not scheme.problem.has_choice:
         return {}
-    for margin in (width, -width):
-        scheme.hesitate(margin)
+    for margin in np.array([width, -width], scheme.dtype):
         # No deadline: both sides must have the same few paths.
-        sides.append(sampler.first_order(run, Stream.GREEKS, _DOUBT_CHUNKS, first=2**41))
-    scheme.hesitate(0.0)
+        sides.append(sampler.first_order(run, Stream.GREEKS, _DOUBT_CHUNKS, margin, first=2**41))
     return {name: 0.5 * (sides[0][name].mean - sides[1][name].mean) for name in sampler.names}
-
-
-def _chunks_for(pilot: Estimate, error: float) -> float:
-    """How many chunks, each one draw, make the standard error this small by vector norm."""
-    noise = pilot.variance.sum()
-    signal = (pilot.mean**2).sum() - noise / pilot.count
-    return float(noise / max(signal * error**2, 1e-9 * noise, 1e-300))

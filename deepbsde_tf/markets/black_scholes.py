@@ -5,7 +5,8 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import curves, term_structures
@@ -85,6 +86,10 @@ class BlackScholes(Equities):
     def numbers(self) -> Numbers:
         return super().numbers() | {"volatility": curves.forward_volatilities(self.volatility)}
 
+    def seen_on(self, times: Array) -> Self:
+        volatility = curves.sampled_at(curves.forward_volatilities(self.volatility), times)
+        return super().seen_on(times).with_numbers({"volatility": volatility})
+
     def is_lognormal(self) -> bool:
         return not any(dividend.amount for dividend in self.dividends or ())
 
@@ -98,8 +103,8 @@ class BlackScholes(Equities):
         """The standard deviation of a log price over the step."""
         forwards = curves.forward_volatilities(self.volatility)
         if isinstance(forwards, Forwards):
-            return tf.sqrt(curves.integral(forwards, t, h, x, power=2) + 1e-30)
-        return curves.value_at(forwards, t, x) * tf.sqrt(h)
+            return ops.sqrt(curves.integral(forwards, t, h, x, power=2) + 1e-30)
+        return curves.value_at(forwards, t, x) * ops.sqrt(h)
 
     def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
         return curves.integral(curves.forward_volatilities(self.volatility), t, h, x)
@@ -110,11 +115,11 @@ class BlackScholes(Equities):
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         """X exp((r - q - sigma^2 / 2) h + sigma sqrt(h) L xi), less the dividends."""
-        moved = x * tf.exp(self.growth(t, h, x) + self._log_noise(t, h, xi))
+        moved = x * ops.exp(self.growth(t, h, x) + self._log_noise(t, h, xi))
         return self.after_dividends(t, h, moved)
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return x * (tf.exp(self._log_noise(t, h, xi)) - 1)
+        return x * (ops.exp(self._log_noise(t, h, xi)) - 1)
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return curves.value_at(curves.forward_volatilities(self.volatility), t, x) * x

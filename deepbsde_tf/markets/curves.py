@@ -7,7 +7,9 @@ import numpy as np
 import QuantLib as ql
 from pydantic import Field, PlainValidator
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY, MAX_PAR_RATES
@@ -24,14 +26,12 @@ from deepbsde_tf.parameters import (
     one_of,
     validated,
 )
-from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
-from deepbsde_tf.tensors import like
 
 _FREQUENCIES = {"continuous": np.inf, "simple": 0, "annual": 1, "semiannual": 2}
 _FREQUENCIES |= {"quarterly": 4, "monthly": 12, "daily": 365}
 Kind = Literal["zero", "par", "swap"]
 _PAYMENTS = {"par": 2, "swap": 1}  # a year, by default
-_FEWEST_PIECES = 32
+_NOT_REACHED = 1e6  # years
 Points = Field(min_length=1, max_length=MAX_CURVE_POINTS)
 
 
@@ -225,15 +225,6 @@ class Forwards(NamedTuple):
         return self._replace(values=like(self.values, bump) + like(self.shifts, bump) * bump)
 
 
-def padded(forwards: "Rates") -> "Rates":
-    """With more pieces, which no time reaches."""
-    if not isinstance(forwards, Forwards):
-        return forwards
-    count = capacity(len(forwards.starts), _FEWEST_PIECES)
-    columns = (lengthened(each, count, 0.0) for each in forwards[1:])
-    return Forwards(lengthened(forwards.starts, count, NOT_REACHED), *columns)
-
-
 Rates: TypeAlias = Forwards | Tensor  # as compiled code reads them: a curve, or flat numbers
 
 
@@ -284,36 +275,46 @@ def integral(forwards: Rates, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -
     values = values * values if power == 2 else values
     if not curved:
         return values * h
-    starts = like(forwards.starts, x) - tf.reshape(like(t, x), [-1, 1])
-    ends = tf.pad(starts[:, 1:], [[0, 0], [0, 1]], constant_values=NOT_REACHED)
+    starts = like(forwards.starts, x)[None] - ops.by_row(like(t, x))
+    ends = ops.concat([starts[:, 1:], ops.filled(_NOT_REACHED, starts[:, :1])])
     # A step that lies within one piece gets h itself, with no rounding from t.
-    overlap = tf.where(ends > h - slack(t, x), h, ends) - tf.where(starts > slack(t, x), starts, 0)
-    return tf.nn.relu(overlap) @ values
+    overlap = ops.where(ends > h - slack(t, x), h, ends) - ops.where(
+        starts > slack(t, x), starts, 0
+    )
+    return ops.relu(overlap) @ values
 
 
 def value_at(forwards: Rates, t: Tensor, x: Tensor) -> Tensor:
     """Just after t; it broadcasts to [row, column]."""
     if not isinstance(forwards, Forwards):
         return like(forwards, x)
-    return tf.gather(like(forwards.values, x), piece_at(forwards.starts, t, x))
+    return ops.take(like(forwards.values, x), piece_at(forwards.starts, t, x))
+
+
+def sampled_at(forwards: Rates, times: Array) -> Rates:
+    """With one piece for each of `times`, and the same `value_at` them."""
+    if not isinstance(forwards, Forwards):
+        return forwards
+    pieces = piece_at(forwards.starts, times, times)
+    return Forwards(times, forwards.values[pieces], forwards.shifts[pieces])
 
 
 def piece_at(starts: Tensor, t: Tensor, x: Tensor) -> Tensor:
     """The index [row or 1] of the last of `starts` that t has reached."""
-    reached = like(starts, x) <= tf.reshape(like(t, x) + slack(t, x), [-1, 1])
-    return tf.reduce_sum(tf.cast(reached, tf.int32), axis=1) - 1
+    reached = like(starts, x)[None] <= ops.by_row(like(t, x) + slack(t, x))
+    return ops.count(reached) - 1
 
 
 def slack(t: Tensor, x: Tensor) -> Tensor:
     """Years by which rounding in float32 may part two times that are the same."""
-    return 1e-6 * tf.maximum(like(t, x), 1)
+    return 1e-6 * ops.maximum(like(t, x), 1)
 
 
 def accumulated(forwards: Rates, times: Array) -> Array:
     """The integral from 0 to each of `times`, in NumPy: [time, column]."""
     if not isinstance(forwards, Forwards):
         return np.outer(times, forwards)
-    ends = np.append(forwards.starts[1:], NOT_REACHED)
+    ends = np.append(forwards.starts[1:], _NOT_REACHED)
     return np.asarray(
         np.maximum(np.minimum(times[:, None], ends) - forwards.starts, 0) @ forwards.values
     )

@@ -6,16 +6,14 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_DIVIDENDS
 from deepbsde_tf.markets.curves import slack
 from deepbsde_tf.parameters import NonNegative, Parameters, Positive, key_of, positions, share
-from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
-from deepbsde_tf.tensors import like
-
-_FEWEST_DATES = 64
 
 
 class Dividend(Parameters):
@@ -63,22 +61,17 @@ class Drops(NamedTuple):
     kept: Tensor  # [date, asset]: ln(1 - fraction)
     amounts: Tensor  # [date, asset]
 
-    def padded(self) -> "Drops":
-        count = capacity(len(self.times), _FEWEST_DATES)
-        columns = (lengthened(each, count, 0.0) for each in self[1:])
-        return Drops(lengthened(self.times, count, NOT_REACHED), *columns)
-
     def apply(self, t: Tensor, h: Tensor, prices: Tensor) -> Tensor:
         """Prices [row, asset] after the dividends of (t, t + h]: the fraction, then the cash."""
 
         def due(by: Tensor) -> Tensor:
-            reached = like(self.times, prices) <= tf.reshape(by + slack(by, prices), [-1, 1])
+            reached = like(self.times, prices)[None] <= ops.by_row(by + slack(by, prices))
             return like(reached, prices)
 
         start = like(t, prices)
         paid = due(start + like(h, prices)) - due(start)
         kept, amounts = (paid @ like(each, prices) for each in (self.kept, self.amounts))
-        return tf.nn.relu(prices * tf.exp(kept) - amounts)
+        return ops.relu(prices * ops.exp(kept) - amounts)
 
 
 def drops_of(

@@ -11,7 +11,9 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
@@ -38,7 +40,6 @@ from deepbsde_tf.parameters import (
 )
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.stated import Dated
-from deepbsde_tf.tensors import last_sum, like
 
 _MANY = 64  # assets, above which a product with the whole of L takes most of a step
 _SINGULAR = 1e-3  # below this eigenvalue, a correlation cannot move both ways
@@ -117,11 +118,8 @@ class Carry(Dated, Market):
         rates = {name: curves.forward_rates(getattr(self, name)) for name in ("rate", "dividend")}
         return rates | {"drops": self.drops, "foreign": self.foreign}
 
-    def padded(self) -> Self:
-        numbers = {k: curves.padded(v) for k, v in self.numbers().items()}
-        if self.foreign is not None:
-            numbers["foreign"] = self.foreign._replace(rates=curves.padded(self.foreign.rates))
-        return self.with_numbers(numbers | {"drops": self.drops and self.drops.padded()})
+    def seen_on(self, times: Array) -> Self:
+        return self.with_numbers(dict.fromkeys(("rate", "dividend", "drops", "foreign")))
 
     def dividend_times(self) -> Array:
         return np.unique([dividend.time for dividend in self.dividends or ()])
@@ -147,7 +145,7 @@ class Carry(Dated, Market):
         return prices if self.drops is None else self.drops.apply(t, h, prices)
 
     def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        return tf.exp(-self.interest(t, h, x))
+        return ops.exp(-self.interest(t, h, x))
 
     def with_rate_bump(self, bumps: dict[str, Tensor]) -> Self:
         if "rho" not in bumps:
@@ -291,6 +289,9 @@ class Equities(Carry):
     def loadings(self) -> Array | None:
         return self.root
 
+    def with_loadings(self, loadings: Array) -> Self:
+        return self.with_numbers({"root": loadings, "root_entries": None})
+
     @cached_property
     def root_entries(self) -> Array | None:
         """L's diagonal and other entry, if one correlation serves so many assets that they pay."""
@@ -300,8 +301,8 @@ class Equities(Carry):
     def correlate(self, xi: Tensor) -> Tensor:
         if self.root_entries is None:
             return super().correlate(xi)
-        own, other = tf.unstack(like(self.root_entries, xi))
-        return (own - other) * xi + other * last_sum(xi)[..., None]
+        entries = like(self.root_entries, xi)
+        return (entries[0] - entries[1]) * xi + entries[1] * last_sum(xi)[:, None]
 
     def on_noises(self, exposures: Tensor) -> Tensor:
         symmetric = self.root_entries is not None
@@ -311,7 +312,7 @@ class Equities(Carry):
         return super().numbers() | {"root": self.root, "root_entries": self.root_entries}
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return tf.math.log(tf.maximum(x, 1e-30))
+        return ops.log(ops.maximum(x, 1e-30))
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         count = len(self.spot)
@@ -328,9 +329,7 @@ class Equities(Carry):
                 root = identity + change
             else:
                 root = like(self.root, x0) + change @ tf.linalg.inv(like(self.root, x0))
-            market = market.with_numbers(
-                {"root": tf.math.l2_normalize(root, axis=1), "root_entries": None}
-            )
+            market = market.with_loadings(tf.math.l2_normalize(root, axis=1))
         return market, x0
 
     def unlike(self, *columns: Array) -> Array | None:

@@ -6,7 +6,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import RateOrCurve, accumulated, forward_rates
 from deepbsde_tf.markets.equities import Carry
@@ -14,7 +16,6 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.normal_tail import upper_tail
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import like
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
@@ -88,28 +89,28 @@ class Heston(Carry):
     def _moves(self, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """ln of the price's move with its carry taken out, E[v'], and v' - E[v']: each [row, 1]."""
         v, theta, root = x[:, 1:], like(self.long_variance, x), like(self.root, x)
-        kappa = tf.maximum(like(self.mean_reversion, x), 1e-6)
-        eta, apart, rho = tf.maximum(like(self.vol_of_variance, x), 1e-4), root[0, 0], root[0, 1]
-        pull = -tf.math.expm1(-kappa * h)
-        mean = tf.maximum(v + (theta - v) * pull, _TINY)
+        kappa = ops.maximum(like(self.mean_reversion, x), 1e-6)
+        eta, apart, rho = ops.maximum(like(self.vol_of_variance, x), 1e-4), root[0, 0], root[0, 1]
+        pull = -ops.expm1(-kappa * h)
+        mean = ops.maximum(v + (theta - v) * pull, _TINY)
         psi = eta * eta * pull / kappa * (v * (1 - pull) + 0.5 * theta * pull) / mean / mean
         power = mean * (rho / eta * (1 + 0.5 * kappa * h) - 0.25 * rho * rho * h)
         surprise, leverage = _variance_step(psi, power, xi[:, 1:])
-        own = apart * apart * 0.5 * h * tf.maximum(v + mean * (1 + surprise), 0.0) + _TINY
-        return leverage + tf.sqrt(own) * xi[:, :1] - 0.5 * own, mean, mean * surprise
+        own = apart * apart * 0.5 * h * ops.maximum(v + mean * (1 + surprise), 0.0) + _TINY
+        return leverage + ops.sqrt(own) * xi[:, :1] - 0.5 * own, mean, mean * surprise
 
     def volatility_integral(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        return h * tf.sqrt(x[:, 1:] + _TINY)
+        return h * ops.sqrt(x[:, 1:] + _TINY)
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         log_move, mean, surprise = self._moves(h, x, xi)
-        spot = self.after_dividends(t, h, x[:, :1] * tf.exp(self.growth(t, h, x) + log_move))
-        return tf.concat([spot, tf.maximum(mean + surprise, 0.0)], axis=1)
+        spot = self.after_dividends(t, h, x[:, :1] * ops.exp(self.growth(t, h, x) + log_move))
+        return ops.concat([spot, ops.maximum(mean + surprise, 0.0)])
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         """The true increments: a first-order one would leave the price's heavy tail unhedged."""
         log_move, _, surprise = self._moves(h, x, xi)
-        return tf.concat([x[:, :1] * (tf.exp(log_move) - 1), surprise], axis=1)
+        return ops.concat([x[:, :1] * (ops.exp(log_move) - 1), surprise])
 
     def runaway_price(self, maturity: float) -> float:
         """Price and variance can drive each other up, until the price has no second moment."""
@@ -119,12 +120,12 @@ class Heston(Carry):
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         # The floor stands for the variance that builds up within a step from v = 0.
-        root = tf.sqrt(x[:, 1:] + 0.01 * like(self.long_variance, x) + _TINY)
-        return tf.concat([root * x[:, :1], root * like(self.vol_of_variance, x)], axis=1)
+        root = ops.sqrt(x[:, 1:] + 0.01 * like(self.long_variance, x) + _TINY)
+        return ops.concat([root * x[:, :1], root * like(self.vol_of_variance, x)])
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        log_spot = tf.math.log(tf.maximum(x[:, :1], 1e-30))
-        return tf.concat([log_spot, tf.sqrt(x[:, 1:] + _TINY)], axis=1)
+        log_spot = ops.log(ops.maximum(x[:, :1], 1e-30))
+        return ops.concat([log_spot, ops.sqrt(x[:, 1:] + _TINY)])
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (1,), "rho": ()}
@@ -132,7 +133,7 @@ class Heston(Carry):
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""
         if "vega" in bumps:
-            x0 += like([0.0, 2.0], x0) * tf.sqrt(like(self.variance, x0)) * bumps["vega"]
+            x0 = x0 + like([0.0, 2.0], x0) * ops.sqrt(like(self.variance, x0)) * bumps["vega"]
         return self.with_rate_bump(bumps), x0
 
     def shifted(self, spot: float, volatility: float) -> Market:
@@ -153,17 +154,17 @@ class Heston(Carry):
 def _variance_step(psi: Tensor, power: Tensor, xi: Tensor) -> tuple[Tensor, Tensor]:
     """s = v' / E[v'] - 1, with mean 0 and variance psi; and power s - ln E[exp(power s)]."""
     # Each branch gets a psi from its own range, so that neither puts NaN into a gradient.
-    inverse = 2 / tf.clip_by_value(psi, _TINY, _SWITCH)
-    b_squared = inverse - 1 + tf.sqrt(inverse) * tf.sqrt(inverse - 1)
-    quadratic = (2 * tf.sqrt(b_squared) * xi + xi * xi - 1) / (1 + b_squared)
-    a = tf.minimum(power / (1 + b_squared), 0.5 * _FINITE)
-    log_mean = 2 * a * a * b_squared / (1 - 2 * a) - a - 0.5 * tf.math.log1p(-2 * a)
+    inverse = 2 / ops.clip(psi, _TINY, _SWITCH)
+    b_squared = inverse - 1 + ops.sqrt(inverse) * ops.sqrt(inverse - 1)
+    quadratic = (2 * ops.sqrt(b_squared) * xi + xi * xi - 1) / (1 + b_squared)
+    a = ops.minimum(power / (1 + b_squared), 0.5 * _FINITE)
+    log_mean = 2 * a * a * b_squared / (1 - 2 * a) - a - 0.5 * ops.log1p(-2 * a)
     by_quadratic = a * (1 + b_squared) * quadratic - log_mean
 
-    positive = 2 / (1 + tf.clip_by_value(psi, _SWITCH, 1 / _TINY))
+    positive = 2 / (1 + ops.clip(psi, _SWITCH, 1 / _TINY))
     # `positive` is at most 0.8, so the result is 0 wherever `upper_tail` clips a low xi.
-    exponential = tf.nn.relu(tf.math.log(positive / upper_tail(xi))) / positive
-    c = tf.minimum(power, _FINITE * positive)
-    by_exponential = c * exponential - tf.math.log1p(positive * c / (positive - c))
+    exponential = ops.relu(ops.log(positive / upper_tail(xi))) / positive
+    c = ops.minimum(power, _FINITE * positive)
+    by_exponential = c * exponential - ops.log1p(positive * c / (positive - c))
     low = psi <= _SWITCH
-    return tf.where(low, quadratic, exponential - 1), tf.where(low, by_quadratic, by_exponential)
+    return ops.where(low, quadratic, exponential - 1), ops.where(low, by_quadratic, by_exponential)

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.dates import Calendar, as_tenor, whole_number
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
@@ -29,7 +31,6 @@ from deepbsde_tf.parameters import (
 )
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.stated import Dated
-from deepbsde_tf.tensors import like
 
 SLACK = 1e-4  # years: absorbs the rounding of a reset date in float32
 _DRIFT, _LEAP = 3 / 365, 4 * 365  # years, from uneven months; and a day in every four years
@@ -173,15 +174,17 @@ class LiborMarket(Dated, Market):
         """
         loadings, tau, shift = like(self.root, x), like(self.tau, x), like(self.shift, x)
         sigma = like(self.volatility, x) * self._after(self.resets, t, x)
-        earlier = tf.linalg.band_part(tf.matmul(loadings, loadings, transpose_b=True), 0, -1)
-        noise = sigma * tf.sqrt(h) * self.correlate(xi) - 0.5 * sigma * sigma * h
+        earlier = loadings @ ops.transposed(loadings) * like(np.tri(x.shape[1]).T, x)
+        noise = sigma * ops.sqrt(h) * self.correlate(xi) - 0.5 * sigma * sigma * h
 
         def drift(forward: Tensor) -> Tensor:
-            return sigma * ((sigma * tau * (forward + shift) / (1 + tau * forward)) @ earlier)
+            return sigma * ops.matmul(
+                sigma * tau * (forward + shift) / (1 + tau * forward), earlier
+            )
 
         def moved(mu: Tensor) -> Tensor:
             # The spot measure lets rare paths explode; their discount factor is then zero anyway.
-            return tf.minimum((x + shift) * tf.exp(mu * h + noise) - shift, _HIGHEST_RATE)
+            return ops.minimum((x + shift) * ops.exp(mu * h + noise) - shift, _HIGHEST_RATE)
 
         first = drift(x)
         return moved(0.5 * (first + drift(moved(first))))
@@ -190,8 +193,8 @@ class LiborMarket(Dated, Market):
         """(1 + tau F)^(-h / length), for the period whose rate was fixed last."""
         tenor = like(self.tenor, x)
         current = self._after(tenor[1:], t, x) - self._after(tenor[:-1], t, x)
-        growth = tf.math.log1p(like(self.tau, x) * x) / (tenor[1:] - tenor[:-1])
-        return tf.exp(-h * tf.reduce_sum(current * growth, axis=1, keepdims=True))
+        growth = ops.log1p(like(self.tau, x) * x) / (tenor[1:] - tenor[:-1])
+        return ops.exp(-h * ops.last_sum(current * growth)[:, None])
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return like(self.volatility, x) * self._after(self.resets, t, x) * (x + like(self.shift, x))
@@ -228,7 +231,7 @@ class LiborMarket(Dated, Market):
         return f"{days[index]} ({self.resets[index]:g})" if known else f"{self.resets[index]:g}"
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        logs = tf.math.log(tf.maximum(x + like(self.shift, x), 1e-9))
+        logs = ops.log(ops.maximum(x + like(self.shift, x), 1e-9))
         return self._after(self.tenor[1:], t, x) * logs
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:

@@ -10,19 +10,22 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import model_validator
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SMILES
 from deepbsde_tf.markets import term_structures
 from deepbsde_tf.markets.backward_equation import OneAsset
+from deepbsde_tf.markets.curves import piece_at
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.smile.calibration import Fit, Smile, calibrate
 from deepbsde_tf.markets.smile.misfits import misfits
 from deepbsde_tf.markets.smile.quotes import Quotes
-from deepbsde_tf.markets.smile.splines import BumpedTable, SplineTable, cubics_of
+from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
 from deepbsde_tf.markets.smile.surface import Surface, as_columns, surface_in_years
 from deepbsde_tf.markets.surface_sources import SOURCE_KEYS, with_one_surface
 from deepbsde_tf.parameters import (
@@ -32,11 +35,9 @@ from deepbsde_tf.parameters import (
     unusual,
 )
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.reuse.padding import NOT_REACHED, capacity, lengthened
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _NAMED_STRAYS = 5
-_FEWEST_SLICES = 8
 Found = TypeVar("Found")
 
 
@@ -207,14 +208,11 @@ class LocalVolatility(Equities):
     def numbers(self) -> Numbers:
         return super().numbers() | {"table": self.table, "refits": self.refits}
 
-    def padded(self) -> Self:
-        count = capacity(len(self.table.starts), _FEWEST_SLICES)
+    def seen_on(self, times: Array) -> Self:
         starts, *columns = self.table
-        table = type(self.table)(
-            lengthened(starts, count, NOT_REACHED), *(lengthened(each, count) for each in columns)
-        )
-        refits = self.refits and {k: lengthened(v, count) for k, v in self.refits.items()}
-        return super().padded().with_numbers({"table": table, "refits": refits})
+        slices = piece_at(starts, times, times)
+        table = type(self.table)(times, *(column[slices] for column in columns))
+        return super().seen_on(times).with_numbers({"table": table, "refits": None})
 
     def event_times(self) -> Array:
         return np.append(super().event_times(), self.table.starts[1:])
@@ -230,11 +228,11 @@ class LocalVolatility(Equities):
         return self.table.log_noise(t, h, y, growth, self.correlate(xi))
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        moved = x * tf.exp(self.growth(t, h, x) + self._log_noise(t, h, x, xi))
+        moved = x * ops.exp(self.growth(t, h, x) + self._log_noise(t, h, x, xi))
         return self.after_dividends(t, h, moved)
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        return x * (tf.exp(self._log_noise(t, h, x, xi)) - 1)
+        return x * (ops.exp(self._log_noise(t, h, x, xi)) - 1)
 
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return self.table.volatility(t, self.features(t, x)) * x
@@ -253,9 +251,10 @@ class LocalVolatility(Equities):
         """Vega and rho refit the surface, to first order; delta leaves it where it is."""
         market, x0 = super().bumped(x0, bumps)
         assert self.refits is not None, "a saved run's table is not bumped"
-        table = BumpedTable(*self.table)
-        table.changes = [(cubics, bumps[k]) for k, cubics in self.refits.items() if k in bumps]
-        return market.with_numbers({"table": table}), x0
+        cubics = like(self.table.cubics, x0)
+        for name in (name for name in self.refits if name in bumps):
+            cubics = cubics + like(self.refits[name], x0) * ops.by_row(bumps[name])[..., None]
+        return market.with_numbers({"table": self.table._replace(cubics=cubics)}), x0
 
     def shifted(self, spot: float, volatility: float) -> Market:
         """The quotes stay with their strikes, and the surface is fitted again."""

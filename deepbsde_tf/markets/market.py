@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.reuse.numeric import Numeric
-from deepbsde_tf.tensors import like
 
 
 class Market(Numeric, ABC):
@@ -45,12 +46,12 @@ class Market(Numeric, ABC):
     def correlate(self, xi: Tensor) -> Tensor:
         """L xi: one standard normal number for each component of the state, [row, state]."""
         loadings = self.loadings()
-        return xi if loadings is None else tf.matmul(xi, like(loadings, xi), transpose_b=True)
+        return xi if loadings is None else ops.matmul(xi, ops.transposed(like(loadings, xi)))
 
     def on_noises(self, exposures: Tensor) -> Tensor:
         """L^T e: exposures [row, state] to the components' moves, as exposures [row, noise]."""
         loadings = self.loadings()
-        return exposures if loadings is None else exposures @ like(loadings, exposures)
+        return exposures if loadings is None else ops.matmul(exposures, like(loadings, exposures))
 
     def asset_count(self) -> int:
         """How many leading components of the state are prices that a payoff sees."""
@@ -97,7 +98,7 @@ class Market(Numeric, ABC):
 
     def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
-        return self.local_volatility(t, x) * tf.sqrt(h) * self.correlate(xi)
+        return self.local_volatility(t, x) * ops.sqrt(h) * self.correlate(xi)
 
     def runaway_price(self, maturity: float) -> float | None:
         """A price beyond which the tail is too heavy to learn from, if the model has such."""
@@ -123,9 +124,16 @@ class Market(Numeric, ABC):
         """The market for finite differences, after these shifts; None if it has no such form."""
         return None
 
-    def padded(self) -> "Market":
-        """The same for compiled code, with its tables by date lengthened to standard sizes."""
+    def seen_on(self, times: Array) -> "Market":
+        """As networks see it, which is on these times alone and with no need to step.
+
+        The size of its tables then depends on no curve, so one compiled program serves many days.
+        """
         return self
+
+    def with_loadings(self, loadings: Array) -> "Market":
+        """With another L. A built-in market that has a `cega` needs this."""
+        raise NotImplementedError
 
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         """The Greeks beyond delta that `bumped` can give, with their shapes."""

@@ -1,4 +1,4 @@
-"""The normal law's upper tail, by a polynomial: XLA may not vectorise a step that has erfc."""
+"""The normal law's upper tail, by a polynomial, which can be vectorised where erfc cannot."""
 
 import functools
 import math
@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.tensors import like
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Tensor
 
 LOWEST, HIGHEST = -0.9, 9.0  # the tails are 0.82 and 1e-19
 _DEGREE, _POLE = 14, -6.0
@@ -15,10 +15,11 @@ _DEGREE, _POLE = 14, -6.0
 
 def upper_tail(x: Tensor) -> Tensor:
     """P(N > x), to 1e-9 of itself and rounding. x is first clipped to `LOWEST` and `HIGHEST`."""
-    x, fit = tf.clip_by_value(x, LOWEST, HIGHEST), _fit()
+    x, fit = ops.clip(x, LOWEST, HIGHEST), _fit()
     offset, scale = map(float, fit.mapparms())
     u = offset + scale / (x - _POLE)
-    return tf.exp(tf.math.polyval([like(c, x) for c in fit.coef[::-1]], u) - 0.5 * x * x)
+    flat = functools.reduce(lambda total, c: total * u + c, fit.coef[::-1].tolist())
+    return ops.exp(flat - 0.5 * x * x)
 
 
 @functools.cache

@@ -85,7 +85,7 @@ class BackwardScheme(DeepBsdeScheme):
             objective = tf.reduce_sum(variance / tf.square(self.spread))
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
 
-    def stops(self, problem: Traced, paths: Paths) -> Tensor:
+    def stops(self, problem: Traced, paths: Paths, margin: Tensor = 0.0) -> Tensor:
         """The dates on which the recursion's `max` takes the payoff."""
         if not self.early:
             return super().stops(problem, paths)

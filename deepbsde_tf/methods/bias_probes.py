@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import operator
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -14,15 +14,19 @@ from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream, normals
-from deepbsde_tf.methods.policy import PolicyScheme, TradeScheme
-from deepbsde_tf.methods.sweep.control import Moments
-from deepbsde_tf.methods.sweep.sweeps import Sweep, side_by_side
+from deepbsde_tf.engine.threads import side_by_side
+from deepbsde_tf.errors import RunError
+from deepbsde_tf.kernel.noise import random_noise, sobol_noise
+from deepbsde_tf.kernel.payouts import Payouts, Policy
+from deepbsde_tf.methods.moments import Moments
+from deepbsde_tf.methods.path_sources import MOVES, TradeScheme, kernel_paths
+from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Traced, halved
 
 _PILOT_CHUNKS = 16
-_FIRST_WORK, _MOST_WORK = 1e8, 2e9  # of a sweep; see `path_cost`
+_CHUNK_PATHS, _CHUNK_WORK, _MOST_WORK = (256, 2048), 1e7, 1.5e10  # see `path_cost`
 _MOST_CHUNKS = 1500  # of a default run
 _COARSER, _LARGEST_SHARE = 4, 0.6  # of longer steps; and of their bias, for them to be of use
 
@@ -66,57 +70,83 @@ class Probe:
         return dataclasses.replace(probe, fine=self.fine, sample=sample)
 
 
-def swept_probe(coarse: Sweep, times: Array, run: Run, effort: float = 1.0) -> Probe:
-    """On ramps, which change the bias little and take most of the noise out of it."""
-    fine = coarse.on(halved(coarse.fine), run.cache)
+def payout_probe(
+    problem: ResolvedTrade, times: Array, substeps: Array, run: Run, policy: Policy | None
+) -> Probe:
+    """By the kernel, on ramps, which change the bias little and take most of its noise away."""
+    dtype, halves = run.plan.settings.dtype, halved(substeps)
+    noise = sobol_noise(problem, halves)
+    fine = Payouts(problem, halves, dtype, noise, policy, blur=1.0)
+    coarse = dataclasses.replace(fine, fine=substeps, noise=noise.joined())
+    cost = coarse.cost + fine.cost
+    paths = 2 ** int(math.log2(np.clip(_CHUNK_WORK / cost, *_CHUNK_PATHS)))
 
     def differences(scramble: int) -> Moments:
-        xi = next(fine.chunks(run.plan.settings.seed, Stream.STEP_BIAS, scramble))
-        joined = (xi[::2] + xi[1::2]) * 0.5**0.5
-        return Moments.of(2 * (coarse.values(joined, blur=1.0) - fine.values(xi, blur=1.0))[None])
+        draw = noise.draw(run.numbers(Stream.STEP_BIAS, scramble))
+        return Moments.of(scramble, 2 * (coarse.values(draw, paths) - fine.values(draw, paths)))
 
     def sample(chunks: int, first: int, deadline: float) -> Estimate:
-        goes_on = run.until(deadline, "step_bias", chunks)
-        parts = side_by_side(differences, range(first, first + chunks), goes_on)
-        pooled = functools.reduce(operator.add, parts)
-        by_chunk = dataclasses.replace(pooled, means=np.concatenate([p.means for p in parts]))
-        means, variance = by_chunk.controlled_means, by_chunk.variance
+        goes_on, moments = run.until(deadline, "step_bias", chunks), Moments.empty()
+        for part in side_by_side(differences, range(first, first + chunks)):
+            moments.add(part)
+            if not goes_on(len(moments.sums)):
+                break
+        if not np.isfinite(moments.products).all():
+            raise RunError("the estimate of the steps' bias is not finite; use dtype float64")
+        means, variance = moments.controlled_means, moments.variance
         if len(means) >= _PILOT_CHUNKS:  # enough to tell what Sobol points gain
-            variance = means.var(ddof=1) * coarse.paths
-        return Estimate(means.mean(), np.array(variance), pooled.count, np.zeros(0), means)
+            variance = means.var(ddof=1) * paths
+        return Estimate(means.mean(), np.array(variance), moments.count, np.zeros(0), means)
 
-    def on(substeps: Array) -> Probe:
-        return swept_probe(coarse.on(substeps, run.cache), times, run, effort)
-
-    cost = 3 * coarse.chunk_cost
-    fewest = int(np.clip(_FIRST_WORK / cost, 2, _PILOT_CHUNKS))
-    most = max(effort * _MOST_WORK / cost, 2 * fewest)
-    return Probe(coarse.problem, times, coarse.fine, sample, on, coarse.paths, fewest, most)
+    on = functools.partial(payout_probe, problem, times, run=run, policy=policy)
+    most = max(_MOST_WORK / (cost * paths), 2 * _PILOT_CHUNKS)
+    return Probe(problem, times, substeps, sample, on, paths, _PILOT_CHUNKS, most)
 
 
 def probe_of(scheme: TradeScheme, run: Run) -> Probe:
-    if run.plan.padded:
-        sweep = Sweep.following(cast(PolicyScheme, scheme), run.cache)
-        return swept_probe(sweep, scheme.times, run)
+    """Without a martingale, a path whose decision differs between the grids is mostly noise."""
+    problem = scheme.problem
+    if scheme.architecture.fed and (problem.contract.jumps or not problem.has_choice):
+        policy = cast(PolicyScheme, scheme).policy()
+        return payout_probe(problem, scheme.times, scheme.grid.fine, run, policy)
     return _hedged_probe(scheme, run, scheme.grid.fine)
 
 
 def _hedged_probe(scheme: TradeScheme, run: Run, substeps: Array) -> Probe:
     """By the scheme's own estimate, with its martingale."""
-    coarse, fine = map(scheme.grid.with_substeps, (substeps, halved(substeps)))
-    name, numbers = ("step bias", coarse.shape.key, fine.shape.key), (coarse.numbers, fine.numbers)
-    shapes = coarse.shape, fine.shape
-    evaluate = scheme.program(name, lambda: _evaluator(scheme, run, shapes, fine.draws))
-    evaluate.trace(scheme, name, run, *numbers)
+    evaluate, numbers = (_fed if scheme.architecture.fed else _walked)(scheme, run, substeps)
 
     def sample(chunks: int, first: int, deadline: float) -> Estimate:
         found = evaluate(run, Stream.STEP_BIAS, chunks, *numbers, first=first, deadline=deadline)
         return found["bias"]
 
     on = functools.partial(_hedged_probe, scheme, run)
-    most = scheme.affordable_chunks(_MOST_CHUNKS) * scheme.grid.draws / coarse.draws
+    most = scheme.affordable_chunks(_MOST_CHUNKS) * scheme.grid.draws / (len(substeps) - 1)
     problem, paths = scheme.problem, scheme.chunk_paths
     return Probe(problem, scheme.times, substeps, sample, on, paths, _PILOT_CHUNKS, most)
+
+
+def _fed(scheme: TradeScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
+    learned, noise = cast(PolicyScheme, scheme), random_noise(scheme.problem, halved(substeps))
+    grids = (substeps, noise.joined()), (halved(substeps), noise)
+    sources = [kernel_paths(scheme, MOVES, on=grid) for grid in grids]
+    values = scheme.function("values", lambda paths: learned.values(scheme.traced(), paths)[:, 0])
+
+    def sample(key: Tensor) -> Columns:
+        coarse, fine = (values(source(key, scheme.chunk_paths)) for source in sources)
+        return {"bias": 2 * (coarse - fine)}
+
+    return Evaluator(sample, run.cluster, fed=True), []
+
+
+def _walked(scheme: TradeScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
+    """With the numbers of both grids, which it takes."""
+    coarse, fine = map(scheme.grid.with_substeps, (substeps, halved(substeps)))
+    name, numbers = ("step bias", coarse.shape.key, fine.shape.key), [coarse.numbers, fine.numbers]
+    shapes = coarse.shape, fine.shape
+    evaluate = scheme.program(name, lambda: _evaluator(scheme, run, shapes, fine.draws))
+    evaluate.trace(scheme, name, run, *numbers)
+    return evaluate, numbers
 
 
 def _evaluator(

@@ -14,7 +14,8 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
 from deepbsde_tf.methods.bias_probes import Probe, probe_of
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy import SomeTradeScheme, TradeScheme
+from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.policy import SomeTradeScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -65,46 +66,46 @@ def refined(
 ) -> tuple[SomeTradeScheme, StepBias]:
     """The trained scheme on enough substeps for the bias to add little to `width`; and its bias."""
 
-    def probe() -> Probe:
+    def probe(model_steps: int) -> Probe:
         nonlocal scheme
-        if scheme.plan.model_steps != run.plan.model_steps:
-            weights, scheme = (
-                scheme.weights(),
-                run.scheme(type(scheme), scheme.problem, scheme.times),
-            )
+        if scheme.plan.model_steps != model_steps:
+            weights, plan = scheme.weights(), dataclasses.replace(run.plan, model_steps=model_steps)
+            scheme = run.scheme(type(scheme), scheme.problem, scheme.times, plan)
             scheme.restore(weights)
         return probe_of(scheme, run)
 
-    bias = refine(probe, run, price, width, start)
+    _, bias = refine(probe, run, price, width, start)
     return scheme, bias
 
 
 def refine(
-    probe_on_plan: Callable[[], Probe], run: Run, price: float, width: float, start: Start | None
-) -> StepBias:
-    """Raise the plan's `model_steps` until the bias adds little to `width`; return that bias.
+    probe_on: Callable[[int], Probe], run: Run, price: float, width: float, start: Start | None
+) -> tuple[int, StepBias]:
+    """Enough `model_steps` for the bias to add little to `width`, and that bias.
 
     It changes little from one day or scenario to the next, so that of a `start` is carried on:
     to a scenario with half its size as a further error, and otherwise if a small sample agrees.
     """
-    known = StepBias(*start.bias) if start and start.bias else None
+    model_steps, known = (
+        run.plan.model_steps,
+        StepBias(*start.bias) if start and start.bias else None,
+    )
     if known and start and start.is_scenario:
-        return known.carried_over()
+        return model_steps, known.carried_over()
     allowed = max(_BIAS_OF_WIDTH * width, _BIAS_OF_PRICE * price)
     error = max(_ERROR_OF_WIDTH * width, _ERROR_OF_PRICE * price)
     if tolerance := run.plan.settings.tolerance:
         allowed = TOLERANCE_SHARE * tolerance * price / 3
         error = 0.6 * allowed
     for attempt in range(_REFINEMENTS + 1):
-        probe, last = probe_on_plan(), attempt == _REFINEMENTS
+        probe, last = probe_on(model_steps), attempt == _REFINEMENTS
         last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(_SHARE)
-        bias = _estimate(probe, run, error, math.inf if last else allowed, known)
+        bias = _estimate(probe, run, error, math.inf if last else allowed, known, model_steps)
         if last or not bias.exceeds(allowed):
             break
         factor = np.clip(math.ceil(math.sqrt(abs(bias.mean) / allowed)), 2, _LARGEST_FACTOR)
         model_steps, known = min(int(factor) * probe.draws, MAX_SUBSTEPS // 2), None
-        run.plan = dataclasses.replace(run.plan, model_steps=model_steps)
-    return bias
+    return model_steps, bias
 
 
 def _estimate(
@@ -113,12 +114,12 @@ def _estimate(
     error: float,
     allowed: float,
     known: StepBias | None,
-    may_lengthen: bool = True,
+    model_steps: int | None,
 ) -> StepBias:
     """Sample until the standard error is `error`, or the bias is plainly above `allowed`.
 
     A `known` bias that is exact enough stands, if the first sample agrees with it. Where the two
-    grids drift too far apart for `error` to be reached, longer steps are asked instead.
+    grids drift too far apart for `error` to be reached, steps longer than `model_steps` are asked.
     """
     settings = run.plan.settings
     most = probe.most * (10 if settings.tolerance else 1)
@@ -136,12 +137,12 @@ def _estimate(
         if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
             return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
-        if may_lengthen and needed > most and probe.problem.market.grids_drift_apart():
-            if longer := probe.from_longer_steps(run.plan.model_steps):
-                bias = _estimate(longer, run, error, allowed, known, False)
+        if model_steps is not None and needed > most and probe.problem.market.grids_drift_apart():
+            if longer := probe.from_longer_steps(model_steps):
+                bias = _estimate(longer, run, error, allowed, known, None)
                 # One that is too large is not reported, and the doubt must not hide its size.
                 return bias if bias.exceeds(allowed) else bias.carried_over()
-            may_lengthen = False
+            model_steps = None
         wanted = math.ceil(min(needed, 4 * chunks, most))
     return bias
 
@@ -175,5 +176,5 @@ def report(probe: Probe, run: Run, result: Result) -> None:
 
 
 def trace(scheme: TradeScheme, run: Run) -> None:
-    if not run.plan.padded:  # a sweep's code does not wait for training, and serves other trades
+    if not scheme.architecture.fed:  # the kernel's programs need no compiling
         probe_of(scheme, run)

@@ -1,19 +1,17 @@
 """A plain call or put on one asset, with any exercise, by finite differences."""
 
-import dataclasses
-
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset, extrapolated
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
-from deepbsde_tf.methods.policy_pricing import judge_width
+from deepbsde_tf.methods.interval import judge_width
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options import Option
 from deepbsde_tf.options.payoffs import OnUnderlying
@@ -115,12 +113,10 @@ class FiniteDifferences(Bracket):
             )
         super().check(problem, settings.replace(tolerance=None))
 
-    def plan(self, problem: ResolvedTrade, settings: Settings) -> Plan:
-        return dataclasses.replace(super().plan(problem, settings), untrained=True)
+    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+        return Route.GRID
 
-    def without_paths(self, problem: ResolvedTrade, run: Run) -> Result | None:
-        if problem.maturity == 0:
-            return None
+    def without_paths(self, problem: ResolvedTrade, run: Run) -> Result:
         vanilla, settings = _Vanilla(problem), run.plan.settings
         grids = [vanilla.price_delta_gamma(_USUAL // k) for k in (4, 2, 1)]
         fineness, (found, errors) = _USUAL, _limit(grids)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, Variable, compiled, tf
+from deepbsde_tf._backend import Array, Tensor, Variable, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.run import Run
@@ -12,9 +12,9 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.feature_choice import with_features_chosen
+from deepbsde_tf.methods.interval import policy_result
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
-from deepbsde_tf.methods.policy_pricing import exercise_statistics, policy_result
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.shapes import Shape
@@ -58,10 +58,9 @@ class LeastSquaresScheme(PolicyScheme):
         terms = basis(self.standardise(features.values[..., :_LINEAR], steps))
         return tf.matmul(terms, at_steps(self.coefficients, steps), transpose_b=True)
 
-    def _regressors(self, xi: Tensor) -> tuple[Tensor, ...]:
+    def _regressors(self, paths: Paths) -> tuple[Tensor, ...]:
         """Each [time, path, ...]: the features, D, c, G, where to regress, and Y_n."""
         problem = self.traced()
-        paths = problem.simulate(problem.x0[None], xi)
         features = features_of(problem, paths.x[:-1])
         reached = tf.concat([tf.ones_like(paths.discounts[:1]), paths.discounts[:-1]], axis=0) > 0
         relevant = self.allowed(features.exercise_value)[..., 0] & reached
@@ -76,9 +75,9 @@ class LeastSquaresScheme(PolicyScheme):
     def fit(self, run: Run) -> None:
         """Going backward, regress the value of going on, where a right could be used."""
         paths = min(_REGRESSION_PATHS, _STORED_NUMBERS / (self.steps * (self.features + 4)))
-        simulate = self.program("regressors", lambda: compiled(self._regressors))
+        regressors, source = self.function("regressors", self._regressors), self.source()
         keys = [run.key(Stream.TRAINING, i) for i in range(math.ceil(paths / self.chunk_paths))]
-        parts = zip(*(simulate(self.noise(key, self.chunk_paths)) for key in keys), strict=True)
+        parts = zip(*(regressors(source(key, self.chunk_paths)) for key in keys), strict=True)
         features, discounts, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
         self.standardise.adapt(features)
         values = np.tile(final[0].astype(float), self.rights)
@@ -98,23 +97,18 @@ class LeastSquaresScheme(PolicyScheme):
             values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 
-    def _values(self, problem: TracedTrade, paths: Paths, stops: Tensor) -> Tensor:
+    def _by_rights(self, problem: TracedTrade, paths: Paths) -> Tensor:
+        """The discounted cash that the policy takes from each path: [path, right]."""
         amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
+        stops = self.stops(problem, paths)
         return policy_values(paths.discounts, flows(paths), amounts, stops, final)[0]
 
-    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
-        paths = problem.simulate(x0, xi)
-        return self._values(problem, paths, self.stops(problem, paths))[:, -1:]
+    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
+        return self._by_rights(problem, paths)[:, -1:]
 
-    def sample(self, xi: Tensor) -> Columns:
-        """The discounted cash that the policy takes from each path, and what becomes of them."""
-        problem = self.traced()
-        paths = problem.simulate(problem.x0[None], xi, detail=True)
-        stops = self.stops(problem, paths)
-        return {
-            "policy": self._values(problem, paths, stops),
-            **exercise_statistics(problem, paths, stops),
-        }
+    def sample(self, key: Tensor) -> Columns:
+        values = self.function("price", lambda paths: self._by_rights(self.traced(), paths))
+        return {"policy": values(self.source()(key, self.chunk_paths))}
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """The regression saw only paths in the money, so it gives decisions and no values."""
@@ -145,11 +139,8 @@ class LeastSquares(PolicyMethod):
         scheme.fit(run)
         chunk = scheme.chunk_paths
 
-        def evaluator() -> Evaluator:
-            sample = compiled(scheme.sample)
-            return Evaluator(lambda key: sample(scheme.noise(key, chunk)), run.cluster)
-
         chunks = math.ceil((run.plan.settings.paths or _PRICING_CHUNKS * chunk) / chunk)
-        evaluate = scheme.program("price", evaluator)
+        fed = scheme.architecture.fed
+        evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
         estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.92))
-        return scheme, policy_result(scheme, run, estimates)
+        return scheme, policy_result(scheme, estimates)

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.memory import check_memory
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
@@ -28,7 +28,6 @@ class Start(NamedTuple):
     times: Array  # its grid, counted from the new today
     width: float  # of its interval; infinite for a brief training and the stated paths
     price: float
-    untrained: bool = False  # it was priced on Sobol points
     bias: tuple[float, float] | None = None  # of its time steps, with the standard error
     is_scenario: bool = False  # of that very model, so that the bias needs no check
 
@@ -57,9 +56,9 @@ class Method(ABC, Generic[P]):
     def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
 
-    def without_paths(self, problem: P, run: Run) -> Result | None:
-        """The whole result, if the method needs neither paths nor TensorFlow for it."""
-        return None
+    def without_paths(self, problem: P, run: Run) -> Result:
+        """The whole result, on the route that needs neither paths nor TensorFlow."""
+        raise NotImplementedError
 
     def payments(self, problem: P, result: Result) -> tuple[Array, Array] | None:
         """Likewise: dates, and [3, date] with a payment's chance, mean amount and value today."""
@@ -79,6 +78,9 @@ class Method(ABC, Generic[P]):
     def default_model_steps(self, problem: P) -> int:
         return problem.default_model_steps()
 
+    def route(self, problem: P, settings: Settings) -> Route:
+        return Route.WALK
+
     def euler(self, problem: Problem) -> bool:
         """The default of `stepping`."""
         return False
@@ -92,7 +94,7 @@ class Method(ABC, Generic[P]):
         cache: Cache | None = None,
     ) -> Scheme:
         """A trained scheme from its stored weights."""
-        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.padded)
+        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.architecture.fed)
         scheme = self.scheme.of(grid, plan, cache)
         scheme.restore(weights)
         return scheme
@@ -119,6 +121,7 @@ class Method(ABC, Generic[P]):
             time_limit=settings.time_limit
             or (_TIME_LIMIT_WITH_TOLERANCE if settings.tolerance else np.inf),
             euler=settings.stepping == "euler" if settings.stepping else self.euler(problem),
+            route=self.route(problem, settings),
             **fields | stated,
         )
         check_memory(plan, len(problem.x0), problem.draws_on(times, model_steps))

@@ -8,21 +8,24 @@ from typing import TypeVar
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
-from deepbsde_tf.engine.plan import Architecture, Plan
+from deepbsde_tf.arithmetic import like
+from deepbsde_tf.engine.plan import Architecture, Plan, Route
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.kernel.payouts import Policy
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
+from deepbsde_tf.methods.path_sources import Source, TradeScheme, kernel_paths, walked_paths
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, features_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
+from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import OnGrid, Paths, Problem
-from deepbsde_tf.tensors import at_steps, like
+from deepbsde_tf.tensors import at_steps
 
-TradeScheme = Scheme[ResolvedTrade, TracedTrade]
 SomeTradeScheme = TypeVar("SomeTradeScheme", bound=TradeScheme)
 
 
@@ -67,12 +70,13 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         self.rights = self.outline.rights
         # Today's decision is made on means over all paths; this holds it once it is made.
         self.exercises_today = self.table(0.0)
-        self._margin = self.table(0.0)
-        # A padded shape leaves open which of its dates are those of exercise.
+        self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
+        # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
 
     def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
         super().turn_to(grid, plan)
+        self._sources = {}
         self.exercises_today.assign(self.constant(0.0))
         self._exercise_dates.assign(self.constant(grid.exercisable))
 
@@ -120,16 +124,43 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)
         return stops | today
 
-    def stops(self, problem: TracedTrade, paths: Paths) -> Tensor:
-        return self.with_today(self.hesitant_decisions(features_of(problem, paths.x[:-1])))
+    def stops(self, problem: TracedTrade, paths: Paths, margin: Tensor = 0.0) -> Tensor:
+        return self.with_today(self._later_stops(problem, paths.x[:-1], margin))
 
-    def hesitant_decisions(self, features: Features, steps: Tensor = None) -> Tensor:
-        """`decisions`, with the margin of `hesitate`."""
-        waiting = self.continuation(features, steps)
-        return self.decisions(features.exercise_value, waiting, steps, self._margin)
+    def _later_stops(self, problem: TracedTrade, x: Tensor, margin: Tensor) -> Tensor:
+        features = features_of(problem, x)
+        return self.decisions(features.exercise_value, self.continuation(features), None, margin)
 
-    def hesitate(self, margin: float) -> None:
-        self._margin.assign(self.constant(margin))
+    def policy(self) -> Policy | None:
+        """For code outside TensorFlow; None if nobody decides anything."""
+        if not self.problem.has_choice:
+            return None
+        ask = self.function("stops", lambda *given: self._later_stops(self.traced(), *given))
+
+        def stops(x: Array, margin: float) -> Array:
+            size, count = self.chunk_paths, x.shape[1]
+            x = np.pad(x, [(0, 0), (0, -count % size), (0, 0)], "edge") if count % size else x
+            parts = (x[:, at : at + size] for at in range(0, count, size))
+            found = [ask(part, np.array(margin, self.dtype)).numpy() for part in parts]
+            return np.concatenate(found, axis=1)[:, :count]
+
+        return Policy(self.times, stops, bool(self.exercises_today.numpy()))
+
+    def source(self, wanted: tuple[str, ...] = (), start: Start = Start.TODAY) -> Source:
+        """Of this scheme's paths, with the `wanted` members of their `Detail`."""
+        if not self.architecture.fed:
+            return walked_paths(self, wanted, start)
+        sources = self._sources
+        if (wanted, start) not in sources:
+            sources[wanted, start] = kernel_paths(self, wanted, start)
+        return sources[wanted, start]
+
+    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
+        """One estimate of Y_0 from each path, with all rights: [path, 1]."""
+        raise NotImplementedError
+
+    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
+        return self.values(problem, problem.simulate(x0, xi, detail=True))
 
     @property
     def state_size(self) -> int:
@@ -181,6 +212,9 @@ class PolicyMethod(Method[ResolvedTrade]):
 
     def default_steps(self, problem: ResolvedTrade) -> int:
         return problem.default_steps()
+
+    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+        return Route.KERNEL if problem.fits_kernel else Route.WALK
 
     def rebuild(
         self,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from deepbsde_tf._backend import Array, graph, tf, working
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.run import Run, no_progress
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
@@ -60,7 +60,7 @@ class Record:
     @property
     def is_settled(self) -> bool:
         """Whether the contract ended on the run's day, which leaves nothing to learn."""
-        return not (self.weights or self.plan.untrained)
+        return len(self.times) == 1
 
     @property
     def solved(self) -> Problem:
@@ -84,7 +84,8 @@ class Record:
             raise InputError("maturity: the contract ends today, so no network was trained")
         if not self.weights:
             self._train()
-        plan, problem = self.plan, self.solved
+        # With its own steps, as an export or an exposure needs them.
+        plan, problem = dataclasses.replace(self.plan, route=Route.WALK), self.solved
         with working():
             scheme = self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation
@@ -35,13 +35,16 @@ def check_name(name: str | None) -> None:
         raise InputError(f"method: unknown name {name!r:.60}; {suggestion(name, METHODS)}")
 
 
-def make_plan(problem: Problem, settings: Settings) -> Plan:
+def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -> Plan:
     """The plan of the method that is asked for, or of the best one for the problem."""
     check_name(settings.method)
     method = METHODS[settings.method or _default(problem, settings).name]
     problem = method.restated(problem, settings.dtype)
     method.check(problem, settings)
-    return method.plan(american.schedules(problem)[-1], settings)
+    plan = method.plan(american.schedules(problem)[-1], settings)
+    # A strategy shares out TensorFlow's work, and knows nothing of the kernel.
+    shared = distributed and plan.route is not Route.GRID
+    return dataclasses.replace(plan, route=Route.WALK) if shared else plan
 
 
 def _default(problem: Problem, settings: Settings) -> type[Method]:

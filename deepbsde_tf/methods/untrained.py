@@ -1,167 +1,136 @@
 """The price of a trade in which nobody decides anything: a mean over scrambled Sobol points.
 
 Each scramble's mean is an unbiased estimate, independent of the others', and their spread gives
-the standard error. No network is needed, so none is trained unless that is the faster way.
+the standard error. No network is needed, and nor is TensorFlow.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.evaluation import THREADS, Z95
+from deepbsde_tf.engine.evaluation import Z95, Estimate
+from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.sobol import Scramble
 from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
+from deepbsde_tf.kernel.noise import sobol_noise
+from deepbsde_tf.kernel.payouts import Payouts
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods import discretisation
-from deepbsde_tf.methods.bias_probes import Probe, swept_probe
+from deepbsde_tf.methods.bias_probes import Probe, payout_probe
 from deepbsde_tf.methods.discretisation import StepBias
+from deepbsde_tf.methods.interval import judge_width, priced, reachable, rounding
+from deepbsde_tf.methods.lives import Lives, add_statistics
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy_pricing import add_statistics, judge_width, reachable, rounding
+from deepbsde_tf.methods.moments import Moments
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.sweep.control import Moments
-from deepbsde_tf.methods.sweep.sweeps import Sweep, Swept, side_by_side
+from deepbsde_tf.native.instructions import GROUP
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _SCRAMBLES, _STUDENT = 32, 2.0395  # and the 97.5% quantile of t, with one degree fewer
-_ROUND = 32  # chunks whose points are drawn together
-_FIRST_CHUNKS, _FIRST_WORK = (4, 32), 5e7
-# A default run aims at the first width, as a share of the price, with the first work (see
-# `path_cost`), and at the second with the second, which is about that of training.
+_FIRST_POINTS, _FIRST_WORK = (256, 2048), 5e7  # of each scramble; and of all (see `path_cost`)
+_TASK_POINTS, _TASK_WORK = 2**14, 2e7
+# A default run aims at the first width, as a share of the price, with the first work, and at the
+# second with the second.
 _FINE_WIDTH, _USUAL_WIDTH = 1e-4, 4.5e-4
-_LITTLE_WORK, _TRAINING_WORK = 1.5e8, 2.5e9
-_GROWTH = 4
-# Where training would cut the variance by less than this, the work is so many times the second.
-_LEAST_GAIN, _UNHEDGED_EFFORT = 20.0, 16.0
-_SUBSTEPS_A_DATE = 4  # with more, a martingale costs a path little and saves many paths
+_LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
+_GROWTH = 4  # the error usually falls faster than is foreseen, so a sample grows in steps
 _SAMPLING_SHARE = 0.85  # of a time limit
 
 
-class Untrained(NamedTuple):
-    sweep: Sweep
-    result: Result
-
-
 class _Sample:
-    """Sums that grow a chunk at a time. A chunk holds the next points of every scramble."""
+    """Sums over the first `points` of every scramble."""
 
-    def __init__(self, sweep: Sweep, run: Run) -> None:
-        self.sweep, self.run, self.chunks = sweep, run, 0
-        seeds = ((run.plan.settings.seed, Stream.PRICE, index) for index in range(_SCRAMBLES))
-        self._scrambles = [Scramble(sweep.bridge, seed) for seed in seeds]
-        self._moments = Moments(np.zeros((_SCRAMBLES, 2)), np.zeros((2, 2)), 0)
-        self._shares = np.zeros(1)
-        first = np.clip(_FIRST_WORK / sweep.chunk_cost, *_FIRST_CHUNKS)
-        self.grow(min(2 ** int(math.log2(first)), self.stated_chunks))
+    def __init__(self, problem: ResolvedTrade, fine: Array, run: Run) -> None:
+        self.payouts = Payouts(problem, fine, run.plan.settings.dtype, sobol_noise(problem, fine))
+        self.run, self.points, self.moments = run, 0, Moments.empty()
+        self.cost = _SCRAMBLES * self.payouts.cost  # of one more point in each
+        self.most = GROUP * math.ceil((run.plan.settings.paths or MAX_PATHS) / _SCRAMBLES / GROUP)
+        self.grow(_power_below(np.clip(_FIRST_WORK / self.cost, *_FIRST_POINTS)))
 
-    @property
-    def stated_chunks(self) -> int:
-        return math.ceil((self.run.plan.settings.paths or MAX_PATHS) / self.sweep.paths)
+    def grow(self, points: int) -> None:
+        payouts, run, points = self.payouts, self.run, min(points, self.most)
+        size = _power_below(np.clip(_TASK_WORK / payouts.cost, _FIRST_POINTS[0], _TASK_POINTS))
+        goes_on = run.until(run.deadline(_SAMPLING_SHARE), "price", points)
 
-    def grow(self, chunks: int) -> None:
-        sweep, run = self.sweep, self.run
-        goes_on = run.until(run.deadline(_SAMPLING_SHARE), "price", chunks)
+        def summed(task: tuple[int, int]) -> Moments:
+            first, scramble = task
+            draw = payouts.noise.draw(run.numbers(Stream.PRICE, scramble), first)
+            return Moments.of(scramble, payouts.values(draw, min(size, points - first)))
 
-        def swept(first: int, points: Array) -> Swept:
-            return sweep.sample(
-                points.reshape(len(points), sweep.paths, -1), run.key(Stream.PRICE, first)
-            )
-
-        most = THREADS * math.ceil(min(_ROUND / THREADS, _FIRST_WORK / sweep.chunk_cost))
-        while self.chunks < chunks and (not self.chunks or goes_on(self.chunks)):
-            count, each = min(most, chunks - self.chunks), sweep.paths // _SCRAMBLES
-            drawn = [
-                points.take(count * each).reshape(count, each, -1) for points in self._scrambles
-            ]
-            size, points = math.ceil(count / THREADS), np.stack(drawn, axis=1)
-            tasks = [(self.chunks + at, points[at : at + size]) for at in range(0, count, size)]
-            for values, shares in side_by_side(lambda task: swept(*task), tasks):
-                by_scramble = values.reshape(len(values), 2, _SCRAMBLES, -1).transpose(2, 1, 0, 3)
-                self._moments += Moments.of(by_scramble.reshape(_SCRAMBLES, 2, -1))
-                self._shares = self._shares + shares
-            self.chunks += count
-        if not np.isfinite(self._moments.products).all():
+        tasks = ((at, k) for at in range(self.points, points, size) for k in range(_SCRAMBLES))
+        for done, moments in enumerate(side_by_side(summed, tasks), start=1):
+            self.moments.add(moments)
+            if done % _SCRAMBLES == 0:
+                self.points = self.moments.count // _SCRAMBLES
+                if self.points < points and not goes_on(self.points):
+                    break
+        if not np.isfinite(self.moments.products).all():
             raise RunError(
                 "the estimate of the price is not finite. Use more steps or dtype float64, and "
                 "check that the payoff is finite on every path"
             )
 
     @property
-    def means(self) -> Array:
-        return self._moments.controlled_means
+    def size(self) -> float:
+        return abs(float(self.moments.controlled_means.mean()))
 
-    @property
-    def price(self) -> float:
-        return float(self.means.mean())
-
-    @property
-    def error(self) -> float:
-        return float(self.means.std(ddof=1)) / _SCRAMBLES**0.5
-
-    def chunks_for(self, width: float) -> float:
+    def points_for(self, width: float) -> float:
         """To bring the sampling's part of the interval to `width`, at Monte Carlo's slower rate."""
-        return self.chunks * (2 * _STUDENT * self.error / width) ** 2 if width > 0 else math.inf
+        error = self.moments.controlled_means.std(ddof=1) / _SCRAMBLES**0.5
+        if width <= 0:  # nothing has been paid so far
+            return _LITTLE_WORK / self.cost
+        return float(self.points * (2 * _STUDENT * error / width) ** 2)
 
-    def result(self, times: Array, bias: StepBias | None) -> Result:
-        problem, price, error = self.sweep.problem, self.price, self.error
-        covered, rounded = bias or StepBias(), rounding(self.sweep.dtype) * abs(price)
-        low, high = (
-            price + side * float(covered.margin(np.array(error * _STUDENT / Z95), side) + rounded)
-            for side in (-1, 1)
+    def estimate(self) -> Estimate:
+        means = self.moments.controlled_means[:, None]
+        squares = np.square(means - means.mean())
+        carriers = squares.sum(0) ** 2 / np.maximum(np.sum(squares**2, axis=0), 1e-300)
+        variance = means.var(axis=0, ddof=1) * self.points
+        return Estimate(
+            means.mean(0), variance, self.moments.count, carriers, means, _STUDENT / Z95
         )
-        low = max(low, 0.0) if problem.never_negative else low
-        result = Result(
-            price=price, std_error=error, lower=price, upper=price, interval=(low, high)
-        )
-        result.lower_std_error = result.upper_std_error = error
-        result.variance = self._moments.variance
-        result.paths, result.chunk_means = self.chunks * self.sweep.paths, self.means
-        if bias is not None:
-            result.step_bias, result.step_bias_std_error = bias.mean, bias.error
-        add_statistics(
-            result, problem, times, self.sweep.statistics(self._shares / self.chunks, times)
-        )
-        return result
 
 
-def price(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -> Untrained | None:
-    """None where training pays, as it does if a few paths make up the price."""
-    planned, covers_bias = run.plan, discretisation.is_covered(problem, run)
-    sample, bias = _Sample(Sweep.planned(problem, times, run), run), None
-    may_train, effort = not (start and start.untrained and start.is_scenario), 1.0
-    if may_train and covers_bias and _training_would_fail(sample, times):
-        may_train, effort = False, _UNHEDGED_EFFORT
-    if covers_bias and not (may_train and _training_pays(sample, None)):
-        steps, size = run.plan.model_steps, abs(sample.price)
+def _power_below(number: float) -> int:
+    return int(2 ** math.floor(math.log2(number)))
 
-        def probe() -> Probe:
-            return swept_probe(Sweep.planned(problem, times, run), times, run, max(effort / 2, 1))
 
-        bias = discretisation.refine(probe, run, size, _USUAL_WIDTH * size, start)
-        if run.plan.model_steps != steps:
-            sample = _Sample(Sweep.planned(problem, times, run), run)
-    while True:
-        if may_train and _training_pays(sample, bias):
-            run.plan = planned
-            return None
-        wanted = _wanted_chunks(sample, bias, effort)
-        if wanted <= sample.chunks or run.cut_short:
-            break
-        more = _ROUND * math.ceil(wanted / _ROUND) if wanted > 4 * _ROUND else math.ceil(wanted)
-        sample.grow(min(more, _GROWTH * sample.chunks, sample.stated_chunks))
-    result = sample.result(times, bias)
-    if not (covers_bias or problem.is_stepped_exactly):
-        discretisation.report(swept_probe(sample.sweep, times, run), run, result)
+def price(
+    problem: ResolvedTrade, times: Array, run: Run, start: Start | None
+) -> tuple[Result, Plan, Payouts]:
+    """With the plan of the substeps that it took in the end, and the payouts on those."""
+    plan, bias = run.plan, None
+
+    def probe(model_steps: int) -> Probe:
+        fine = problem.with_substeps(times, model_steps)
+        return payout_probe(problem, times, fine, run, None)
+
+    sample = _Sample(problem, problem.with_substeps(times, plan.model_steps), run)
+    if discretisation.is_covered(problem, run):
+        size = sample.size
+        steps, bias = discretisation.refine(probe, run, size, _USUAL_WIDTH * size, start)
+        if steps != plan.model_steps:
+            plan = dataclasses.replace(plan, model_steps=steps)
+            sample = _Sample(problem, problem.with_substeps(times, steps), run)
+    while (wanted := _wanted_points(sample, bias)) > sample.points and not run.cut_short:
+        unit = max(_power_below(wanted) // 4, GROUP)  # Sobol points are even in such runs
+        sample.grow(min(unit * math.ceil(wanted / unit), _GROWTH * sample.points))
+    result, _ = priced(problem, plan.settings.dtype, {"policy": sample.estimate()}, bias)
+    result.variance = sample.moments.variance
+    add_statistics(result, Lives(problem, times, plan))
+    if bias is None and not problem.is_stepped_exactly:
+        discretisation.report(probe(plan.model_steps), run, result)
     judge_width(result, run)
-    return Untrained(sample.sweep, result)
+    return result, plan, sample.payouts
 
 
 def _goal(sample: _Sample, bias: StepBias | None) -> float:
     """The width that sampling may have. Under a tolerance it is what the bias leaves."""
-    settings, size = sample.run.plan.settings, abs(sample.price)
+    settings, size = sample.run.plan.settings, sample.size
     if not (settings.tolerance and reachable(settings.tolerance, settings.dtype)):
         return _USUAL_WIDTH * size
     bias = bias or StepBias()
@@ -170,39 +139,12 @@ def _goal(sample: _Sample, bias: StepBias | None) -> float:
     return math.sqrt(max(left, (0.3 * settings.tolerance * size) ** 2))
 
 
-def _wanted_chunks(sample: _Sample, bias: StepBias | None, effort: float) -> float:
-    settings, cost = sample.run.plan.settings, sample.sweep.chunk_cost
+def _wanted_points(sample: _Sample, bias: StepBias | None) -> float:
+    settings = sample.run.plan.settings
     if settings.paths:
-        return sample.stated_chunks
-    needed = sample.chunks_for(_goal(sample, bias))
+        return sample.most
+    needed = sample.points_for(_goal(sample, bias))
     if reachable(settings.tolerance, settings.dtype):
-        return min(needed, sample.stated_chunks)
-    fine = min(sample.chunks_for(_FINE_WIDTH * abs(sample.price)), _LITTLE_WORK / cost)
-    return max(fine, min(needed, effort * _TRAINING_WORK / cost))
-
-
-def _training_would_fail(sample: _Sample, times: Array) -> bool:
-    """Whether training is called for, and would take little of the variance away.
-
-    What halving the steps changes on one Brownian path, a period's martingale cannot see.
-    """
-    if not (sample.sweep.problem.market.grids_drift_apart() and _training_pays(sample, None)):
-        return False
-    probe = swept_probe(sample.sweep, times, sample.run)
-    unseen = float(probe.sample(probe.fewest, 0, math.inf).variance) / 4
-    return sample.error**2 * sample.chunks * sample.sweep.paths < _LEAST_GAIN * unseen
-
-
-def _training_pays(sample: _Sample, bias: StepBias | None) -> bool:
-    """A martingale hedges a smooth payoff well, but hardly beats Sobol points across jumps."""
-    sweep, problem = sample.sweep, sample.sweep.problem
-    if sample.price == 0 or sample.run.cut_short:
-        return sample.price == 0
-    if problem.contract.jumps and sweep.steps <= _SUBSTEPS_A_DATE * len(problem.key_dates):
-        return False
-    goal = _goal(sample, bias)
-    if bias is not None and Z95 * bias.error > max(goal, _USUAL_WIDTH * abs(sample.price)):
-        return True
-    # The error usually falls faster than is foreseen, so a small sample gets the benefit of doubt.
-    allowance = _GROWTH if sample.chunks * sweep.chunk_cost < _FIRST_WORK else 1.5
-    return sample.chunks_for(goal) * sweep.chunk_cost > allowance * _TRAINING_WORK
+        return min(needed, sample.most)
+    fine = min(sample.points_for(_FINE_WIDTH * sample.size), _LITTLE_WORK / sample.cost)
+    return min(max(fine, min(needed, _MUCH_WORK / sample.cost)), sample.most)

@@ -7,12 +7,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.numeric import Numeric
-from deepbsde_tf.tensors import like
 
 Times = Sequence[float] | Array  # in years
 Terms = dict[str, Tensor]  # "time", and what `Contract.terms` gave; each a scalar or [row]
@@ -36,12 +37,11 @@ class Delivery(NamedTuple):
 
 
 class Ramped(NamedTuple):
-    """A contract that reads the ramps of `note_rules` in its dates, if it has jumps."""
+    """A contract that reads `ramps` in its dates, if it has jumps."""
 
     contract: "Contract"
     columns: Array  # of its memory: those that are the original's
     has_flag: bool = False  # its memory begins with the chance that a barrier was touched
-    barrier_flag: bool = False  # so does the original's
     weights: Array | None = None  # [asset]: of a basket, which moves less than its assets do
 
 
@@ -136,11 +136,11 @@ class Contract(Numeric, TermSheet):
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """What the holder receives when a right is used."""
-        return tf.zeros_like(x[:, 0])
+        return ops.filled(0.0, x[:, 0])
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """What the holder receives at maturity, unless the contract has ended or is exercised."""
-        return tf.zeros_like(x[:, 0])
+        return ops.filled(0.0, x[:, 0])
 
     # The rest only helps the networks. The bounds hold whatever it says.
 
@@ -175,15 +175,11 @@ class Contract(Numeric, TermSheet):
     # These serve the built-in contracts.
 
     has_ended: ClassVar[bool] = False  # all that is left are payments that are known
-    shares_code: ClassVar[bool] = False  # its schedule may be padded, for one program to serve many
+    shares_code: ClassVar[bool] = False  # its networks take a shape that other schedules share
 
-    def ramped(self) -> "Ramped | None":
-        """The contract for a sweep, whose jumps a ramp can smooth; None if it has no such form."""
-        return None if self.jumps else Ramped(self, np.arange(len(self.memory)))
-
-    def thinned(self, times: Array, volatility: float) -> "Contract":
-        """A likeness to train on, which looks at the prices on no other dates than `times`."""
-        return self
+    def ramped(self, market: Market) -> Ramped:
+        """The contract for the kernel's Greeks, whose jumps a ramp can smooth."""
+        return Ramped(self, np.arange(len(self.memory)))
 
     def on(self, market: Market) -> "Contract":
         return self
@@ -203,6 +199,9 @@ class Contract(Numeric, TermSheet):
 def column(name: str, value: Tensor, x: Tensor, shared: bool = True) -> Tensor:
     """What a user's `name` returned for x, as [row]; with `shared`, one number serves all rows."""
     value = like(value, x)
+    if not ops.is_tensor(x):  # built-in code, which needs no check
+        flat = ops.by_row(value)
+        return ops.filled(0.0, x[:, 0]) + (flat if isinstance(flat, float) else flat[:, 0])
     if shared and value.shape.num_elements() == 1:
         return tf.reshape(value, []) * tf.ones_like(x[:, 0])
     value = value[:, 0] if value.shape.rank == 2 and value.shape[1] == 1 else value

@@ -10,6 +10,7 @@ from deepbsde_tf.options import note_rules
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.note_rules import State
 from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.ramps import NEVER
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 
 
@@ -47,15 +48,16 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         np.zeros(1) if table.memory else None,
         np.zeros(1) if len(table.coupon_days) else None,
     )
-    sums, ended = np.zeros(len(initial)), False
+    sums, ended = np.zeros((1, len(initial))), False
     unpaid = [] if closes.given else _unconditional(table, notes)
     for place, time in enumerate(times):
         date = {name: values[place] for name, values in terms.items()}
         if not stated.running:  # it is struck at these very prices
-            date |= {"coupon": 0.0, "autocall level": note_rules.NEVER}
-        prices = closes.needed(time, "a date of the note")
-        sums = sums + date.get("final weight", 0.0) * prices
-        underlying = table.underlying(((sums if date.get("is final") else prices) / initial)[None])
+            date |= {"coupon": 0.0, "autocall level": NEVER}
+        prices = closes.needed(time, "a date of the note")[None]
+        if len(table.final_dates):
+            sums, prices = note_rules.with_final_prices(date, prices, sums)
+        underlying = table.underlying(prices / initial)
         state, cash, called = note_rules.observe(date, underlying, state, table.barrier)
         matures = time >= table.maturity - SAME_TIME
         if matures and not called[0]:
@@ -73,7 +75,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
     return Standing(
         initial=initial,
         state=state,
-        final_sums=sums,
+        final_sums=sums[0],
         coupon_days=days,
         unpaid=tuple(unpaid),
         running=stated.running,

@@ -1,18 +1,14 @@
-"""What a note pays on one date. The same arithmetic serves tensors of paths and the known past.
-
-For Greeks, a date may have a "ramp" and a "path ramp": the widths, as shares of a level, over which
-a step is spread. Flags are then chances, in which every payment is linear.
-"""
+"""What a note pays on one date. The same arithmetic serves all paths and the known past."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.options.contract import Terms
-from deepbsde_tf.tensors import last_sum, like, on_a_level
-
-NEVER = 1e30  # a level that is not reached
+from deepbsde_tf.options.ramps import reaches
 
 
 class State(NamedTuple):
@@ -42,41 +38,31 @@ class Profile(NamedTuple):
         )
 
     def __call__(self, underlying: Tensor, ramp: Tensor = None) -> Tensor:
-        beyond = underlying[:, None] - self.levels
-        terms = self.slopes * beyond * indicator(beyond >= 0, beyond)
-        terms += self.jumps * reaches(underlying[:, None], self.levels, ramp)
-        return self.base + (terms.sum(axis=1) if isinstance(terms, np.ndarray) else last_sum(terms))
+        each, ramp = underlying[:, None], None if ramp is None else ops.by_row(ramp)
+        levels, slopes, jumps = (like(part, underlying) for part in self[1:])
+        terms = slopes * ops.relu(each - levels) + jumps * reaches(each, levels, ramp)
+        return like(self.base, underlying) + last_sum(terms)
 
 
-def indicator(condition: Tensor, reference: Tensor) -> Tensor:
-    """1 where it holds and else 0, as an array or a tensor like `reference`."""
-    return 1.0 * condition if isinstance(reference, np.ndarray) else like(condition, reference)
+def underlying_of(performances: Tensor, side: int, weights: Tensor) -> Tensor:
+    """[row, asset] -> [row]: the best for `side` 1, the worst for -1, and for 0 a basket."""
+    if side:
+        return side * ops.row_max(side * performances)
+    if weights is None:
+        return last_sum(performances) / performances.shape[1]
+    return last_sum(like(weights, performances) * performances)
 
 
-def reaches(underlying: Tensor, level: Tensor, ramp: Tensor, side: int = 1) -> Tensor:
-    """1 at or above a `level`, or below it for `side` -1, and else 0; on a ramp, 3 s^2 - 2 s^3."""
-    # Not the sign of a difference: XLA rounds that in two ways, for the cash and for the ending.
-    sharp = indicator(side * underlying >= side * level - on_a_level(level, underlying), underlying)
-    if ramp is None:
-        return sharp
-    width = ramp * tf.abs(level)
-    s = tf.clip_by_value(0.5 + side * (underlying - level) / tf.maximum(width, 1e-12), 0, 1)
-    return tf.where(width > 0, s * s * (3 - 2 * s), sharp)
-
-
-def _excess(value: Tensor, bound: Tensor) -> Tensor:
-    """(value - bound)^+."""
-    return (value - bound) * indicator(value > bound, value)
+def with_final_prices(date: Terms, prices: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Each asset's part of its final mean after the date, and the prices that the date reads."""
+    sums = sums + ops.by_row(date["final weight"]) * prices
+    return sums, ops.where(ops.by_row(date["is final"]) > 0, sums, prices)
 
 
 def observe(
     date: Terms, underlying: Tensor, state: State, barrier: Tensor
 ) -> tuple[State, Tensor, Tensor]:
-    """The barrier, the coupon, then the autocall. Returns the state, the cash, and 1 if called.
-
-    Of daily looks the worst counts. A ramp then acts as one random shift of the level for all
-    days, whose bias is of second order; a product of ramps would have a bias of first order.
-    """
+    """The barrier, the coupon, then the autocall. Returns the state, the cash, and 1 if called."""
 
     def at_least(level: str, ramp: str) -> Tensor:
         return reaches(underlying, date[level], date.get(ramp))
@@ -84,17 +70,16 @@ def observe(
     touched, owed, lost = state
     if touched is not None:
         touches = date["watched"] * reaches(underlying, barrier, date.get("path ramp"), -1)
-        touched = touched + _excess(touches, touched)
+        touched = ops.maximum(touched, touches)
     earned = at_least("coupon level", "ramp")
     if lost is not None:
         missed = date["day weight"] * (1 - at_least("day level", "path ramp"))
-        lost = lost + _excess(missed, lost * indicator(date["day weight"] >= 1, underlying))
-        lost = lost - _excess(lost, 1)
-        is_due = indicator(date["coupon"] > 0, underlying)
+        lost = ops.where(date["day weight"] >= 1, ops.maximum(lost, missed), lost + missed)
+        lost, is_due = ops.minimum(lost, 1.0), like(date["coupon"] > 0, underlying)
         earned, lost = is_due * (1 - lost), (1 - is_due) * lost
     due = date["coupon"] if owed is None else date["coupon"] + owed
     cash, called = due * earned, at_least("autocall level", "ramp")
-    owed = None if owed is None else (due - cash) * date.get("remembers", 1)
+    owed = None if owed is None else due - cash
     return State(touched, owed, lost), cash + called * date["call amount"], called
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.markets.curves import Rates, accumulated
-from deepbsde_tf.options.note_rules import NEVER, Profile
+from deepbsde_tf.options.note_rules import Profile, underlying_of
 from deepbsde_tf.options.note_schedule import Schedule
+from deepbsde_tf.options.ramps import NEVER
 from deepbsde_tf.options.timeline import SAME_TIME, among
 
 
@@ -36,9 +37,7 @@ class NoteTable:
 
     def underlying(self, performances: Array) -> Array:
         """[row, asset] -> [row]."""
-        if self.side:
-            return np.asarray(self.side * np.max(self.side * performances, axis=1))
-        return np.asarray(np.average(performances, axis=1, weights=self.weights))
+        return np.asarray(underlying_of(performances, self.side, self.weights))
 
     def on_rows(self, times: Array, values: Array, otherwise: float) -> Array:
         """`values`, one for each row, at those of `times` that are observations."""

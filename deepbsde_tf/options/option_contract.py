@@ -5,20 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import Average, Barrier
-from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Terms, column
+from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Ramped, Terms, column
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
+from deepbsde_tf.options.ramps import reaches
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import like, on_a_level
 
 _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices
 
 
 class OptionContract(Contract):
     never_negative = True
+    ramp_size: float | None = None  # of the underlying, if the contract is `ramped`
 
     def __init__(
         self,
@@ -53,10 +56,25 @@ class OptionContract(Contract):
             self.memory.append(_so_far(self.average))
 
     def numbers(self) -> Numbers:
-        return {"level": self.level, "rebate": self.rebate}
+        return {"level": self.level, "rebate": self.rebate, "ramp_size": self.ramp_size}
 
     def delivery(self, market: Market) -> Delivery:
         return self.payoff.delivery(market)
+
+    def ramped(self, market: Market) -> Ramped:
+        """A knock-out too remembers its worst look, so it has one more column of memory."""
+        if self.barrier is None:
+            return super().ramped(market)
+        shares = self._struck.shares_in(np.asarray(market.x0)[: market.asset_count()])
+        # A spread's level may be 0, and so says nothing of how far it moves.
+        size = abs(self.level) if shares is None else float(np.abs(shares).sum())
+        memory = self.memory if self.knocks_in else [0.0, *self.memory]
+        return Ramped(
+            self.with_numbers({"memory": memory, "ramp_size": size}),
+            np.arange(len(self.memory)) + (not self.knocks_in),
+            self.knocks_in,
+            None if shares is None else shares / size,
+        )
 
     def parts(self) -> list[object]:
         return [self.payoff.function if isinstance(self.payoff, FunctionPayoff) else self.payoff]
@@ -84,21 +102,25 @@ class OptionContract(Contract):
             return Outcome()
         underlying, remembered, touched = self._struck.underlying(x), [], None
         if self.barrier is not None:
-            reach = date.get("barrier shift", 0.0) + on_a_level(like(self.level, x), x)
-            beyond = like(self._distance(underlying) <= reach, x)
-            touched = tf.maximum(date["watched"] * beyond, date["touched before"])
+            level = like(self.level, x) - self.barrier_side * date.get("barrier shift", 0.0)
+            ramp = date.get("path ramp")
+            beyond = reaches(underlying, level, ramp, self.barrier_side, self.ramp_size)
+            touched = ops.maximum(date["watched"] * beyond, date["touched before"])
         if self.knocks_in:
-            touched = tf.maximum(touched, memory[:, 0])
+            touched = ops.maximum(touched, memory[:, 0])
             remembered.append(touched)
+        elif self.ramp_size is not None:  # what ends now, as a share of what has lived until now
+            remembered.append(ops.maximum(memory[:, 0], touched))
+            touched = (remembered[0] - memory[:, 0]) / ops.maximum(1 - memory[:, 0], 1e-6)
         if self.average is not None:
             remembered.append(self._fixed(date["weight"], memory[:, -1], underlying))
         cash = None
         if self.rebate is not None and not self.knocks_in:
             cash = touched * like(self.rebate, x)
         if self.has_escapes:
-            escaped = date["escape"] * touched * tf.nn.relu(self.exercise_value(date, x, memory))
-            cash = escaped if cash is None else tf.maximum(cash, escaped)
-        memory = tf.stack(remembered, axis=1) if remembered else None
+            escaped = date["escape"] * touched * ops.relu(self.exercise_value(date, x, memory))
+            cash = escaped if cash is None else ops.maximum(cash, escaped)
+        memory = ops.concat([part[:, None] for part in remembered]) if remembered else None
         return Outcome(memory, cash, ends=None if self.knocks_in else touched, touched=touched)
 
     @property
@@ -111,16 +133,16 @@ class OptionContract(Contract):
 
     def _fixed(self, weight: Tensor, average: Tensor, underlying: Tensor) -> Tensor:
         """The average after a fixing of this `weight`: 1 for the first, and 0 if there is none."""
-        before = tf.where(weight == 1, underlying, average)
+        before = ops.where(ops.equal(weight, 1.0), underlying, average)
         if self.average_kind == "arithmetic":
             return before + weight * (underlying - before)
         if self.average_kind == "geometric":
-            ratio = tf.maximum(underlying, 1e-9) / tf.maximum(before, 1e-9)
-            return before * tf.exp(weight * tf.math.log(ratio))
-        return tf.where(weight > 0, self._extreme(before, underlying), before)
+            ratio = ops.maximum(underlying, 1e-9) / ops.maximum(before, 1e-9)
+            return before * ops.exp(weight * ops.log(ratio))
+        return ops.where(weight > 0, self._extreme(before, underlying), before)
 
     def _extreme(self, one: Tensor, other: Tensor) -> Tensor:
-        return (tf.maximum if self.average_kind == "maximum" else tf.minimum)(one, other)
+        return (ops.maximum if self.average_kind == "maximum" else ops.minimum)(one, other)
 
     def _gain_on(self, underlying: Tensor) -> Tensor:
         return self._struck.sign * (underlying - like(self._struck.strike, underlying))
@@ -131,7 +153,7 @@ class OptionContract(Contract):
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         if self.rebate is None or not self.knocks_in:
-            return tf.zeros_like(x[:, 0])
+            return ops.filled(0.0, x[:, 0])
         return like(self.rebate, x) * (1 - memory[:, 0])
 
     def _intrinsic(self, date: Terms, x: Tensor) -> Tensor:
@@ -142,7 +164,7 @@ class OptionContract(Contract):
         if self.average is None:
             return self._intrinsic(date, x)
         underlying = self._struck.underlying(x)
-        so_far = tf.where(date["known"] > 0, memory[:, -1], underlying)
+        so_far = ops.where(date["known"] > 0, memory[:, -1], underlying)
         if self.average_kind in ("arithmetic", "geometric"):
             return self._gain_on(underlying + date["known"] * (so_far - underlying))
         extreme = self._extreme(so_far, underlying)
@@ -152,7 +174,8 @@ class OptionContract(Contract):
         if self.barrier is None:
             return None
         distance = self._distance(self._struck.underlying(x))
-        return distance * (1 - memory[:, 0]) if self.knocks_in else distance
+        is_flag = self.knocks_in and "ramp" not in date  # on a ramp, it is a chance
+        return distance * (1 - memory[:, 0]) if is_flag else distance
 
     def ranking(self, x: Tensor) -> Tensor | None:
         return self.payoff.ranking(x)
@@ -164,7 +187,7 @@ class OptionContract(Contract):
             parts.append((memory[:, 0] * self.moneyness(date, x, memory))[:, None])
         if self.average is not None:  # whether the next fixings will help or harm
             parts.append((self._struck.underlying(x) - memory[:, -1])[:, None])
-        return tf.concat(parts, axis=1) if parts else None
+        return ops.concat(parts) if parts else None
 
     def summarises(self, market: Market) -> bool:
         return bool(self.payoff.summarises(market))
@@ -183,4 +206,4 @@ def _so_far(average: Average) -> float:
 
 def _times(date: Terms, x: Tensor) -> Tensor:
     """[row, 1], as a payoff takes them."""
-    return (date["time"] * tf.ones_like(x[:, 0]))[:, None]
+    return (date["time"] * ops.filled(1.0, x[:, 0]))[:, None]

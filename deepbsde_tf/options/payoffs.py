@@ -6,13 +6,14 @@ from typing import Annotated, ClassVar, Self
 
 import numpy as np
 
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.arithmetic import like, row_max
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.contract import Delivery
 from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
 from deepbsde_tf.reuse.numeric import Numbers, Numeric
-from deepbsde_tf.tensors import like, row_max
 
 
 def crowding(scores: Tensor) -> Tensor | None:
@@ -105,9 +106,16 @@ class OnUnderlying(StruckPayoff):
     def underlying(self, x: Tensor) -> Tensor:
         """[row, asset] -> [row]."""
 
-    @abstractmethod
     def underlying_of(self, spots: Array) -> float:
-        """The same for one row, without TensorFlow."""
+        """The same for one row."""
+        return float(self.underlying(spots[None])[0])
+
+    def shares_in(self, spots: Array) -> Array | None:
+        """The underlying's move in money, for a like share of each price: [asset].
+
+        None if it follows one asset at a time.
+        """
+        return None
 
     def after_splits(self, ratios: Array) -> tuple[Self, float]:
         """On shares that have split by `ratios` [asset]; and what divides the underlying."""
@@ -134,9 +142,6 @@ class _Single(OnUnderlying):
     def underlying(self, x: Tensor) -> Tensor:
         return x[:, 0]
 
-    def underlying_of(self, spots: Array) -> float:
-        return float(spots[0])
-
     def on(self, market: Market) -> Payoff:
         super().on(market)
         if market.asset_count() != 1:
@@ -150,13 +155,13 @@ class _Single(OnUnderlying):
 class _Geometric(OnUnderlying):
     def underlying(self, x: Tensor) -> Tensor:
         # An Euler step can take a price below zero: such an asset counts as worthless.
-        x = tf.maximum(x, 1e-18)
+        x = ops.maximum(x, 1e-18)
         # Logarithms of ratios are small, so float32 keeps more of their digits.
-        anchor = tf.stop_gradient(tf.reduce_max(x, axis=1, keepdims=True))
-        return anchor[:, 0] * tf.exp(tf.reduce_mean(tf.math.log(x / anchor), axis=1))
+        anchor = ops.fixed(row_max(x))
+        return anchor * ops.exp(ops.row_mean(ops.log(x / anchor[:, None])))
 
-    def underlying_of(self, spots: Array) -> float:
-        return float(np.exp(np.log(np.maximum(spots, 1e-18)).mean()))
+    def shares_in(self, spots: Array) -> Array:
+        return np.full(len(spots), self.underlying_of(spots) / len(spots))
 
     def after_splits(self, ratios: Array) -> tuple[Self, float]:
         return self, self.underlying_of(ratios)
@@ -174,11 +179,11 @@ class _Basket(OnUnderlying):
 
     def underlying(self, x: Tensor) -> Tensor:
         if self.weights is None:
-            return tf.reduce_mean(x, axis=1)
-        return tf.reduce_sum(like(self.weights, x) * x, axis=1)
+            return ops.row_mean(x)
+        return ops.last_sum(like(self.weights, x) * x)
 
-    def underlying_of(self, spots: Array) -> float:
-        return float(spots.mean() if self.weights is None else spots @ self.weights)
+    def shares_in(self, spots: Array) -> Array:
+        return np.asarray(spots * (self.weights or 1 / len(spots)))
 
     def after_splits(self, ratios: Array) -> tuple[Self, float]:
         """A basket holds more of a share that has split."""
@@ -206,9 +211,6 @@ class _Extreme(OnUnderlying):
 
     def underlying(self, x: Tensor) -> Tensor:
         return self.side * row_max(self.ranking(x))
-
-    def underlying_of(self, spots: Array) -> float:
-        return float(self.side * np.max(self.side * spots))
 
     def ranking(self, x: Tensor) -> Tensor:
         return self.side * x

@@ -4,7 +4,9 @@ from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.markets.libor import SLACK
@@ -12,7 +14,6 @@ from deepbsde_tf.options.contract import Delivery
 from deepbsde_tf.options.payoffs import Payoff, StruckPayoff
 from deepbsde_tf.parameters import USUAL_RATE, Positive, Rate, one_of, unusual
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.tensors import last_sum, like
 
 Settlement = Literal["cash", "physical"]
 
@@ -60,14 +61,14 @@ class _Swaption(StruckPayoff):
         """tau_j P(t, T_{j+1}) for each period that starts at t or later, else 0: [row, rate]."""
         count, tau = x.shape[1], like(self.tau, x)
         ahead = like(like(self.resets, x) + SLACK >= t, x)
-        growth = ahead * tf.math.log1p(tau * x)
+        growth = ahead * ops.log1p(tau * x)
         # A triangular product is a much faster running sum than tf.cumsum under XLA.
-        return tau * ahead * tf.exp(-growth @ like(np.triu(np.ones((count, count))), x))
+        return tau * ahead * ops.exp(ops.matmul(growth, like(-np.tri(count).T, x)))
 
     def intrinsic(self, t: Tensor, x: Tensor) -> Tensor:
         """sign notional sum_j tau_j P(t, T_{j+1}) (F_j - strike)."""
         coupons = self._annuities(t, x) * (x - like(self.strike, x))
-        return self.sign * like(self.notional, x) * tf.reduce_sum(coupons, axis=1)
+        return self.sign * like(self.notional, x) * last_sum(coupons)
 
 
 class PayerSwaption(_Swaption):

@@ -73,6 +73,6 @@ def clock(grid: Array, fine: Array) -> dict[str, Array]:
         "t": fine[:-1],
         "h": h,
         "opens": (fine[:-1] == grid[period]).astype(float),
-        "weight": np.sqrt(h / np.diff(grid)[period]),  # of its noise in the period's
+        "noise share": np.sqrt(h / np.diff(grid)[period]),  # in the period's
         "left": grid[period + 1] - fine[:-1],  # of the period
     }

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from deepbsde_tf._backend import Array, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.figures import Axes, Panel
-from deepbsde_tf.tensors import each, like
+from deepbsde_tf.tensors import each
 
 _PATHS = 6
 

@@ -29,7 +29,7 @@ def plot(record: Record) -> Figure:
 
 def _panels(record: Record) -> list[Panel]:
     problem, result, panels = record.problem, record.result, list[Panel]()
-    if record.plan.untrained:
+    if not (record.plan.trains or record.is_settled):
         _ = record.scheme  # trains, and so makes a history
     if record.history:
         panels += [partial(_loss, record), partial(_bounds, record)]

@@ -1,16 +1,20 @@
 """Compiled code that serves every problem of one shape."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Function, Tensor, Variable, tf
+from deepbsde_tf._backend import Function, Nest, Tensor, Variable, compiled, graph, tf
 from deepbsde_tf.reuse import traces
 from deepbsde_tf.reuse.shapes import Shape, Whole
+from deepbsde_tf.tensors import each, leaves, with_leaves
 
 Program = TypeVar("Program")
+
+_tracing = threading.RLock()
 
 
 class Programs(Generic[Whole]):
@@ -20,7 +24,9 @@ class Programs(Generic[Whole]):
     """
 
     def __init__(self, shape: Shape[Whole], dtype: str, key: Hashable) -> None:
-        self.shape, self.outline, self.dtype, self._identity = shape, shape.outline, dtype, key
+        self.shape, self.outline, self.dtype = shape, shape.outline, dtype
+        # A strategy's variables have no handles that a kept trace could take.
+        self._identity = None if tf.distribute.has_strategy() else key
         self._tables: list[Variable] = []
         # One variable for all: each further input costs time in every call, and in compiling.
         self.numbers = self.table(np.zeros(shape.length))
@@ -50,6 +56,26 @@ class Programs(Generic[Whole]):
         variables = [*self._tables, *self.state().values(), *others]
         identity = self._identity and (self._identity, name)
         return traces.trace(function, arguments, variables, identity)
+
+    def function(self, name: Hashable, function: Callable[..., Nest]) -> Callable[..., Nest]:
+        """`function` under XLA, for structures of arrays or tensors; `name` is as in `trace`."""
+        inner = self.program(("compiled", name), lambda: compiled(function))
+
+        def call(*arguments: Nest) -> Nest:
+            if tf.inside_function():
+                return inner(*arguments)
+            given = [tf.convert_to_tensor(leaf) for leaf in leaves(arguments)]
+            key = name, *(tuple(tensor.shape) for tensor in given)
+            if key not in self._programs:
+                structure = each(lambda _: 0, arguments)
+                flat = graph(lambda *tensors: inner(*with_leaves(structure, tensors)))
+                with _tracing:
+                    self.program(
+                        key, lambda: self.trace(key, flat, given).get_concrete_function(*given)
+                    )
+            return cast(Function, self._programs[key])(*given)
+
+        return call
 
     def state(self) -> dict[str, Variable]:
         """Every variable that a saved run stores, by name."""

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib.metadata
 import json
+import pickle
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from deepbsde_tf._backend import Function, Tensor, Variable, graph, lazy, tf
 from deepbsde_tf._version import source_digest
 from deepbsde_tf.reuse import compile_cache
+from deepbsde_tf.tensors import each, leaves, with_leaves
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
 _runtime = lazy("tensorflow.python.eager.context")
@@ -67,8 +69,8 @@ def _as_entry(
     functions = definitions.library.function
     functions.extend([concrete.function_def, *concrete.graph.as_graph_def().library.function])
     _rename(functions, f"kept_{_digest(definitions.SerializeToString())}")
-    dtypes = tf.nest.map_structure(lambda x: x.dtype.name, concrete.structured_outputs)
-    header = json.dumps({"variables": captured, "dtypes": dtypes})
+    dtypes = each(lambda x: x.dtype.name, concrete.structured_outputs)
+    header = json.dumps({"variables": captured, "dtypes": pickle.dumps(dtypes).hex()})
     return b"\n".join([header.encode(), definitions.SerializeToString()])
 
 
@@ -88,13 +90,16 @@ def _from_entry(entry: bytes, handles: list[Tensor]) -> Function:
     header, functions = json.loads(line), tf.compat.v1.GraphDef.FromString(definitions).library
     for function in functions.function:
         _runtime.context().add_function_def(function)
-    name, dtypes = functions.function[0].signature.name, header["dtypes"]
+    name, dtypes = (
+        functions.function[0].signature.name,
+        pickle.loads(bytes.fromhex(header["dtypes"])),
+    )
     captured = [handles[place] for place in header["variables"]]
 
     def call(*arguments: Tensor) -> Function:
         outputs = tf.raw_ops.StatefulPartitionedCall(
-            args=[*arguments, *captured], Tout=tf.nest.flatten(dtypes), f=name
+            args=[*arguments, *captured], Tout=leaves(dtypes), f=name
         )
-        return tf.nest.pack_sequence_as(dtypes, outputs)
+        return with_leaves(dtypes, outputs)
 
     return graph(call)

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf._backend import Array, Tensor, compiled, tf, working
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.streams import Stream, random_key
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.policy import PolicyScheme
-from deepbsde_tf.methods.policy_pricing import followed
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.options.contract import Delivery, column
 from deepbsde_tf.options.timeline import SAME_TIME
@@ -18,7 +18,8 @@ from deepbsde_tf.parameters import Parameters, Plain, Real, share
 from deepbsde_tf.risk.revaluation import contract_problem
 from deepbsde_tf.simulation.features import features_of
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.tensors import by_time, like, rows
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import by_time, rows
 
 _PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**19, 2e7, 1e9
 
@@ -99,7 +100,7 @@ def _exposures(
     waiting = scheme.continuation(features)
     stops = scheme.decisions(features.exercise_value, waiting)
     stops |= (np.arange(scheme.steps) == 0)[:, None, None] & used_today
-    rights, used, going = followed(problem, paths, stops)
+    rights, used, going = _followed(problem, paths, stops)
     later = scheme.later_values(
         features.exercise_value[1:], waiting[1:], problem.terminal(paths.x[-1])
     )
@@ -132,3 +133,24 @@ def _walked_on(
     clock = like(beyond[:-1], x), like(np.diff(beyond), x)
     later_x, later_discounts = tf.scan(step, (*clock, xi), (x[-1], discounts[-1]))
     return tf.concat([x, later_x], axis=0), tf.concat([discounts, later_discounts], axis=0)
+
+
+def _followed(problem: TracedTrade, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Follow the policy forward, in masks of 1 and 0 that are all 0 once the contract has ended.
+
+    They say how many rights arrive at the next date [time, path, right], where a right is used
+    [time, path], and where the contract goes on after that [time, path].
+    """
+    survival = paths.detail.survival
+    survival = tf.ones_like(paths.discounts) if survival is None else survival
+
+    def forward(before: tuple[Tensor, ...], at: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        (left, _, _), (stop, survives) = before, at  # `left` [path, right] marks the rights left
+        using = left * like(stop, left)
+        left += tf.pad(using[:, 1:], [[0, 0], [0, 1]]) - using
+        return left * survives[:, None], tf.reduce_sum(using, 1), tf.reduce_sum(left, 1)
+
+    zeros = tf.zeros_like(survival[0])
+    start = zeros[:, None] + like(np.arange(problem.rights) == problem.rights - 1, zeros)
+    left, used, going = tf.scan(forward, (stops, survival), (start, zeros, zeros))
+    return left, used, going

@@ -4,7 +4,8 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, tf
 from deepbsde_tf.engine.streams import Stream, random_key
-from deepbsde_tf.methods.policy import TradeScheme, flows
+from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.policy import flows
 from deepbsde_tf.stages import Paths
 
 

@@ -79,7 +79,7 @@ def from_run(
         )
     plan = dataclasses.replace(plan, hidden=record.plan.hidden, model_steps=model_steps)
     # A scenario does not check the bias, and an earlier release may have taken other steps.
-    same_steps = (plan.model_steps, plan.padded) == (record.plan.model_steps, record.plan.padded)
+    same_steps = plan.model_steps == record.plan.model_steps
     unchecked = is_scenario and not same_steps
     if start and (unchecked or settings.substeps != record.plan.settings.substeps):
         start = start._replace(bias=None)
@@ -92,8 +92,7 @@ def start_from(record: Record, elapsed: float = 0.0) -> Start | None:
     if record.is_settled or low is None or high is None:
         return None
     bias = None if result.step_bias is None else (result.step_bias, result.step_bias_std_error or 0)
-    times, untrained = record.times - elapsed, record.plan.untrained
-    return Start(record.weights, times, high - low, abs(result.price), untrained, bias)
+    return Start(record.weights, record.times - elapsed, high - low, abs(result.price), bias)
 
 
 def _on_one_day(market: Market, option: TermSheet) -> tuple[Market, TermSheet, list[str]]:

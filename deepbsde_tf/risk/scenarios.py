@@ -9,11 +9,11 @@ from pydantic import Field
 
 from deepbsde_tf.engine.run import Progress, no_progress
 from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.kernel.payouts import path_cost
 from deepbsde_tf.limits import MAX_SCENARIOS
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.methods.sweep.sweeps import path_cost
 from deepbsde_tf.parameters import Listed, Parameters, Plain, Real, share
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 

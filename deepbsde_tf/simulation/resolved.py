@@ -8,25 +8,27 @@ from typing import Self
 
 import numpy as np
 
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Nest, Tensor, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SUBSTEPS
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
-from deepbsde_tf.options.contract import Contract, Terms, TermSheet
+from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
+from deepbsde_tf.program.stages import carried
+from deepbsde_tf.program.values import is_table, lifted
 from deepbsde_tf.reuse.numeric import is_own
-from deepbsde_tf.reuse.padding import capacity, lengthened
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.stated import Dated
-from deepbsde_tf.tensors import like
 
 RANKING, POOLED = "ranking", "pooled"
 _LOOKS_A_YEAR, _LOOKS = 96, (48, 960)  # at a continuous barrier, before any refinement
+_DISPERSAL, _LONGEST_DISPERSAL = 0.05, 0.25  # of the term, and years
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
-_FEW_DRAWS, _MANY_DRAWS = 128, 1024  # the first two sizes of padded tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +95,9 @@ class ResolvedTrade(Problem):
         )
 
     @property
-    def can_be_swept(self) -> bool:
-        """Whether a `Sweep` gives its cash and its Greeks. A user's code may jump anywhere."""
-        return self.linear and not self.own_code and self.contract.ramped() is not None
+    def fits_kernel(self) -> bool:
+        """Whether the kernel can make its paths. A user's code is TensorFlow's to run."""
+        return self.linear and not self.own_code
 
     @property
     def rights(self) -> int:
@@ -179,10 +181,23 @@ class ResolvedTrade(Problem):
         return bool(np.any(self.dates < self.maturity - timeline.SAME_TIME))
 
     @property
+    def has_later_choice(self) -> bool:
+        """The same, after today."""
+        inside = (self.dates > timeline.SAME_TIME) & (
+            self.dates < self.maturity - timeline.SAME_TIME
+        )
+        return bool(inside.any())
+
+    @property
     def quiet_time(self) -> float:
         """How long it is until the first date of the contract or event of the market."""
         events = np.concatenate([self.fixed_times, self.observed, self.market.event_times()])
         return float(events[events > timeline.SAME_TIME].min())
+
+    @property
+    def dispersal_time(self) -> float:
+        """Of the step that takes a training path's start away from x0."""
+        return min(_DISPERSAL * self.maturity, _LONGEST_DISPERSAL)
 
     def terms_on(self, times: Array) -> dict[str, Array]:
         contract = self.contract
@@ -195,6 +210,17 @@ class ResolvedTrade(Problem):
             early, late = (0.0 if each is None else each for each in spreads)
             terms |= {"delay": delays, "delay credit": np.exp(early - late)}
         return {k: np.broadcast_to(np.asarray(v, float), times.shape) for k, v in terms.items()}
+
+    def clock_on(self, times: Array, fine: Array) -> dict[str, Array]:
+        """Of each substep: `timeline.clock`, with the issuer's spread if there is one."""
+        clock = timeline.clock(times, fine)
+        if (spread := self.contract.spread_integral(fine)) is not None:
+            clock["spread"] = np.diff(spread) / clock["h"]
+        return clock
+
+    def ageing_on(self, fine: Array) -> Array:
+        """How far each of these times moves as today does, while all dates stay."""
+        return np.maximum(1 - fine / self.quiet_time, 0)
 
     # The grid
 
@@ -237,9 +263,6 @@ class ResolvedTrade(Problem):
             self.market.traits(),
             self.contract.units(),
         )
-        clock = timeline.clock(times, fine)
-        if (spread := self.contract.spread_integral(fine)) is not None:
-            clock["spread"] = np.diff(spread) / clock["h"]
         return TracedTrade(
             x0=self.x0,
             starts=times[:-1],
@@ -254,11 +277,12 @@ class ResolvedTrade(Problem):
             walk=self.walk,
             rights=self.rights,
             observed_today=self.observed_today,
-            layout=Layout(len(lengths), timeline.periods_of(times, fine), len(fine) - 1),
-            clock=clock,
+            dispersal_time=self.dispersal_time,
+            layout=Layout(len(lengths), timeline.periods_of(times, fine)),
+            clock=self.clock_on(times, fine),
             step_terms=self.terms_on(fine[1:]),
             grid_terms=self.terms_on(times) | horizons,
-            ageing=np.maximum(1 - fine / self.quiet_time, 0),
+            ageing=self.ageing_on(fine),
             bump_shapes=self.bump_shapes(),
             funding_spread=float(self.market.funding_spread()),
             inverse_loadings=None if loadings is None else np.linalg.pinv(loadings, rcond=1e-6),
@@ -270,84 +294,97 @@ class ResolvedTrade(Problem):
             learned_ranking=self.feature_choices.get(RANKING),
         )
 
-    def padded_template(
-        self, times: Array, fine: Array, dtype: str, least: int = _FEW_DRAWS
-    ) -> TracedTrade:
-        """How many substeps there are, in which periods, and the dates of exercise are inputs."""
-        plain, count = self.template(times, fine, dtype), len(fine) - 1
-        draws = least if count < least else capacity(count + 1, _MANY_DRAWS)
-        clock, terms = (
-            {name: lengthened(values, draws) for name, values in table.items()}
-            for table in (plain.clock, plain.step_terms)
+    def network_template(self, times: Array, dtype: str) -> TracedTrade:
+        plain = dataclasses.replace(
+            self.template(times, times, dtype), clock={}, step_terms={}, observed_today=False
         )
-        period = lengthened(plain.layout.period, draws).astype(float)
-        between = [self.has_choice] * (plain.steps - 1)
-        return dataclasses.replace(
-            plain,
-            exercisable=np.array([False, *between, plain.exercisable[-1]]),
-            draws=draws,
-            walk=dataclasses.replace(plain.walk, market=self.market.padded()),
-            layout=Layout(plain.steps, period, float(count)),
-            clock=clock,
-            step_terms=terms,
-            ageing=lengthened(plain.ageing, draws + 1),
-        )
+        if not self.contract.shares_code:
+            return plain
+        # What changes from day to day, or from one schedule to another, becomes an input.
+        terms, state = dict(plain.grid_terms), carried("state", len(self.x0))
+        until_paid = column("discount", self.walk.until_paid(terms, state), state)
+        if is_table(until_paid):
+            terms = {name: values for name, values in terms.items() if "delay" not in name}
+            terms["until paid"] = until_paid.numpy() * np.ones(len(times))
+        exercisable = plain.exercisable.copy()
+        if self.contract.issuer_decides and self.rights == 1:
+            exercisable[:-1] = np.arange(plain.steps) > 0
+        walk = dataclasses.replace(plain.walk, market=self.market.seen_on(times))
+        return dataclasses.replace(plain, walk=walk, grid_terms=terms, exercisable=exercisable)
 
     # Today
 
-    def todays_terms(self, dtype: str) -> Terms:
-        return {k: tf.constant(v[0], dtype) for k, v in self.terms_on(np.zeros(1)).items()}
+    def _at(self, time: float, states: Array, dtype: str) -> tuple[Terms, Tensor]:
+        """A date's terms, and states [row, state]. Only a user's code needs them as tensors."""
+        terms = {name: values[0] for name, values in self.terms_on(np.array([time])).items()}
+        if not self.own_code:
+            return terms, lifted(states, 2)
+        return {k: tf.constant(v, dtype) for k, v in terms.items()}, tf.constant(states, dtype)
+
+    def amounts(self, hook: str, time: float, states: Array) -> Array:
+        """One of the contract's amounts, [row]; or for "until_paid", that factor."""
+        date, x = self._at(time, states, states.dtype.name)
+        if hook == "until_paid":
+            return _numbers(column(hook, self.walk.until_paid(date, x), x), states)
+        return _numbers(self.walk.amount(hook, date, x), states)
 
     def volatilities(self, dtype: str) -> Array:
         """Today's, of each asset, in its own money: [asset]."""
-        x0 = tf.constant(self.x0[None, : self.size], dtype)
-        return np.abs(
-            self.walk.volatility(like(0.0, x0), x0).numpy()[0, : self.assets], dtype=float
-        )
+        _, x0 = self._at(0.0, self.x0[None, : self.size], dtype)
+        volatilities = self.walk.volatility(like(0.0, x0), x0).numpy()
+        return np.abs(volatilities[0, : self.assets], dtype=float)
+
+    def deviations_to_barrier(self, dtype: str) -> float | None:
+        """Today's distance to a barrier, if there is one, in standard deviations of a year."""
+        date, x0 = self._at(0.0, self.x0[None], dtype)
+        barrier = self.walk.barrier(date, like(0.0, x0), x0)
+        return None if barrier is None else float(barrier[0].numpy()[0])
 
     def move_to_barrier(self, dtype: str) -> float | None:
         """By what share all prices must move to reach a barrier that still matters, if any.
 
         It is negative if they are beyond one that is not looked at today.
         """
-        x = tf.constant(self.x0[None], dtype)
-        date = self.todays_terms(dtype)
+        date, x = self._at(0.0, self.x0[None], dtype)
         prices, memory = self.walk.seen(x)
-        with tf.GradientTape() as tape:
-            tape.watch(prices)
-            distance = self.contract.barrier_distance(date, prices, memory)
-        if distance is None:
+        found = ops.with_gradient(lambda p: self.contract.barrier_distance(date, p, memory), prices)
+        if found is None:
             return None
-        pace = abs(np.sum(tape.gradient(distance, prices, unconnected_gradients="zero") * prices))
-        return float(distance[0] / pace) if pace else None
+        pace = abs(np.sum(found[1].numpy() * prices.numpy()))
+        return float(found[0].numpy()[0] / pace) if pace else None
 
     def underlying_volatility(self, dtype: str) -> float:
-        """About how fast a note's underlying moves today, as a share of itself."""
-        ramped, loadings = self.contract.ramped(), self.market.loadings()
+        """About how fast what a barrier looks at moves today, as a share of itself."""
+        weights, loadings = self.contract.ramped(self.market).weights, self.market.loadings()
         shares = self.volatilities(dtype) / np.maximum(np.abs(self.x0[: self.assets]), 1e-30)
-        if ramped is None or ramped.weights is None:
+        if weights is None:
             return float(shares.mean())
-        moves = ramped.weights * shares
+        moves = weights * shares
         return float(np.linalg.norm(moves if loadings is None else moves @ loadings[: self.assets]))
 
     def today(self, dtype: str, states: Array | None = None) -> tuple[Array, Array, Array]:
         """For states [row, state], x0 by default: the amount if the contract were exercised or
         redeemed at once, its gradient [row, asset], and whether it has ended by itself.
         """
-        # A user's code may hold constants of the run's precision.
-        dtype = dtype if self.own_code else "float64"
-        x = tf.constant(self.x0[None] if states is None else states, dtype)
-        date = self.todays_terms(dtype)
-        with tf.GradientTape() as tape:
-            tape.watch(x)
-            state, outcome = self.walk.observe(date, x)
+        states = self.x0[None] if states is None else states
+        date, x = self._at(0.0, states, dtype)
+
+        def amount(x: Tensor) -> Tensor:
+            state = self.walk.observe(date, x)[0]
             if self.maturity == 0:
-                amount = self.walk.final_amount(date, state, len(self.dates) > 0)
-            else:
-                amount = self.walk.amount("exercise_value", date, state)
-        slope = tape.gradient(amount, x, unconnected_gradients="zero").numpy()[:, : self.assets]
-        ended = np.zeros(len(slope), bool) if outcome.ends is None else outcome.ends.numpy() > 0
-        return amount.numpy().astype(float), slope.astype(float), ended
+                return self.walk.final_amount(date, state, len(self.dates) > 0)
+            return self.walk.amount("exercise_value", date, state)
+
+        ends = self.walk.observe(date, x)[1].ends
+        ended = np.zeros(len(states), bool) if ends is None else _numbers(ends, states) > 0
+        slope = _numbers(ops.gradient(amount, x), states)[:, : self.assets]
+        return _numbers(amount(x), states), slope, ended
+
+
+def _numbers(found: Tensor, states: Array) -> Array:
+    """With a row for each of the states."""
+    numbers = found.numpy()
+    return np.broadcast_to(numbers, (len(states), *numbers.shape[1:])).astype(float)
 
 
 def _pairs_differ(loadings: Array | None) -> bool:

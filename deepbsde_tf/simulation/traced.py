@@ -4,6 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.contract import Contract, Terms
@@ -19,6 +21,7 @@ class TracedTrade(Traced):
     walk: Walk
     rights: int
     observed_today: bool
+    dispersal_time: Tensor
     layout: Layout
     clock: dict[str, Tensor]  # each [substep]: see `timeline.clock`
     step_terms: Terms  # each [substep]: of the date that ends it
@@ -71,9 +74,12 @@ class TracedTrade(Traced):
 
     # Paths
 
-    @property
-    def taken_draws(self) -> Tensor:
-        return self.layout.count
+    def dispersed(self, xi: Tensor) -> Tensor:
+        """The starts [path, state] of `Start.DISPERSED`, from xi [path, noise]."""
+        x0, away = tf.tile(self.x0[None], [xi.shape[0], 1]), np.arange(xi.shape[0]) % 2 == 1
+        return self.walk.dispersed(
+            0 * self.dispersal_time, self.dispersal_time, x0, xi, away[:, None]
+        )
 
     def simulate(self, x0: Tensor, xi: Tensor, detail: bool = False) -> Paths:
         x0 = tf.broadcast_to(x0, [xi.shape[1], x0.shape[1]])

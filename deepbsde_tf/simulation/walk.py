@@ -1,26 +1,42 @@
-"""A market and a contract, taken through the substeps of each period."""
+"""A market and a contract, taken through the substeps of each period.
 
+One substep is plain `arithmetic`, of which the kernel's programs are records. TensorFlow runs the
+same lines in a loop of its own, for a user's classes and for the paper's methods.
+"""
+
+import enum
+import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor, graph, tf
+from deepbsde_tf.arithmetic import last_sum, like, row_max
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
 from deepbsde_tf.options.timeline import BARRIER_SHIFT
 from deepbsde_tf.stages import Detail, Paths
-from deepbsde_tf.tensors import last_sum, like, row_max
 
 _FAR = 1e3
 Tally = dict[str, Tensor]
 
 
+class Start(enum.Enum):
+    """Where paths begin."""
+
+    TODAY = enum.auto()
+    DISPERSED = enum.auto()  # every other one away from x0, for subnetwork 0 to know states near it
+    GIVEN = enum.auto()  # each period at a state of its own
+
+
 class Layout(NamedTuple):
-    """How substeps make up periods. If the tables are padded, the last two are inputs."""
+    """How substeps make up periods."""
 
     periods: int
     period: Tensor  # [substep]: the index of its period
-    count: Tensor  # of the substeps that are taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +65,8 @@ class Walk:
     def until_paid(self, date: Terms, state: Tensor) -> Tensor:
         """The value on a date of a unit that is decided then, and paid after the delay: [row]."""
         if "delay" not in date:
-            return 1.0
-        t, delay = (tf.reshape(date[name], [-1, 1]) for name in ("time", "delay"))
+            return date.get("until paid", 1.0)
+        t, delay = (ops.by_row(date[name]) for name in ("time", "delay"))
         discount = self.market.discount(t, delay, self.market_state(state))
         return column("discount", discount, state) * date["delay credit"]
 
@@ -64,15 +80,20 @@ class Walk:
         if not exercisable:
             return redeemed
         exercised = self.amount("exercise_value", date, state)
-        return tf.where(self.prefers(exercised, redeemed), exercised, redeemed)
+        return ops.where(self.prefers(exercised, redeemed), exercised, redeemed)
 
     def volatility(self, t: Tensor, x: Tensor) -> Tensor:
         """s [row, market state] in dX_j = ... dt + s_j (L dW)_j."""
-        return like(self.market.local_volatility(t, x), x) * tf.ones_like(x)
+        return like(self.market.local_volatility(t, x), x) * ops.filled(1.0, x)
 
     def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
         return self.market.on_noises(gradient * self.volatility(t, x))
+
+    def dispersed(self, t: Tensor, h: Tensor, x0: Tensor, xi: Tensor, away: Tensor) -> Tensor:
+        """x0 [row, state], after a step of the market where the condition `away` [row, 1] holds."""
+        moved = self.market.step(t, h, self.market_state(x0), xi)
+        return ops.where(away, ops.concat([moved, x0[:, self.size :]]), x0)
 
     def observe(self, date: Terms, state: Tensor) -> tuple[Tensor, Outcome]:
         """The state after a date, and the outcome in numbers; nothing unless date["observed"]."""
@@ -81,18 +102,18 @@ class Walk:
         applies = date["observed"] > 0
         if outcome.memory is not None:
             updated = like(outcome.memory, state)
-            if not updated.shape.is_compatible_with(memory.shape):
+            if ops.is_tensor(updated) and not updated.shape.is_compatible_with(memory.shape):
                 raise InputError(
                     f"observe: its memory must have the shape {memory.shape} of the one that it "
                     f"got, not {updated.shape}"
                 )
-            updated = tf.where(applies, updated, memory)
-            state = tf.concat([self.market_state(state), updated], axis=1)
+            updated = ops.where(ops.by_row(applies), updated, memory)
+            state = ops.concat([self.market_state(state), updated])
 
         def masked(value: Tensor) -> Tensor:
             if value is None:
                 return None
-            return tf.where(applies, column("observe", value, state), like(0.0, state))
+            return ops.where(applies, column("observe", value, state), like(0.0, state))
 
         cash, ends, touched = map(masked, outcome[1:])
         cash = None if cash is None else cash * self.until_paid(date, state)
@@ -101,14 +122,13 @@ class Walk:
     def _barrier_motion(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, ...] | None:
         """The contract's distance to its barrier [row], its volatility, and its noise loadings."""
         x, memory = self.market_state(state), self.seen(state)[1]
-        with tf.GradientTape() as tape:
-            tape.watch(x)
-            distance = self.contract.barrier_distance(date, x[:, : self.assets], memory)
-        if distance is None:
+        found = ops.with_gradient(
+            lambda x: self.contract.barrier_distance(date, x[:, : self.assets], memory), x
+        )
+        if found is None:
             return None
-        slope = tape.gradient(distance, x, unconnected_gradients="zero")
-        loadings = self.noise_loadings(t, x, slope)
-        return distance, tf.sqrt(last_sum(loadings * loadings) + 1e-24), loadings
+        loadings = self.noise_loadings(t, x, found[1])
+        return found[0], ops.sqrt(last_sum(loadings * loadings) + 1e-24), loadings
 
     def barrier(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
         """The distance to a live barrier in standard deviations of a year, [row], and the unit
@@ -118,7 +138,7 @@ class Walk:
         if motion is None:
             return None
         distance, volatility, loadings = motion
-        deviations = tf.where(distance > 0, tf.minimum(distance / volatility, _FAR), _FAR)
+        deviations = ops.where(distance > 0, ops.minimum(distance / volatility, _FAR), _FAR)
         return deviations, loadings / volatility[:, None]
 
     def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
@@ -127,12 +147,12 @@ class Walk:
         u is the distance to the barrier in standard deviations of the time `left`, and e is the
         step's standard normal move away from it.
         """
-        barrier = self.barrier(date, at["t"], state)
+        barrier = self.barrier(date, _market_clock(at)[0], state)
         if barrier is None:
             return None
         shift = 0.0 if self.contract.monitors_continuously else BARRIER_SHIFT
-        u = (barrier[0] + shift * tf.sqrt(at["h"])) / tf.sqrt(at["left"])
-        return tf.exp(-0.5 * u * u) * tf.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
+        u = (barrier[0] + shift * ops.sqrt(at["h"])) / ops.sqrt(at["left"])
+        return ops.exp(-0.5 * u * u) * ops.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
     def calm(self, state: Tensor) -> Tensor:
         """[row]: 0 where a price has run away, and else 1."""
@@ -144,11 +164,12 @@ class Walk:
         That hedge needs no learning and is renewed in every substep, so it leaves no tail.
         """
         x, memory = self.market_state(state), self.seen(state)[1]
-        with tf.GradientTape() as tape:
-            tape.watch(x)
+
+        def gain(x: Tensor) -> Tensor:
             moneyness = self.contract.moneyness(date, x[:, : self.assets], memory)
-            moneyness = tf.nn.relu(column("moneyness", moneyness, x))
-        slope, calm = tape.gradient(moneyness, x, unconnected_gradients="zero"), self.calm(state)
+            return ops.relu(column("moneyness", moneyness, x))
+
+        slope, calm = ops.gradient(gain, x), self.calm(state)
         chase = (1 - calm) * last_sum(slope * innovation)
         return {"innovation": calm[:, None] * innovation, "chase": chase}
 
@@ -156,22 +177,22 @@ class Walk:
         self, at: Tally, date: Terms, state: Tensor, xi: Tensor
     ) -> tuple[Tensor, Outcome, Tensor]:
         """One substep: the next state, what its date brings, and the discount factor [row]."""
-        t, h, x = at["t"], at["h"], self.market_state(state)
+        (t, h), x = _market_clock(at), self.market_state(state)
         discount = column("discount", self.market.discount(t, h, x), x)
         if "spread" in at:
-            discount *= tf.exp(-at["spread"] * h)
+            discount *= ops.exp(-at["spread"] * at["h"])
         moved = self.market.step(t, h, x, xi)
         if state.shape[1] > self.size:
-            moved = tf.concat([moved, state[:, self.size :]], axis=1)
+            moved = ops.concat([moved, state[:, self.size :]])
         if self.contract.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
-            date = date | {"barrier shift": BARRIER_SHIFT * motion[1] * tf.sqrt(h)}
+            date = date | {"barrier shift": BARRIER_SHIFT * motion[1] * ops.sqrt(at["h"])}
         return *self.observe(date, moved), discount
 
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
         """One substep, tallied as if it were a whole period."""
-        t, h, x = at["t"], at["h"], self.market_state(state)
+        (t, h), x = _market_clock(at), self.market_state(state)
         moved, outcome, discount = self.advance(at, date, state, xi)
-        tally = {"x": moved, "discounts": discount, "shocks": at["weight"] * xi}
+        tally = {"x": moved, "discounts": discount, "shocks": ops.by_row(at["noise share"]) * xi}
         if outcome.cash is not None:
             tally["cash"] = discount * outcome.cash
         if outcome.ends is not None:
@@ -183,7 +204,7 @@ class Walk:
         if detail and self.runaway is not None:
             tally |= self.chased(date, state, tally["innovation"])
         if detail and outcome.ends is not None:
-            tally |= {"survival": 1 - outcome.ends, "lived": h * tf.ones_like(discount)}
+            tally |= {"survival": 1 - outcome.ends, "lived": at["h"] * ops.filled(1.0, discount)}
             tally["discount"] = discount
         return {name: value for name, value in tally.items() if value is not None}
 
@@ -200,14 +221,14 @@ class Walk:
         `steps` holds the clock of each substep and the terms of the date that ends it. With
         a `start` [time, path, state], each period begins at its own.
         """
-        periods, period, count = layout.periods, *(tf.cast(x, tf.int32) for x in layout[1:])
+        periods, period = layout.periods, tf.cast(layout.period, tf.int32)
         restarts, has_substeps = start.shape.rank == 3, xi.shape[0] > periods
         first = start[0] if restarts else start
 
         def take(index: Tensor, state: Tensor) -> tuple[Tally, Tensor]:
             at, date = tf.nest.map_structure(lambda table: tf.gather(table, index), steps)
             if restarts:
-                state = tf.where(at["opens"] > 0, tf.gather(start, period[index]), state)
+                state = ops.where(at["opens"] > 0, tf.gather(start, period[index]), state)
             tally = self.step(at, date, state, tf.gather(xi, index), detail)
             if not has_substeps:
                 del tally["shocks"]
@@ -221,15 +242,15 @@ class Walk:
         def body(index: Tensor, so_far: Tally, kept: Tally) -> tuple[Tensor, Tally, Tally]:
             tally, opens = take(index, so_far["x"])
             if has_substeps:
-                joined = _joined(so_far, tally)
-                tally = {k: tf.where(opens > 0, v, joined[k]) for k, v in tally.items()}
+                joined = joined_tally(so_far, tally)
+                tally = {k: ops.where(opens > 0, v, joined[k]) for k, v in tally.items()}
             kept = {k: array.write(period[index], tally[k]) for k, array in kept.items()}
             return index + 1, {name: tally[name] for name in so_far}, kept
 
         so_far = {k: tf.zeros(shape, xi.dtype) for k, shape in shapes.items() if has_substeps}
         kept = {k: tf.TensorArray(xi.dtype, periods, element_shape=s) for k, s in shapes.items()}
         _, _, kept = tf.while_loop(
-            lambda index, *_: index < count,
+            lambda index, *_: index < xi.shape[0],
             body,
             (tf.constant(0), so_far | {"x": first}, kept),
             maximum_iterations=xi.shape[0],
@@ -237,10 +258,16 @@ class Walk:
         found = {name: array.stack() for name, array in kept.items()}
         x = tf.concat([first[None], found.pop("x")], axis=0)
         main = found.pop("shocks", xi), found.pop("discounts"), found.pop("cash", None)
-        return Paths(x, *main, Detail(**found) if detail else Detail(None))
+        return Paths(x, *main, Detail(**found) if detail else Detail())
 
 
-def _joined(before: Tally, step: Tally) -> Tally:
+def _market_clock(at: Tally) -> tuple[Tensor, Tensor]:
+    """t and h as a market takes them: a record has one for each of many substeps."""
+    t, h = (x[:, None] if isinstance(x, np.ndarray) else x for x in (at["t"], at["h"]))
+    return t, h
+
+
+def joined_tally(before: Tally, step: Tally) -> Tally:
     """The tally of a period so far, followed by one more step."""
     alive = before.get("survival", 1.0)
     rules = {
@@ -248,8 +275,8 @@ def _joined(before: Tally, step: Tally) -> Tally:
         **dict.fromkeys(("cash", "chase"), lambda a, b: a + before["discounts"] * b),
         "due": lambda a, b: alive * b,
         "lived": lambda a, b: a + alive * b,
-        "touched": lambda a, b: tf.maximum(a, alive * b),
-        **dict.fromkeys(("discounts", "survival", "discount"), tf.multiply),
-        **dict.fromkeys(("shocks", "innovation", "watch"), tf.add),
+        "touched": lambda a, b: ops.maximum(a, alive * b),
+        **dict.fromkeys(("discounts", "survival", "discount"), operator.mul),
+        **dict.fromkeys(("shocks", "innovation", "watch"), operator.add),
     }
     return {name: rules[name](before[name], value) for name, value in step.items()}

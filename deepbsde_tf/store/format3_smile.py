@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.curves import piece_at
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.local_volatility import LocalVolatility
 from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega
-from deepbsde_tf.markets.smile.splines import quadratic_noise
-from deepbsde_tf.tensors import like
+from deepbsde_tf.markets.smile.splines import cubic_at, quadratic_noise
 
 CELLS = 32  # of the table of each slice
 _KNOTS = 11  # the most unknowns for one maturity
@@ -36,13 +37,11 @@ class CubicTable(NamedTuple):
     cubics: Tensor  # [slice, asset, cell, 4]
 
     def _sigma(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        piece, assets = piece_at(self.starts, t, y), self.cubics.shape[1]
-        lowest, width = tf.unstack(tf.gather(like(self.cells, y), piece), axis=2)
-        place = tf.clip_by_value((y - lowest) / width, 0.0, CELLS - 1e-3)
-        cell = tf.floor(place)
-        index = (piece[:, None] * assets + tf.range(assets)) * CELLS + tf.cast(cell, tf.int32)
-        cubics = tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index)
-        (a, b, c, d), p = tf.unstack(cubics, axis=2), place - cell
+        piece = piece_at(self.starts, t, y)
+        cells = ops.take(like(self.cells, y), piece)
+        lowest, width = cells[..., 0], cells[..., 1]
+        place = ops.clip((y - lowest) / width, 0.0, CELLS - 1e-3)
+        (a, b, c, d), p = cubic_at(self.cubics, piece, place)
         return a + p * (b + p * (c + p * d)), (b + p * (2 * c + 3 * p * d)) / width
 
     def volatility(self, t: Tensor, y: Tensor) -> Tensor:
@@ -50,7 +49,7 @@ class CubicTable(NamedTuple):
 
     def log_noise(self, t: Tensor, h: Tensor, y: Tensor, growth: Tensor, e: Tensor) -> Tensor:
         sigma, slope = self._sigma(t, y)
-        return quadratic_noise(sigma * tf.sqrt(h), 0.5 * sigma * slope * h, e)
+        return quadratic_noise(sigma * ops.sqrt(h), 0.5 * sigma * slope * h, e)
 
 
 def table_of(market: LocalVolatility) -> CubicTable:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.markets.local_volatility import LocalVolatility
 from deepbsde_tf.parameters import Plain
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import fitted
 from deepbsde_tf.store.format3_smile import table_of
@@ -19,7 +21,19 @@ def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, W
     market = getattr(problem, "market", None)
     if stored["format"] <= 3 and isinstance(market, LocalVolatility):
         weights = weights | fitted.named(table_of(market))
+    if stored["format"] <= 6:
+        stored = stored | {"plan": _with_route(stored["plan"], problem)}
     return stored, weights
+
+
+def _with_route(plan: Plain, problem: Problem) -> Plain:
+    """Two flags stood for the route. Weights serve the kernel's paths as they do `Walk`'s."""
+    route, fits = Route.WALK, isinstance(problem, ResolvedTrade) and problem.fits_kernel
+    if plan.get("untrained"):
+        route = Route.GRID if plan["method"] == "finite-differences" else Route.SOBOL
+    elif fits and plan["method"] in ("bracket", "lsm"):
+        route = Route.KERNEL
+    return {k: v for k, v in plan.items() if k not in ("padded", "untrained")} | {"route": route}
 
 
 def _weights_of_format_2(weights: Weights) -> Weights:

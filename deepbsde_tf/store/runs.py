@@ -14,7 +14,7 @@ import numpy as np
 from deepbsde_tf._version import __version__
 from deepbsde_tf.atomic import SCRATCH_PREFIX, check_free, is_empty, replacing
 from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
-from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
@@ -31,7 +31,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 6
+FORMAT = 7
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -274,7 +274,7 @@ def _record(stored: Plain, folder: Path, problem: Problem) -> Record:
     if stored["probes"]:
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
     planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}
-    found = stored["result"]
+    planned["route"], found = Route(planned["route"]), stored["result"]
     result = {field.name: found.get(field.name) for field in dataclasses.fields(Result)}
     result = {k: np.array(v) if isinstance(v, list) else v for k, v in result.items()}
     result |= {"interval": tuple(found["interval"]), "warnings": found["warnings"]}

@@ -10,9 +10,8 @@ from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.run import Run, no_progress
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.methods.bias_probes import swept_probe
+from deepbsde_tf.methods.bias_probes import payout_probe
 from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.methods.sweep.sweeps import Sweep
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import market
 
@@ -61,7 +60,7 @@ def test_longer_steps_tell_a_first_order_bias_with_less_noise():
     problem = ResolvedTrade(market(volatility=0.6), CALL).stepped(euler=True)
     plan, times = make_plan(problem, Settings()), problem.grid(1)
     run = Run(plan, Cluster(), Checkpoint(None), no_progress)
-    probe = swept_probe(Sweep.planned(problem, times, run), times, run)
+    probe = payout_probe(problem, times, problem.with_substeps(times, plan.model_steps), run, None)
     own, longer = (
         each.sample(32, 0, math.inf) for each in (probe, probe.from_longer_steps(plan.model_steps))
     )

@@ -1,21 +1,18 @@
-"""Sobol points where nobody decides, and the sweep that serves every schedule."""
+"""Sobol points where nobody decides, and Greeks from the kernel's reverse pass."""
 
 import pickle
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from deepbsde_tf._backend import tf
-from deepbsde_tf.engine.sobol import Bridge, Scramble
 from deepbsde_tf.engine.training import Trainer
-from deepbsde_tf.methods.sweep.sweeps import Sweep
-from deepbsde_tf.reuse import pool
 from deepbsde_tf.risk import scenarios
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import swept_trades
-from experiments.race.__main__ import unlike_notes
+from experiments.quadrature import Lattice
 from experiments.trades import HEAVY_HESTON_VALUE, heavy_heston
 from tests.helpers import assert_brackets, market
 
@@ -29,32 +26,12 @@ def assert_within_errors(solution, exact, largest):
         assert np.ravel(error)[0] <= largest.get(name, np.inf) * abs(value), name
 
 
-@pytest.mark.parametrize("steps", [5, 70])
-def test_the_bridge_leaves_the_noise_standard_normal(steps):
-    times = np.append(0, np.sort(np.random.default_rng(0).uniform(0, 2, steps)))
-    bridge = Bridge(times, times[2::3], np.linalg.cholesky([[1, 0.6], [0.6, 1]]), 2, "float32")
-    xi = bridge.noise(Scramble(bridge, [0]).take(2**14), tf.constant([0, 0], tf.int64)).numpy()
-    assert np.cov(xi.reshape(2 * steps, -1)) == pytest.approx(np.eye(2 * steps), abs=0.045)
-    end = np.tensordot(np.sqrt(np.diff(times)), xi, 1)
-    assert np.abs(end.mean(axis=1)).max() < 1e-3  # random numbers would leave 0.01
-
-
-def test_scrambled_points_keep_the_balance_of_sobols_however_they_are_taken():
-    bridge = Bridge(np.arange(4.0), np.array([3.0]), None, 2, "float64")
-    scramble, whole = Scramble(bridge, [1]), Scramble(bridge, [1]).take(2048)
-    assert np.array_equal(np.concatenate([scramble.take(n) for n in (2, 190, 1856)]), whole)
-    assert not np.array_equal(whole, Scramble(bridge, [2]).take(2048))
-    for half in np.split(whole, 2):
-        assert np.array_equal(np.sort(1024 * half, axis=0) // 1, np.tile(np.arange(1024), (6, 1)).T)
-        assert (np.histogram2d(*half[:, :2].T, 32, [(0, 1)] * 2)[0] == 1).all()
-
-
 @pytest.mark.parametrize(
     ("kind", "case"),
     [
-        pytest.param("Autocall", 0, marks=pytest.mark.xla),
-        pytest.param("Barrier observed tomorrow", 1, marks=pytest.mark.xla),
-        pytest.param("Barrier observed tomorrow", 2, marks=pytest.mark.xla),
+        ("Autocall", 0),
+        ("Barrier observed tomorrow", 1),
+        ("Barrier observed tomorrow", 2),
         ("European option", 0),
     ],
 )
@@ -116,20 +93,37 @@ def test_the_networks_are_trained_when_first_asked_also_from_a_saved_run(tmp_pat
     assert solution.to_dict() == printed
 
 
-def test_a_price_that_a_few_paths_make_up_is_left_to_the_networks(monkeypatch):
-    monkeypatch.delattr(Trainer, "trace")
-    with pytest.raises(AttributeError, match="trace"):
-        bsde.price(market(volatility=0.9), bsde.Option(bsde.Call(strike=100), maturity=10))
+def test_a_price_that_a_few_paths_make_up_is_still_narrow():
+    trade = market(volatility=0.9), bsde.Option(bsde.Call(strike=100), maturity=10)
+    assert_brackets(bsde.price(*trade, greeks="none"), reference.geometric(*trade).value, 5e-4)
 
 
-def test_twenty_unlike_notes_take_one_shape_for_each_number_of_assets(monkeypatch):
-    monkeypatch.setattr(pool, "_idle", {})
-    cache = pool.Cache()
-    for trade in unlike_notes(20):
-        problem = ResolvedTrade(*trade)
-        Sweep(problem, problem.with_substeps(problem.grid(1), 0), "float32", cache)
-    cache.give_back()
-    assert len(pool._idle) == 4
+@pytest.mark.parametrize("kind", ["down-and-out", "down-and-in", "up-and-out"])
+def test_a_barrier_option_has_every_greek_that_a_note_has(kind):
+    """Against quadrature, for a call whose barrier is looked at on 12 dates."""
+    level = 90 if "down" in kind else 130
+
+    def exact(spot=100.0, volatility=0.25, rate=0.02):
+        lattice = Lattice(100, 0.25)
+        period, above = (rate / 12, volatility**2 / 12, rate / 12), lattice.above(level)
+        plain = alive = np.maximum(lattice.prices - 100, 0)
+        for _ in range(12):
+            alive = lattice.back(alive * (above if "down" in kind else 1 - above), *period)
+            plain = lattice.back(plain, *period)
+        values = plain - alive if kind.endswith("in") else alive
+        return CubicSpline(lattice.prices, values)(spot)
+
+    barrier = {"kind": kind, "level": level, "dates": 12}
+    option = bsde.Option(bsde.Call(strike=100), maturity=1, barrier=barrier)
+    greeks = {
+        "price": exact(),
+        "delta": (exact(100.1) - exact(99.9)) / 0.2,
+        "gamma": (exact(100.5) - 2 * exact() + exact(99.5)) / 0.25,
+        "vega": (exact(volatility=0.251) - exact(volatility=0.249)) / 0.002,
+        "rho": (exact(rate=0.021) - exact(rate=0.019)) / 0.002,
+    }
+    solution = bsde.price(market(volatility=0.25), option, gamma=True, paths=2**20)
+    assert_within_errors(solution, greeks, {"delta": 0.04, "vega": 0.04, "gamma": 0.2})
 
 
 def test_a_callable_note_keeps_its_shape_on_the_next_day_and_under_another_schedule():
@@ -138,14 +132,13 @@ def test_a_callable_note_keeps_its_shape_on_the_next_day_and_under_another_sched
         dated |= {"initial": 100, "barrier": 0.6}
         note = bsde.Note(coupon=0.08, issuer_call=True, barrier_dates="daily", **dated | terms)
         problem = ResolvedTrade(market(assets=2), note)
-        return problem.on_grid(problem.grid(12), padded=True).shape.key
+        return problem.on_grid(problem.grid(12), fed=True).shape.key
 
     usual = {"maturity": "3Y", "coupon_dates": "3M"}
     assert shape("2027-01-04", **usual) == shape("2027-01-05", **usual)
     assert shape("2027-01-04", **usual) == shape("2027-07-06", maturity="2Y", coupon_dates="6M")
 
 
-@pytest.mark.xla
 def test_scenarios_and_the_next_day_need_no_networks(monkeypatch):
     monkeypatch.delattr(Trainer, "fit")
     flat, note, _ = swept_trades.drawn("Autocall", np.random.default_rng(0))

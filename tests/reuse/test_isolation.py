@@ -164,22 +164,6 @@ def test_a_changed_field_gives_the_same_digits_after_another_trade_as_alone(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["local-volatility", "heston"])
-def test_nor_does_a_sweep_keep_another_trades_numbers(name, monkeypatch):
-    def priced(trade, idle):
-        monkeypatch.setattr(pool, "_idle", idle)
-        solution = bsde.price(*trade, paths=2048, steps=2, greeks="none")
-        assert not solution.history
-        return solution.price, solution.step_bias
-
-    first, opposite = TRADES[name], changed_throughout(TRADES[name])
-    after_first = {}
-    original, shapes = priced(first, after_first), set(after_first)
-    assert priced(opposite, after_first) == priced(opposite, {}) != original
-    assert set(after_first) == shapes
-
-
-@pytest.mark.slow
 def test_a_second_correlation_under_two_rates_is_its_own():
     option = bsde.Option(bsde.BasketCall(strike=100), maturity=1)
     trades = [(market(assets=5, borrowing_rate=0.06, correlation=c), option) for c in (0.2, 0.8)]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf import arithmetic as ops
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.curves import piece_at
-from deepbsde_tf.tensors import like
 
 CELLS = 24
 KNOTS = CELLS - 1  # free values of a slice: the outer three at each end are tied, to end flat
@@ -74,28 +75,27 @@ class SplineTable(NamedTuple):
     cells: Tensor  # [slice, asset, 4]: a `Slice`'s centre, scale, lowest and width
     cubics: Tensor  # [slice, asset, cell, 4]
 
-    def coefficients(self, index: Tensor, y: Tensor) -> list[Tensor]:
-        """Four [row, asset]: of the cubics at these places among all the cells."""
-        return list(tf.unstack(tf.gather(tf.reshape(like(self.cubics, y), [-1, 4]), index), axis=2))
-
     def _log_volatility(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """f = ln sigma, f_y and f_yy: each [row, asset]."""
-        piece, assets = piece_at(self.starts, t, y), self.cubics.shape[1]
-        centre, scale, lowest, width = tf.unstack(tf.gather(like(self.cells, y), piece), axis=2)
-        z = tf.clip_by_value((y - centre) / scale, -_FARTHEST, _FARTHEST)
-        root = tf.sqrt(1 + z * z)
-        place = tf.clip_by_value((tf.math.log(z + root) - lowest) / width, 0.0, CELLS - 1e-3)
-        cell = tf.floor(place)
-        index = (piece[:, None] * assets + tf.range(assets)) * CELLS + tf.cast(cell, tf.int32)
-        (a, b, c, d), p = self.coefficients(index, y), place - cell
-        place_y = 1 / (width * scale * root)
-        slope = (b + p * (2 * c + 3 * p * d)) * place_y
-        bend = ((2 * c + 6 * p * d) * place_y - slope * z * width / root) * place_y
-        return a + p * (b + p * (c + p * d)), slope, bend
+        piece = piece_at(self.starts, t, y)
+        cells = ops.take(like(self.cells, y), piece)
+        centre, scale, lowest, width = (cells[..., k] for k in range(4))
+        z = ops.clip((y - centre) * (1 / scale), -_FARTHEST, _FARTHEST)
+        root = ops.sqrt(1 + z * z)
+        place = ops.clip(ops.log(z + root) * (1 / width) - lowest / width, 0.0, CELLS - 1e-3)
+        (a, b, c, d), p = cubic_at(self.cubics, piece, place)
+        # Horner's rule, for the cubic and its derivatives at once.
+        inner = c + p * d
+        outer, middle = b + p * inner, inner + p * d
+        inverse = 1 / root
+        place_y = inverse * (1 / (width * scale))
+        slope = (outer + p * middle) * place_y
+        bend = (2 * (middle + p * d) * place_y - slope * z * width * inverse) * place_y
+        return a + p * outer, slope, bend
 
     def volatility(self, t: Tensor, y: Tensor) -> Tensor:
         """sigma [row, asset] at log prices y."""
-        return tf.exp(self._log_volatility(t, y)[0])
+        return ops.exp(self._log_volatility(t, y)[0])
 
     def log_noise(self, t: Tensor, h: Tensor, y: Tensor, growth: Tensor, e: Tensor) -> Tensor:
         """The Taylor step of weak order two (Kloeden and Platen 1992, 14.2), less the `growth`.
@@ -104,32 +104,24 @@ class SplineTable(NamedTuple):
         a = sqrt(v) (1 + f_y (growth - 3 v / 2) / 2 + v (f_yy + f_y^2) / 4).
         """
         log_sigma, slope, bend = self._log_volatility(t, y)
-        deviation = tf.exp(log_sigma) * tf.sqrt(h)
+        deviation = ops.exp(log_sigma) * ops.sqrt(h)
         v = deviation * deviation
-        correction = 0.5 * slope * (growth - 1.5 * v) + 0.25 * v * (bend + slope * slope)
-        correction = tf.clip_by_value(correction, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        correction = slope * (0.5 * growth - 0.75 * v) + 0.25 * v * (bend + slope * slope)
+        correction = ops.clip(correction, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
         return quadratic_noise(deviation * (1 + correction), 0.5 * v * slope, e)
 
 
-class BumpedTable(SplineTable):
-    """With `changes` to the cubics, each times a size [asset] or a scalar.
-
-    They are added after the lookup, as the derivative of a lookup is slow.
-    """
-
-    changes: list[tuple[Tensor, Tensor]]
-
-    def coefficients(self, index: Tensor, y: Tensor) -> list[Tensor]:
-        total = super().coefficients(index, y)
-        for cubics, size in self.changes:
-            more = SplineTable(self.starts, self.cells, cubics).coefficients(index, y)
-            total = [each + size * change for each, change in zip(total, more, strict=True)]
-        return total
+def cubic_at(cubics: Tensor, piece: Tensor, place: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The coefficients of the cell at each `place` [row, asset], and how far into it that is."""
+    assets, cells = cubics.shape[1:3]
+    first = (like(piece, place)[:, None] * assets + like(np.arange(assets), place)) * cells
+    cell = ops.floor(place)
+    return ops.look_up(like(cubics, place), first + cell), place - cell
 
 
 def quadratic_noise(a: Tensor, b: Tensor, e: Tensor) -> Tensor:
     """a e + b e^2 - ln E[exp(a e + b e^2)], whose exponential has a mean of exactly 1."""
-    b = tf.clip_by_value(b, -_LARGEST_SKEW, _LARGEST_SKEW)
+    b = ops.clip(b, -_LARGEST_SKEW, _LARGEST_SKEW)
     # ln(1 - 2 b) / 2 = -atanh(z), by its series: XLA's log1p makes the whole step thrice as slow.
     z = b / (1 - b)
     s = z * z

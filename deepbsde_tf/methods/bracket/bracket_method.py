@@ -6,6 +6,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
+from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
@@ -20,9 +21,9 @@ from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget
 from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
 from deepbsde_tf.methods.feature_choice import with_features_chosen
+from deepbsde_tf.methods.interval import judge_width, meets_tolerance, policy_result
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
-from deepbsde_tf.methods.policy_pricing import judge_width, meets_tolerance, policy_result
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options import timeline
 from deepbsde_tf.parameters import Keys
@@ -101,11 +102,13 @@ class Bracket(PolicyMethod):
             "batch_size": 256 if many else 512,
             "hidden": (24 if many else 32,) * 2,
             "learning_rate": (0.05,),
-            "padded": _shares_code(problem),
-            "untrained": problem.can_be_swept
-            and not (problem.has_choice or problem.for_american)
-            and not settings.stated().keys() & _TRAINING_SETTINGS,
         }
+
+    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+        trains = problem.has_choice or problem.for_american
+        if problem.fits_kernel and not (trains or settings.stated().keys() & _TRAINING_SETTINGS):
+            return Route.SOBOL
+        return super().route(problem, settings)
 
     def train(self, problem: ResolvedTrade, run: Run) -> Scheme:
         scheme = _prepared(problem, self.grid(problem, run.plan.settings), run, None)
@@ -142,7 +145,7 @@ class Bracket(PolicyMethod):
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
-            result = policy_result(scheme, run, found, covered)
+            result = policy_result(scheme, found, covered)
             if (
                 not budget.tolerance
                 or meets_tolerance(result, run)
@@ -160,7 +163,7 @@ class Bracket(PolicyMethod):
 
 
 def _shares_code(problem: ResolvedTrade) -> bool:
-    return problem.contract.shares_code and problem.can_be_swept
+    return problem.contract.shares_code and problem.fits_kernel
 
 
 def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:

@@ -1,14 +1,16 @@
 """The bracket's subnetworks, their loss, and what they say of a state."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Function, Model, Tensor, Variable, graph, tf
+from deepbsde_tf._backend import Array, Model, Tensor, Variable, graph, tf
+from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
-from deepbsde_tf.engine.plan import Architecture, Plan
+from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
+from deepbsde_tf.engine.streams import Stream, random_key
 from deepbsde_tf.methods.bracket.convex_driver import (
     Means,
     Tangent,
@@ -20,22 +22,20 @@ from deepbsde_tf.methods.bracket.convex_driver import (
 )
 from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
 from deepbsde_tf.methods.bracket.recursion import dual_values
-from deepbsde_tf.methods.bracket.rehearsal import rehearsal
 from deepbsde_tf.methods.bracket.scales import Scales, measure
+from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
 from deepbsde_tf.networks.hinges import hinge_mean
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, Moves, features_of, linear_moves, moves_of
-from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.stages import OnGrid, Paths
-from deepbsde_tf.tensors import at_steps, each, finite, last_sum, like, on_each_date
+from deepbsde_tf.simulation.walk import Start
+from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors import at_steps, each, finite, leaves, on_each_date, with_leaves
 
-_DISPERSION, _LONGEST_DISPERSION = 0.05, 0.25  # of the term, and years: see `dispersed_start`
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
 _VALUE = 0.5  # the usual size of the value's output, in units of the time value
 _BLEND = 0.2  # of the term
-_TRUE_SHARE = 0.1  # of training
 
 
 class Batch(NamedTuple):
@@ -66,7 +66,7 @@ class BracketScheme(PolicyScheme):
     Under a driver, C_i includes h f, and the projection of dM_i on the noise is Z_i.
     """
 
-    side_by_side, extra_draws = 2, 1
+    side_by_side = 2
     linearises = True
 
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
@@ -111,19 +111,6 @@ class BracketScheme(PolicyScheme):
     def optimizer(self) -> Optimizer:
         return Soap(self.layers())
 
-    def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
-        super().turn_to(grid, plan)
-        vars(self).pop("_rehearsal", None)
-
-    def rehearse(self, remaining: float) -> None:
-        """The bounds hold for any weights, so all but the last iterations take fewer substeps."""
-        if self.plan.padded:
-            self.numbers.assign(self._rehearsal if remaining > _TRUE_SHARE else self.grid.numbers)
-
-    @cached_property
-    def _rehearsal(self) -> Array:
-        return rehearsal(self.grid, self.outline.draws, self.dtype)
-
     def blend(self) -> Tensor:
         return self.neighbours(_BLEND)
 
@@ -156,17 +143,31 @@ class BracketScheme(PolicyScheme):
         inputs = _inputs(moneyness[:-1], features, volatility, self._scales(None))
         self.networks.standardise.adapt(inputs.numpy(), _INPUT_BOUND)
 
+    def training_sample(self, key: Tensor, pairs: int) -> Paths:
+        return self.source(MOVES, Start.DISPERSED)(key, 2 * pairs)
+
     def _calibration(self) -> list[Array]:
-        xi = self.calibration_noise(self.extra_draws)
+        """It runs once, so XLA would cost more than it saves."""
+        if not self.architecture.fed:
+            given = [self.calibration_noise(1)]
+        else:
+            key = random_key(self.plan.settings.seed, Stream.CALIBRATION)
+            drawn = self.training_sample(key, self.calibration_paths // 2)
+            given = [tf.constant(array) for array in leaves(drawn)]
 
-        def build() -> Function:  # it runs once, so XLA would cost more than it saves
-            return self.trace("calibration", graph(self._calibration_sample), [xi])
+        def sample(*tensors: Tensor) -> tuple[Tensor, ...]:
+            problem, xi = self.traced(), tensors[0]
+            if self.architecture.fed:
+                return self._calibration_sample(with_leaves(drawn, tensors))
+            return self._calibration_sample(problem.simulate(problem.dispersed(xi[0]), xi[1:]))
 
-        return [x.numpy() for x in self.program("calibration", build)(xi)]
+        traced = self.program(
+            "calibration", lambda: self.trace("calibration", graph(sample), given)
+        )
+        return [x.numpy() for x in traced(*given)]
 
-    def _calibration_sample(self, xi: Tensor) -> tuple[Tensor, ...]:
+    def _calibration_sample(self, paths: Paths) -> tuple[Tensor, ...]:
         problem = self.traced()
-        paths = problem.simulate(self.dispersed_start(problem, xi[0]), xi[1:])
         features = features_of(problem, paths.x)
         redemption = problem.walk.amount("redemption", problem.last_date, paths.x[-1])
         states = features.values[:-1], features.moneyness, features.moneyness_volatility[:-1]
@@ -175,14 +176,6 @@ class BracketScheme(PolicyScheme):
             tangent = tangent_at(problem, paths.x[:-1], features.moneyness[:-1], 0 * paths.shocks)
             cash += problem.lengths[:, None] * finite(tangent.f)
         return *states, paths.discounts, cash, redemption
-
-    def dispersed_start(self, problem: TracedTrade, xi: Tensor) -> Tensor:
-        """Every other path starts away from x0, so that subnetwork 0 knows the states near it."""
-        x0 = tf.tile(problem.x0[None], [xi.shape[0], 1])
-        h = tf.minimum(_DISPERSION * tf.reduce_sum(problem.lengths), _LONGEST_DISPERSION)
-        moved = problem.market.step(like(0.0, x0), h, problem.walk.market_state(x0), xi)
-        moved = tf.concat([moved, x0[:, problem.size :]], axis=1)
-        return tf.where((np.arange(xi.shape[0]) % 2 == 1)[:, None], moved, x0)
 
     # The subnetworks
 
@@ -232,9 +225,7 @@ class BracketScheme(PolicyScheme):
 
     # Paths
 
-    def batch(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Batch:
-        """Simulate from x0 with xi [draw, path, noise], and run the subnetworks."""
-        paths = problem.simulate(x0, xi, detail=True)
+    def batch(self, problem: TracedTrade, paths: Paths) -> Batch:
         features = features_of(problem, paths.x[:-1])
         continuation, level, terms = self.outputs(features)
         moves = moves_of(problem, paths.x[:-1], features, paths)
@@ -309,8 +300,8 @@ class BracketScheme(PolicyScheme):
         dual = dual_values(discounts, cash, amounts, self.allowed(amounts), batch.final, issuer)
         return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
-    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
-        batch = self.batch(problem, x0, xi)
+    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
+        batch = self.batch(problem, paths)
         if batch.tangent is not None:
             form = linearised(
                 problem, batch.paths.discounts, batch.tangent, self.means(problem, batch)
@@ -320,10 +311,10 @@ class BracketScheme(PolicyScheme):
         policy, _, _ = self.bounds(batch)
         return policy[0, :, -1:]  # today, with all rights
 
-    def loss(self, xi: Tensor, centre: Tensor) -> Columns:
+    def loss(self, drawn: Paths, centre: Tensor) -> Columns:
         """sum_i E[((c_i + D_i Y_{i+1} - C_i - dM_i) / level_i)^2], for the policy's Y, fixed."""
         problem = self.traced()
-        batch = self.batch(problem, self.dispersed_start(problem, xi[0]), xi[1:])
+        batch = self.batch(problem, drawn)
         if batch.tangent is not None:  # the driver at the learned values is one more cash flow
             cash = tf.stop_gradient(problem.lengths[:, None] * batch.tangent.f)
             batch = batch._replace(paths=batch.paths._replace(cash=cash))

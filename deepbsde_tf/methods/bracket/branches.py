@@ -7,54 +7,55 @@ which has mean zero and leaves 1 / (J + 1) of the variance of R.
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, compiled, tf
+from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import substream
 from deepbsde_tf.methods.bracket import convex_driver
 from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme, BranchSums
+from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.methods.policy import flows, policy_values
-from deepbsde_tf.methods.policy_pricing import exercise_statistics
 from deepbsde_tf.simulation.features import features_of, moves_of
-from deepbsde_tf.tensors import like
+from deepbsde_tf.simulation.walk import Start
+from deepbsde_tf.stages import Paths
 
 
 class Branches:
-    """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right], and statistics."""
+    """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right]."""
 
     def __init__(self, scheme: BracketScheme, cluster: Cluster) -> None:
         self.scheme = scheme
-        self._trunk = compiled(self.trunk)
-        self._branch = compiled(self.branch)
-        self._bounds = compiled(self.bounds)
-        self.evaluate = Evaluator(self._sample, cluster)
+        self._trunk = scheme.function("trunk", self.trunk)
+        self._branch = scheme.function("branch", self.branch)
+        self._bounds = scheme.function("bounds", self.bounds)
+        self.evaluate = Evaluator(self._sample, cluster, scheme.architecture.fed)
 
     def _sample(self, key: Tensor, branches: Tensor) -> Columns:
-        def noise(branch: Tensor) -> Tensor:
-            return self.scheme.noise(substream(key, branch), self.scheme.chunk_paths)
-
-        batch = self._trunk(noise(0))
+        count, redraw = self.scheme.chunk_paths, self.scheme.source(MOVES, Start.GIVEN)
+        paths = self.scheme.source(MOVES)(key, count)
+        batch, starts = self._trunk(paths), paths.x[:-1]
         totals = [tf.zeros_like(batch.increments)]
         if batch.tangent is not None:
             totals += [tf.zeros_like(batch.tangent.z)] * 2
 
         def add(done: Tensor, totals: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-            return done + 1, list(map(tf.add, totals, self._branch(batch, noise(done + 1))))
+            return done + 1, self._branch(
+                batch, redraw(substream(key, done + 1), count, starts), totals
+            )
 
         _, totals = tf.while_loop(
             lambda done, _: done < branches, add, (0, totals), parallel_iterations=1
         )
         return self._bounds(batch, BranchSums(like(branches, batch.increments), *totals))
 
-    def trunk(self, xi: Tensor) -> Batch:
-        problem = self.scheme.traced()
-        return self.scheme.batch(problem, problem.x0[None], xi)
+    def trunk(self, paths: Paths) -> Batch:
+        return self.scheme.batch(self.scheme.traced(), paths)
 
-    def branch(self, batch: Batch, xi: Tensor) -> list[Tensor]:
-        """The terms of `BranchSums`, had each period been driven by xi instead."""
+    def branch(self, batch: Batch, paths: Paths, totals: list[Tensor]) -> list[Tensor]:
+        """The `totals` of `BranchSums`, with those of other draws of each period added."""
         scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
-        paths = problem.redraw(starts, xi)
         moves = moves_of(problem, starts, batch.features, paths)
         increments = scheme.martingale.increments(batch.terms, moves)
         amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
@@ -66,9 +67,10 @@ class Branches:
             paths, amounts, waiting, problem.terminal(paths.x[-1]), increments
         )
         if batch.tangent is None:
-            return [residuals]
+            return [totals[0] + residuals]
         beta = convex_driver.beta_of(problem, paths)
-        return [residuals, beta, beta * (residuals - batch.tangent.y[..., None])]
+        terms = [residuals, beta, beta * (residuals - batch.tangent.y[..., None])]
+        return list(map(tf.add, totals, terms))
 
     def bounds(self, batch: Batch, sums: BranchSums) -> Columns:
         scheme, problem, paths = self.scheme, self.scheme.traced(), batch.paths
@@ -78,10 +80,9 @@ class Branches:
                 scheme.decisions(amounts, batch.continuation),
                 scheme.means(problem, batch, sums),
             )
-            columns = convex_driver.bounds(
+            return convex_driver.bounds(
                 problem, paths, batch.tangent, means, amounts, stops, scheme.allowed(amounts)
             )
-            return columns | exercise_statistics(problem, paths, stops)
         own = scheme.own_residuals(batch)
         increments = batch.increments + (count * own - sums.residuals) / (count + 1)
         policy, dual, stops = self.scheme.bounds(batch._replace(increments=increments))
@@ -89,5 +90,4 @@ class Branches:
         held = policy_values(
             paths.discounts, flows(paths) - increments, amounts, stops & False, batch.final
         )
-        columns = {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}
-        return columns | exercise_statistics(problem, paths, stops)
+        return {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}

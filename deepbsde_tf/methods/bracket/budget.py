@@ -15,8 +15,8 @@ from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
+from deepbsde_tf.methods.interval import reachable, rounding
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy_pricing import reachable, rounding
 
 _BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
 _PILOT_BRANCHES = 7

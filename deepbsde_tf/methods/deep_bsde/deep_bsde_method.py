@@ -17,8 +17,8 @@ from deepbsde_tf.methods.deep_bsde.diagnostics import Diagnostics
 from deepbsde_tf.methods.deep_bsde.estimation import estimate_y0
 from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
 from deepbsde_tf.methods.deep_bsde.ladder import train
+from deepbsde_tf.methods.interval import sampling_warnings
 from deepbsde_tf.methods.method import Method, Start
-from deepbsde_tf.methods.policy_pricing import sampling_warnings
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade

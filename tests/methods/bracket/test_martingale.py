@@ -8,8 +8,10 @@ from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.methods.bracket.bracket_scheme import BranchSums
 from deepbsde_tf.methods.bracket.branches import Branches
+from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.simulation.features import moves_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.simulation.walk import Start
 from experiments import oracles
 from tests.helpers import market, random_scheme
 
@@ -52,7 +54,7 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
     @graph
     def terms_one_by_one(xi):
         problem = scheme.traced()
-        batch = scheme.batch(problem, problem.x0[None], xi)
+        batch = scheme.batch(problem, problem.simulate(problem.x0[None], xi, detail=True))
         moves = moves_of(problem, batch.paths.x[:-1], batch.features, batch.paths)
         terms = batch.terms._asdict()
         kinds = [["holdings"], ["z"], ["watch"], ["count"], ["amplitudes", "hinge_means"]]
@@ -72,12 +74,15 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
 def test_branches_leave_the_mean_of_the_lower_bound_alone():
     scheme = random_scheme(ResolvedTrade(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
     branches = Branches(scheme, Cluster())
-    own, *others = (scheme.noise(tf.constant([1, i], tf.int64), 50_000) for i in range(3))
-    batch = branches.trunk(own)
-    total = sum(branches.branch(batch, xi)[0] for xi in others)
+    batch = branches.trunk(scheme.source(MOVES)((1, 0), 50_000))
+    redraw, zero = scheme.source(MOVES, Start.GIVEN), 0 * batch.increments
+    own, *others = (
+        branches.branch(batch, redraw((1, index), 50_000, batch.paths.x[:-1]), [zero])[0]
+        for index in range(3)
+    )
     plain, repeated, refined = (
         branches.bounds(batch, BranchSums(count, each))["policy"].numpy()
-        for each, count in ((0 * total, 0), (branches.branch(batch, own)[0], 1), (total, 2))
+        for each, count in ((zero, 0), (own, 1), (sum(others), 2))
     )
     assert repeated == pytest.approx(plain, abs=1e-2)
     assert 0 < abs(np.mean(refined - plain)) < 4 * np.std(refined - plain) / np.sqrt(50_000)

@@ -1,29 +1,23 @@
-"""From a policy's estimates on fresh paths to a result, exercise today included."""
+"""From estimates on fresh paths to a price and its interval, exercise today included."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, tf
-from deepbsde_tf.engine.evaluation import Estimate, Evaluator
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.scheme import Columns
-from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.discretisation import StepBias
+from deepbsde_tf.methods.lives import Lives, add_statistics, set_statistics
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result, width_of
-from deepbsde_tf.options.timeline import among
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import like
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
 _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
-_STATISTICS_CHUNKS = 32
 _BEYOND_DOUBT = 4  # standard errors
 _WIDE = 0.02  # of the price: an interval that draws a warning
 
@@ -38,58 +32,17 @@ def reachable(tolerance: float | None, dtype: str) -> bool:
     return tolerance is not None and tolerance > 2.2 * rounding(dtype)
 
 
-def followed(problem: TracedTrade, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Follow the policy forward, in masks of 1 and 0 that are all 0 once the contract has ended.
-
-    They say how many rights arrive at the next date [time, path, right], where a right is used
-    [time, path], and where the contract goes on after that [time, path].
-    """
-    survival = paths.detail.survival
-    survival = tf.ones_like(paths.discounts) if survival is None else survival
-
-    def forward(before: tuple[Tensor, ...], at: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-        (left, _, _), (stop, survives) = before, at  # `left` [path, right] marks the rights left
-        using = left * like(stop, left)
-        left += tf.pad(using[:, 1:], [[0, 0], [0, 1]]) - using
-        return left * survives[:, None], tf.reduce_sum(using, 1), tf.reduce_sum(left, 1)
-
-    zeros = tf.zeros_like(survival[0])
-    start = zeros[:, None] + like(np.arange(problem.rights) == problem.rights - 1, zeros)
-    left, used, going = tf.scan(forward, (stops, survival), (start, zeros, zeros))
-    return left, used, going
-
-
-def exercise_statistics(problem: TracedTrade, paths: Paths, stops: Tensor) -> Columns:
-    """Means over the paths, [1, ...]: who exercises and ends when, touches, and lives how long."""
-    detail, (_, used, going) = paths.detail, followed(problem, paths, stops)
-    arrived = going if detail.survival is None else going * detail.survival
-    date = problem.last_date
-    amounts = (
-        problem.walk.amount(hook, date, paths.x[-1]) for hook in ("exercise_value", "redemption")
-    )
-    last = arrived[-1] * like(problem.walk.prefers(*amounts), going)
-    lived = problem.lengths[:, None] if detail.lived is None else detail.lived
-    columns = {
-        "exercised": tf.concat([used, last[None]], axis=0),
-        "going": going,
-        "life": tf.reduce_sum(going * lived, axis=0),
-    }
-    if detail.touched is not None:
-        columns["touched"] = tf.reduce_max(going * detail.touched, axis=0)
-    return {name: tf.reduce_mean(values, axis=-1)[None] for name, values in columns.items()}
-
-
-def policy_result(
-    scheme: PolicyScheme, run: Run, estimates: dict[str, Estimate], bias: StepBias | None = None
-) -> Result:
+def priced(
+    problem: ResolvedTrade, dtype: str, estimates: dict[str, Estimate], bias: StepBias | None = None
+) -> tuple[Result, int]:
     """`policy` and `dual` [right] are values of waiting; today's choice is by their means.
 
-    The interval covers the `bias`, if one is given.
+    The interval covers the `bias`, if one is given. Returns the rights that are left after today.
     """
-    problem, policy = scheme.problem, estimates["policy"]
+    policy = estimates["policy"]
     # Without a choice there is no policy to get wrong, and one estimate serves both ends.
-    dual = estimates.get("dual", None if scheme.exercisable[1:-1].any() else policy)
-    amount = None if problem.for_american else amount_today(problem, scheme.dtype)
+    dual = estimates.get("dual", None if problem.has_later_choice else policy)
+    amount = None if problem.for_american else amount_today(problem, dtype)
 
     covered = bias or StepBias()
 
@@ -104,8 +57,8 @@ def policy_result(
         """The value, its standard error, and the end of the interval."""
         if estimate is None:
             return None, None, None
-        margin = covered.margin(estimate.error, side)
-        margin += rounding(scheme.dtype) * np.abs(policy.mean)
+        margin = covered.margin(estimate.widening * estimate.error, side)
+        margin += rounding(dtype) * np.abs(policy.mean)
         (value, left), (end, _) = (
             best(estimate.mean),
             best(estimate.mean - covered.removed + side * margin),
@@ -132,13 +85,23 @@ def policy_result(
     if bias is not None:
         result.step_bias, result.step_bias_std_error = bias.mean, bias.error
     left = best(policy.mean)[1]
-    if left < problem.rights:
-        scheme.exercises_today.assign(scheme.constant(1.0))
-        estimates = _statistics_after_today(scheme, run) if left else {}
-    add_statistics(result, problem, scheme.times, {k: v.mean for k, v in estimates.items()})
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
         result.chunk_means = policy.chunk_means[:, left - 1]
+    return result, left
+
+
+def policy_result(
+    scheme: PolicyScheme, estimates: dict[str, Estimate], bias: StepBias | None = None
+) -> Result:
+    """`priced`, with what becomes of the trade. The scheme takes on today's choice."""
+    problem = scheme.problem
+    result, left = priced(problem, scheme.dtype, estimates, bias)
+    scheme.exercises_today.assign(scheme.constant(left < problem.rights))
+    if left:
+        add_statistics(result, Lives(problem, scheme.times, scheme.plan, scheme.policy(), scheme))
+    else:
+        set_statistics(result, problem, scheme.times, {})
     return result
 
 
@@ -167,36 +130,9 @@ def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
     if estimate.carriers[index] < _FEWEST_CARRIERS and error > 1e-4 * abs(mean):
         return [
             "The sample is heavy-tailed: a few paths make up its variance, so the standard error "
-            "and the interval may be too small. Raise iterations and paths, and compare seeds."
+            "and the interval may be too small. Raise paths, and compare seeds."
         ]
     return []
-
-
-def _statistics_after_today(scheme: PolicyScheme, run: Run) -> dict[str, Estimate]:
-    def sample(xi: Tensor) -> Columns:
-        problem = scheme.traced()
-        paths = problem.simulate(problem.x0[None], xi, detail=True)
-        return exercise_statistics(problem, paths, scheme.stops(problem, paths))
-
-    def build() -> Evaluator:
-        on_noise = compiled(sample)
-        return Evaluator(lambda key: on_noise(scheme.noise(key, scheme.chunk_paths)), run.cluster)
-
-    return scheme.program("exercise_statistics", build)(run, Stream.DIAGNOSIS, _STATISTICS_CHUNKS)
-
-
-def add_statistics(
-    result: Result, problem: ResolvedTrade, times: Array, means: dict[str, Array]
-) -> None:
-    """From the means of `exercise_statistics`. Without any, the contract is exercised today."""
-    exercised = means.get("exercised", 1.0 * (times == 0))
-    ended = -np.diff([1.0, *means.get("going", 0 * times[1:]), 0.0])
-    listed = among(times, problem.key_dates) | (ended > 1e-6)
-    result.exercise_dates = problem.dates
-    result.exercise_probability = exercised[problem.exercisable(times)]
-    result.end_dates, result.end_probability = times[listed], np.maximum(ended[listed], 0)
-    result.expected_life = float(means.get("life", 0.0))
-    result.barrier_probability = float(means["touched"]) if "touched" in means else None
 
 
 def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:

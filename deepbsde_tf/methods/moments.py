@@ -1,0 +1,55 @@
+"""Means over groups of paths, with control variates whose means are zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepbsde_tf._backend import Array
+
+
+@dataclass
+class Moments:
+    """Of a value and its controls, whose coefficients are fitted by least squares.
+
+    Where a heavy tail of the price is that of the value too, the largest paths decide the fit, and
+    so the tail is taken out whole: a call is priced as its put is.
+    """
+
+    sums: dict[int, Array]  # by group: [1 + control]
+    products: Array  # [1 + control, 1 + control]: their sums over all paths
+    count: int  # of the paths; all groups have as many
+
+    @classmethod
+    def of(cls, group: int, values: Array) -> "Moments":
+        """From [path, 1 + control]."""
+        columns = np.ascontiguousarray(values.T, float)
+        with np.errstate(all="ignore"):
+            products = np.einsum("ip,jp->ij", columns, columns)
+            return cls({group: columns.sum(axis=1)}, products, len(values))
+
+    @classmethod
+    def empty(cls) -> "Moments":
+        return cls({}, np.zeros(1), 0)
+
+    def add(self, other: "Moments") -> None:
+        for group, sums in other.sums.items():
+            self.sums[group] = self.sums.get(group, 0) + sums
+        self.products, self.count = self.products + other.products, self.count + other.count
+
+    def _fit(self) -> tuple[Array, float]:
+        """The coefficients, and the variance that they leave to one path."""
+        mean = np.sum(list(self.sums.values()), axis=0) / self.count
+        covariance = self.products / self.count - np.outer(mean, mean)
+        both, controls = covariance[1:, 0], covariance[1:, 1:]
+        coefficients = np.linalg.lstsq(controls, both, rcond=1e-9)[0] if len(both) else both
+        return coefficients, max(covariance[0, 0] - coefficients @ both, 0.0)
+
+    @property
+    def controlled_means(self) -> Array:
+        """[group]"""
+        means = np.array(list(self.sums.values())) * len(self.sums) / self.count
+        return np.asarray(means[:, 0] - means[:, 1:] @ self._fit()[0])
+
+    @property
+    def variance(self) -> float:
+        return self._fit()[1]

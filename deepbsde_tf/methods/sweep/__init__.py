@@ -1,1 +1,0 @@
-"""Paths of one trade, swept block by block through code that all schedules share."""
