@@ -26,19 +26,19 @@ def _figures(label: str, run: Finished) -> Row:
     }
 
 
-def two_days(quick: bool) -> Row:
+def two_days(quick: bool, source: Path = ROOT) -> Row:
     """From an empty cache; and on the next day, with every spot moved by about 1.5%."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         file = shutil.copytree(ROOT / "examples", folder / "examples") / "book" / "book.toml"
         words, cache = ["book", file, "--out", folder / "runs"], folder / "cache"
-        row = _figures("first", deepbsde(*words, cache=cache))
+        row = _figures("first", deepbsde(*words, cache=cache, source=source))
         book = tomllib.loads(file.read_text())
         book["valuation_date"] += timedelta(1)
         moves = np.random.default_rng(2030).normal(0, 0.015, len(book["market"]["spot"]))
         book["market"]["spot"] = (book["market"]["spot"] * np.exp(moves)).tolist()
         file.write_text(tomli_w.dumps(book))
-        return row | _figures("next", deepbsde(*words, cache=cache))
+        return row | _figures("next", deepbsde(*words, cache=cache, source=source))
 
 
 def _autocalls(count: int) -> str:

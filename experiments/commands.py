@@ -42,3 +42,11 @@ def python(*words: object, cache: Path | str = "off", source: Path = ROOT) -> Fi
 
 def deepbsde(*words: object, **where: Path) -> Finished:
     return python("-m", "deepbsde_tf", *words, "--json", **where)
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """The source of an earlier commit, to measure a change against."""
+    folder.mkdir()
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return folder

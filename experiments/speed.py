@@ -107,12 +107,13 @@ def _our_step(
 ) -> tuple[Callable[[], float], int]:
     problem = ResolvedTrade(*trade)
     plan = make_plan(problem, Settings(method=method, steps=n))
-    scheme = METHODS[method].scheme.of(problem.stepped(plan.euler).on_grid(problem.grid(n)), plan)
+    grid = problem.stepped(plan.euler).on_grid(problem.grid(n), fed=plan.architecture.fed)
+    scheme = METHODS[method].scheme.of(grid, plan)
     scheme.initialise()
     trainer, key = Trainer(scheme, Cluster(), batch_size), tf.constant([0, 0], tf.int64)
     trainer.optimizer.reset()
     weights = sum(int(np.prod(variable.shape)) for layer in scheme.layers() for variable in layer)
-    return lambda: float(trainer.step(key, tf.constant(0.01))["loss"]), weights
+    return lambda: float(trainer.step(tf.constant(0.01), *trainer.input(key))["loss"]), weights
 
 
 def training_step(layout: str, d: int, n: int, batch_size: int, quick: bool) -> Row:

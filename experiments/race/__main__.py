@@ -1,10 +1,9 @@
-"""Notes against ORE at equal standard error, and against release 0.2.0. Run it on an idle machine.
+"""Notes against ORE at equal standard error. Run it on an idle machine.
 
 Our commands find a cache that only a note with another schedule has warmed.
 """
 
 import shutil
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf.inputs.canonical import as_toml, describe_trade
-from deepbsde_tf.reuse import pool
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import commands
 from experiments.commands import ROOT, deepbsde
@@ -22,7 +20,6 @@ from experiments.race import ore_peer
 from experiments.term_sheets import reverse_convertible
 from experiments.trades import Trade
 
-RELEASE = "da3b060"
 ORE_PATHS = {"autocall": 2**18, "callable": 2**16}
 # Reference values of the autocall, computed apart from the package.
 DELTAS, VEGAS = [0.141, 0.198, 0.245], [-25.7, -34.7, -42.0]
@@ -116,17 +113,11 @@ def on_callable(quick: bool) -> Row:
         return row | dict(zip(("low", "high"), found["interval"], strict=True))
 
 
-def on_release(quick: bool) -> Row:
-    """The README's note: fresh in both versions, and then in ours the next day and 15 scenarios."""
+def on_note(quick: bool, source: Path = ROOT) -> Row:
+    """examples/callable_note.toml with Greeks, and its next day, by the package in `source`."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        old, run, cache = folder / "old", folder / "run", folder / "cache"
-        old.mkdir()
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=old, check=True)
-        examples = shutil.copytree(ROOT / "examples", folder / "examples")
+        run, where = Path(name, "run"), {"cache": Path(name, "cache"), "source": source}
+        examples = shutil.copytree(ROOT / "examples", Path(name, "examples"))
         file, text = examples / "callable_note.toml", (examples / "callable_note.toml").read_text()
         (examples / "other.toml").write_text(text.replace('"3Y"', '"30M"'))
         later = text.replace("2026-12-21", "2026-12-22").replace(
@@ -135,50 +126,21 @@ def on_release(quick: bool) -> Row:
         (examples / "later.toml").write_text(
             later + "start = 2026-12-21\ninitial = [84, 120, 48, 210]\n"
         )
-        deepbsde("price", examples / "other.toml", "--iterations=10", "--paths=1024", cache=cache)
+        deepbsde("price", examples / "other.toml", "--iterations=10", "--paths=1024", **where)
         runs = {
-            "release": deepbsde("price", file, cache=folder / "old cache", source=old),
-            "fresh": deepbsde("price", file, "--out", run, cache=cache),
-            "next_day": deepbsde(
-                "revalue", run, examples / "later.toml", "--greeks=none", cache=cache
-            ),
+            "fresh": deepbsde("price", file, "--out", run, **where),
+            "next_day": deepbsde("revalue", run, examples / "later.toml", **where),
         }
-        shifts = "--spot=-0.1,-0.05,0,0.05,0.1", "--volatility=-0.05,0,0.05"
-        runs["scenarios"], row = deepbsde("scenarios", run, *shifts, cache=cache), {}
-    for label, each in runs.items():
-        width = np.median([np.ptp(line["interval"]) / line["price"] for line in each.lines])
-        figures = {"seconds": each.seconds, "gigabytes": each.gigabytes, "width": float(width)}
-        if (line := each.lines[0]).get("delta"):
-            figures["delta_error"] = float(
-                np.abs(np.divide(line["delta_std_error"], line["delta"])).max()
-            )
-        row |= _prefixed(label, figures | {"price": line["price"]})
+    row = {}
+    for label, (seconds, gigabytes, (line,)) in runs.items():
+        errors = np.abs(np.divide(line["delta_std_error"], line["delta"]))
+        figures = {"seconds": seconds, "gigabytes": gigabytes, "price": line["price"]}
+        figures |= {"width": float(np.ptp(line["interval"])) / line["price"]}
+        row |= _prefixed(label, figures | {"delta_error": float(errors.max())})
     return row
-
-
-def unlike_notes(count: int) -> list[Trade]:
-    """On 1 to 4 assets, with unlike terms, dates, clauses and barriers."""
-    random, trades = np.random.default_rng(2029), []
-    for place in range(count):
-        assets, dates = 1 + place % 4, int(random.integers(2, 25))
-        market = bsde.BlackScholes(
-            spot=100, volatility=random.uniform(0.15, 0.35, assets), correlation=0.5, rate=0.03
-        )
-        terms = {"maturity": random.uniform(0.5, 5), "coupon": 0.08, "coupon_dates": dates}
-        terms |= {"coupon_barrier": 0.7, "memory": True} if place % 2 else {"issuer_spread": 0.01}
-        terms |= {"autocall": 1.0} if place % 3 else {}
-        terms |= {"barrier": 0.6, "barrier_dates": 3 * dates} if place % 5 else {"buffer": 0.2}
-        trades.append((market, bsde.Note(**terms)))
-    return trades
-
-
-def on_schedules(quick: bool) -> Row:
-    pool.forget()
-    bsde.price_many(unlike_notes(20), tolerance=0.001)
-    return {"shapes": len(pool._idle)}
 
 
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
-    for function in (on_autocall, on_callable, on_release, on_schedules):
+    for function in (on_autocall, on_callable, on_note):
         experiment.row(f"race_{function.__name__.removeprefix('on_')}", function, alone=False)

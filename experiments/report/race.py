@@ -13,7 +13,7 @@ def ore() -> str:
         "B, as a command": (b["theirs"], b["ours"]),
     }
     body = [
-        [k, f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}"]
+        [k, f"{theirs:.2f}", f"{ours:.2f}", f"{ours / theirs:.2f}"]
         for k, (theirs, ours) in heats.items()
     ]
     return table("Work | ORE, seconds | Ours | In ORE's times", body) + (
@@ -24,31 +24,18 @@ def ore() -> str:
     )
 
 
-def release() -> str:
-    row = one("race_release")
-    labels = {
-        "release": "Version 0.2.0, with Greeks",
-        "fresh": "Today, with Greeks",
-        "next_day": "The next day, without Greeks",
-        "scenarios": "15 scenarios",
-    }
+def note() -> str:
+    row = one("race_note")
     body = [
         [
             label,
             f"{row[f'{key}_seconds']:.0f}",
-            f"{row[f'{key}_seconds'] / row['release_seconds']:.2f}",
             f"{row[f'{key}_width']:.3%}",
-            f"{row[f'{key}_delta_error']:.1%}" if f"{key}_delta_error" in row else "",
+            f"{row[f'{key}_delta_error']:.1%}",
         ]
-        for key, label in labels.items()
-        if f"{key}_seconds" in row
+        for key, label in {"fresh": "With Greeks", "next_day": "The next day, with Greeks"}.items()
     ]
-    return table("Command | Seconds | Share | Width | Largest error of delta", body)
-
-
-def schedules() -> str:
-    shapes = one("race_schedules")["shapes"]
-    return f"Twenty notes with unlike dates and clauses, on 1 to 4 assets, take {shapes} shapes."
+    return table("Command | Seconds | Width | Largest error of delta", body)
 
 
 def book() -> str:

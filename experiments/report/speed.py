@@ -37,6 +37,19 @@ def memory() -> str:
     )
 
 
+def kernel() -> str:
+    row, compiling = one("kernel_steps"), one("kernel_compiling")
+    works = {
+        "walk": "TensorFlow under XLA, as for your own market",
+        "paths": "The kernel",
+        "slopes": "The kernel, with all first-order Greeks",
+    }
+    body = [[name, f"{row[key]:.1f}"] for key, name in works.items()]
+    first = compiling["first"] - compiling["second"]
+    text = f"The first ever run spends {first:.0f} s on compiling the kernel, and says so."
+    return f"{table('Step | Nanoseconds of one core', body)}\n\n{text}"
+
+
 def revaluation() -> str:
     row, body = one("speed_revalue"), []
     for key, name in {"spot": "Spots up by 10%", "volatility": "Volatility up by 5 points"}.items():
