@@ -3,10 +3,11 @@
 from deepbsde_tf import equations
 from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
-from deepbsde_tf.api import load, price, price_book, price_many, quote, solve
+from deepbsde_tf.api import load, price, price_book, price_many, quote, solve, study
 from deepbsde_tf.equations import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
+from deepbsde_tf.methods.bsde_scheme import BsdeScheme
 from deepbsde_tf.options import Option, Payoff
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, Outcome
@@ -35,6 +36,7 @@ __all__ = [
     "BasketCall",
     "BasketPut",
     "BlackScholes",
+    "BsdeScheme",
     "Call",
     "Contract",
     "CoupledEquation",
@@ -68,5 +70,6 @@ __all__ = [
     "price_many",
     "quote",
     "solve",
+    "study",
     "use_compile_cache",
 ]

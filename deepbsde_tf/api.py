@@ -1,21 +1,23 @@
 """The functions of the package: from a problem, a book or a folder to its results."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Strategy, Tensor
+from deepbsde_tf._backend import Model, Strategy, Tensor
 from deepbsde_tf.book import pricing
 from deepbsde_tf.book.workers import on_executor
+from deepbsde_tf.convergence import Study, afresh, designed
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import Equation
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.books import stated_book
 from deepbsde_tf.markets import Market
+from deepbsde_tf.methods.bsde_scheme import BsdeScheme
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.note import Note
@@ -142,6 +144,31 @@ def solve(
     return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 
+def study(
+    problem: Equation | Market,
+    option: TermSheet | None = None,
+    *,
+    seeds: int | Sequence[int] = 3,
+    steps: Sequence[int | Sequence[float]] | None = None,
+    reference: float | None = None,
+    progress: bool = True,
+    **settings: object,
+) -> Study:
+    """Solve an equation, or price (market, option), with each of the `seeds` on each grid.
+
+    The `Study` has a table, a plot, and the order in the step at which the error falls.
+    """
+    if isinstance(problem, tuple) and option is None and len(problem) == 2:
+        problem, option = problem
+    solves = isinstance(problem, Equation) and option is None
+    resolved = ResolvedEquation(problem) if solves else ResolvedTrade(problem, option)  # type: ignore[arg-type]
+    runs = designed(seeds, steps, reference, {"greeks": "none"} | settings)
+    for by_seed in runs:
+        make_plan(resolved, by_seed[0])
+    solutions = [[_run(Session(), resolved, afresh(s), progress) for s in each] for each in runs]
+    return Study(solutions, reference)
+
+
 def load(
     folder: PathLike,
     *,
@@ -149,10 +176,12 @@ def load(
     market: Market | None = None,
     equation: Equation | None = None,
     contract: Contract | None = None,
+    network: Callable[..., Model] | None = None,
+    method: type[BsdeScheme] | None = None,
 ) -> Solution:
     """Open a saved run. No code is stored: pass again any class or function of your own."""
     own = {"payoff": payoff, "market": market, "equation": equation, "contract": contract}
-    return Solution(runs.load(Path(folder), own))
+    return Solution(runs.load(Path(folder), own | {"network": network, "method": method}))
 
 
 def _run(

@@ -29,4 +29,7 @@ MAX_TRADES = 50_000  # in a book
 MAX_ID_LENGTH = 200
 MAX_QUANTITY = 1e15
 MAX_STATED_COLUMNS = 2000  # of a table, and likewise its units and missing values
+MAX_SAMPLE_NUMBERS = 2**30  # that `sample` returns
+MAX_STUDY_SEEDS = 1000
+MAX_STUDY_GRIDS = 100
 MAX_SPLITS = 1000

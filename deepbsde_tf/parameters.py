@@ -263,3 +263,8 @@ def one_of(choices: Any) -> BeforeValidator:
         return word
 
     return BeforeValidator(match)
+
+
+def whole_in(name: str, value: object, least: int, most: int) -> int:
+    with within(f"{name}: "):
+        return int(validated(Annotated[Whole, Field(ge=least, le=most)], value))

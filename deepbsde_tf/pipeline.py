@@ -18,6 +18,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, tf, working
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import estimators as greeks
 from deepbsde_tf.methods import american, untrained
@@ -37,19 +38,20 @@ class _Solved(NamedTuple):
     result: Result
     plan: Plan  # with the substeps that were taken in the end
     times: Array  # today alone, if the contract is settled
-    weights: dict[str, Array]
+    scheme: Scheme | None = None
 
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     """Carry out the run's plan, from the weights of `start` if there are any."""
     with _in_tensorflow(run) if run.plan.trains else contextlib.nullcontext():
         problem.check_own_code(run.plan.settings.dtype)
-        run, (result, plan, times, weights) = _solve_or_fall_back(problem, run, start)
+        run, (result, plan, times, scheme) = _solve_or_fall_back(problem, run, start)
     if run.cut_short and not plan.settings.tolerance:
         result.warnings.append(
             f"The time limit of {plan.time_limit:g} s cut training or sampling short."
         )
     result.warnings = [*problem.caveats(), *result.warnings]
+    weights = {} if scheme is None else scheme.weights()
     run.cache.give_back()
     return Record(
         result=result,
@@ -57,6 +59,7 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         plan=plan,
         times=times,
         weights=weights,
+        trained=scheme if plan.architecture.own else None,
         history=run.history,
         seconds=time.perf_counter() - run.started,
     )
@@ -95,12 +98,12 @@ def _solve(problem: Problem, run: Run, start: Start | None) -> _Solved:
     plan, method = run.plan, METHODS[run.plan.method]
     problem = method.restated(problem, plan.settings.dtype)
     *coarser, finest = (leg.stepped(plan.euler) for leg in american.schedules(problem))
-    if not isinstance(finest, ResolvedTrade):
+    if not (isinstance(finest, ResolvedTrade) and method.gives_greeks):
         scheme, result = method.solve(finest, run, start)
-        return _Solved(result, plan, scheme.times, scheme.weights())
+        return _Solved(result, plan, scheme.times, scheme)
     if settled := settled_today(finest, plan.settings.dtype):
         greeks.add_todays_greeks(finest, run, settled)
-        return _Solved(settled, plan, np.zeros(1), {})
+        return _Solved(settled, plan, np.zeros(1))
     if not plan.trains:
         return _without_networks(problem, finest, run, start)
     start = start if start and start.weights else None
@@ -109,7 +112,7 @@ def _solve(problem: Problem, run: Run, start: Start | None) -> _Solved:
     warn_of_step_bias(scheme, run, result)
     if legs:
         result = _after_todays_choice(scheme, run, american.extrapolate([*legs, result]))
-    return _Solved(result, scheme.plan, scheme.times, scheme.weights())
+    return _Solved(result, scheme.plan, scheme.times, scheme)
 
 
 def _without_networks(
@@ -123,7 +126,7 @@ def _without_networks(
     else:
         result, plan, payouts = untrained.price(finest, times, run, start)
         greeks.add_kernel_greeks(payouts, run, result)
-    return _Solved(result, plan, times, {})
+    return _Solved(result, plan, times)
 
 
 def _with_greeks(problem: Problem, run: Run, start: Start | None) -> tuple[TradeScheme, Result]:

@@ -1,6 +1,7 @@
 """What a solver returns."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Model
+from deepbsde_tf.engine.samples import Sample, sample_of
 from deepbsde_tf.engine.settings import SamplingKeywords
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
@@ -78,6 +80,18 @@ class Solution(Result):
         if not 0 <= step < count:
             raise InputError(f"step: this solution has {count} subnetworks (got {step})")
         return self._record.scheme.subnetwork(step)
+
+    @cached_property
+    def subnetworks(self) -> list[Model]:
+        """Your own Keras models themselves, trained; or else a `subnetwork` for each step."""
+        return self._record.scheme.subnetworks() if self._record.method.has_networks else []
+
+    def sample(self, paths: int, seed: int = 0) -> Sample:
+        """X, dW, Y and Z along so many fresh paths."""
+        return sample_of(self._record.scheme, paths, seed)
+
+    def __getstate__(self) -> Keys:
+        return {name: value for name, value in vars(self).items() if name != "subnetworks"}
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Store the run for `load`. Only a saved run is ever replaced, and only if asked."""

@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.reuse.shapes import Shape, take_apart
 
 
@@ -74,6 +75,10 @@ class Traced(ABC):
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """f(t, x, y, z): [path, value]."""
 
+    def whole_driver(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """The same with the discounting of a step of length h in it."""
+        return self.driver(t, x, y, z)
+
     @abstractmethod
     def terminal(self, x: Tensor) -> Tensor:
         """g(x): [path, value]."""
@@ -115,6 +120,18 @@ class Problem(ABC):
     @abstractmethod
     def grid(self, steps: int) -> Array:
         """The times t_0 = 0 < ... < t_n = T, with n at least `steps`."""
+
+    def grid_through(self, times: Array) -> Array:
+        """A user's own times, from today whether or not they say so. They must hold every date."""
+        fixed, slack = self.grid(1), 1e-6 * self.maturity
+        times = np.append(0.0, times[times > slack])
+        if times[-1] > self.maturity + slack:
+            raise InputError(f"steps: the time {times[-1]:g} is after maturity, {self.maturity:g}")
+        nearest = np.abs(times[:, None] - fixed).argmin(axis=0)
+        for date in fixed[np.abs(times[nearest] - fixed) > slack]:
+            raise InputError(f"steps: the times must include the problem's date {date:.9g}")
+        times[nearest] = fixed
+        return times
 
     def check_own_code(self, dtype: str) -> None:
         """Refuse a user's code that no method could solve rightly. This runs it."""

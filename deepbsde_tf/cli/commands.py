@@ -37,6 +37,7 @@ from deepbsde_tf.cli.flags import (
     Substeps,
     TimeLimit,
     Tolerance,
+    Without,
     listed,
     overridden,
     setting,
@@ -108,6 +109,7 @@ def price(
     time_limit: TimeLimit = None,
     stepping: Stepping = None,
     driver_input: DriverInput = None,
+    without: Without = None,
     gamma: Gamma = None,
     greeks: Greeks = None,
     cache: Cache = True,
@@ -180,6 +182,7 @@ def solve(
     stepping: Stepping = None,
     network: Annotated[str | None, setting("guided (the default) or paper.")] = None,
     driver_input: DriverInput = None,
+    without: Without = None,
     cache: Cache = True,
     progress: Progress = True,
 ) -> None:

@@ -26,6 +26,7 @@ Tolerance = Annotated[float | None, setting("Relative width of the interval to r
 TimeLimit = Annotated[float | None, setting("Seconds after which to report what there is.")]
 Stepping = Annotated[str | None, setting("euler, or exact where the model can.")]
 DriverInput = Annotated[str | None, setting("The Y that backward feeds f: hedged or paper.")]
+Without = Annotated[str | None, setting("Additions to the paper's methods to leave out, or all.")]
 Gamma = Annotated[bool | None, setting("Estimate the gamma matrix too.")]
 Greeks = Annotated[str | None, setting("all, none, or a list such as delta,vega,theta.")]
 Substeps = Annotated[int | None, setting("Substeps of the model in each time step.")]

@@ -4,14 +4,29 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, Variable, keras, tf
+from deepbsde_tf._backend import Model, Tensor, Variable, keras, tf
 
 Layers = list[list[Variable]]
+
+# Each treats every weight by itself, and so acts on stacked weights as on separate ones.
+_ELEMENTWISE = [
+    "SGD",
+    "RMSprop",
+    "Adam",
+    "AdamW",
+    "Adamax",
+    "Adagrad",
+    "Adadelta",
+    "Nadam",
+    "Lion",
+    "Ftrl",
+]
 
 
 class Optimizer(ABC):
     variables: list[Variable]  # its state, which a checkpoint stores
     worth_compiling = True
+    in_keras: Model = None  # the Keras optimizer, if it is one
 
     @abstractmethod
     def apply(self, gradients: Layers, rate: Tensor) -> None:
@@ -24,19 +39,44 @@ class Optimizer(ABC):
     def review(self) -> None:  # noqa: B027
         """Do what need not be done in every step; called after each block of them."""
 
+    def finish(self) -> None:  # noqa: B027
+        """Called after the last step."""
 
-class Adam(Optimizer):
-    """Keras's Adam, as in the paper."""
 
-    def __init__(self, layers: Layers) -> None:
+class InKeras(Optimizer):
+    """A Keras optimizer, at its own learning rate or schedule."""
+
+    def __init__(self, layers: Layers, optimizer: Model) -> None:
         self._weights = [variable for layer in layers for variable in layer]
-        self._adam = keras.optimizers.Adam(1.0, beta_2=0.99, epsilon=1e-12)
-        self._adam.build(self._weights)
-        self.variables = self._adam.variables
+        # One that has trained other weights cannot take these, but its like can.
+        self.in_keras = (
+            optimizer.from_config(optimizer.get_config()) if optimizer.built else optimizer
+        )
+        self.in_keras.build(self._weights)
+        self.variables = self.in_keras.variables
+        self._first = [variable.numpy() for variable in self.variables]
+
+    def reset(self) -> None:
+        for variable, value in zip(self.variables, self._first, strict=True):
+            variable.assign(value)
 
     def apply(self, gradients: Layers, rate: Tensor) -> None:
-        self._adam.learning_rate.assign(tf.cast(rate, self._adam.learning_rate.dtype))
-        self._adam.apply([each for layer in gradients for each in layer], self._weights)
+        self.in_keras.apply([each for layer in gradients for each in layer], self._weights)
+
+    def finish(self) -> None:
+        self.in_keras.finalize_variable_values(self._weights)
+
+
+class Adam(InKeras):
+    """Keras's Adam at our rate. A `tuned` one forgets sooner, and takes gradients of any size."""
+
+    def __init__(self, layers: Layers, tuned: bool = True) -> None:
+        options = {"beta_2": 0.99, "epsilon": 1e-12} if tuned else {}
+        super().__init__(layers, keras.optimizers.Adam(1.0, **options))
+
+    def apply(self, gradients: Layers, rate: Tensor) -> None:
+        self.in_keras.learning_rate.assign(tf.cast(rate, self.in_keras.learning_rate.dtype))
+        super().apply(gradients, rate)
 
 
 def _matrix(parts: list[Tensor]) -> Tensor:
@@ -126,3 +166,11 @@ class Soap(Optimizer):
         floor = self.FLOOR * tf.sqrt(tf.reduce_mean(square, axis=[1, 2], keepdims=True)) + 1e-30
         # Without the clip, a step in a basis that has just turned can be far too long.
         return turn(tf.clip_by_value(mean / (tf.sqrt(square) + floor), -1.0, 1.0), back=True)
+
+
+def treats_weights_alone(optimizer: object) -> bool:
+    if optimizer is None:
+        return True
+    kinds = [getattr(keras.optimizers, name) for name in _ELEMENTWISE]
+    by_variable = ("clipnorm", "_exclude_from_weight_decay", "_exclude_from_weight_decay_pattern")
+    return type(optimizer) in kinds and not any(getattr(optimizer, k, None) for k in by_variable)

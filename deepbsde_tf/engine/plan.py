@@ -3,7 +3,8 @@
 import enum
 from dataclasses import dataclass
 
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf._backend import Model
+from deepbsde_tf.engine.settings import ADDITIONS, OWN, Settings
 
 
 class Route(enum.StrEnum):
@@ -13,6 +14,17 @@ class Route(enum.StrEnum):
     SOBOL = "sobol"  # by the kernel alone, on Sobol points; likewise
     KERNEL = "kernel"  # by networks or a regression, on the kernel's paths
     WALK = "walk"  # all in TensorFlow: a user's code, equations, the paper's methods, a cluster
+
+
+@dataclass(frozen=True, eq=False)
+class Own:
+    """The parts of a method that a user brings. Code that holds any is never shared."""
+
+    network: Model  # a function of (inputs, outputs) or a model; else a name, or None
+    optimizer: object
+    may_stack: bool
+    scheme: type | None
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,12 @@ class Architecture:
     learns_value: bool
     dtype: str
     fed: bool  # the kernel makes the paths
+    without: tuple[str, ...]
+    own: Own | None
+
+    def has(self, addition: str) -> bool:
+        assert addition in ADDITIONS
+        return addition not in self.without
 
 
 @dataclass(frozen=True)
@@ -46,6 +64,7 @@ class Plan:
     network: str = "paper"
     driver_input: str = "paper"
     learns_value: bool = False  # beside Z, in a network that no recursion reads
+    may_stack: bool = True  # the optimizer trains a user's models alike, stacked or not
     route: Route = Route.WALK
 
     @property
@@ -54,5 +73,10 @@ class Plan:
 
     @property
     def architecture(self) -> Architecture:
+        settings, own = self.settings, None
+        if OWN in (self.network, self.method) or settings.optimizer or settings.callbacks:
+            scheme = settings.method if self.method == OWN else None
+            own = Own(settings.network, settings.optimizer, self.may_stack, scheme, settings.seed)
         choices = self.hidden, self.log_inputs, self.network, self.driver_input, self.learns_value
-        return Architecture(*choices, self.settings.dtype, self.route is not Route.WALK)
+        fed = self.route is not Route.WALK
+        return Architecture(*choices, settings.dtype, fed, settings.without, own)

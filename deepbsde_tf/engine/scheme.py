@@ -9,6 +9,7 @@ from deepbsde_tf._backend import Array, Model, Nest, Tensor, Variable, tf
 from deepbsde_tf.engine.optimizers import Adam, Optimizer
 from deepbsde_tf.engine.plan import Architecture, Plan
 from deepbsde_tf.engine.streams import Stream, normals, random_key
+from deepbsde_tf.errors import InputError
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.programs import Programs
 from deepbsde_tf.reuse.shapes import Shape
@@ -29,6 +30,8 @@ class Scheme(Programs[T], Generic[P, T]):
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
     side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
     linearises = False  # it has `linearised`, and so Greeks under a nonlinear driver
+    gives_samples = True  # it has `along_paths`
+    reads_history = False  # Z depends on the path so far, and not on the state alone
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
@@ -48,7 +51,7 @@ class Scheme(Programs[T], Generic[P, T]):
 
     @classmethod
     def _key(cls, shape: Shape[T], architecture: Architecture) -> Hashable:
-        return shape.key and (cls.__name__, shape.key, architecture)
+        return None if architecture.own else shape.key and (cls.__name__, shape.key, architecture)
 
     def turn_to(self, grid: OnGrid[P], plan: Plan) -> None:
         self._task = grid, plan
@@ -82,7 +85,8 @@ class Scheme(Programs[T], Generic[P, T]):
 
     def training_sample(self, key: Tensor, pairs: int) -> Nest:
         """What `loss` takes, for so many antithetic pairs of paths: each [time, path, ...]."""
-        return self.noise(key, pairs, self.extra_draws, mirrored=True)
+        mirrored = self.architecture.has("antithetic")
+        return self.noise(key, pairs * (2 - mirrored), self.extra_draws, mirrored)
 
     def calibration_noise(self, extra: int = 0) -> Tensor:
         """The noise of the sample from which inputs and outputs take their scales."""
@@ -122,13 +126,19 @@ class Scheme(Programs[T], Generic[P, T]):
         return []
 
     def optimizer(self) -> Optimizer:
-        return Adam(self.layers())
+        return Adam(self.layers(), self.architecture.has("tuned-adam"))
 
     def weights(self) -> dict[str, Array]:
         return {name: variable.numpy() for name, variable in self.state().items()}
 
     def restore(self, weights: dict[str, Array]) -> None:
-        for name, variable in self.state().items():
+        state = self.state()
+        if self.architecture.own and {k: tuple(v.shape) for k, v in state.items()} != {
+            name: values.shape for name, values in weights.items()
+        }:
+            name = "method" if self.architecture.own.scheme else "network"
+            raise InputError(f"{name}: has other weights than this run's; pass the same one")
+        for name, variable in state.items():
             variable.assign(weights[name])
 
     def loss(self, xi: Nest, centre: Tensor) -> Columns:
@@ -175,6 +185,31 @@ class Scheme(Programs[T], Generic[P, T]):
     def subnetwork(self, step: int) -> Model:
         """A copy of one date's subnetwork as a Keras model; None if the method has none."""
         return None
+
+    def subnetworks(self) -> list[Model]:
+        """The user's own models, or else copies of ours."""
+        return [model for model in map(self.subnetwork, range(self.steps)) if model is not None]
+
+    def along_paths(self, xi: Tensor) -> tuple[Tensor, ...]:
+        """X and the shocks, Y [time + 1, path, value] and Z [time, path, value, noise]."""
+        raise NotImplementedError
+
+    def answers(
+        self, problem: T, step: Tensor, x: Tensor, z: Tensor, waiting: Tensor, on_grid: Tensor
+    ) -> Columns:
+        """A `query`'s, from Z [row, value, noise] and any value of `waiting` [row, value]."""
+        t, scalar = problem.time_at(tf.minimum(step, self.steps - 1)), problem.value_dim == 1
+        found = {"z": z[:, 0] if scalar else z, "hedge": problem.hedge(t, x, z)}
+        if waiting is not None:
+            value = tf.where(step == self.steps, problem.terminal(x), waiting)
+            if self.exercisable[:-1].any():
+                amounts = problem.exercise_values(x[None], step[None])[0]
+                allowed = tf.gather(self.exercisable, step) & on_grid
+                allowed &= amounts > 0 if problem.never_negative else True
+                found["exercise"] = allowed & (amounts >= value[:, 0])
+                value = tf.where(found["exercise"][:, None], amounts[:, None], value)
+            found["value"] = value[:, 0] if scalar else value
+        return {name: answer for name, answer in found.items() if answer is not None}
 
     @property
     def state_size(self) -> int:

@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     DIAGNOSIS = 6
     STEP_BIAS = 7
     RISK = 8
+    SAMPLE = 9
 
 
 def key_numbers(seed: int, stream: Stream, index: int = 0, leg: int = 0) -> Key:

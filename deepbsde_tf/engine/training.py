@@ -3,14 +3,15 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from deepbsde_tf._backend import Nest, Tensor, compiled, tf
+from deepbsde_tf._backend import Model, Nest, Tensor, compiled, tf
 from deepbsde_tf.engine.checkpoint import TrainingState
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.memory import training_chunk
-from deepbsde_tf.engine.optimizers import Layers
+from deepbsde_tf.engine.optimizers import InKeras, Layers
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
@@ -37,7 +38,8 @@ class Trainer:
         self.parts = self.chunks * cluster.replicas
         self.layers = scheme.layers()
         with cluster.scope():
-            self.optimizer = scheme.optimizer()
+            own = scheme.architecture.own and scheme.architecture.own.optimizer
+            self.optimizer = InKeras(self.layers, own) if own else scheme.optimizer()
         self._centre = compiled(scheme.centre)
         self._chunk_gradients = compiled(self._differentiate)
         # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
@@ -87,7 +89,7 @@ class Trainer:
         return tape.gradient(objective, sources, unconnected_gradients="zero"), report
 
     def _update(self, gradients: Layers, rate: Tensor) -> None:
-        blend = self.scheme.blend()
+        blend = self.scheme.blend() if self.scheme.architecture.has("blending") else None
 
         def blended(gradient: Tensor) -> Tensor:
             by_date = blend is not None and gradient.shape.rank == 3 and gradient.shape[0] > 1
@@ -137,13 +139,17 @@ class Trainer:
         done, planned = self._begin(run, stage), iterations
         first, clock = done, run.elapsed()
         inputs = self._inputs(self._key(run, stage, index) for index in range(done, planned))
+        listeners = self._listeners(run, iterations)
         while done < iterations:
             count = min(_BLOCK, iterations - done)
             rate = tf.constant(damping * _learning_rate(run, done, iterations))
-            reports = [self.step(rate, *given) for given in itertools.islice(inputs, count)]
+            steps = (partial(self.step, rate, *given) for given in itertools.islice(inputs, count))
+            if listeners is None:
+                self._record(run, [step() for step in steps])
+            else:
+                self._epoch(run, listeners, steps)
             self.optimizer.review()
             done += count
-            self._record(run, reports)
             run.progress("training", done, iterations)
             now = run.elapsed()
             if done - first <= _BLOCK:
@@ -152,8 +158,13 @@ class Trainer:
             elif deadline < math.inf:
                 affordable = (deadline - now) * (done - first_block) / (now - clock)
                 iterations = min(planned, done + max(int(affordable), 0))
+            if listeners is not None and listeners.model.stop_training:
+                done = planned
             if run.checkpoint.due() or done >= iterations:
                 self._save(run, stage, done)
+        self.optimizer.finish()
+        if listeners is not None:
+            listeners.on_train_end({name: values[-1] for name, values in run.history.items()})
         if not all(
             np.isfinite(variable.numpy()).all() for layer in self.layers for variable in layer
         ):
@@ -163,6 +174,29 @@ class Trainer:
         if not self.scheme.outline.linear and np.median(later or [0]) > _BLOWN_UP * first_loss > 0:
             raise _divergence(run, "has blown up")
         run.cut_short |= done < planned
+
+    def _listeners(self, run: Run, iterations: int) -> Model:
+        """The user's callbacks, once they have been told that training begins; or None."""
+        if not run.plan.settings.callbacks:
+            return None
+        from deepbsde_tf.engine.callbacks import listening  # loads TensorFlow
+
+        sizes = {"epochs": math.ceil(iterations / _BLOCK), "steps": _BLOCK}
+        listeners = listening(run.plan.settings.callbacks, self.scheme, self.optimizer, **sizes)
+        listeners.on_train_begin()
+        return listeners
+
+    def _epoch(self, run: Run, listeners: Model, steps: Iterable[Callable[[], Columns]]) -> None:
+        epoch, reports = len(run.history.get("loss", ())), []
+        listeners.on_epoch_begin(epoch)
+        for batch, step in enumerate(steps):
+            listeners.on_train_batch_begin(batch)
+            reports.append(step())
+            listeners.on_train_batch_end(batch, {k: float(v) for k, v in reports[-1].items()})
+            if listeners.model.stop_training:
+                break
+        self._record(run, reports)
+        listeners.on_epoch_end(epoch, {name: run.history[name][-1] for name in reports[0]})
 
     def _begin(self, run: Run, stage: int) -> int:
         """Reset the optimizer or restore the checkpoint; return the iterations that are done."""
@@ -197,13 +231,21 @@ def _learning_rate(run: Run, done: int, iterations: int) -> float:
     rates, boundaries = run.plan.learning_rate, run.plan.settings.learning_rate_boundaries
     if boundaries is not None:
         return rates[int(np.searchsorted(boundaries, done, side="right"))]
+    if not run.plan.architecture.has("schedule"):
+        return rates[0]
     warm_up = min(1.0, (done + _BLOCK) / (3 * _BLOCK))
     return rates[0] * warm_up * (0.001 + 0.4995 * (1 + math.cos(math.pi * done / iterations)))
 
 
 def _divergence(run: Run, sign: str = "is not finite") -> RunError:
+    own = run.plan.settings.optimizer is not None
+    rate = (
+        "your optimizer's learning rate"
+        if own
+        else f"learning_rate (now {run.plan.learning_rate[0]:g})"
+    )
     return RunError(
         f"training diverged: the loss {sign} by iteration {run.history['iteration'][-1]}. "
-        f"Lower learning_rate (now {run.plan.learning_rate[0]:g}), use more steps or dtype "
+        f"Lower {rate}, use more steps or dtype "
         "float64, and check that the payoff or equation is finite on every path"
     )

@@ -79,26 +79,26 @@ def _tried(equation: Equation, t: Tensor, x: Tensor) -> Coefficients:
     (paths, states), coupled = x.shape, isinstance(equation, CoupledEquation)
     _check_arguments(equation, "drift", "t, x, y, z" if coupled else "t, x")
     _check_arguments(equation, "diffusion", "t, x, y" if coupled else "t, x")
-    with _naming("terminal"):
+    with naming("terminal"):
         y = like(equation.terminal(x), x)
     if y.shape.rank not in (1, 2) or y.shape[0] != paths:
         raise InputError(f"terminal: must return [path] or [path, value], not {y.shape}")
     y = tf.reshape(y, [paths, -1])
-    with _naming("diffusion"):
+    with naming("diffusion"):
         sigma = Coefficients(equation, states, y.shape[1], False).sigma(t, x, y)
     matrix = sigma.shape.rank == 2 and sigma.shape[0] == states
     full = matrix or sigma.shape.rank == 3
     found = Coefficients(equation, sigma.shape[-1] if full else states, y.shape[1], matrix)
     check_shape("diffusion", sigma, [paths, states, found.noise_dim] if full else [paths, states])
     z = tf.zeros([*y.shape, found.noise_dim], x.dtype)
-    with _naming("drift"):
+    with naming("drift"):
         check_shape("drift", found.drift(t, x, y, z), [paths, states])
-    with _naming("driver"):
+    with naming("driver"):
         check_shape("driver", found.driver(t, x, y, z), list(y.shape))
-    with _naming("exact_step"):
+    with naming("exact_step"):
         equation.exact_step(t, t, x, z[:, 0])
     if has_obstacle(equation):
-        with _naming("obstacle"):
+        with naming("obstacle"):
             check_shape("obstacle", tf.squeeze(like(equation.obstacle(t, x), x)), [paths])
     return found
 
@@ -112,7 +112,7 @@ def _check_arguments(equation: Equation, method: str, arguments: str) -> None:
 
 
 @contextlib.contextmanager
-def _naming(method: str) -> Iterator[None]:
+def naming(method: str) -> Iterator[None]:
     """Turn whatever a user's method raises into an error that names it, and the usual fix."""
     try:
         yield

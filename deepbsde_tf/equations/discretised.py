@@ -13,6 +13,7 @@ from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.options import timeline
 from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.stages import Paths, Problem, Traced
 from deepbsde_tf.tensors import on_each_date
@@ -111,7 +112,15 @@ class ResolvedEquation(Problem):
             check_paths_apart(name, function, self.x0, dtype)
 
     def grid(self, steps: int) -> Array:
-        return np.linspace(0.0, self.maturity, steps + 1)
+        if not len(self.exercise_dates):
+            return np.linspace(0.0, self.maturity, steps + 1)
+        return timeline.with_steps(
+            timeline.merged([0.0, self.maturity], self.exercise_dates), steps
+        )
+
+    def exercisable(self, times: Array) -> Array:
+        stops = has_obstacle(self.equation)
+        return timeline.among(times, self.exercise_dates) if stops else super().exercisable(times)
 
     def stepped(self, euler: bool) -> Self:
         return dataclasses.replace(self, euler=euler)
@@ -172,7 +181,15 @@ class TracedEquation(Traced):
         return self.coefficients.driver(t, x, y, z)
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.coefficients.terminal(x)
+        g = self.coefficients.terminal(x)
+        if not (self.exercisable[-1] and has_obstacle(self.coefficients.equation)):
+            return g
+        maturity = like(self.starts[-1] + self.lengths[-1], x)
+        return tf.maximum(g, self.coefficients.obstacle(maturity, x)[:, None])
+
+    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
+        times = self.time_at(tf.range(x.shape[0]) if steps is None else steps)
+        return on_each_date(self.coefficients.obstacle, times, x)
 
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         sigma = self.coefficients.sigma(t, x)

@@ -33,19 +33,33 @@ class BackwardScheme(DeepBsdeScheme):
         dW_i while X_i has not, which biases a driver that bends in y; the `hedged` input
         Y_{i+1} - Z_i dW_i takes that move out.
         """
+        return self._recursion(problem, paths, z)[0]
+
+    def waiting(self, problem: Traced, paths: Paths) -> Tensor:
+        return self._recursion(problem, paths, None)[1]
+
+    def _recursion(self, problem: Traced, paths: Paths, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Y_i after the maximum, and before it."""
         periods, hedged = (
             self.periods(problem, paths, z),
             self.architecture.driver_input == "hedged",
         )
-        if self.early:
-            periods["g"] = self._exercise_floor(problem, paths.x)
+        g = self._exercise_floor(problem, paths.x) if self.early else None
+        if g is not None:
+            periods["later g"] = tf.concat(
+                [g[1:], tf.fill(g[:1].shape, self.constant(-np.inf))], axis=0
+            )
 
-        def back(y: Tensor, at: Columns) -> Tensor:
+        def floored(y: Tensor, g: Tensor) -> Tensor:
+            return tf.maximum(y, g) if self.early else y
+
+        def back(waiting: Tensor, at: Columns) -> Tensor:
+            y = floored(waiting, at.get("later g"))
             f_h = self.f_h(problem, at, y - at["z_dw"] if hedged else y)
-            y = at["cash"] + at["discounts"] * y + f_h - at["z_dw"]
-            return tf.maximum(y, at["g"]) if self.early else y
+            return at["cash"] + at["discounts"] * y + f_h - at["z_dw"]
 
-        return tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
+        waiting = tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
+        return floored(waiting, g), waiting
 
     def _exercise_floor(self, problem: Traced, x: Tensor) -> Tensor:
         """g(X_i) on exercise dates and minus infinity between them: [time, path, 1]."""
@@ -78,11 +92,12 @@ class BackwardScheme(DeepBsdeScheme):
         if self.by_gradients:
             objective, y0 = self.gradient_loss(xi)
         else:
-            y0 = self.initial_values(xi)
+            problem, paths, z, penalty = self.training_paths(xi)
+            y0 = self.values(problem, paths, z)[0]
         mean = tf.reduce_mean(y0, axis=0)
         variance = tf.reduce_mean(tf.square(y0 - (mean if centre is None else centre)), axis=0)
         if not self.by_gradients:
-            objective = tf.reduce_sum(variance / tf.square(self.spread))
+            objective = tf.reduce_sum(variance / tf.square(self.unit)) + penalty
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
 
     def stops(self, problem: Traced, paths: Paths, margin: Tensor = 0.0) -> Tensor:
@@ -102,10 +117,10 @@ class Backward(DeepBsdeMethod):
 
     def check(self, problem: Problem, settings: Settings) -> None:
         super().check(problem, settings)
-        if american.is_american(problem):
+        if american.is_american(problem) or getattr(problem, "is_american", False):
             raise InputError(
                 "method: backward's upward bias would spoil the extrapolation to american "
-                "exercise; use bracket, or give exercise a number of periods"
+                "exercise; use bracket, or state the dates of exercise"
             )
         if not isinstance(problem, ResolvedTrade) or not problem.has_choice:
             return

@@ -1,8 +1,11 @@
 """The forward deep BSDE method of Han, Jentzen and E."""
 
+import dataclasses
+
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, Variable, compiled, keras, tf
+from deepbsde_tf._backend import Array, Tensor, Variable, compiled, keras, tf
+from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.settings import Settings
@@ -48,8 +51,12 @@ class ForwardScheme(DeepBsdeScheme):
         self.offset.assign(np.zeros(self.offset.shape))
         self.guess.assign(self.program("guess", lambda: compiled(guess))(self.calibration_noise()))
 
+    @property
+    def trained_y0(self) -> Array:
+        return np.asarray(self._start(1)[0], float)
+
     def _start(self, paths: int) -> Tensor:
-        return tf.tile((self.guess + self.spread * self.offset.value)[None], [paths, 1])
+        return tf.tile((self.guess + self.unit * self.offset.value)[None], [paths, 1])
 
     def run(
         self, problem: Traced, paths: Paths, y0: Tensor, z: Tensor = None
@@ -83,16 +90,18 @@ class ForwardScheme(DeepBsdeScheme):
 
     def recursion_loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """E[(g(X_T) - Y_T)^2]."""
-        problem, y0, xi = self.traced(), self._start(xi.shape[1]), self.training_noise(xi)
+        y0, xi = self._start(xi.shape[1]), self.training_noise(xi)
         if self.by_gradients:
             objective, miss = self.gradient_loss(xi)
             # Z has its own objective, so Y_0 only has to move toward the mean miss.
             objective -= tf.reduce_sum(
-                self.offset.value * tf.stop_gradient(tf.reduce_mean(miss, 0) / self.spread)
+                self.offset.value * tf.stop_gradient(tf.reduce_mean(miss, 0) / self.unit)
             )
         else:
-            miss = self.miss(problem, problem.simulate(problem.x0[None], xi), y0)
-            objective = tf.reduce_sum(tf.reduce_mean(miss * miss, axis=0) / tf.square(self.spread))
+            problem, paths, z, penalty = self.training_paths(xi)
+            miss = self.miss(problem, paths, y0, z)
+            objective = tf.reduce_sum(tf.reduce_mean(miss * miss, axis=0) / tf.square(self.unit))
+            objective += penalty
         error = tf.reduce_mean(miss * miss, axis=0)
         return {"objective": objective, "loss": tf.reduce_sum(error), "price": y0[0, 0]}
 
@@ -138,8 +147,20 @@ class Forward(DeepBsdeMethod):
         super().check(problem, settings)
         if settings.driver_input:
             raise InputError("driver_input: is a setting of backward; forward feeds f its own Y_i")
-        if american.is_american(problem) or problem.exercisable(problem.grid(1))[:-1].any():
+        if (
+            american.is_american(problem)
+            or getattr(problem, "is_american", False)
+            or problem.exercisable(problem.grid(1))[:-1].any()
+        ):
             raise InputError(
                 "method: forward cannot price early exercise or a call: it runs Y forward from "
                 "today, so it never knows the value of waiting; use bracket"
             )
+
+    def y0(self, scheme: DeepBsdeScheme, estimate: Estimate) -> Estimate:
+        """As published it is the trained number, whose error is its distance from the estimate."""
+        if scheme.architecture.has("newton-step"):
+            return estimate
+        assert isinstance(scheme, ForwardScheme)
+        variance = estimate.variance + estimate.count * (scheme.trained_y0 - estimate.mean) ** 2
+        return dataclasses.replace(estimate, mean=scheme.trained_y0, variance=variance)

@@ -42,6 +42,8 @@ def basis(features: Tensor) -> Tensor:
 class LeastSquaresScheme(PolicyScheme):
     """C^k_i is a polynomial in the same features that the bracket's networks see."""
 
+    gives_samples = False
+
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import Standardiser  # loads TensorFlow
 
@@ -135,7 +137,7 @@ class LeastSquares(PolicyMethod):
         self, problem: ResolvedTrade, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         problem = with_features_chosen(problem, run.plan)
-        scheme = run.scheme(LeastSquaresScheme, problem, problem.grid(run.plan.steps))
+        scheme = run.scheme(LeastSquaresScheme, problem, self.grid(problem, run.plan.settings))
         scheme.fit(run)
         chunk = scheme.chunk_paths
 

@@ -39,6 +39,8 @@ class Method(ABC, Generic[P]):
     scheme: ClassVar[type[Scheme]]
     has_networks: ClassVar[bool] = True
     gives_values: ClassVar[bool] = False  # at any state, and not only today
+    is_open: ClassVar[bool] = False  # it takes the settings of `Settings.research`
+    gives_greeks: ClassVar[bool] = True
     takes_tolerance: ClassVar[bool] = False
 
     @abstractmethod
@@ -69,6 +71,8 @@ class Method(ABC, Generic[P]):
         return problem
 
     def grid(self, problem: P, settings: Settings) -> Array:
+        if isinstance(settings.steps, tuple):
+            return problem.grid_through(np.array(settings.steps))
         return problem.grid(settings.steps or self.default_steps(problem))
 
     def train(self, problem: P, run: Run) -> Scheme:
@@ -81,7 +85,7 @@ class Method(ABC, Generic[P]):
     def route(self, problem: P, settings: Settings) -> Route:
         return Route.WALK
 
-    def euler(self, problem: Problem) -> bool:
+    def euler(self, problem: Problem, settings: Settings) -> bool:
         """The default of `stepping`."""
         return False
 
@@ -103,6 +107,8 @@ class Method(ABC, Generic[P]):
         """Fill in the defaults, which depend on sizes alone, or refuse."""
         if settings.tolerance and not self.takes_tolerance:
             raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
+        for name in () if self.is_open else settings.research():
+            raise InputError(f"{name}: is a setting of backward and forward, not of {self.name}")
         times = self.grid(problem, settings)
         steps = len(times) - 1
         if steps > MAX_STEPS:
@@ -113,6 +119,7 @@ class Method(ABC, Generic[P]):
             model_steps = 0 if settings.steps else self.default_model_steps(problem)
         fields = self.defaults(problem, settings, steps)
         stated = {name: value for name, value in settings if name in fields and value is not None}
+        stated.pop("network", None)  # the plan has its name
         plan = Plan(
             settings=settings,
             method=self.name,
@@ -120,7 +127,9 @@ class Method(ABC, Generic[P]):
             model_steps=model_steps,
             time_limit=settings.time_limit
             or (_TIME_LIMIT_WITH_TOLERANCE if settings.tolerance else np.inf),
-            euler=settings.stepping == "euler" if settings.stepping else self.euler(problem),
+            euler=settings.stepping == "euler"
+            if settings.stepping
+            else self.euler(problem, settings),
             route=self.route(problem, settings),
             **fields | stated,
         )

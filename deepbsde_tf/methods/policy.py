@@ -202,9 +202,6 @@ class PolicyMethod(Method[ResolvedTrade]):
             raise InputError(
                 f"method: {self.name} needs linear pricing; for {subject} use bracket or backward"
             )
-        if settings.network or settings.driver_input:
-            name = "network" if settings.network else "driver_input"
-            raise InputError(f"{name}: is a setting of backward and forward, not of {self.name}")
         if american.is_american(problem) and settings.tolerance:
             raise InputError(
                 "tolerance: an american price is an estimate with no interval to narrow"

@@ -37,9 +37,11 @@ class Record:
     history: dict[str, list[float]]
     seconds: float
 
+    trained: Scheme | None = None  # if it holds a user's models, which are then not built anew
+
     def __getstate__(self) -> Plain:
         """Without what was built from the weights, which does not pickle and need not."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"trained": None}
 
     @property
     def method(self) -> Method:
@@ -87,7 +89,7 @@ class Record:
         # With its own steps, as an export or an exposure needs them.
         plan, problem = dataclasses.replace(self.plan, route=Route.WALK), self.solved
         with working():
-            scheme = self.method.rebuild(problem, self.times, plan, self.weights)
+            scheme = self.trained or self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)
             query = graph(lambda step, x: scheme.query(step, x))
             self._query = query.get_concrete_function(tf.TensorSpec([], tf.int32), states)
@@ -128,6 +130,11 @@ class Record:
             )
         if not np.isfinite(x).all():
             raise InputError("states: must be finite")
+        if self.scheme.reads_history and step and name in ("z", "hedge"):
+            raise InputError(
+                f"{name}: a recurrent network reads the whole path so far; use sample(), or ask "
+                "at time 0"
+            )
         known = self._query.structured_outputs
         if name not in known:
             raise InputError(

@@ -3,7 +3,7 @@
 import dataclasses
 
 from deepbsde_tf.engine.plan import Plan, Route
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError, suggestion
@@ -15,6 +15,7 @@ from deepbsde_tf.methods.finite_differences import FiniteDifferences
 from deepbsde_tf.methods.forward import Forward
 from deepbsde_tf.methods.lsm import LeastSquares
 from deepbsde_tf.methods.method import Method
+from deepbsde_tf.methods.own_method import OwnMethod
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -25,23 +26,30 @@ _ALL: tuple[Method, ...] = (
     LeastSquares(),
     Residual(),
     FiniteDifferences(),
+    OwnMethod(),
 )
 _CAUTION = 0.2  # of the learning rate, after the bracket has diverged
 METHODS = {method.name: method for method in _ALL}
 
 
-def check_name(name: str | None) -> None:
-    if name is not None and name not in METHODS:
-        raise InputError(f"method: unknown name {name!r:.60}; {suggestion(name, METHODS)}")
+def check_name(name: object) -> None:
+    names = [each for each in METHODS if each != OWN]
+    if isinstance(name, str) and name not in names:
+        raise InputError(f"method: unknown name {name!r:.60}; {suggestion(name, names)}")
 
 
 def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -> Plan:
     """The plan of the method that is asked for, or of the best one for the problem."""
     check_name(settings.method)
-    method = METHODS[settings.method or _default(problem, settings).name]
+    name = settings.method or _default(problem, settings).name
+    method = METHODS[name if isinstance(name, str) else OWN]
     problem = method.restated(problem, settings.dtype)
     method.check(problem, settings)
     plan = method.plan(american.schedules(problem)[-1], settings)
+    if distributed and plan.architecture.own:
+        raise InputError(
+            "strategy: takes no Keras models, optimizer, callbacks or own scheme; leave it out"
+        )
     # A strategy shares out TensorFlow's work, and knows nothing of the kernel.
     shared = distributed and plan.route is not Route.GRID
     return dataclasses.replace(plan, route=Route.WALK) if shared else plan
@@ -51,11 +59,10 @@ def _default(problem: Problem, settings: Settings) -> type[Method]:
     if isinstance(problem, ResolvedEquation):
         if problem.is_coupled:
             return Residual
-        return Bracket if has_obstacle(problem.equation) else Backward
+        return Bracket if has_obstacle(problem.equation) and not settings.research() else Backward
     assert isinstance(problem, ResolvedTrade)
     stops_early = problem.has_choice or american.is_american(problem)
-    for_backward = settings.network or settings.driver_input
-    return Bracket if problem.linear or (stops_early and not for_backward) else Backward
+    return Bracket if not settings.research() and (problem.linear or stops_early) else Backward
 
 
 def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
@@ -67,7 +74,7 @@ def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
         rate = _CAUTION * plan.learning_rate[0]
         note = f"Training diverged on this driver, and began again at a learning_rate of {rate:g}."
         return dataclasses.replace(plan, learning_rate=(rate,)), note
-    if plan.method != Backward.name or settings.method or settings.network or settings.driver_input:
+    if plan.method != Backward.name or settings.method or settings.research():
         return None
     note = f"The {plan.method} method diverged on this driver, so {Residual.name} solved it."
     return METHODS[Residual.name].plan(problem, settings), note

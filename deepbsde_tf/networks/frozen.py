@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from deepbsde_tf._backend import Nest, Tensor, graph, keras, lazy, tf
+from deepbsde_tf._backend import Model, Nest, Tensor, graph, keras, lazy, tf
 
 _constants = lazy("tensorflow.python.framework.convert_to_constants")
 
@@ -39,6 +39,14 @@ class Frozen(keras.layers.Layer):
         return cls(
             definition, feeds, frozen.outputs[0].name, width, name=name, dtype=inputs[0].dtype
         )
+
+    @classmethod
+    def model(
+        cls, function: Callable[[Tensor], Tensor], inputs: int, width: int, dtype: str
+    ) -> Model:
+        """[batch, inputs] -> [batch, width]."""
+        x = keras.Input([inputs], dtype=dtype)
+        return keras.Model(x, cls.of(function, [x], width, "z")([x]))
 
     def call(self, inputs: Sequence[Tensor]) -> Tensor:
         return self._function(*inputs)

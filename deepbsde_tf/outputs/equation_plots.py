@@ -7,6 +7,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, tf
 from deepbsde_tf.arithmetic import like
+from deepbsde_tf.engine.samples import sample_of
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.figures import Axes, Panel
@@ -31,6 +32,15 @@ def along_paths(record: Record, problem: ResolvedEquation) -> list[Panel]:
         x = equation.step(like(t, x), like(h, x), x, noise, *solution)
     panels: list[Panel] = [partial(_draw, "Z" if equation.noise_dim == 1 else "Z_1", times, zs)]
     return [partial(_draw, "u", times, values), *panels] if record.answers("value") else panels
+
+
+def sampled(record: Record) -> list[Panel]:
+    """The same from `sample`, for a network that reads the whole path."""
+    t, _, _, y, z = sample_of(record.scheme, _PATHS, 0)
+    firsts = (each.reshape(len(each), _PATHS, -1)[: len(t) - 1, :, 0] for each in (y, z))
+    return [
+        partial(_draw, name, t, list(each)) for name, each in zip(("Y", "Z_1"), firsts, strict=True)
+    ]
 
 
 def _draw(name: str, times: Array, values: Sequence[Array | None], axes: Axes) -> None:

@@ -1,6 +1,7 @@
 """A trained solution as a SavedModel."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from deepbsde_tf._backend import Array, Tensor, graph, keras, tf
 from deepbsde_tf.atomic import check_free, replacing
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.record import Record
 
 
@@ -29,6 +31,9 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
         lambda time, state: _answer(scheme, record.times, sample, time, state),
         input_signature=inputs,
     )
+    if scheme.reads_history:
+        paths = tf.TensorSpec([None, scheme.steps, scheme.state_size], tf.float32, name="path")
+        serve = graph(lambda path: {"z": _along(scheme, path)}, input_signature=[paths])
     grid = {"times": scheme.times.astype(np.float32), "exercisable": scheme.grid.exercisable}
     describe = graph(lambda: tf.nest.map_structure(tf.constant, grid), input_signature=[])
     for name, function in {"serving_default": serve, "grid": describe}.items():
@@ -36,6 +41,14 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
         archive.add_endpoint(name, function)
     with replacing(folder) as scratch:
         archive.write_out(str(scratch), verbose=False)
+
+
+def _along(scheme: Scheme, path: Tensor) -> Tensor:
+    """A recurrent network's Z [batch, time, value * noise], from states [batch, time, state]."""
+    x = tf.transpose(tf.cast(path, scheme.dtype), [1, 0, 2])
+    z = cast(DeepBsdeScheme, scheme).z(scheme.traced(), x)
+    z = tf.reshape(z, [scheme.steps, -1, z.shape[2] * z.shape[3]])
+    return tf.cast(tf.transpose(z, [1, 0, 2]), tf.float32)
 
 
 def _answer(

@@ -8,7 +8,7 @@ from deepbsde_tf._backend import Array, working
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.outputs.equation_plots import along_paths
+from deepbsde_tf.outputs.equation_plots import along_paths, sampled
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, Panel, as_label, figure_of
 from deepbsde_tf.outputs.report import asset_labels
 from deepbsde_tf.risk.hedging import hedging_errors, sample_paths
@@ -32,7 +32,9 @@ def _panels(record: Record) -> list[Panel]:
     if not (record.plan.trains or record.is_settled):
         _ = record.scheme  # trains, and so makes a history
     if record.history:
-        panels += [partial(_loss, record), partial(_bounds, record)]
+        panels += [partial(_loss, record)] + [partial(_bounds, record)] * (len(record.history) > 3)
+    if record.weights and record.scheme.reads_history:
+        return panels + sampled(record)
     if isinstance(problem, ResolvedEquation):
         return panels + along_paths(record, problem)
     if not isinstance(problem, ResolvedTrade) or not record.weights:

@@ -50,7 +50,7 @@ def revalue(
     problem, elapsed = carried_on(earlier, market, option)
     notes += _stale_times(earlier.market, market, elapsed)
     stated = Settings(
-        **record.plan.settings.stated() | {"method": record.plan.method} | (settings or {})
+        **{"method": record.plan.method} | record.plan.settings.stated() | (settings or {})
     )
     start = start_from(record, elapsed)
     if start and scenario_width is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.options.contract import Contract, Terms
+from deepbsde_tf.options.contract import Contract, Terms, column
 from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Paths, Traced
 from deepbsde_tf.tensors import at_steps, by_time, rows
@@ -111,6 +111,11 @@ class TracedTrade(Traced):
         """(R - r) (stock held - y)^+."""
         stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None, : self.size], axis=2)
         return self.funding_spread * tf.nn.relu(stock - y)
+
+    def whole_driver(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        discount = column("discount", self.market.discount(t, h, self.walk.market_state(x)), x)
+        interest = tf.math.log(discount)[:, None] / h * y
+        return interest if self.linear else interest + self.driver(t, x, y, z)
 
     def z_of(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""

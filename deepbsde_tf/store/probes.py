@@ -98,7 +98,7 @@ def _contract(problem: ResolvedTrade, dtype: str) -> list[Any]:
 def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
     problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
     x, equation, coefficients = _states(problem.x0, dtype), resolved.equation, problem.coefficients
-    g = problem.terminal(x)
+    g = coefficients.terminal(x)
     z = _scatter(problem.value_dim * problem.noise_dim, 1).reshape(_ROWS, problem.value_dim, -1)
     parts = [resolved.maturity, g]
     for start in (0.0, 0.4, 0.8):

@@ -28,10 +28,10 @@ from deepbsde_tf.reuse.numeric import is_own
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.stated import Dated
-from deepbsde_tf.store import fitted, probes
+from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 7
+FORMAT = 8
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -53,13 +53,13 @@ def save(record: Record, folder: Path, overwrite: bool) -> None:
 
 
 def load(folder: Path, own: Plain | None = None) -> Record:
-    """Open a saved run; `own` holds the user's payoff, market, contract or equation, by name."""
+    """Open a saved run; `own` holds the user's code, by the names that `api.load` takes."""
     if not (folder / _FINISHED).is_file():
         unfinished = (folder / _UNFINISHED).is_file()
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
     stored = _read_stored(folder / _FINISHED)
-    return _record(stored, folder, _as_stated(stored, own or {}))
+    return _record(stored, folder, _as_stated(stored, own or {}), own or {})
 
 
 class RunFolder:
@@ -68,6 +68,7 @@ class RunFolder:
     def __init__(self, path: Path, problem: Problem, settings: Settings) -> None:
         self.path, self._problem = path, problem
         self._request = json.loads(json.dumps(request(problem, settings)))
+        self._own = {k: v for k, v in settings if k in ("network", "method") and callable(v)}
         self.resumes = False  # from the folder's checkpoints
         self.notes: list[str] = []
 
@@ -80,7 +81,7 @@ class RunFolder:
             if not _is_same_request(stored, self._request):
                 raise InputError(f"resume: {self.path} holds another trade or other settings")
             if marker.name == _FINISHED:
-                return _record(stored, self.path, self._problem)
+                return _record(stored, self.path, self._problem, self._own)
             if stored["format"] == FORMAT:
                 probes.compare(stored["probes"], self._request["probes"])
                 self.resumes = True
@@ -114,7 +115,7 @@ def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
     return {
         "problem": described,
         "x0": problem.x0.tolist(),
-        "settings": settings.stated(),
+        "settings": own_parts.plain_settings(settings),
         "probes": probes.answers(problem, settings.dtype, digits),
     }
 
@@ -145,6 +146,7 @@ def _write(record: Record, folder: Path) -> None:
         "times": record.times.tolist(),
         "history": record.history,
         "weights": digest,
+        **own_parts.configuration(record),
     }
     weights = _weights_path(folder, digest)
     write_arrays(weights, arrays)
@@ -259,7 +261,7 @@ def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
     return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))
 
 
-def _record(stored: Plain, folder: Path, problem: Problem) -> Record:
+def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record:
     # What a contract remembers is worked out from its terms, and a later release may correct that.
     size = problem.size if isinstance(problem, ResolvedTrade) else len(stored["x0"])
     if len(problem.x0) != len(stored["x0"]) or problem.x0[:size].tolist() != stored["x0"][:size]:
@@ -270,7 +272,7 @@ def _record(stored: Plain, folder: Path, problem: Problem) -> Record:
         raise InputError(f"{path}: is damaged")
     stored, weights = migrate(stored, weights, problem)
     problem, weights = fitted.restored(problem, weights)
-    settings = Settings(**stored["settings"])
+    settings = own_parts.settings_of(stored, own)
     if stored["probes"]:
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
     planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}

@@ -16,7 +16,13 @@ UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, 
 @pytest.fixture(scope="module")
 def backward():
     option = bsde.Option(bsde.BasketPut(strike=105), maturity=1.0, exercise=2)
-    return random_scheme(ResolvedTrade(UNLIKE, option), method="backward", steps=4, dtype="float64")
+    return random_scheme(
+        ResolvedTrade(UNLIKE, option),
+        method="backward",
+        without="value-network",
+        steps=4,
+        dtype="float64",
+    )
 
 
 def test_stacked_subnetworks_equal_the_keras_models_one_by_one(backward):

@@ -342,6 +342,20 @@ class BracketScheme(PolicyScheme):
         """The features of a state -> the unscaled outputs, by name."""
         return self.networks.subnetwork(step)
 
+    def along_paths(self, xi: Tensor) -> tuple[Tensor, ...]:
+        """The networks' values, of a contract that is not yet exercised."""
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi)
+
+        def on_date(at: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            rights = tf.ones_like(at[1][:, : int(self.rights > 1)]) * self.rights
+            found = self.query(at[0], tf.concat([at[1], rights], axis=1))
+            return found["value"], found["z"]
+
+        dates = tf.range(self.steps + 1), paths.x
+        y, z = tf.map_fn(on_date, dates, fn_output_signature=(xi.dtype,) * 2)
+        return paths.x, paths.shocks, y[..., None], z[:-1, :, None]
+
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """Z_i = E[dM_i xi] / sqrt(h), which by Stein's lemma gives the delta of C_i."""
         problem, (x, rights) = self.traced(), self.split_state(x)

@@ -26,7 +26,7 @@ _ROUNDINGS = 200  # units in the last place by which a chord may pass on the wro
 
 
 def as_trade(problem: ResolvedEquation, dtype: str) -> "ResolvedStopping":
-    times = problem.grid(_SAMPLE_DATES)
+    times = np.linspace(0, problem.maturity, _SAMPLE_DATES + 1)
     equation = problem.template(times, times, dtype)
     if problem.is_coupled:
         raise InputError("method: bracket needs X to be known before Y; use residual")

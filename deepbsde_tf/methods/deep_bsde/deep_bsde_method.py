@@ -5,10 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from deepbsde_tf._backend import tf
-from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.evaluation import Z95, Estimate
+from deepbsde_tf.engine.optimizers import treats_weights_alone
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
@@ -24,19 +25,28 @@ from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
-_GUIDED_RATE = 0.02
+_OF_GUIDED = ("guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs")
+_GUIDED_RATE, _OWN_RATE = 0.02, 0.01
+_PLAIN_RATE = 0.001  # Adam's usual one; inputs in their own units bear no more
 _FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 _RATE, _NARROW = 0.02, 30  # the learning rate, for layers up to this wide; wider ones are noisier
 
 
 class DeepBsdeMethod(Method[Problem]):
     scheme: ClassVar[type[DeepBsdeScheme]]
+    is_open = True
 
     def check(self, problem: Problem, settings: Settings) -> None:
         if isinstance(problem, ResolvedEquation) and problem.is_coupled:
             raise InputError(f"method: {self.name} needs X to be known before Y; use residual")
-        if isinstance(problem, ResolvedEquation) and has_obstacle(problem.equation):
-            raise InputError(f"method: {self.name} takes no obstacle of an equation; use bracket")
+        if (
+            isinstance(problem, ResolvedEquation)
+            and has_obstacle(problem.equation)
+            and problem.coefficients(settings.dtype).value_dim > 1
+        ):
+            raise InputError("obstacle: needs a Y of one component")
+        if settings.network == "guided" and (clash := {*settings.without} & {*_OF_GUIDED}):
+            raise InputError(f"without: the guided network needs {min(clash)}; leave one out")
         if not problem.linear and settings.greeks != ("all",):
             others = {*(settings.greeks or ()), *["gamma"] * settings.gamma} - {"delta"}
             if others:
@@ -58,8 +68,10 @@ class DeepBsdeMethod(Method[Problem]):
         ):
             raise InputError("stepping: this equation has no exact_step, so its steps are Euler's")
 
-    def euler(self, problem: Problem) -> bool:
-        return not (isinstance(problem, ResolvedEquation) and problem.has_exact_step)
+    def euler(self, problem: Problem, settings: Settings) -> bool:
+        return "exact-steps" in settings.without or not (
+            isinstance(problem, ResolvedEquation) and problem.has_exact_step
+        )
 
     def default_steps(self, problem: Problem) -> int:
         if isinstance(problem, ResolvedTrade):
@@ -67,43 +79,59 @@ class DeepBsdeMethod(Method[Problem]):
         return 40 if len(problem.x0) > _FEW_STATES else 120
 
     def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
+        def has(addition: str) -> bool:
+            return addition not in settings.without
+
+        is_equation, stops = isinstance(problem, ResolvedEquation), _stops_early(problem)
         suits = (
             isinstance(problem, ResolvedEquation)
             and problem.coefficients(settings.dtype).value_dim <= MAX_GUIDED_VALUES
+            and all(map(has, _OF_GUIDED))
+            and not stops
         )
-        if (settings.network or ("guided" if suits else "paper")) == "guided":
-            return {
-                "network": "guided",
-                "learns_value": True,
-                "driver_input": "hedged",
+        network = settings.network or ("guided" if suits else "paper")
+        network = OWN if callable(network) or not has("stacked-networks") else network
+        hedged = has("hedged-driver") and is_equation and (settings.network != "paper" or stops)
+        fields: Keys = {
+            "network": network,
+            "may_stack": treats_weights_alone(settings.optimizer),
+            "learns_value": has("value-network") and (is_equation or stops),
+            "driver_input": "hedged" if hedged else "paper",
+        }
+        if network == "guided":
+            return fields | {
                 "iterations": 900,
                 "batch_size": 64 if len(problem.x0) > _FEW_STATES else 256,
                 "hidden": (32, 32),
                 "learning_rate": (_GUIDED_RATE,),
             }
         hidden = settings.hidden or (len(problem.x0) + 10,) * 2
-        return {
-            "driver_input": "paper",
-            "learns_value": isinstance(problem, ResolvedEquation),
+        rate = _RATE * min(1.0, _NARROW / hidden[0]) ** 1.25
+        if network == OWN:
+            rate = min(rate, _OWN_RATE)
+        if not has("standardised-inputs") and (network != OWN or callable(settings.network)):
+            rate = min(rate, _PLAIN_RATE)
+        return fields | {
             "iterations": 2000,
             "batch_size": 256,
             "hidden": hidden,
-            "learning_rate": (_RATE * min(1.0, _NARROW / hidden[0]) ** 1.25,),
-            "log_inputs": problem.log_linear,
+            "learning_rate": (rate,),
+            "log_inputs": has("log-inputs") and problem.log_linear,
         }
 
     def solve(
         self, problem: Problem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
-        scheme = train(self.scheme, problem, run)
+        scheme = train(self.scheme, problem, self.grid(problem, run.plan.settings), run)
         found = estimate_y0(scheme, run)
-        y0, scalar = found["price"], scheme.outline.value_dim == 1
+        variance = float(found.get("fine", found["price"]).variance.sum())
+        y0, scalar = self.y0(scheme, found["price"]), scheme.outline.value_dim == 1
         diagnostics = None if problem.linear else Diagnostics(scheme, found)
-        error = y0.error if diagnostics is None else diagnostics.error
+        error = y0.error if diagnostics is None else np.maximum(y0.error, diagnostics.error)
         result = Result(
             price=float(y0.mean[0]) if scalar else y0.mean,
             std_error=float(error[0]) if scalar else error,
-            variance=float(found.get("fine", y0).variance.sum()),
+            variance=variance,
             paths=y0.count,
             warnings=[] if diagnostics is None else diagnostics.warnings(),
         )
@@ -122,8 +150,16 @@ class DeepBsdeMethod(Method[Problem]):
         result.warnings += sampling_warnings(y0, 0) if problem.linear else []
         return scheme, result
 
+    def y0(self, scheme: DeepBsdeScheme, estimate: Estimate) -> Estimate:
+        """What the method reports, given the estimate from fresh paths."""
+        return estimate
+
     def qualify(self, scheme: DeepBsdeScheme, result: Result) -> None:
         """Say what the estimate is, if it is not the plain value."""
+
+
+def _stops_early(problem: Problem) -> bool:
+    return bool(problem.exercisable(problem.grid(1))[:-1].any())
 
 
 def _delta(scheme: DeepBsdeScheme) -> np.ndarray:

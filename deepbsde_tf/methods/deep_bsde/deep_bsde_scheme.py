@@ -9,16 +9,22 @@ from deepbsde_tf.engine.jump_search import any_jump
 from deepbsde_tf.engine.optimizers import Optimizer
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns, Scheme
+from deepbsde_tf.engine.settings import OWN
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, terminal_slopes
+from deepbsde_tf.methods.deep_bsde.keras_network import KerasNetwork
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import Paths, Problem, Traced
 from deepbsde_tf.tensors import finite
 
-NETWORKS: dict[str, type[PaperNetwork]] = {"paper": PaperNetwork, "guided": GuidedNetwork}
+NETWORKS: dict[str, type[PaperNetwork]] = {
+    "paper": PaperNetwork,
+    "guided": GuidedNetwork,
+    OWN: KerasNetwork,
+}
 _VALUE_LAYERS, _VALUE_PATHS = (32, 32), 16  # of the value network, and of a batch for it
 _BLEND = 0.2  # of the term
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
@@ -30,6 +36,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         problem = self.outline
         self.network: PaperNetwork = NETWORKS[architecture.network](problem, architecture)
         self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
+        self.reads_history = self.network.reads_history
         self.guided = isinstance(self.network, GuidedNetwork)
         self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
         self.tilts = False  # training paths get a drift
@@ -38,7 +45,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
             self.value = LearnedValue(problem, _VALUE_LAYERS, self.dtype)
 
     def layers(self) -> list[list[Variable]]:
-        layers = self.network.subnetworks.layers()
+        layers = self.network.layers()
         return layers if self.value is None else layers + self.value.network.layers()
 
     def optimizer(self) -> Optimizer:
@@ -49,7 +56,8 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         return {**self.network.state(), **value, "spread": self.spread}
 
     def blend(self) -> Tensor:
-        return self.neighbours(_BLEND)
+        """Separate models' units have nothing to do with each other."""
+        return None if self.architecture.network == OWN else self.neighbours(_BLEND)
 
     def initialise(self) -> None:
         """Draw the first weights; scale the inputs by the spread of X, the outputs by that of g."""
@@ -76,13 +84,26 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         per_step = self.network.state()
         self.restore({k: v[nearest] if k in per_step else v for k, v in coarse.weights().items()})
 
+    @property
+    def unit(self) -> Tensor:
+        """Of Y, in what is trained: [value]."""
+        return self.spread if self.architecture.has("scaled-outputs") else tf.ones_like(self.spread)
+
     def _size(self, problem: Traced) -> Tensor:
+        if not self.architecture.has("scaled-outputs"):
+            return self.unit[:, None]
         maturity = tf.reduce_sum(problem.lengths)
         return self.spread[:, None] * tf.math.rsqrt(maturity * problem.noise_dim)
 
     def z(self, problem: Traced, x: Tensor, steps: Tensor = None) -> Tensor:
         """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
         return self.network.z(problem, x, self._size(problem), steps)
+
+    def training_paths(self, xi: Tensor) -> tuple[Traced, Paths, Tensor, Tensor]:
+        """With Z along them as training sees it, and what the networks add to the loss."""
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi)
+        return problem, paths, *self.network.training_z(problem, paths.x[:-1], self._size(problem))
 
     def periods(self, problem: Traced, paths: Paths, z: Tensor = None) -> Columns:
         """What each step of a recursion reads, by the paper's letters; each begins [time].
@@ -110,6 +131,17 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         """Y_i along the paths, [time, path, value]."""
         raise NotImplementedError
 
+    def waiting(self, problem: Traced, paths: Paths) -> Tensor:
+        """The same before any exercise at t_i."""
+        return self.values(problem, paths)
+
+    def along_paths(self, xi: Tensor) -> tuple[Tensor, ...]:
+        """Y is the recursion's own, and ends at g(X_T)."""
+        problem = self.traced()
+        paths = problem.simulate(problem.x0[None], xi)
+        z, final = self.z(problem, paths.x[:-1]), problem.terminal(paths.x[-1])
+        return paths.x, paths.shocks, tf.concat([self.values(problem, paths, z), final[None]], 0), z
+
     def recursion_loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """The method's own `loss`."""
         raise NotImplementedError
@@ -121,7 +153,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
             return report
         problem = self.traced()
         paths = problem.simulate(problem.x0[None], xi[:, :_VALUE_PATHS])
-        target = tf.stop_gradient(self.values(problem, paths))
+        target = tf.stop_gradient(self.waiting(problem, paths))
         misses = (
             finite(target - self.value(problem, problem.starts, paths.x[:-1])) / self.value.size
         )
@@ -170,7 +202,8 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         """Choose how to train. This runs the equation, so it cannot wait for the loss's trace."""
         if self.guided:
             built_in = self.shape.key is not None
-            self.by_gradients = built_in or self.program("smooth", self._is_smooth)
+            smooth = built_in or self.program("smooth", self._is_smooth)
+            self.by_gradients = smooth and not self.exercisable[:-1].any()
             self.tilts = self.program("tilts", self._is_strong)
 
     def _is_smooth(self) -> bool:
@@ -224,13 +257,13 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         problem = self.traced()
         return self.network.model(problem, self._size(problem), step)
 
+    def subnetworks(self) -> list[Model]:
+        return self.network.own_models() or super().subnetworks()
+
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
-        problem, period = self.traced(), tf.minimum(step, self.steps - 1)
-        z, t = self.z(problem, x[None], period[None])[0], tf.gather(problem.starts, period)
-        answers = {"z": z[:, 0] if problem.value_dim == 1 else z}
-        if (hedge := problem.hedge(t, x, z)) is not None:
-            answers["hedge"] = hedge
+        problem, period, waiting = self.traced(), tf.minimum(step, self.steps - 1), None
         if self.value is not None:
-            u = self.value(problem, problem.time_at(step)[None], x[None])[0]
-            answers["value"] = u[:, 0] if problem.value_dim == 1 else u
-        return answers
+            waiting = self.value(problem, problem.time_at(step)[None], x[None])[0]
+            waiting = tf.nn.relu(waiting) if problem.never_negative else waiting
+        z = self.z(problem, x[None], period[None])[0]
+        return self.answers(problem, step, x, z, waiting, on_grid)

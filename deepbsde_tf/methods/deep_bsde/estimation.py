@@ -6,7 +6,6 @@ import numpy as np
 
 from deepbsde_tf._backend import Tensor, compiled, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
-from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
@@ -18,16 +17,16 @@ _WORK = 4e8  # simulated numbers in a default evaluation
 _SAMPLING_SHARE = 0.9  # of a time limit
 
 
-def extrapolates(plan: Plan) -> bool:
+def extrapolates(scheme: DeepBsdeScheme) -> bool:
     """Whether Y_0 is taken to the limit of small steps. Stated steps mean that grid."""
-    settings = plan.settings
+    settings, stops = scheme.plan.settings, scheme.exercisable[:-1].any()
     free = settings.steps is None and settings.learning_rate_boundaries is None
-    return free and plan.network == "guided"
+    return free and scheme.guided and scheme.architecture.has("extrapolation") and not stops
 
 
 def estimate_y0(scheme: DeepBsdeScheme, run: Run) -> dict[str, Estimate]:
     """The columns of `on_grid`, or of `in_the_limit`."""
-    problem, chunk, limit = scheme.outline, scheme.chunk_paths, extrapolates(run.plan)
+    problem, chunk, limit = scheme.outline, scheme.chunk_paths, extrapolates(scheme)
 
     def evaluator() -> Evaluator:
         sample = compiled(lambda xi, guess: (in_the_limit if limit else on_grid)(scheme, xi, guess))

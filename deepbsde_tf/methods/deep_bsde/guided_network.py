@@ -11,7 +11,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.arithmetic import like
-from deepbsde_tf.engine.optimizers import Soap
+from deepbsde_tf.engine.optimizers import Layers, Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
@@ -27,8 +27,6 @@ _SHARPNESS = 2.0  # of a softmax at first, in deviations of the time left
 
 
 class GuidedNetwork(PaperNetwork[TracedEquation]):
-    optimizer = Soap
-
     def __init__(self, problem: TracedEquation, architecture: Architecture) -> None:
         states, values = problem.state_dim, problem.value_dim
         self.paired = problem.noise_dim == states
@@ -42,6 +40,9 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         names = ("centre", "width", "reach")
         self.scales = {k: tf.Variable(np.ones(shape, dtype), trainable=False) for k in names}
         self.scales["slope"] = tf.Variable(np.ones((*shape[:2], values, 1), dtype), trainable=False)
+
+    def optimizer(self, layers: Layers) -> Optimizer:
+        return Soap(layers) if self.architecture.has("tuned-adam") else super().optimizer(layers)
 
     def state(self) -> dict[str, Variable]:
         return super().state() | {f"state.{name}": table for name, table in self.scales.items()}

@@ -16,10 +16,14 @@ _FINER_DAMPING = 0.6  # of the learning rate, on each finer grid
 _TRAINING_SHARE = 0.75  # of a time limit
 
 
-def grids(problem: Problem, plan: Plan) -> list[Array]:
-    """The time grids to train on, coarse to fine; one only if the learning rate is scheduled."""
-    ladder = [problem.grid(plan.steps)]
-    while plan.settings.learning_rate_boundaries is None:
+def grids(problem: Problem, times: Array, plan: Plan) -> list[Array]:
+    """The time grids to train on, from coarse to the final `times`.
+
+    A user's schedule, models, optimizer or callbacks expect one training, and get that grid alone.
+    """
+    ladder, architecture = [times], plan.architecture
+    alone = plan.settings.learning_rate_boundaries is not None or architecture.own
+    while architecture.has("coarse-grids") and not alone:
         steps = len(ladder[0]) - 1
         coarser = problem.grid(max(steps // _REFINEMENT, _COARSEST))
         if 2 * (len(coarser) - 1) > steps:
@@ -28,9 +32,9 @@ def grids(problem: Problem, plan: Plan) -> list[Array]:
     return ladder
 
 
-def train(kind: type[DeepBsdeScheme], problem: Problem, run: Run) -> DeepBsdeScheme:
+def train(kind: type[DeepBsdeScheme], problem: Problem, times: Array, run: Run) -> DeepBsdeScheme:
     """Train on each grid in turn, giving each about the same number of simulated steps."""
-    plan, ladder = run.plan, grids(problem, run.plan)
+    plan, ladder = run.plan, grids(problem, times, run.plan)
     shares = np.cumsum([1 / (len(times) - 1) for times in ladder])
     iterations = np.diff(np.floor(plan.iterations * shares / shares[-1] + 1e-9), prepend=0)
     scheme = None
@@ -47,4 +51,5 @@ def train(kind: type[DeepBsdeScheme], problem: Problem, run: Run) -> DeepBsdeSch
         trainer = Trainer.of(scheme, run, batch_size)
         trainer.fit(run, stage, int(iterations[stage]), deadline, _FINER_DAMPING**stage)
     assert scheme is not None
+    scheme.network.finish()
     return scheme

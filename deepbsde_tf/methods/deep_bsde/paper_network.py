@@ -1,6 +1,5 @@
 """The paper's networks: Z_i = phi_i(X_i), with two ReLU layers for each t_i."""
 
-from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
@@ -17,13 +16,10 @@ _LOWEST_PRICE = 1e-6  # of the spot, under a logarithm: an Euler step can go bel
 class PaperNetwork(Generic[T]):
     """Z in units of `size` [value, 1], an entry of Z if all noises share the variance of g."""
 
-    optimizer: Callable[[Layers], Optimizer] = Adam
+    reads_history = False
 
     def __init__(self, problem: T, architecture: Architecture) -> None:
-        self.log_inputs, self.shrink = (
-            architecture.log_inputs,
-            min(1.0, _WIDE_LAYER / architecture.hidden[-1]),
-        )
+        self.log_inputs, self.shrink = architecture.log_inputs, self.shrink_for(architecture)
         states = problem.state_dim
         self.emphasis = np.full(states, states**-0.5)
         self.build(problem, architecture, {"z": problem.value_dim * problem.noise_dim}, "relu")
@@ -33,6 +29,7 @@ class PaperNetwork(Generic[T]):
     ) -> None:
         from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
 
+        self.architecture = architecture
         self.subnetworks = Subnetworks(
             problem.steps,
             len(self.emphasis),
@@ -42,6 +39,17 @@ class PaperNetwork(Generic[T]):
             dtype=architecture.dtype,
         )
 
+    @staticmethod
+    def shrink_for(architecture: Architecture) -> float:
+        scaled = architecture.has("scaled-outputs")
+        return min(1.0, _WIDE_LAYER / architecture.hidden[-1]) if scaled else 1.0
+
+    def layers(self) -> Layers:
+        return self.subnetworks.layers()
+
+    def optimizer(self, layers: Layers) -> Optimizer:
+        return Adam(layers, self.architecture.has("tuned-adam"))
+
     def state(self) -> dict[str, Variable]:
         """Every variable, by name; each has the date as its first axis."""
         return self.subnetworks.state()
@@ -49,7 +57,8 @@ class PaperNetwork(Generic[T]):
     def calibrate(self, problem: T, x: Tensor, seed: int) -> None:
         """Draw the first weights, and scale the inputs by a sample x [time, path, state]."""
         self.subnetworks.initialise(self.emphasis, seed)
-        self.subnetworks.standardise.adapt(self._inputs(x, problem.x0).numpy())
+        if self.architecture.has("standardised-inputs"):
+            self.subnetworks.standardise.adapt(self._inputs(x, problem.x0).numpy())
 
     def _inputs(self, x: Tensor, x0: Tensor) -> Tensor:
         """X, or ln X where Z depends on a sum of those: d + 10 units cannot learn d logarithms."""
@@ -60,6 +69,16 @@ class PaperNetwork(Generic[T]):
         outputs = self.subnetworks(self._inputs(x, problem.x0), steps)["z"]
         shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
         return tf.reshape(outputs, shape) * (size * self.shrink)
+
+    def training_z(self, problem: T, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """`z` on all dates as training sees it, and what the networks add to the loss."""
+        return self.z(problem, x, size), 0.0
+
+    def finish(self) -> None:
+        """Called after training."""
+
+    def own_models(self) -> list[Model] | None:
+        return None
 
     def model(self, problem: T, size: Tensor, step: int) -> Model:
         """A Keras model with a copy of one date's weights: X_i -> Z_i [batch, value * noise]."""

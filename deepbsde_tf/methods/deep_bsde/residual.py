@@ -54,6 +54,7 @@ class Point(NamedTuple):
 
 
 class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
+    gives_samples = False
     side_by_side = 2
 
     def __init__(self, shape: Shape[TracedEquation], architecture: Architecture) -> None:
@@ -183,9 +184,6 @@ class Residual(Method[ResolvedEquation]):
     def check(self, problem: Problem, settings: Settings) -> None:
         if not isinstance(problem, ResolvedEquation) or has_obstacle(problem.equation):
             raise InputError("method: residual is for equations with no obstacle; use bracket")
-        if settings.network or settings.driver_input:
-            name = "network" if settings.network else "driver_input"
-            raise InputError(f"{name}: is a setting of backward and forward, not of residual")
 
     def default_steps(self, problem: ResolvedEquation) -> int:
         return 40
@@ -202,7 +200,7 @@ class Residual(Method[ResolvedEquation]):
         self, problem: ResolvedEquation, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         plan = run.plan
-        scheme = run.scheme(ResidualScheme, problem, problem.grid(plan.steps))
+        scheme = run.scheme(ResidualScheme, problem, self.grid(problem, plan.settings))
         scheme.initialise()
         Trainer.of(scheme, run, plan.batch_size).fit(
             run, 0, plan.iterations, run.deadline(0.8), 1.0

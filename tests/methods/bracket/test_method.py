@@ -105,8 +105,8 @@ def test_a_noisy_vega_gets_more_paths(monkeypatch):
     monkeypatch.setattr(pathwise, "_CHUNKS", 32)
     # A higher volatility widens the geometric mean but lowers its drift, and the two nearly cancel.
     trade = market(assets=4), bsde.Option(bsde.GeometricCall(strike=85), maturity=1.0)
-    own = trade[1].replace(payoff=lambda x: tf.exp(tf.reduce_mean(tf.math.log(x), axis=1)) - 85)
-    sized, fixed = (bsde.price(trade[0], own, method="lsm", paths=n) for n in (None, 2**17))
+    settings = {"method": "backward", "steps": 1, "stepping": "exact", "iterations": 0}
+    sized, fixed = (bsde.price(*trade, **settings, paths=paths) for paths in (None, 2**17))
     assert np.linalg.norm(sized.vega_std_error) < 0.7 * np.linalg.norm(fixed.vega_std_error)
     error = sized.vega - reference.geometric(*trade).vega
     assert np.all(np.abs(error) < 4 * sized.vega_std_error)

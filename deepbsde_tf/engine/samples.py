@@ -1,0 +1,39 @@
+"""A solution along fresh paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, graph, working
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.streams import Stream, random_key
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_SAMPLE_NUMBERS
+from deepbsde_tf.parameters import whole_in
+
+
+class Sample(NamedTuple):
+    """On a grid of n steps. If Y is a vector, `y` and `z` have an axis for it after the paths'."""
+
+    t: Array  # [n + 1]
+    x: Array  # [n + 1, path, state]
+    dw: Array  # [n, path, noise]
+    y: Array  # [n + 1, path]
+    z: Array  # [n, path, noise]
+
+
+def sample_of(scheme: Scheme, paths: int, seed: int) -> Sample:
+    problem = scheme.outline
+    numbers = problem.draws * (problem.state_dim + problem.noise_dim * (1 + problem.value_dim))
+    paths = whole_in("paths", paths, 1, MAX_SAMPLE_NUMBERS // numbers)
+    seed = whole_in("seed", seed, 0, 2**32 - 1)
+    if not scheme.gives_samples:
+        raise InputError(f"sample: {scheme.plan.method} has no Y and Z along paths of its own")
+    with working():
+        along = scheme.program("sample", lambda: graph(scheme.along_paths))
+        x, shocks, y, z = map(
+            np.asarray, along(scheme.noise(random_key(seed, Stream.SAMPLE), paths))
+        )
+    dw = shocks * np.sqrt(np.diff(scheme.times), dtype=shocks.dtype)[:, None, None]
+    scalar = problem.value_dim == 1
+    return Sample(scheme.times, x, dw, y[..., 0] if scalar else y, z[:, :, 0] if scalar else z)

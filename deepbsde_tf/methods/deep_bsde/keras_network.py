@@ -1,0 +1,76 @@
+"""Z_i from Keras models: the user's own, or the published ones."""
+
+import numpy as np
+
+from deepbsde_tf._backend import Model, Tensor, Variable, tf
+from deepbsde_tf.engine.plan import Architecture
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
+from deepbsde_tf.stages import Traced
+from deepbsde_tf.tensors import at_steps
+
+
+class KerasNetwork(PaperNetwork[Traced]):
+    def __init__(self, problem: Traced, architecture: Architecture) -> None:
+        from deepbsde_tf.networks import own_models  # loads TensorFlow
+        from deepbsde_tf.networks.stacked import Standardiser
+
+        own, dtype = architecture.own, architecture.dtype
+        assert own is not None
+        self.architecture, self.log_inputs = architecture, architecture.log_inputs
+        self.shrink = self.shrink_for(architecture)
+        self.standardise = Standardiser(problem.steps, problem.state_dim, dtype)
+        network = own.network
+        if network is None or isinstance(network, str):
+            network = own_models.feed_forward(architecture.hidden, dtype)
+        shape = problem.steps, problem.state_dim, problem.value_dim * problem.noise_dim
+        with own_models.seeded(own.seed):
+            self.models = own_models.OwnModels(network, shape, dtype, own.may_stack)
+        self.models.check_sight()
+        self.reads_history = self.models.recurrent
+
+    def layers(self) -> list[list[Variable]]:
+        return [self.models.trainable()]
+
+    def state(self) -> dict[str, Variable]:
+        return self.standardise.state() | self.models.state()
+
+    def calibrate(self, problem: Traced, x: Tensor, seed: int) -> None:
+        """The models keep the first weights that Keras gave them."""
+        if self.architecture.has("standardised-inputs"):
+            self.standardise.adapt(self._inputs(x, problem.x0).numpy())
+
+    def _run(
+        self, problem: Traced, x: Tensor, size: Tensor, steps: Tensor, training: bool
+    ) -> Tensor:
+        inputs = self.standardise(self._inputs(x, problem.x0), steps)
+        outputs, losses = self.models(at_steps(problem.starts, steps), inputs, steps, training)
+        shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
+        return tf.reshape(outputs, shape) * (size * self.shrink), losses
+
+    def z(self, problem: Traced, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
+        return self._run(problem, x, size, steps, False)[0]
+
+    def training_z(self, problem: Traced, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        z, losses = self._run(problem, x, size, None, True)
+        return z, losses
+
+    def finish(self) -> None:
+        self.models.detach()
+        self.models.check_sight()
+
+    def own_models(self) -> list[Model]:
+        self.models.update_models()
+        return list(self.models.models)
+
+    def model(self, problem: Traced, size: Tensor, step: int) -> Model:
+        from deepbsde_tf.networks.frozen import Frozen
+
+        if self.reads_history:
+            raise InputError("step: a recurrent network serves all dates at once; see subnetworks")
+
+        def z(x: Tensor) -> Tensor:
+            found = self.z(problem, x[None], size, np.array([step]))
+            return tf.reshape(found, [-1, self.models.outputs])
+
+        return Frozen.model(z, problem.state_dim, self.models.outputs, self.architecture.dtype)
