@@ -20,6 +20,8 @@ from deepbsde_tf.atomic import replacing
 from deepbsde_tf.store.runs import versions
 
 RESULTS = Path(__file__).parent / "results"
+# Where the paper's tables are computed: never among the rows that the manual is made of.
+OWN_RUNS = RESULTS.parents[1] / "runs" / "paper"
 Row = dict[str, Any]
 QUICK = {"iterations": 60, "paths": 2048}
 
@@ -68,15 +70,15 @@ def _measured(function: Callable[..., Row], arguments: Row) -> Row:
 class Experiment:
     """Runs each row in a process of its own, with TensorFlow already imported."""
 
-    def __init__(self, description: str | None) -> None:
+    def __init__(self, description: str | None, folder: Path = RESULTS) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a small version")
         parser.add_argument("--out", type=Path, help="the folder of the results")
         parser.add_argument("--only", nargs="+", metavar="FILE", help="fill only these results")
         flags = parser.parse_args()
         self.quick: bool = flags.quick
-        self._only = flags.only
-        self.folder = flags.out or (Path(tempfile.mkdtemp()) if self.quick else RESULTS)
+        self._only, self.log = flags.only, sys.stdout
+        self.folder = flags.out or (Path(tempfile.mkdtemp()) if self.quick else folder)
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         self._context = multiprocessing.get_context("forkserver")
         self._context.set_forkserver_preload(["deepbsde_tf.networks.stacked"])
@@ -95,13 +97,16 @@ class Experiment:
                 return row
         if self._only and name not in self._only:
             return {}
+        print(f"computing {name}:", *(f"{k}={v}" for k, v in arguments.items()), file=sys.stderr)
         if alone:
             with ProcessPoolExecutor(1, self._context) as process:
                 row = arguments | process.submit(_measured, function, arguments).result()
         else:
             row = arguments | _measured(function, arguments)
         row = {k: float(f"{v:.8g}") if isinstance(v, float) else v for k, v in row.items()}
-        print(name, *(f"{k}={v}" for k, v in row.items() if v is not None), flush=True)
+        print(
+            name, *(f"{k}={v}" for k, v in row.items() if v is not None), flush=True, file=self.log
+        )
         row["versions"] = ", ".join(f"{library} {number}" for library, number in versions().items())
         rows.append(row | {"hardware": _hardware()})
         with replacing(path) as scratch, scratch.open("w", newline="") as stream:

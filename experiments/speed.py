@@ -102,11 +102,11 @@ def european_basket(pricer: str, quick: bool) -> Row:
     return {"price": price, "std_error": error, "seconds": seconds}
 
 
-def _our_step(
-    trade: Trade, method: str, n: int, batch_size: int
+def our_step(
+    trade: Trade, method: str, n: int, batch_size: int, **settings: object
 ) -> tuple[Callable[[], float], int]:
     problem = ResolvedTrade(*trade)
-    plan = make_plan(problem, Settings(method=method, steps=n))
+    plan = make_plan(problem, Settings(method=method, steps=n, **settings))
     grid = problem.stepped(plan.euler).on_grid(problem.grid(n), fed=plan.architecture.fed)
     scheme = METHODS[method].scheme.of(grid, plan)
     scheme.initialise()
@@ -122,10 +122,10 @@ def training_step(layout: str, d: int, n: int, batch_size: int, quick: bool) -> 
     if layout == "classic":
         step = classic_step(d, n, batch_size)
     elif layout == "bracket, max-call":
-        step, weights = _our_step(max_call(d), "bracket", n, batch_size)
+        step, weights = our_step(max_call(d), "bracket", n, batch_size)
     else:
         trade = paper_trade("geometric", d, "bermudan" if layout == "bracket" else "european")
-        step, weights = _our_step(trade, layout, n, batch_size)
+        step, weights = our_step(trade, layout, n, batch_size)
     step()
     setup, matrix = time.perf_counter() - started, tf.ones([2048, 2048])
     seconds = _median_seconds(step, 0.1 if quick else 3.0)

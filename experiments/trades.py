@@ -68,9 +68,11 @@ def paper_method(
     else:
         settings = {"batch_size": 256, "iterations": 1200}
         settings["paths"] = 2**19 if payoff == "geometric" else 2**17
-    settings |= QUICK if quick else {}
+    settings |= {"batch_size": 256, "iterations": 400, "paths": 2**15} if quick else {}
     trade = paper_trade(payoff, d, style)
-    return estimates(bsde.price(*trade, method=method, steps=n, seed=seed, **settings))
+    return estimates(
+        bsde.price(*trade, method=method, steps=n, seed=seed, greeks="none", **settings)
+    )
 
 
 def max_call(d: int, volatility: str = "20%", spot: float = 100, strike: float = 100) -> Trade:

@@ -1,7 +1,9 @@
 """Finding result rows, and writing them as Markdown."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from experiments.harness import RESULTS, Row, read_rows
@@ -12,10 +14,28 @@ class NotMeasured(Exception):
 
 
 consulted: list[Row] = []  # the rows behind the block that is being written
+_folders = [RESULTS]
+
+
+@contextlib.contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Take rows from there, and not from the committed results."""
+    _folders.append(folder)
+    try:
+        yield
+    finally:
+        _folders.pop()
+
+
+def aligned(markdown: str) -> str:
+    """A table for a terminal."""
+    header, _, *body = (line[2:-2].split(" | ") for line in markdown.splitlines())
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in (header, *body))
 
 
 def rows(name: str, /, **wanted: Any) -> list[Row]:
-    stored = read_rows(RESULTS / f"{name}.csv")
+    stored = read_rows(_folders[-1] / f"{name}.csv")
     found = [row for row in stored if all(row.get(key) == value for key, value in wanted.items())]
     if not found:
         raise NotMeasured(f"{name}.csv has no row with {wanted}")

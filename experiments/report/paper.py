@@ -12,7 +12,8 @@ from experiments.report.cells import estimate, interval, off, one, rows, seconds
 from experiments.trades import paper_trade
 
 _HEADER = "Paper | Its benchmark | Backward | Exact | Error | Against the paper | Bracket | Seconds"
-_STYLES = ("european", "bermudan")
+TABLE1_STEPS = {"european": 100, "bermudan": 200}
+_STYLES = tuple(TABLE1_STEPS)
 
 
 def bracket_of(row: Row) -> Row:
@@ -28,8 +29,9 @@ def _cells(row: Row, printed: tuple[Any, ...]) -> list[str]:
 
 
 def _table1_rows() -> Iterator[Row]:
-    for style, n in zip(_STYLES, (100, 200), strict=True):
-        yield from (one("paper_geometric", d=d, style=style, n=n) for d in published.TABLE1)
+    for style, n in TABLE1_STEPS.items():
+        found = sorted(rows("paper_geometric", style=style), key=lambda row: row["d"])
+        yield from (row for row in found if row["quick"] or row["n"] == n)
 
 
 def _table2_rows() -> list[Row]:
@@ -58,14 +60,15 @@ def table3() -> str:
         [row["d"], *_cells(row, published.TABLE3[row["d"]])]
         for style in _STYLES
         for row in rows("paper_basket", style=style, seed=0)
-        if row["method"] != "forward"
+        if row.get("method") != "forward"
     ]
     return table(f"d | Exercise | {_HEADER}", body)
 
 
 def head_to_head() -> str:
     body = []
-    for d, (backward, *_) in published.TABLE3.items():
+    for d in sorted({row["d"] for row in rows("paper_basket", method="forward")}):
+        backward = published.TABLE3[d][0]
         for method, theirs in {
             "backward": backward,
             "forward": published.TABLE3_FORWARD[d],
@@ -84,14 +87,22 @@ def head_to_head() -> str:
     return table(header, body)
 
 
-def defaults() -> str:
+def ablation() -> str:
     body = []
-    for row in rows("paper_defaults"):
-        exact = bracket_of(row | {"d": 20, "style": "european"})["exact"]
-        body.append(
-            [row["payoff"], row["method"], estimate(row), off(row["price"], exact), seconds(row)]
-        )
-    return table("Payoff | Method | Price | Error | Seconds", body)
+    for problem in dict.fromkeys(row["problem"] for row in rows("ablation")):
+        for row in rows("ablation", problem=problem):
+            figures = [off(row["price"], row["exact"]), f"{row['variance']:.3g}", seconds(row)]
+            body.append([problem, f"`{row['without']}`" if row["without"] else "", *figures])
+    return table("Problem | Without | Error of Y_0 | Var[Y_0] | Seconds", body)
+
+
+def own_step() -> str:
+    row = one("own_step")
+    return (
+        f"At d = 20 and n = 100, a training step takes {1e3 * row['own']:.0f} ms with a Keras "
+        f"model for each date and {1e3 * row['default']:.0f} ms with ours;\nsetting up takes "
+        f"{row['own_setup']:.0f} s and {row['default_setup']:.0f} s."
+    )
 
 
 def cost() -> str:
@@ -99,7 +110,7 @@ def cost() -> str:
     tables = [list(_table1_rows()), _table2_rows(), rows("paper_basket")]
     for number, found in enumerate(tables, start=1):
         brackets = {(row["d"], row["style"]): bracket_of(row) for row in found}
-        runs = [*found, *brackets.values(), *(rows("paper_defaults") if number == 3 else [])]
+        runs = [*found, *brackets.values()]
         minutes, peak = sum(run["seconds"] for run in runs) / 60, max(r["peak_gb"] for r in runs)
         body.append([f"`python -m experiments.table{number}`", f"{minutes:.0f}", f"{peak:.1f}"])
     return table("Command | Minutes | Peak GB", body)
