@@ -100,3 +100,9 @@ def test_the_tutorial_runs_with_tables_and_pictures():
     shown = shown_by("tutorial.ipynb", 'settings = dict(iterations=20, paths=1024, greeks="none")')
     assert sum("image/png" in data for data in shown) == 4
     assert sum("95% interval" in data.get("text/html", "") for data in shown) == 2
+
+
+@pytest.mark.slow
+def test_the_notebook_on_the_papers_method_runs_with_its_plots():
+    shown = shown_by("research.ipynb", "settings, grids = dict(iterations=10, paths=256), [5, 10]")
+    assert sum("image/png" in data for data in shown) == 2
