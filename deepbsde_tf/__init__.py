@@ -24,6 +24,7 @@ from deepbsde_tf.options.payoffs import (
     MinPut,
     Put,
 )
+from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.solution import Solution
@@ -61,6 +62,7 @@ __all__ = [
     "Put",
     "ReceiverSwaption",
     "RunError",
+    "Script",
     "Solution",
     "__version__",
     "equations",

@@ -22,6 +22,7 @@ from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import Contract, TermSheet
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.payoffs import Payoff
+from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.outputs import book_page
 from deepbsde_tf.outputs.book_views import PricedBook, write_report
 from deepbsde_tf.outputs.terminal import progress_bar
@@ -46,7 +47,7 @@ def price(
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> Solution:
-    """Price an `Option`, a `Note` or your own `Contract`, by default with the bracket method.
+    """Price an `Option`, a `Note`, a `Script` or a `Contract`, by default with the bracket method.
 
     `settings` are the keys of a trade file's [solver]. With `out`, training is checkpointed in
     that folder and the finished run is saved there; `resume` goes on from what it holds, and
@@ -108,7 +109,7 @@ def price_book(
 
 def quote(
     market: Market,
-    note: Note,
+    note: Note | Script,
     *,
     solve: str,
     price: float | str,
@@ -117,7 +118,7 @@ def quote(
 ) -> Quote:
     """The "coupon", "coupon_amount", "barrier" or "participation" at which a note has this `price`.
 
-    The note's own value of that term is only the first guess.
+    For a script it is any of its `terms`. The stated value of that term is only the first guess.
     """
     with progress_bar(progress) as bar:
         return Quote(quoting.quote(market, note, solve, price, Settings(**settings), bar))

@@ -23,6 +23,7 @@ from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import estimators as greeks
 from deepbsde_tf.methods import american, untrained
 from deepbsde_tf.methods.discretisation import warn_of_step_bias
+from deepbsde_tf.methods.failures import cause_of_failure
 from deepbsde_tf.methods.interval import amount_today, settled_today
 from deepbsde_tf.methods.lives import set_statistics
 from deepbsde_tf.methods.method import Start
@@ -85,6 +86,8 @@ def _solve_or_fall_back(problem: Problem, run: Run, start: Start | None) -> tupl
     except RunError as error:
         second_try = fallback(problem, run.plan)
         if second_try is None:
+            if cause := cause_of_failure(problem, run):
+                raise RunError(cause) from None
             raise RunError(f"{error}{other_method(problem, run.plan)}") from None
     plan, note = second_try
     checkpoint = run.checkpoint.sibling(plan.method)

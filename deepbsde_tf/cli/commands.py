@@ -60,6 +60,7 @@ from deepbsde_tf.outputs.report import exposure_table, quoted_term, summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
+from deepbsde_tf.parameters import key_of
 from deepbsde_tf.risk import quoting, revaluation
 from deepbsde_tf.risk.exposure import exposure as run_exposure
 from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
@@ -125,9 +126,12 @@ app.command()(books.book)
 @app.command()
 def quote(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A trade file with a note.")],
+    file: Annotated[Path, typer.Argument(help="A trade file with a note or a script.")],
     term: Annotated[
-        str, typer.Option("--solve", help="coupon, coupon_amount, barrier or participation.")
+        str,
+        typer.Option(
+            "--solve", help="coupon, coupon_amount, barrier or participation; or a script's term."
+        ),
     ],
     target: Annotated[str, typer.Option("--price", help="In money, as 98.")],
     as_json: Json = False,
@@ -141,9 +145,9 @@ def quote(
 ) -> None:
     """Find the term at which a note has a given price."""
     begin(context.params)
-    term = quoting.term_named(term)
     with within(f"{file}: "), progress_bar(progress) as bar:
-        job = read_trade(file, unknown={term: quoting.TERMS[term].first_guess})
+        usual = quoting.TERMS.get(key_of(term))  # a note need not state what is solved for
+        job = read_trade(file, unknown=usual and {key_of(term): usual.first_guess})
         assert isinstance(job.problem, ResolvedTrade)
         market, note = job.problem.market, job.problem.option
         found = quoting.quote(

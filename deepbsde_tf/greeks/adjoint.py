@@ -18,6 +18,7 @@ from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import bumps_beside_jumps, gamma_bumps, thinness
+from deepbsde_tf.greeks.kernel_differences import KernelDifferences
 from deepbsde_tf.kernel.payouts import Payouts
 from deepbsde_tf.kernel.slopes import Slopes
 from deepbsde_tf.program.executable import MOST_LANES, Draw
@@ -48,6 +49,12 @@ def greeks(
     """Each Greek with its standard error. `width` is that of the price's interval."""
     found: dict[str, tuple[Array, Array]] = {}
     jumps = payouts.trade.contract.jumps
+    if jumps and not payouts.trade.contract.has_ramps:
+        differences = KernelDifferences(payouts, names)
+        sample = _Sample(payouts, run, Stream.GREEKS, differences, True, width)
+        return (
+            sample.estimates(differences.passes / _PASS_COST * (1 + 1 / _CHECKED)) if names else {}
+        )
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, names, _narrowing(payouts, run))
 

@@ -1,4 +1,4 @@
-"""How far a spot is moved for a difference. A larger bump has less noise and more bias."""
+"""How far a parameter is moved for a difference. A larger bump has less noise and more bias."""
 
 import numpy as np
 
@@ -6,6 +6,10 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
+_VOLATILITY_BUMP = 0.12  # of the volatility
+_RATE_BUMP, _LARGEST_RATE_BUMP = 0.2, 0.04  # moves the forward by this much of a deviation
+_TIME_BUMP = 0.18  # of the time until something first happens
+_CORRELATION_BUMP = 0.08
 _NEAR = 1.5  # deviations: a barrier is out of reach until it comes this near
 _GAMMA_BUMP = 0.15  # in standard deviations of an asset at maturity
 _THINNEST = 0.05  # the least that a strong correlation shrinks that bump to
@@ -50,11 +54,25 @@ def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array
     if continuous:
         first_look = min(first_look, fine[1])
     distance = problem.deviations_to_barrier(dtype)
-    if distance is None:  # a user's contract may have one that it does not name
-        return spot_bumps(
-            problem, dtype, _SPOT_BUMP, first_look if problem.own_code else first_date
-        )
+    unnamed = problem.own_code or not problem.contract.has_ramps  # it may have other barriers
+    if distance is None:
+        return spot_bumps(problem, dtype, _SPOT_BUMP, first_look if unnamed else first_date)
     horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
     if problem.observed_today or continuous:  # the value itself jumps at the barrier
         size = min(size, 0.45 * distance / horizon**0.5)
     return spot_bumps(problem, dtype, size, horizon)
+
+
+def difference_sizes(problem: ResolvedTrade, fine: Array, dtype: str) -> dict[str, Array | float]:
+    """By Greek, for a contract that jumps."""
+    spots = np.abs(problem.x0[: problem.assets])
+    volatility = problem.volatilities(dtype) / np.where(spots > 0, spots, 1)
+    volatility = np.maximum(volatility, 0.01)
+    drift = _RATE_BUMP * volatility.min() / problem.maturity**0.5
+    return {
+        "delta": bumps_beside_jumps(problem, fine, dtype),
+        "vega": _VOLATILITY_BUMP * volatility,
+        "rho": min(drift, _LARGEST_RATE_BUMP),
+        "theta": _TIME_BUMP * problem.quiet_time,
+        "cega": min(_CORRELATION_BUMP, 0.2 * smallest_eigenvalue(problem)),
+    }

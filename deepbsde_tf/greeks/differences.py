@@ -16,15 +16,10 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.greeks import sizing
-from deepbsde_tf.greeks.bumps import bumps_beside_jumps, smallest_eigenvalue
+from deepbsde_tf.greeks.bumps import difference_sizes
 from deepbsde_tf.greeks.pathwise import usual_chunks
 from deepbsde_tf.methods.path_sources import TradeScheme
 
-# A larger bump has less noise and more bias.
-_VOLATILITY_BUMP = 0.12  # of the volatility
-_RATE_BUMP, _LARGEST_RATE_BUMP = 0.2, 0.04  # moves the forward by this much of a deviation
-_TIME_BUMP = 0.18  # of the time until something first happens
-_CORRELATION_BUMP = 0.08
 _ERROR = 0.002  # the relative standard error aimed at, by vector norm
 _FEWEST_PATHS = 2048  # for each bumped parameter
 # A Greek that is noisier than this after the usual sample may take so many times that sample.
@@ -82,21 +77,6 @@ class Differences:
         return np.outer(stencil.offsets, flat).astype(dtype), weights.astype(dtype)
 
 
-def _sizes(scheme: TradeScheme) -> dict[str, Array | float]:
-    problem = scheme.problem
-    spots = np.abs(problem.x0[: problem.assets])
-    volatility = problem.volatilities(scheme.dtype) / np.where(spots > 0, spots, 1)
-    volatility = np.maximum(volatility, 0.01)
-    drift = _RATE_BUMP * volatility.min() / problem.maturity**0.5
-    return {
-        "delta": bumps_beside_jumps(problem, scheme.grid.fine, scheme.dtype),
-        "vega": _VOLATILITY_BUMP * volatility,
-        "rho": min(drift, _LARGEST_RATE_BUMP),
-        "theta": _TIME_BUMP * problem.quiet_time,
-        "cega": min(_CORRELATION_BUMP, 0.2 * smallest_eigenvalue(problem)),
-    }
-
-
 def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Differences:
     shapes: dict[str, tuple[int, ...]] = {"delta": (scheme.problem.assets,)}
     shapes |= {name: shape for name, shape in scheme.problem.bump_shapes().items() if name in names}
@@ -118,7 +98,10 @@ def greeks(
 
     They are those of the policy's own value, and so need no allowance for the `width`.
     """
-    sampler, sizes = _sampler(scheme, run, names), _sizes(scheme)
+    sampler, sizes = (
+        _sampler(scheme, run, names),
+        difference_sizes(scheme.problem, scheme.grid.fine, scheme.dtype),
+    )
     return {name: _greek(sampler, run, name, sizes[name]) for name in names}
 
 

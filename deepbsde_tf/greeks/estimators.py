@@ -16,7 +16,8 @@ from deepbsde_tf.methods.result import Result, width_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _REASONS = {
-    "gamma": "the contract or the market jumps, and only the bracket and lsm smooth built-in jumps",
+    "gamma": "the contract or the market jumps, "
+    "and only a note's or an option's jumps are smoothed, by bracket and lsm",
     "cega": "it needs two or more assets, and a correlation matrix that is not singular",
 }
 
@@ -63,7 +64,9 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
 
 
 def add_kernel_greeks(payouts: Payouts, run: Run, result: Result) -> None:
-    known = {"delta", "gamma", *payouts.trade.bump_shapes()}
+    contract = payouts.trade.contract
+    known = {"delta", *payouts.trade.bump_shapes()}
+    known |= {"gamma"} if contract.has_ramps or not contract.jumps else set()
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
     result.set_greeks(adjoint.greeks(payouts, run, names, width_of(result)))
     explain_absent(payouts.trade, run, result)

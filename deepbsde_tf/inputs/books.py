@@ -16,7 +16,14 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.inputs.market_tables import MarketTables
 from deepbsde_tf.inputs.text import path_in, read_document, section
-from deepbsde_tf.inputs.trades import TOP_KEYS, conventions_in, date_order, read_market, read_terms
+from deepbsde_tf.inputs.trades import (
+    TERMS,
+    TOP_KEYS,
+    conventions_in,
+    date_order,
+    read_market,
+    read_terms,
+)
 from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_QUANTITY, MAX_TRADES
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import TermSheet
@@ -24,7 +31,7 @@ from deepbsde_tf.parameters import Keys, Real, name_key, validated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
 
-_TERMS = ("note", "option", "file")
+_TERMS = (*TERMS, "file")
 _TRADE_KEYS = ("id", "quantity", "assets", *_TERMS)
 _KEPT_MARKETS = 64
 Quantity = Annotated[Real, Field(ge=-MAX_QUANTITY, le=MAX_QUANTITY)]
@@ -108,7 +115,7 @@ class StatedBook:
         with within("assets: "):
             places = self.places(keys.get("assets"))
             market = self.market_of(places)
-        kind = "note" if "note" in keys else "option"
+        kind = next(name for name in TERMS if name in keys)
         with within(f"{kind}: "):
             terms = keys[kind]
             if not isinstance(terms, TermSheet):
@@ -134,10 +141,10 @@ class StatedBook:
     def _terms_in(self, path: Path, notes: list[str]) -> tuple[Keys, Keys, str | None]:
         """Of a trade file: its terms and its market, its conventions, its date order."""
         document = section(read_document(path, notes), TOP_KEYS)
-        tables = {k: section(document[k]) for k in ("market", "note", "option") if k in document}
+        tables = {k: section(document[k]) for k in ("market", *TERMS) if k in document}
         own, market = conventions_in([document, *tables.values()]), tables.pop("market", {})
         if len(tables) != 1:
-            raise InputError("[option] or [note] is required, and only one of them")
+            raise InputError("[option], [note] or [script] is required, and only one of them")
         day = date_of(own.pop("valuation_date", None))
         unused = {"[market]": market, "[solver]": document.get("solver")}
         unused["valuation_date"] = day not in (None, self.today)
@@ -175,7 +182,7 @@ def _check_not_expired(terms: Keys, conventions: Keys) -> None:
 def read_book(path: Path) -> StatedBook:
     notes: list[str] = []
     document = read_document(path, notes)
-    if document.keys() & {"note", "option"}:
+    if document.keys() & set(TERMS):
         raise InputError("is one trade; run it with `deepbsde price`, or list it under [[trade]]")
     document = section(document, ["market", "trade", "solver", "date_order", *CALENDAR_KEYS])
     if "market" not in document:
@@ -207,9 +214,7 @@ def stated_book(market: object, trades: object, settings: Settings) -> StatedBoo
 
 def positions_of(trades: object, name: str) -> list[Position]:
     if not isinstance(trades, Iterable) or isinstance(trades, str | dict):
-        raise InputError(
-            f"{name}: must be a list of tables, each with an id and a note or an option"
-        )
+        raise InputError(f"{name}: must be a list of tables, each with an id and its terms")
     listed = list(trades)
     if not 0 < len(listed) <= MAX_TRADES:
         raise InputError(f"{name}: a book has 1 to {MAX_TRADES:,} trades, not {len(listed):,}")
@@ -237,7 +242,7 @@ def _position(entry: object, place: int) -> Position:
             position.quantity = float(validated(Quantity, keys.get("quantity", 1)))
         position.keys = section(keys, _TRADE_KEYS)
         if len(position.keys.keys() & set(_TERMS)) != 1:
-            raise InputError("note, option or file: one of them is required, and only one")
+            raise InputError("note, option, script or file: one of them is required, and only one")
     except InputError as error:
         position.error = str(error)
     return position

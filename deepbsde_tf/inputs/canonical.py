@@ -10,6 +10,7 @@ import tomli_w
 from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
+from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import as_plain
@@ -19,7 +20,7 @@ _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
 
 
 def describe_trade(problem: ResolvedTrade) -> Keys:
-    """The [market], and the [option] or the [note]."""
+    """The [market], and the [option], the [note] or the [script]."""
     market, terms = _named("model", problem.market, MARKETS), problem.option
     market.pop("repair_correlation", None)  # the matrix is the repaired one
     for name in _FOR_EACH_ASSET:
@@ -32,6 +33,8 @@ def describe_trade(problem: ResolvedTrade) -> Keys:
             market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
     if isinstance(terms, Note):
         return {"market": market, "note": terms.keys_in_years()}
+    if isinstance(terms, Script):
+        return {"market": market, "script": terms.keys_in_years()}
     if not isinstance(terms, Option):
         return {"market": market, "contract": CUSTOM}
     unstated = {"lockout": 0, "rights": 1}

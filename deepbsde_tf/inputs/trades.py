@@ -17,11 +17,13 @@ from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.note_checks import refuse_prices_as_levels
 from deepbsde_tf.options.payoffs import Payoff
+from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.parameters import Keys, key_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
-_TABLES = ("market", "option", "note", "solver")
+TERMS = ("option", "note", "script")  # the tables of which a trade has one
+_TABLES = ("market", *TERMS, "solver")
 TOP_KEYS = (*_TABLES, *CALENDAR_KEYS, "date_order")
 _COUPONS = {"coupon", "coupon_amount"}  # a note has one of them
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
@@ -54,11 +56,11 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     for name in document.keys() & set(_TABLES):
         with within(f"[{name}] "):
             tables[name] = section(document[name])
-    contracts = [name for name in ("option", "note") if name in tables]
+    contracts = [name for name in TERMS if name in tables]
     if "market" not in tables:
         raise InputError("[market] is required")
     if len(contracts) > 1 or not (contracts or terms):
-        raise InputError("[option] or [note] is required, and only one of them")
+        raise InputError("[option], [note] or [script] is required, and only one of them")
     conventions = conventions_in([document, *(tables[name] for name in ["market", *contracts])])
     market, loaded = read_market(
         tables["market"], path.parent, conventions, notes, date_order(document)
@@ -97,7 +99,7 @@ def read_market(
 def read_terms(
     kind: str, keys: Keys, tables: MarketTables, market: Market, unknown: Keys | None = None
 ) -> TermSheet:
-    """A file's "note" or "option", with the tables that it names."""
+    """A file's "option", "note" or "script", with the tables that it names."""
     load_term_tables(keys, tables, market)
     if kind == "note":
         if unknown and not (keys.keys() & _COUPONS and unknown.keys() & _COUPONS):
@@ -125,9 +127,11 @@ def build_market(fields: Keys) -> Market:
 
 
 def build_terms(tables: Keys, payoff: Payoff | None = None) -> TermSheet:
-    """The [note] or the [option] among `tables`; `payoff` takes the place of a built-in one."""
+    """The one of `TERMS` among `tables`; `payoff` takes the place of a built-in one."""
     if "note" in tables:
         return Note(**tables["note"])
+    if "script" in tables:
+        return Script(**tables["script"])
     fields = tables["option"]
     if payoff is None:
         kind = choose("payoff", fields.get("payoff"), PAYOFFS)

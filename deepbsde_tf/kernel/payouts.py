@@ -70,15 +70,18 @@ class Payouts:
     noise: Noise
     policy: Policy | None = None
     blur: float = 0.0
+    moved: Scenario | None = None  # in place of the trade's own market
 
     @property
     def cost(self) -> float:
         return path_cost(self.trade, len(self.fine) - 1)
 
-    def values(self, draw: Draw, count: int) -> Array:
+    def values(
+        self, draw: Draw, count: int, shift: Array | None = None, margin: float = 0.0
+    ) -> Array:
         """[path, 1 + control]: the payouts, and then control variates whose means are zero."""
         values = self._program.empty("values", 1, count)
-        self._program(count, draw, {"values": values} | self.decisions(draw, count))
+        self._program(count, draw, {"values": values} | self.decisions(draw, count, shift, margin))
         return values[0]
 
     def decisions(
@@ -116,7 +119,7 @@ class Payouts:
 
     @property
     def scenario(self) -> Scenario:
-        return Scenario(self.trade.market, self.trade.x0[: self.trade.size])
+        return self.moved or Scenario(self.trade.market, self.trade.x0[: self.trade.size])
 
     @cached_property
     def _program(self) -> Executable:
@@ -130,7 +133,7 @@ class Payouts:
     def _dates(self) -> dict[str, Array]:
         """The terms of today, and of each substep's end."""
         trade, fine = self._on_ramps, self.fine
-        if not (self.blur and trade.contract.jumps):
+        if not (self.blur and trade.contract.jumps and trade.contract.has_ramps):
             return trade.terms_on(fine)
         paid = np.append(0.0, np.asarray(trade.contract.payment_dates, float))
         since = fine - paid[np.maximum(np.searchsorted(paid, fine - SAME_TIME) - 1, 0)]
@@ -257,8 +260,11 @@ class _Recorder:
 
     def closing(self, date: Terms) -> Stage:
         exercisable = bool(self.trade.exercisable(date["time"])[0])
+        obliged = self.trade.obliged(date["time"])[0]
         value = self.value + self.weight * sum(
-            ops.last_sum(share * factor) * self.walk.final_amount(date, state, exercisable)
+            ops.last_sum(
+                share * factor * self.walk.final_amounts(date, state, exercisable, obliged)
+            )
             for share, factor, state in self._by_case(self.state.read())
         )
         columns = [value[:, None]]

@@ -34,6 +34,7 @@ def obstacle(problem: Problem) -> str | None:
         "it has a barrier, an average or several rights": (
             option.barrier or option.average or option.rights > 1
         ),
+        "its right must be used": option.min_rights,
         "it is on more than one asset": problem.assets > 1,
     }
     reason = next((reason for reason, applies in reasons.items() if applies), None)

@@ -44,12 +44,14 @@ def priced(
     dual = estimates.get("dual", None if problem.has_later_choice else policy)
     amount = None if problem.for_american else amount_today(problem, dtype)
 
-    covered = bias or StepBias()
+    covered, obliged = bias or StepBias(), problem.obliged(np.zeros(1))[0, -1]
 
     def best(values: Array) -> tuple[float, int]:
         """The value after today's choice, and the rights that are then left."""
         waiting = [0.0, *values.tolist()]
-        if amount is not None and not problem.walk.prefers(waiting[-1], amount + waiting[-2]):
+        if amount is not None and (
+            obliged or not problem.walk.prefers(waiting[-1], amount + waiting[-2])
+        ):
             return amount + waiting[-2], problem.rights - 1
         return waiting[-1], problem.rights
 

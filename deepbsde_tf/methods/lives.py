@@ -37,7 +37,7 @@ class Life(NamedTuple):
     paths: Paths
     used: Array  # [time, path]: 1 where a right is used, before maturity
     going: Array  # [time, path]: 1 where the contract goes on after that
-    matures: Array  # [path]: 1 where it lives to maturity
+    left: Array  # [path]: the rights that are left at maturity; 0 if it has ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Lives:
                 left -= used[step]
             going[step] = left > 0
             left *= survives
-        return Life(paths, used, going, going[-1] * survival[-1])
+        return Life(paths, used, going, left.astype(int))
 
     def _at_maturity(self, life: Life) -> tuple[Array, Array]:
         """Whether a right is used then, and what is paid: each [path]."""
@@ -103,7 +103,8 @@ class Lives:
             trade.amounts(hook, trade.maturity, x) for hook in ("redemption", "exercise_value")
         )
         uses = trade.walk.prefers(exercised, redeemed) & trade.exercisable(self.times[-1:])
-        return life.matures * uses, life.matures * np.where(uses, exercised, redeemed)
+        uses, matures = uses | trade.obliged(self.times[-1:])[0, life.left - 1], life.left > 0
+        return matures & uses, matures * np.where(uses, exercised, redeemed)
 
     def statistics(self, life: Life) -> dict[str, Array]:
         """The shares that exercise and that go on by date, that touch, and the mean life."""

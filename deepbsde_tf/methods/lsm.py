@@ -82,7 +82,7 @@ class LeastSquaresScheme(PolicyScheme):
         parts = zip(*(regressors(source(key, self.chunk_paths)) for key in keys), strict=True)
         features, discounts, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
         self.standardise.adapt(features)
-        values = np.tile(final[0].astype(float), self.rights)
+        values = final[0] + np.zeros(self.rights)
         coefficients = np.zeros(self.coefficients.shape, self.dtype)
         for step in reversed(range(self.steps)):
             values = cash[step] + discounts[step] * values
@@ -96,6 +96,7 @@ class LeastSquaresScheme(PolicyScheme):
             fitted = np.linalg.lstsq(design.T @ design, design.T @ holding, rcond=1e-10)[0]
             coefficients[step], waiting, amount = fitted.T, design @ fitted, amounts[step, chosen]
             stops = self.problem.walk.prefers(amount + _one_fewer(waiting), waiting)
+            stops |= self.outline.obliged[step]
             values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 

@@ -47,7 +47,7 @@ def policy_values(
     """What following `stops` is worth, before each date's decision: [time + 1, path, right].
 
     With H^k_i = c_i + D_i Y^k_{i+1}, Y^k_i is G_i + H^{k-1}_i where a right is used, else H^k_i.
-    `discounts` D and `amounts` G are [time, path], and `final` is [path, 1].
+    `discounts` D and `amounts` G are [time, path], and `final` is [path, right or 1].
     """
 
     def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
@@ -55,7 +55,7 @@ def policy_values(
         holding = paid + discount * later
         return tf.where(stop, amount + one_fewer(holding), holding)
 
-    final = tf.tile(final, [1, stops.shape[2]])
+    final += tf.zeros([stops.shape[2]], final.dtype)
     values = tf.scan(
         back, (discounts[..., None], cash, amounts[..., None], stops), final, reverse=True
     )
@@ -109,16 +109,19 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
     ) -> Tensor:
         """Whether the policy uses a right, [time, path, right]."""
         using = amounts[..., None] + one_fewer(continuation)
-        return self.allowed(amounts, steps) & self.outline.walk.prefers(
-            using, continuation + margin
-        )
+        wanted = self.outline.walk.prefers(using, continuation + margin)
+        return self.allowed(amounts, steps) & (wanted | self.obliged(amounts.shape[0], steps))
+
+    def obliged(self, dates: int, steps: Tensor = None) -> Tensor:
+        """Whether a right must be used: [time, 1, right]."""
+        return at_steps(self.outline.obliged, steps)[:dates, None]
 
     def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
         """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
         waiting = tf.nn.relu(waiting) if self.outline.never_negative else waiting
         stops = self.decisions(amounts, waiting, np.arange(1, self.steps))
         values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
-        return tf.concat([values, tf.tile(final[None], [1, 1, self.rights])], axis=0)
+        return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
     def with_today(self, stops: Tensor) -> Tensor:
         today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)
@@ -188,7 +191,8 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         )
         if problem.never_negative:
             allowed &= features.exercise_value[0] > 0
-        exercise = allowed[:, None] & problem.walk.prefers(using, waiting)
+        obliged = tf.gather(problem.obliged, step)
+        exercise = allowed[:, None] & (problem.walk.prefers(using, waiting) | obliged)
         return {"value": tf.where(exercise, using, waiting), "exercise": exercise}
 
 

@@ -37,6 +37,7 @@ _TASK_POINTS, _TASK_WORK = 2**14, 2e7
 # second with the second.
 _FINE_WIDTH, _USUAL_WIDTH = 1e-4, 4.5e-4
 _LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
+_LEAST_SIZE = 0.25  # of one path's standard deviation
 _GROWTH = 4  # the error usually falls faster than is foreseen, so a sample grows in steps
 _SAMPLING_SHARE = 0.85  # of a time limit
 
@@ -76,7 +77,11 @@ class _Sample:
 
     @property
     def size(self) -> float:
-        return abs(float(self.moments.controlled_means.mean()))
+        """What a width is a share of: the price, unless gains and losses may cancel in it."""
+        settings, price = self.run.plan.settings, abs(float(self.moments.controlled_means.mean()))
+        if self.payouts.trade.never_negative or settings.tolerance:
+            return price
+        return max(price, _LEAST_SIZE * self.moments.variance**0.5)
 
     def points_for(self, width: float) -> float:
         """To bring the sampling's part of the interval to `width`, at Monte Carlo's slower rate."""

@@ -111,6 +111,7 @@ class Contract(Numeric, TermSheet):
     watch_dates: Times = ()
     exercise_dates: Times = ()
     rights: int = 1
+    min_rights: int = 0  # so many of them must be used, whatever they pay
     issuer_decides: bool = False
     never_negative: bool = False  # going on is worth 0 or more, so a right is used only for a gain
     # `observe` follows every substep, and finds in date["barrier shift"] how much nearer a barrier
@@ -175,11 +176,19 @@ class Contract(Numeric, TermSheet):
     # These serve the built-in contracts.
 
     has_ended: ClassVar[bool] = False  # all that is left are payments that are known
+    has_ramps: ClassVar[bool] = True  # its `ramped` form smooths all its jumps
     shares_code: ClassVar[bool] = False  # its networks take a shape that other schedules share
 
     def ramped(self, market: Market) -> Ramped:
         """The contract for the kernel's Greeks, whose jumps a ramp can smooth."""
         return Ramped(self, np.arange(len(self.memory)))
+
+    def failure_finder(self) -> "Contract | None":
+        """A form whose last memory is a code, above 0, of its first amount that is not finite."""
+        return None
+
+    def failure(self, code: float) -> str:
+        raise NotImplementedError
 
     def on(self, market: Market) -> "Contract":
         return self

@@ -1,5 +1,6 @@
 """The terms of a structured note, for its whole life."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from datetime import date
 from typing import Annotated, ClassVar, Literal, Self
@@ -40,7 +41,8 @@ from deepbsde_tf.options.note_schedule import (
 )
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.splits import Split, splits_in_years
-from deepbsde_tf.options.timeline import SAME_TIME, merged
+from deepbsde_tf.options.striking import Striking, initial_times
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 from deepbsde_tf.parameters import (
     Keys,
     Listed,
@@ -50,7 +52,6 @@ from deepbsde_tf.parameters import (
     Whole,
     in_order,
     key_of,
-    one_each,
     one_of,
     share,
     unusual,
@@ -85,6 +86,7 @@ class Note(Dated, Shorthand, TermSheet):
     underlying: Annotated[Underlying, one_of(Underlying)] = "worst"
     weights: Annotated[tuple[Annotated[NonNegative, share()], ...], Listed] | None = None
     initial: Annotated[tuple[Positive, ...], Listed] | None = None
+    initial_dates: Times | None = None
     coupon_dates: Times | None = None
     coupon_start: Real = 0.0  # when the first coupon's period begins
     coupon_condition: Annotated[Condition, one_of(Condition)] = "date"
@@ -92,6 +94,7 @@ class Note(Dated, Shorthand, TermSheet):
     memory: bool = False
     missed_coupons: Annotated[Whole, Field(ge=0, le=MAX_DATES)] | None = None
     call_dates: Times | None = None
+    called: Real | None = None
     strike: Annotated[Level, Field(gt=0)] = 1.0
     barrier: Level | None = None
     barrier_dates: Literal["continuous"] | Times | None = None
@@ -111,6 +114,7 @@ class Note(Dated, Shorthand, TermSheet):
     dates_to_compare: ClassVar[tuple[str, ...]] = ()  # `carried_on` compares the whole table
     timed_keys: ClassVar[tuple[str, ...]] = (
         *("start", "maturity", "coupon_start", "schedule", "fixings", "splits", "issuer_spread"),
+        *("initial_dates", "called"),
         *_DAILY_KEYS,
         *_TABLE_KEYS,
     )
@@ -156,6 +160,8 @@ class Note(Dated, Shorthand, TermSheet):
             raise InputError(
                 "maturity: must be after the start, which is today unless it is stated"
             )
+        fields["initial_dates"] = initial_times(keys, calendar)
+        fields["called"] = calendar.time("called", keys["called"]) if "called" in keys else None
         with within("notional: "):
             notional = validated(Positive, keys.get("notional", 100.0))
         builder = ScheduleBuilder(keys, calendar, notional)
@@ -198,6 +204,15 @@ class Note(Dated, Shorthand, TermSheet):
         for message, applies in contradictions.items():
             if applies:
                 raise InputError(message)
+        calls = self.schedule.column("observation")[self.schedule.column("callable")]
+        if (
+            self.called is not None
+            and not among(np.array([self.called]), calls[calls <= SAME_TIME])[0]
+        ):
+            raise InputError(
+                "called: must be one of the dates, up to today, on which the issuer could call; "
+                "`deepbsde check` lists them"
+            )
         note_checks.refuse_amounts_out_of_scale(self.schedule, self.notional)
         return self
 
@@ -214,12 +229,18 @@ class Note(Dated, Shorthand, TermSheet):
             k: v for k, v in self.keys_in_years().items() if k in self.timed_keys
         }
         lists = [(keys["schedule"], "observation"), (keys["schedule"], "payment")]
-        lists += [(keys, name) for name in _DAILY_KEYS if isinstance(keys.get(name), list)]
+        lists += [
+            (keys, name)
+            for name in (*_DAILY_KEYS, "initial_dates")
+            if isinstance(keys.get(name), list)
+        ]
         lists += [(keys["fixings"], "dates")] if self.fixings else []
         for table, name in lists:
             table[name] = moved(table[name])
         for split in keys.get("splits", ()):
             (split["date"],) = moved([split["date"]])
+        if self.called is not None:
+            (keys["called"],) = moved([self.called])
         keys["maturity"], keys["coupon_start"] = moved([self.maturity, self.coupon_start])
         struck_today = (
             self.start is None
@@ -260,8 +281,10 @@ class Note(Dated, Shorthand, TermSheet):
         keys["fixings"] = self.stated().get("fixings", keys.get("fixings"))
         keys["splits"] = self.stated().get("splits", keys.get("splits"))
         keys["issuer_spread"] = self.stated().get("issuer_spread")
+        keys["called"] = self.stated().get("called", keys.get("called"))
+        fixed_apart = earlier.fixings or earlier.initial_dates or (earlier.start or 0) > SAME_TIME
         initial = (
-            self.initial or earlier.initial or (None if earlier.fixings else tuple(spots.tolist()))
+            self.initial or earlier.initial or (None if fixed_apart else tuple(spots.tolist()))
         )
         coupons = earlier.schedule.column("observation")[earlier.schedule.column("coupon") > 0]
         observed = np.any((coupons > SAME_TIME) & (coupons <= elapsed + SAME_TIME))
@@ -311,7 +334,7 @@ class Note(Dated, Shorthand, TermSheet):
         return in_years._later(lambda times: [days.get(time, time) for time in times], 0.0)
 
     def unstated_past(self) -> list[str]:
-        if self.initial is not None or self.fixings is not None:
+        if self.initial or self.fixings or self.initial_dates or (self.start or 0) > 0:
             return []
         return [
             "The note has neither initial nor fixings, so it is struck anew at today's spots. "
@@ -347,53 +370,45 @@ class Note(Dated, Shorthand, TermSheet):
             raise InputError("model: a note needs prices of shares, and libor has rates")
         closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
         notes += closes.doubts(self.start)
-        table, initial = self._table(market.asset_count()), self._initial(closes, notes)
+        table, struck = self._table(market.asset_count()), self._striking(closes, notes)
         running = self.initial is not None or self.fixings is not None
         stated = Stated(
-            start=self.start,
+            start=self.initial_dates[-1] if self.initial_dates else self.start,
             barrier_touched=self.barrier_touched,
             missed_coupons=self.missed_coupons,
             running=running,
+            called=self.called,
         )
-        standing = replay(table, closes, initial, stated)
+        struck.refuse_before(
+            np.append(table.schedule.column("observation"), table.coupon_days), closes
+        )
+        if self.initial_dates and len(table.barrier_dates):
+            later = table.barrier_dates > self.initial_dates[-1] + SAME_TIME
+            table = dataclasses.replace(table, barrier_dates=table.barrier_dates[later])
+            notes += ["The barrier counts only after the last of the initial_dates."] * (
+                not later.all()
+            )
+        standing = replay(table, closes, struck.expected(closes.spots), stated)
         if standing.ended:
             return EndedNote(table, standing, [*notes, *standing.notes])
         doubts = note_checks.doubts(table, standing, closes.spots, self.stated())
         return NoteContract(
             table,
             standing,
+            struck,
             [*notes, *standing.notes, *unusual("coupon", self.coupon, _USUAL_COUPON), *doubts],
         )
 
-    def _initial(self, closes: Closes, notes: list[str]) -> Array:
-        start, spots = self.start or 0.0, closes.spots
-        if self.initial is not None:
-            struck = np.array([-np.inf if self.start is None else self.start])
-            initial = np.array(one_each("initial", self.initial, len(spots), "assets"))
-            initial, fixed = initial / closes.splits.since(struck)[0], closes.at(start)
-            if (
-                closes.given
-                and self.start
-                and fixed is not None
-                and not np.allclose(fixed, initial, 1e-6)
-            ):
-                notes.append(
-                    f"The stated initial prices win over the closes of {closes.label(start)}."
-                )
-            return initial
-        if start > 0 or (start < 0 and not closes.given):
-            fix = "; give it, or fixings" if start < 0 else ", and a later strike cannot be priced"
-            raise InputError(f"initial: is needed, as the note's start is not today{fix}")
-        if self.start is None and self.schedule.observation[0] < 0:
+    def _striking(self, closes: Closes, notes: list[str]) -> Striking:
+        unstated = self.start is None and self.initial is None and self.initial_dates is None
+        if unstated and self.schedule.observation[0] < 0:
             if closes.given:
                 raise InputError("start: is needed, for the fixings to give the initial prices")
             notes.append(
                 "A date of the note is past, yet today's spots are taken for its initial prices; "
                 "set initial."
             )
-        if spots.min() <= 0:
-            raise InputError("initial: is needed, as the market's spots are not all above 0")
-        return closes.needed(start, "the note's start")
+        return Striking.of(self.start, self.initial_dates, self.initial, closes, notes)
 
     def _barrier_times(self) -> Array:
         if self.barrier is None:

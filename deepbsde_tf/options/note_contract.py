@@ -1,4 +1,6 @@
-"""A note as a contract. Its memory is its `State`, then each asset's part of its final mean."""
+"""A note as a contract. Its memory is its `State`; then each asset's part of its initial price,
+until that is known; and then each one's part of its final mean.
+"""
 
 from collections.abc import Sequence
 
@@ -9,21 +11,26 @@ from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.options import note_rules
+from deepbsde_tf.options import note_rules, striking
 from deepbsde_tf.options.contract import Contract, Outcome, Ramped, Terms
+from deepbsde_tf.options.known_payments import KnownPayments, unpaid_on
 from deepbsde_tf.options.note_past import Standing
 from deepbsde_tf.options.note_rules import State
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.payoffs import crowding
-from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+from deepbsde_tf.options.striking import Striking
+from deepbsde_tf.options.timeline import SAME_TIME, merged
 from deepbsde_tf.reuse.numeric import Numbers
 
 
 class NoteContract(Contract):
     shares_code = True
 
-    def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
+    def __init__(
+        self, table: NoteTable, standing: Standing, struck: Striking, notes: Sequence[str]
+    ) -> None:
         self.table, self.standing, self._notes = table, standing, list(notes)
+        self._struck, self.strikes_later = struck, not struck.is_over
         self.maturity, self.notional, self.strike = table.maturity, table.notional, table.strike
         self.initial, self.weights, self.side = standing.initial, table.weights, table.side
         self.barrier, self.profile = table.barrier, table.profile
@@ -37,13 +44,16 @@ class NoteContract(Contract):
             rows[callable_ & (ahead | standing.running & (rows >= -SAME_TIME))], 0
         )
         self.issuer_decides = bool(callable_.any())
-        watched = np.concatenate([table.barrier_dates, table.coupon_days, table.final_dates])
+        watched = np.concatenate(
+            [table.barrier_dates, table.coupon_days, table.final_dates, struck.ahead]
+        )
         self.watch_dates = merged([], watched[watched > SAME_TIME])
         self.monitors_barrier = table.continuous or len(table.barrier_dates) > 1
         self.remembers, self.counts_days = table.memory, len(table.coupon_days) > 0
         self.averages = len(table.final_dates) > 0
         self.autocalls = bool(table.schedule.column("autocall").any())
         self.memory = [float(part[0]) for part in standing.state if part is not None]
+        self.memory += struck.so_far.tolist() * self.strikes_later
         if self.averages:
             self.memory += standing.final_sums.tolist()
         conditional = self.autocalls or table.schedule.column("coupon_barrier").any()
@@ -59,8 +69,9 @@ class NoteContract(Contract):
 
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = dict(self.table.terms(times, self.standing.coupon_days))
-        unpaid = sum(amount * among(times, [time]) for time, amount in self._unpaid)
-        return terms | {"unpaid": unpaid}
+        if self.strikes_later:
+            terms["watched"] = terms["watched"] & (times > self._struck.ahead[-1] + SAME_TIME)
+        return terms | self._struck.terms(times) | {"unpaid": unpaid_on(times, self._unpaid)}
 
     def ramped(self, market: Market) -> Ramped:
         even = np.full(len(self.initial), 1 / len(self.initial))
@@ -74,8 +85,17 @@ class NoteContract(Contract):
     def spread_integral(self, times: Array) -> Array | None:
         return self.table.spread_integral(times)
 
-    def underlying(self, x: Tensor) -> Tensor:
-        return note_rules.underlying_of(x / like(self.initial, x), self.side, self.weights)
+    def _so_far(self, x: Tensor, memory: Tensor) -> Tensor:
+        first = (self.barrier is not None) + self.remembers + self.counts_days
+        return memory[:, first : first + x.shape[1]]
+
+    def _initial(self, date: Terms, x: Tensor, so_far: Tensor) -> Tensor:
+        if self.strikes_later:
+            return striking.initial_prices(date, so_far, x)
+        return like(self.initial, x)
+
+    def underlying(self, prices: Tensor, initial: Tensor) -> Tensor:
+        return note_rules.underlying_of(prices / initial, self.side, self.weights)
 
     def _state(self, memory: Tensor) -> State:
         columns = (memory[:, place] for place in range(memory.shape[1]))
@@ -84,21 +104,25 @@ class NoteContract(Contract):
 
     def _final_underlying(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """What it would come to at maturity, if the prices stayed."""
+        initial = self._initial(date, x, self._so_far(x, memory))
         if not self.averages:
-            return self.underlying(x)
+            return self.underlying(x, initial)
         to_come = ops.by_row(1 - date["final known"])
-        return self.underlying(memory[:, -x.shape[1] :] + to_come * x)
+        return self.underlying(memory[:, -x.shape[1] :] + to_come * x, initial)
 
     def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
-        sums = []
+        sums = (
+            [striking.with_fixing(date, self._so_far(x, memory), x)] if self.strikes_later else []
+        )
+        initial = self._initial(date, x, next(iter(sums), None))
         if self.averages:
             so_far, x = note_rules.with_final_prices(date, x, memory[:, -x.shape[1] :])
-            sums = [so_far]
+            sums.append(so_far)
         barrier = (
             None if self.barrier is None else like(self.barrier, x) + date.get("barrier shift", 0.0)
         )
         state, cash, called = note_rules.observe(
-            date, self.underlying(x), self._state(memory), barrier
+            date, self.underlying(x, initial), self._state(memory), barrier
         )
         remembered = [part[:, None] for part in state if part is not None] + sums
         return Outcome(
@@ -125,11 +149,12 @@ class NoteContract(Contract):
 
     def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
         state = self._state(memory)
+        underlying = self.underlying(x, self._initial(date, x, self._so_far(x, memory)))
         if self.barrier is not None and (self.monitors_barrier or not self.counts_days):
             matters = 1.0 if "ramp" in date else 1 - state.touched  # on a ramp, that is a chance
-            return (self.underlying(x) - like(self.barrier, x)) * matters
+            return (underlying - like(self.barrier, x)) * matters
         if self.counts_days:
-            return (self.underlying(x) - ops.relu(date["day level"])) * like(state.lost < 1, x)
+            return (underlying - ops.relu(date["day level"])) * like(state.lost < 1, x)
         return None
 
     def ranking(self, x: Tensor) -> Tensor | None:
@@ -149,26 +174,7 @@ class NoteContract(Contract):
         return market.asset_count() == 1
 
 
-class EndedNote(Contract):
-    """What is left of a note that was called or has matured: payments that are known."""
-
-    has_ended = True
-
+class EndedNote(KnownPayments):
     def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
-        self.table, self.standing, self._notes = table, standing, list(notes)
-        self.payment_dates = merged([], [time for time, _ in standing.unpaid])
-        self.maturity = float(np.max(self.payment_dates, initial=0.0))
-
-    def caveats(self) -> list[str]:
-        return self._notes
-
-    def terms(self, times: Array) -> dict[str, ArrayLike]:
-        return {
-            "unpaid": sum(amount * among(times, [time]) for time, amount in self.standing.unpaid)
-        }
-
-    def spread_integral(self, times: Array) -> Array | None:
-        return self.table.spread_integral(times)
-
-    def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
-        return Outcome(cash=date["unpaid"])
+        super().__init__(standing.unpaid, table.spread, notes)
+        self.table, self.standing = table, standing

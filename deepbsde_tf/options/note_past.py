@@ -36,11 +36,14 @@ class Stated:
     barrier_touched: bool | None
     missed_coupons: int | None
     running: bool  # the initial prices are older than today's
+    called: float | None  # when the issuer did
 
 
 def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> Standing:
     notes: list[str] = []
     times, days = _known_times(table, closes, stated, notes)
+    last = np.inf if stated.called is None else stated.called + SAME_TIME
+    times = times[times <= last]
     terms = table.terms(times, days)
     payments = table.on_rows(times, table.schedule.column("payment"), 0.0)
     state = State(
@@ -49,7 +52,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         np.zeros(1) if len(table.coupon_days) else None,
     )
     sums, ended = np.zeros((1, len(initial))), False
-    unpaid = [] if closes.given else _unconditional(table, notes)
+    unpaid = [] if closes.given else _unconditional(table, last, notes)
     for place, time in enumerate(times):
         date = {name: values[place] for name, values in terms.items()}
         if not stated.running:  # it is struck at these very prices
@@ -69,6 +72,14 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         if ended := bool(called[0] or matures):
             notes.append(_ending(closes, time, payments[place], float(cash[0]), bool(called[0])))
             break
+    if stated.called is not None and not ended:
+        when, ended = np.array([stated.called]), True
+        payment, amount = (
+            float(table.on_rows(when, table.schedule.column(name), 0.0)[0])
+            for name in ("payment", "call_amount")
+        )
+        unpaid += [(payment, amount)] * (payment > SAME_TIME)
+        notes.append(_ending(closes, stated.called, payment, amount, True))
     if not ended:
         state = _overruled(table, state, stated, closes.given, notes)
         notes += _assumptions(table, closes, stated)
@@ -93,7 +104,8 @@ def _known_times(
         if np.any(table.final_dates < -SAME_TIME) or table.maturity < -SAME_TIME:
             raise InputError("fixings: are needed, as a date of the final prices is past")
         every = np.concatenate([rows, days, table.barrier_dates, table.final_dates])
-        return np.zeros(int(table.continuous or among(np.zeros(1), every)[0])), days
+        watched = table.continuous and (stated.start or 0.0) <= SAME_TIME
+        return np.zeros(int(watched or among(np.zeros(1), every)[0])), days
     exact = np.concatenate([rows, table.final_dates])
     if table.continuous:
         notes.append(
@@ -115,7 +127,7 @@ def _daily(table: NoteTable, closes: Closes, stated: Stated) -> Array:
     return np.asarray(times[times <= SAME_TIME])
 
 
-def _unconditional(table: NoteTable, notes: list[str]) -> list[tuple[float, float]]:
+def _unconditional(table: NoteTable, last: float, notes: list[str]) -> list[tuple[float, float]]:
     """Without fixings: past dates' coupons that are still to be paid, whatever the prices were."""
     unpaid, schedule = [], table.schedule
     rows = zip(
@@ -126,7 +138,7 @@ def _unconditional(table: NoteTable, notes: list[str]) -> list[tuple[float, floa
         strict=True,
     )
     for observation, payment, coupon, barrier in rows:
-        if coupon and observation < -SAME_TIME and payment > SAME_TIME:
+        if coupon and observation < min(-SAME_TIME, last) and payment > SAME_TIME:
             if barrier:
                 notes.append(
                     f"A coupon of {coupon:g} has been observed and is not yet paid. It is left "
@@ -179,7 +191,11 @@ def _assumptions(table: NoteTable, closes: Closes, stated: Stated) -> list[str]:
     past = table.schedule.column("observation") < -SAME_TIME
     if closes.given:
         called = past & table.schedule.column("callable")
-        return ["The issuer is taken not to have called the note so far."] if called.any() else []
+        return (
+            ["The issuer is taken not to have called the note so far; else set called."]
+            if called.any()
+            else []
+        )
     watched = np.any(table.barrier_dates < -SAME_TIME) or (
         table.continuous and (stated.start or 0) < 0
     )

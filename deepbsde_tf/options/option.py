@@ -112,6 +112,8 @@ def _clause_in_years(
 class Option(Dated, TermSheet):
     """The right to take `payoff`, `rights` times and at most once on a date.
 
+    `min_rights` of them must be used, even at a loss.
+
     `exercise` is "european"; N, for 0, T/N, ..., T; a tenor or a list of times, for those and
     maturity; or "american". No exercise is allowed before `lockout`. A time is a number of years,
     a tenor, or a date if a `valuation_date` is given.
@@ -126,6 +128,7 @@ class Option(Dated, TermSheet):
     exercise: Exercise = "european"
     lockout: NonNegative = 0.0
     rights: Annotated[Whole, Field(ge=1, le=MAX_RIGHTS)] = 1
+    min_rights: Annotated[Whole, Field(ge=0, le=MAX_RIGHTS)] | None = None
     barrier: Barrier | None = None
     average: Average | None = None
     start: Real | None = None
@@ -216,6 +219,13 @@ class Option(Dated, TermSheet):
             self._check_average(self.average)
         if self.rights > 1 and self.is_american():
             raise InputError("rights: need dates to be used on; give exercise a schedule")
+        if self.min_rights and self.is_american():
+            raise InputError("min_rights: need dates to be used on; give exercise a schedule")
+        if (self.min_rights or 0) > min(self.rights, len(self.dates)):
+            raise InputError(
+                f"min_rights: {self.min_rights} cannot be used, with {self.rights} right(s) and "
+                f"{len(self.dates)} date(s); state those that are still owed"
+            )
         if self.rights > len(self.dates):
             self._notes.append(
                 f"There are {self.rights} rights, but only {len(self.dates)} date(s)."
@@ -305,7 +315,7 @@ class Option(Dated, TermSheet):
         return OptionContract(
             self.payoff.on(market),
             self.dates,
-            self.rights,
+            (self.min_rights or 0, self.rights),
             (self.barrier, self._dates_of(self.barrier)),
             (self.average, self._dates_of(self.average)),
             escapes,

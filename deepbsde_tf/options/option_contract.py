@@ -20,23 +20,24 @@ _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slop
 
 
 class OptionContract(Contract):
-    never_negative = True
     ramp_size: float | None = None  # of the underlying, if the contract is `ramped`
 
     def __init__(
         self,
         payoff: Payoff,
         dates: Array,
-        rights: int,
+        rights: tuple[int, int],
         barrier: tuple[Barrier | None, Array],
         average: tuple[Average | None, Array],
         escapes: Array,
         notes: Sequence[str],
     ) -> None:
-        """Each clause comes with the times of its dates. On those of `escapes`, the holder
-        exercises just before being knocked out.
+        """`rights` are the fewest and the most. Each clause comes with the times of its dates.
+
+        On those of `escapes`, the holder exercises just before being knocked out.
         """
-        self.payoff, self.rights, self._notes = payoff, rights, list(notes)
+        self.payoff, (self.min_rights, self.rights), self._notes = payoff, rights, list(notes)
+        self.never_negative = not self.min_rights
         self.exercise_dates, self.maturity = dates, dates[-1]
         (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
         self.knocks_in = self.barrier is not None and self.barrier.knocks_in

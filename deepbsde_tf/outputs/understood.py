@@ -10,6 +10,7 @@ from deepbsde_tf.markets.smile.misfits import share_inside
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
 from deepbsde_tf.options.note_past import Standing
 from deepbsde_tf.options.note_table import NoteTable
+from deepbsde_tf.options.scripts.contract import EndedScript, ScriptContract
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.outputs.report import aligned
 from deepbsde_tf.parameters import Plain
@@ -35,6 +36,14 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
         if problem.option.valuation_date or _terms(comment.get("table")) != _terms(table):
             comment["table"] = table
         comment["today"] = _standing(problem.contract.standing)
+    if isinstance(problem.contract, ScriptContract | EndedScript):
+        standing = problem.contract.standing
+        comment["today"] = {
+            "initial": standing.initial.tolist(),
+            "ended": standing.ended,
+            "to_be_paid": sum(amount for _, amount in standing.unpaid) or None,
+            "state": standing.state,
+        }
     if isinstance(problem.market, LocalVolatility):
         comment["quotes"] = _shares_inside(problem.market) or None
         comment["fit"] = [

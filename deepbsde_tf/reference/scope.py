@@ -11,5 +11,5 @@ def check_plain(market: BlackScholes, option: Option) -> None:
     values = (market.rate, *market.volatility, *market.dividend)
     if market.dividends or market.quanto or any(isinstance(value, Curve) for value in values):
         raise InputError("market: the reference covers flat rates, yields and volatilities")
-    if option.barrier or option.average or option.rights > 1:
-        raise InputError("option: the reference covers one right, with no barrier or average")
+    if option.barrier or option.average or option.rights > 1 or option.min_rights:
+        raise InputError("option: the reference covers one free right, with no barrier or average")

@@ -19,8 +19,8 @@ from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
-from deepbsde_tf.options.note_contract import NoteContract
-from deepbsde_tf.parameters import Percent, Plain, Positive, key_of, percent, validated
+from deepbsde_tf.options.scripts.script import Script
+from deepbsde_tf.parameters import Percent, Plain, Positive, Real, key_of, percent, validated
 from deepbsde_tf.pipeline import value
 from deepbsde_tf.risk.revaluation import start_from
 from deepbsde_tf.risk.scenarios import paired_error
@@ -44,6 +44,7 @@ _SEARCH_PATHS, _SEARCH_WIDTH = 2**15, 4e-3  # of the price: a wider interval bri
 _FINAL_WIDTH = 2.5e-4  # of the price, as a run's width that a revaluation may exceed by half
 _MOST_TRIALS = 12
 _NEAR = 0.15  # steps: a search ends once its next move is as short as this
+_LONGEST = 100  # steps: of one move
 _PRICES = (0.05, 5.0)  # as shares of the notional
 
 
@@ -69,6 +70,24 @@ def term_named(name: object) -> str:
     return key_of(name)
 
 
+def _of_note(note: Note, solve: str) -> tuple[str, Term]:
+    name = term_named(solve)
+    term = Term(*(each * (note.notional if name == "coupon_amount" else 1) for each in TERMS[name]))
+    term = term._replace(first_guess=float(np.mean(getattr(note, name) or term.first_guess)))
+    return name, term._replace(highest=note.strike) if name == "barrier" else term
+
+
+def _of_script(script: Script, name: str) -> tuple[str, Term]:
+    if name not in script.terms:
+        raise InputError(f"solve: unknown term {name!r:.60}; {suggestion(str(name), script.terms)}")
+    guess = script.terms[name]
+    if isinstance(guess, tuple):
+        raise InputError(
+            f"solve: {name} is a list; multiply it by a term of its own, and solve that"
+        )
+    return name, Term(guess, -np.inf, np.inf, 0.02 * abs(guess) or 0.01)
+
+
 def quote(
     market: Market,
     note: TermSheet,
@@ -82,10 +101,10 @@ def quote(
     The term's interval is the price's, divided by the slope with its error.
     """
     started = time.perf_counter()
-    search = _Search(market, note, term_named(solve), settings, progress)
+    search = _Search(market, note, solve, settings, progress)
     target = search.target(price)
     term, (slope, slope_error) = search.root(target)
-    record = search.priced(term, settings, _FINAL_WIDTH * target)
+    record = search.priced(term, settings, _FINAL_WIDTH * search.size(target))
     record.seconds, result = time.perf_counter() - started, record.result
     low, high = result.interval
     assert low is not None
@@ -104,19 +123,36 @@ class _Search:
     def __init__(
         self, market: Market, note: TermSheet, name: str, settings: Settings, progress: Progress
     ) -> None:
-        if not isinstance(note, Note):
-            raise InputError(f"note: only a Note has terms to solve for (got {note!r:.60})")
+        if not isinstance(note, Note | Script):
+            raise InputError(
+                f"note: only a Note or a Script has terms to solve for (got {note!r:.60})"
+            )
         if settings.method not in (None, "bracket"):
             raise InputError("method: a quote's interval needs both bounds; use bracket")
-        self.market, self.note, self.name, self.progress = market, note, name, progress
+        self.market, self.note, self.progress = market, note, progress
         self.settings, self.last = settings, list[Record]()
-        self.term = Term(
-            *(each * (note.notional if name == "coupon_amount" else 1) for each in TERMS[name])
+        self.name, self.term = (
+            _of_note(note, name) if isinstance(note, Note) else _of_script(note, name)
         )
-        if name == "barrier":
-            self.term = self.term._replace(highest=note.strike)
+
+    def size(self, target: float) -> float:
+        """What widths are shares of. A script may be meant to cost nothing."""
+        contract = self.last[0].problem.contract if self.last else None  # type: ignore[attr-defined]
+        return max(abs(target), getattr(contract, "money_per_move", 0.0))
+
+    def _with(self, term: float) -> TermSheet:
+        if isinstance(self.note, Script):
+            return self.note.replace(terms=self.note.terms | {self.name: term})
+        other = {"coupon": "coupon_amount", "coupon_amount": "coupon"}.get(self.name, self.name)
+        changes = {other: None, self.name: term} | (
+            {"coupon_day_count": None} if other == "coupon" else {}
+        )
+        return self.note.replace(**changes)
 
     def target(self, price: object) -> float:
+        if isinstance(self.note, Script):
+            with within("price: "):
+                return float(validated(Real, price))
         notional, price = self.note.notional, percent(price)
         with within("price: "):
             target: float = (
@@ -132,12 +168,8 @@ class _Search:
 
     def priced(self, term: float, settings: Settings, width: float) -> Record:
         """From the weights of the last price, if there was one."""
-        other = {"coupon": "coupon_amount", "coupon_amount": "coupon"}.get(self.name, self.name)
-        changes = {other: None, self.name: term} | (
-            {"coupon_day_count": None} if other == "coupon" else {}
-        )
-        problem, start = ResolvedTrade(self.market, self.note.replace(**changes)), None
-        if not isinstance(problem.contract, NoteContract):
+        problem, start = ResolvedTrade(self.market, self._with(term)), None
+        if problem.contract.has_ended:
             raise InputError(f"note: has ended, and has no {self.name} left to solve for")
         plan = make_plan(problem, settings)
         for last in self.last:
@@ -154,13 +186,13 @@ class _Search:
             "tolerance": None,
         }
         return self.priced(
-            term, Settings(**self.settings.stated() | cheap), _SEARCH_WIDTH * target
+            term, Settings(**self.settings.stated() | cheap), _SEARCH_WIDTH * self.size(target)
         ).result
 
     def root(self, target: float) -> tuple[float, tuple[float, float]]:
         """The term, and the price's slope in it with a standard error."""
-        stated, limits = np.ravel(getattr(self.note, self.name) or self.term.first_guess), self.term
-        term = float(np.clip(stated.mean(), limits.lowest, limits.highest))
+        limits = self.term
+        term = float(np.clip(limits.first_guess, limits.lowest, limits.highest))
         for _ in range(_MOST_TRIALS):
             pair = max(term - limits.step, limits.lowest), min(term + limits.step, limits.highest)
             below, above = (self._trial(each, target) for each in pair)
@@ -170,7 +202,7 @@ class _Search:
             )
             miss = target - below.price - slope * (term - pair[0])
             if abs(slope) > 2 * error:
-                move = miss / slope
+                move = float(np.clip(miss / slope, -_LONGEST * limits.step, _LONGEST * limits.step))
             else:  # the term has no effect here, so stride toward where it has one
                 move = np.sign(miss) * (-1 if self.name == "barrier" else 1) * 10 * limits.step
             moved = float(np.clip(term + move, limits.lowest, limits.highest))

@@ -244,6 +244,12 @@ class ResolvedTrade(Problem):
     def exercisable(self, times: Array) -> Array:
         return timeline.among(times, self.dates)
 
+    def obliged(self, times: Array) -> Array:
+        """[time, right]: whether a right must be used, as no date could be spared for it later."""
+        owed = np.arange(1, self.rights + 1) - (self.rights - self.contract.min_rights)
+        dates_left = len(self.dates) - np.searchsorted(self.dates, times - timeline.SAME_TIME)
+        return np.asarray(self.exercisable(times)[:, None] & (owed >= dates_left[:, None]))
+
     def with_substeps(self, times: Array, model_steps: int) -> Array:
         events = np.append(self.observed, self.market.event_times())
         fine = timeline.with_substeps(times, events, model_steps)
@@ -276,6 +282,7 @@ class ResolvedTrade(Problem):
             concave=self.convexity == "concave",
             walk=self.walk,
             rights=self.rights,
+            obliged=self.obliged(times),
             observed_today=self.observed_today,
             dispersal_time=self.dispersal_time,
             layout=Layout(len(lengths), timeline.periods_of(times, fine)),
@@ -372,7 +379,8 @@ class ResolvedTrade(Problem):
         def amount(x: Tensor) -> Tensor:
             state = self.walk.observe(date, x)[0]
             if self.maturity == 0:
-                return self.walk.final_amount(date, state, len(self.dates) > 0)
+                obliged = self.obliged(np.zeros(1))[0]
+                return self.walk.final_amounts(date, state, len(self.dates) > 0, obliged)[:, -1]
             return self.walk.amount("exercise_value", date, state)
 
         ends = self.walk.observe(date, x)[1].ends
@@ -398,7 +406,9 @@ def check_kinds(market: object, option: object) -> None:
     if not isinstance(market, Market):
         raise InputError(f"market: must be a market such as BlackScholes (got {market!r})")
     if not isinstance(option, TermSheet):
-        raise InputError(f"option: must be an Option, a Note or a Contract (got {option!r})")
+        raise InputError(
+            f"option: must be an Option, a Note, a Script or a Contract (got {option!r})"
+        )
 
 
 def _check_same_day(market: Market, option: TermSheet) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.contract import Contract, Terms, column
 from deepbsde_tf.simulation.walk import Layout, Walk
@@ -20,6 +20,7 @@ class TracedTrade(Traced):
 
     walk: Walk
     rights: int
+    obliged: Array  # [time + 1, right]: whether a right must be used, for each number left
     observed_today: bool
     dispersal_time: Tensor
     layout: Layout
@@ -103,7 +104,10 @@ class TracedTrade(Traced):
         )
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.walk.final_amount(self.last_date, x, bool(self.exercisable[-1]))[:, None]
+        """[path, 1]; or [path, right], if some rights must be used."""
+        return self.walk.final_amounts(
+            self.last_date, x, bool(self.exercisable[-1]), self.obliged[-1]
+        )
 
     # Z
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf import arithmetic as ops
-from deepbsde_tf._backend import Tensor, graph, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.arithmetic import last_sum, like, row_max
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
@@ -81,6 +81,16 @@ class Walk:
             return redeemed
         exercised = self.amount("exercise_value", date, state)
         return ops.where(self.prefers(exercised, redeemed), exercised, redeemed)
+
+    def final_amounts(
+        self, date: Terms, state: Tensor, exercisable: bool, obliged: Array
+    ) -> Tensor:
+        """[row, right or 1]: the same, or the exercise value where a right is `obliged`."""
+        free = self.final_amount(date, state, exercisable)[:, None]
+        if not obliged.any():
+            return free
+        exercised = self.amount("exercise_value", date, state)[:, None]
+        return free + like(obliged, state) * (exercised - free)
 
     def volatility(self, t: Tensor, x: Tensor) -> Tensor:
         """s [row, market state] in dX_j = ... dt + s_j (L dW)_j."""

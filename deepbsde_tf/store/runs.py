@@ -20,7 +20,7 @@ from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.canonical import CUSTOM, describe_trade
 from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
-from deepbsde_tf.inputs.trades import build_market, build_terms
+from deepbsde_tf.inputs.trades import TERMS, build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys, Plain
@@ -31,7 +31,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 8
+FORMAT = 9
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -257,7 +257,7 @@ def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
         given = own.get("equation")
         return build_equation(stored["equation"]) if given is None else ResolvedEquation(given)
     market = own.get("market") or build_market(stored["market"])
-    terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & {"option", "note"}}
+    terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & set(TERMS)}
     return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))
 
 

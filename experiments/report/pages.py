@@ -3,7 +3,17 @@
 import re
 from pathlib import Path
 
-from experiments.report import accuracy, contracts, drivers, models, notes, paper, race, speed
+from experiments.report import (
+    accuracy,
+    contracts,
+    drivers,
+    models,
+    notes,
+    paper,
+    race,
+    scripts,
+    speed,
+)
 from experiments.report.cells import NotMeasured, consulted, provenance
 
 ROOT = Path(__file__).parents[2]
@@ -16,6 +26,7 @@ _MODULES = {
     "notes": notes,
     "paper": paper,
     "race": race,
+    "scripts": scripts,
     "speed": speed,
 }
 

@@ -42,7 +42,7 @@ def test_runs_of_every_format_give_the_answers_they_gave(folder, stored):
     [
         ("run.json", lambda data: data[:-9], "damaged"),
         ("run.json", lambda data: data.replace(b'"price": ', b'"price": 1', 1), "damaged"),
-        ("run.json", lambda data: data.replace(b'"format": 1', b'"format": 9'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"format": 1', b'"format": 99'), "upgrade"),
         ("weights-*", lambda data: data[:200], "damaged"),
         ("weights-*", lambda data: data[:200] + b"oops" + data[204:], "damaged"),
     ],

@@ -297,7 +297,8 @@ class BracketScheme(PolicyScheme):
         cash = flows(batch.paths) - batch.increments
         stops = self.with_today(self.decisions(amounts, batch.continuation))
         issuer = self.outline.contract.issuer_decides
-        dual = dual_values(discounts, cash, amounts, self.allowed(amounts), batch.final, issuer)
+        rules = self.allowed(amounts), self.obliged(self.steps)
+        dual = dual_values(discounts, cash, amounts, *rules, batch.final, issuer)
         return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
     def values(self, problem: TracedTrade, paths: Paths) -> Tensor:

@@ -189,7 +189,7 @@ def bounds(
     jensen = jensen[:, None]
     columns = {"policy": estimate, "dual": jensen}
     if problem.concave:
-        dual = dual_values(form.discounts, cash, amounts, allowed, final, issuer=False)
+        dual = dual_values(form.discounts, cash, amounts, allowed, allowed & False, final, False)
         columns = {"policy": jensen, "dual": dual}
     columns |= {
         "estimate": estimate,

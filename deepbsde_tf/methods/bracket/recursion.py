@@ -10,19 +10,27 @@ from deepbsde_tf.methods.policy import one_fewer
 
 
 def dual_values(
-    discounts: Tensor, cash: Tensor, amounts: Tensor, allowed: Tensor, final: Tensor, issuer: bool
+    discounts: Tensor,
+    cash: Tensor,
+    amounts: Tensor,
+    allowed: Tensor,
+    obliged: Tensor,
+    final: Tensor,
+    issuer: bool,
 ) -> Tensor:
     """Y_0 [path, right], for an owner who sees the whole path.
 
     Y^k_i = max(H^k_i, G_i + H^{k-1}_i) where a right is `allowed` (Schoenmakers 2012), with min
-    for the issuer. `cash` [time, path, right] is c - dM, and the rest is as in `policy_values`.
+    for the issuer, and no choice where it is `obliged`. `cash` [time, path, right] is c - dM,
+    and the rest is as in `policy_values`.
     """
     best = tf.minimum if issuer else tf.maximum
 
     def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
-        discount, paid, amount, may = at
+        discount, paid, amount, may, must = at
         holding = paid + discount * later
-        return tf.where(may, best(holding, amount + one_fewer(holding)), holding)
+        using = amount + one_fewer(holding)
+        return tf.where(may, tf.where(must, using, best(holding, using)), holding)
 
-    inputs = (discounts[..., None], cash, amounts[..., None], allowed)
-    return tf.scan(back, inputs, tf.tile(final, [1, cash.shape[2]]), reverse=True)[0]
+    inputs = (discounts[..., None], cash, amounts[..., None], allowed, obliged)
+    return tf.scan(back, inputs, final + tf.zeros_like(cash[0]), reverse=True)[0]

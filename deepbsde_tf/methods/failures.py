@@ -1,0 +1,43 @@
+"""Why a run's estimate was not finite, where the contract can say."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from deepbsde_tf._backend import tf
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.streams import Key, Stream, normals
+from deepbsde_tf.kernel.noise import sobol_noise
+from deepbsde_tf.kernel.paths import KernelPaths
+from deepbsde_tf.kernel.payouts import path_cost
+from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.stages import OnGrid, Paths, Problem
+
+_PATHS, _WORK = 2**12, 2e9  # of a chunk; and of the search (see `path_cost`)
+
+
+def cause_of_failure(problem: Problem, run: Run) -> str | None:
+    """By walking a form of the contract that remembers its first amount that is not finite."""
+    finder = problem.contract.failure_finder() if isinstance(problem, ResolvedTrade) else None
+    if finder is None or not isinstance(problem, ResolvedTrade):
+        return None
+    trade, dtype = dataclasses.replace(problem, option=finder), run.plan.settings.dtype
+    ends = np.array([0.0, trade.maturity])
+    fine = trade.with_substeps(trade.grid(1), run.plan.model_steps)
+    paths: Callable[[Key, int], Paths]
+    if trade.fits_kernel:
+        paths = KernelPaths(trade, ends, fine, dtype, sobol_noise(trade, fine), ())
+    else:
+        grid = OnGrid.of(trade, ends, fine, dtype)
+
+        def paths(key: Key, count: int) -> Paths:
+            traced = grid.shape.filled(tf.constant(grid.numbers))
+            xi = normals(tf.constant(key, tf.int64), [grid.draws, count, trade.noise_dim], dtype)
+            return traced.simulate(traced.x0[None], xi)
+
+    for index in range(max(int(_WORK / _PATHS / path_cost(trade, len(fine) - 1)), 1)):
+        codes = np.asarray(paths(run.numbers(Stream.PRICE, index), _PATHS).x)[-1, :, -1]
+        if codes.any():
+            return finder.failure(float(codes[codes > 0].min()))
+    return None

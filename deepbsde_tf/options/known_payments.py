@@ -1,0 +1,38 @@
+"""What is left of a trade that has ended: payments that are known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepbsde_tf._backend import Array, Tensor
+from deepbsde_tf.markets.curves import Rates, accumulated
+from deepbsde_tf.options.contract import Contract, Outcome, Terms
+from deepbsde_tf.options.timeline import among, merged
+
+Unpaid = Sequence[tuple[float, float]]  # (time, amount) of what is decided and not yet paid
+
+
+def unpaid_on(times: Array, unpaid: Unpaid) -> Array:
+    return sum((amount * among(times, [time]) for time, amount in unpaid), 0 * times)
+
+
+class KnownPayments(Contract):
+    has_ended = True
+
+    def __init__(self, unpaid: Unpaid, spread: Rates | None, notes: Sequence[str]) -> None:
+        self._unpaid, self._spread, self._notes = unpaid, spread, list(notes)
+        self.payment_dates = merged([], [time for time, _ in unpaid])
+        self.maturity = float(np.max(self.payment_dates, initial=0.0))
+
+    def caveats(self) -> list[str]:
+        return self._notes
+
+    def terms(self, times: Array) -> dict[str, ArrayLike]:
+        return {"unpaid": unpaid_on(times, self._unpaid)}
+
+    def spread_integral(self, times: Array) -> Array | None:
+        return None if self._spread is None else accumulated(self._spread, times)[:, 0]
+
+    def observe(self, date: Terms, x: Tensor, memory: Tensor) -> Outcome:
+        return Outcome(cash=date["unpaid"])

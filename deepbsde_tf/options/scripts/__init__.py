@@ -1,0 +1,1 @@
+"""Any payoff, as events in a small language that is parsed and never executed."""
