@@ -91,9 +91,9 @@ def ablation() -> str:
     body = []
     for problem in dict.fromkeys(row["problem"] for row in rows("ablation")):
         for row in rows("ablation", problem=problem):
-            figures = [off(row["price"], row["exact"]), f"{row['variance']:.3g}", seconds(row)]
+            figures = [off(row["price"], row["exact"]), f"{row['variance']:.3g}"]
             body.append([problem, f"`{row['without']}`" if row["without"] else "", *figures])
-    return table("Problem | Without | Error of Y_0 | Var[Y_0] | Seconds", body)
+    return table("Problem | Without | Error of Y_0 | Var[Y_0]", body)
 
 
 def own_step() -> str:
