@@ -75,12 +75,14 @@ def price_many(
 
 def price_book(
     market: Market,
-    trades: Iterable[Keys],
+    trades: Iterable[Keys] | PathLike,
     *,
     executor: Executor | None = None,
     out: PathLike | None = None,
     spot: ArrayLike | None = None,
     volatility: ArrayLike | None = None,
+    stress: PathLike | None = None,
+    var: PathLike | None = None,
     report: PathLike | None = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
@@ -89,7 +91,9 @@ def price_book(
 
     Each trade has the keys of a file's [[trade]]; its `note` or `option` may be an object. One that
     fails gets an `error` in its line, and the total is then not `complete`. `spot` and `volatility`
-    are the shifts of scenarios. The trades run on the `executor`, or else in this process.
+    are the shifts of scenarios. `stress` is the path of a table of named ones, and `var` that of a
+    price history. `trades` may be the path of a blotter. The trades run on the `executor`,
+    or else in this process.
     """
     book = stated_book(market, trades, Settings(**settings))
     shifts = [0.0 if each is None else each for each in (spot, volatility)]
@@ -98,10 +102,13 @@ def price_book(
     if report is not None:
         book_page.check_free(Path(report))
     with progress_bar(progress) as bar:
-        folder = None if out is None else Path(out)
-        priced = pricing.price_book(
-            book, pricing.Request(folder, pairs, report is not None, workers, bar)
+        folder, table, history = (
+            None if each is None else Path(each) for each in (out, stress, var)
         )
+        request = pricing.Request(
+            folder, pairs, report is not None, workers, bar, stress=table, var=history
+        )
+        priced = pricing.price_book(book, request)
     if report is not None:
         write_report(priced, Path(report), "Book")
     return priced

@@ -47,6 +47,8 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
     with _in_tensorflow(run) if run.plan.trains else contextlib.nullcontext():
         problem.check_own_code(run.plan.settings.dtype)
         run, (result, plan, times, scheme) = _solve_or_fall_back(problem, run, start)
+    if isinstance(problem, ResolvedTrade):
+        greeks.add_plain_deltas(problem, result)
     if run.cut_short and not plan.settings.tolerance:
         result.warnings.append(
             f"The time limit of {plan.time_limit:g} s cut training or sampling short."

@@ -12,7 +12,7 @@ from deepbsde_tf._backend import Array, Model
 from deepbsde_tf.engine.samples import Sample, sample_of
 from deepbsde_tf.engine.settings import SamplingKeywords
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import Market
+from deepbsde_tf.markets import Market, buckets
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.contract import TermSheet
@@ -40,7 +40,8 @@ class Solution(Result):
 
     def __init__(self, record: Record) -> None:
         vars(self).update(vars(record.result))
-        self._record = record
+        self._record, plain = record, record.to_dict()
+        vars(self).update({k: plain[k] and list(map(Fields, plain[k])) for k in buckets.NAMES})
         self.method: str = record.plan.method
         self.seed: int = record.plan.settings.seed
         self.seconds: float = record.seconds

@@ -54,7 +54,7 @@ def _columns(name: str) -> dict:
     return read_chain(sheet, MARKETS[name]["valuation_date"], name, None)
 
 
-def _market(name: str, change: str = "none", seed: int = 0) -> bsde.LocalVolatility:
+def chain_market(name: str, change: str = "none", seed: int = 0) -> bsde.LocalVolatility:
     quotes, random = pd.DataFrame(_columns(name)), np.random.default_rng(seed)
     if change == "moved":  # each mid to a random place within its spread
         shifts = random.uniform(-0.5, 0.5, len(quotes)) * (quotes.ask - quotes.bid)
@@ -67,7 +67,7 @@ def _market(name: str, change: str = "none", seed: int = 0) -> bsde.LocalVolatil
 
 def fit(name: str, quick: bool) -> Row:
     """American quotes are priced again from the finished market, on far finer grids."""
-    started, market = time.perf_counter(), _market(name)
+    started, market = time.perf_counter(), chain_market(name)
     fitted = pd.DataFrame(market.fit()).query("maturity >= 7 / 365")
     seconds, inside = time.perf_counter() - started, fitted.fitted.between(fitted.bid, fitted.ask)
     row = {"usable": len(inside), "reported": inside.mean(), "seconds": seconds}
@@ -94,7 +94,7 @@ def listed_put(quick: bool) -> Row:
 def note(name: str, change: str, draw: int, quick: bool) -> Row:
     """Every price is on the same paths, so a difference has little sampling error."""
     settings = {"paths": 2**18, "steps": 8, "substeps": 8, "greeks": "none"}
-    solution = bsde.price(_market(name, change, draw), NOTE, **settings)
+    solution = bsde.price(chain_market(name, change, draw), NOTE, **settings)
     return {"price": solution.price, "std_error": solution.std_error}
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from deepbsde_tf._backend import lazy
 from deepbsde_tf._version import source_digest
 from deepbsde_tf.atomic import is_empty, replacing
+from deepbsde_tf.book.profit import LastDay
 from deepbsde_tf.book.task import Done
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
@@ -24,7 +25,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 
 filelock = lazy("filelock")
-FORMAT = 2
+FORMAT = 3
 _KIND = "deepbsde_tf book"
 _MARKER, _LOCK, _ASIDE = "book.json", "book.lock", "replaced"
 _POSITIONS, _VALUES, _ENTRY = "positions.json", "values.json", "entry.json"
@@ -101,18 +102,20 @@ class BookFolder:
             runs.save(done.record, folder, overwrite=False)
         _write(folder / _ENTRY, entry)
 
-    def last_day(self) -> tuple[str, Values] | None:
-        """Its date, and its values."""
+    def last_entry(self, trade: str) -> Plain | None:
+        return _read(self._earlier[0] / _name(trade) / _ENTRY) if self._earlier else None
+
+    def last_day(self) -> LastDay | None:
         if not self._earlier:
             return None
         day = self._earlier[0]
         values: Values = dict.fromkeys(quantities := _read(day / _POSITIONS) or {})
         if (day / _VALUES).is_file():
-            return day.name, values | (_read(day / _VALUES) or {})
+            return LastDay(day.name, values | (_read(day / _VALUES) or {}), quantities)
         for trade, quantity in quantities.items():  # format 1 has the entries alone
             if entry := _read(day / _name(trade) / _ENTRY):
                 values[trade] = quantity * entry["result"]["price"]
-        return day.name, values
+        return LastDay(day.name, values, quantities)
 
 
 def _name(trade: str) -> str:

@@ -1,28 +1,36 @@
 """From a stated book to a line for each trade, and the totals."""
 
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from deepbsde_tf.book import totals
+import numpy as np
+
+from deepbsde_tf.book import profit, shares, totals
 from deepbsde_tf.book.folder import BookFolder, claimed, digest
-from deepbsde_tf.book.task import Done, Task
+from deepbsde_tf.book.scenario_sets import ScenarioSet, scenario_sets
+from deepbsde_tf.book.task import Done, Since, Task
 from deepbsde_tf.book.workers import Workers, outcomes
+from deepbsde_tf.dates import Calendar
 from deepbsde_tf.engine.run import Progress, no_progress
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.settings import GREEKS, Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.books import Expired, Position, StatedBook
+from deepbsde_tf.markets import buckets
 from deepbsde_tf.methods import finite_differences
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.options.fixings import Closes
+from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.outputs.book_views import PricedBook
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse import compile_cache
-from deepbsde_tf.risk.scenarios import Pair, shifted_markets
+from deepbsde_tf.risk.paid import cash_since
+from deepbsde_tf.risk.repricing import SCRAMBLES
+from deepbsde_tf.risk.scenarios import Pair
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 
@@ -32,10 +40,12 @@ class Request:
 
     out: Path | None = None
     pairs: list[Pair] = field(default_factory=list)  # of the scenarios
-    with_cash_flows: bool = False
+    for_page: bool = False  # which shows cash flows and buckets
     workers: Workers | None = None
     progress: Progress = no_progress
     on_failure: Callable[[str, str], None] = lambda trade, error: None
+    stress: Path | None = None  # a table of named scenarios
+    var: Path | None = None  # a price history
 
 
 class _Pending(NamedTuple):
@@ -45,25 +55,61 @@ class _Pending(NamedTuple):
 
 
 def price_book(book: StatedBook, request: Request) -> PricedBook:
+    sets = scenario_sets(book, request.pairs, request.stress, request.var)
     with claimed(request.out) if request.out else contextlib.nullcontext():
-        return _Pricing(book, request).run()
+        return _Pricing(book, request, sets).run()
+
+
+def check_book(book: StatedBook) -> list[Plain]:
+    """What each trade was understood to be, or its `error`. Nothing is priced."""
+    lines, shared = [], book.market.caveats()
+    for position in book.positions:
+        line: Plain = {"id": position.id, "quantity": position.quantity, "warnings": []}
+        try:
+            line |= _understood(book, position, line["warnings"])
+        except InputError as error:
+            line["error"] = position.failure(error)
+        except Expired as ending:
+            line |= {"kind": "option", "assets": [], "ended": True, "warnings": [str(ending)]}
+        lines.append(line | {"warnings": [w for w in line["warnings"] if w not in shared]})
+    return lines
+
+
+def _understood(book: StatedBook, position: Position, notes: list[str]) -> Plain:
+    if position.error:
+        raise InputError(position.error)
+    if "share" in position.keys:
+        return {"kind": "share", "assets": [book.names[book.share(position)]]}
+    problem, places = book.resolve(position, notes)
+    notes += problem.contract.caveats()
+    return {
+        "kind": type(problem.option).__name__.lower(),
+        "assets": [book.names[each] for each in places],
+        "maturity": problem.maturity,
+        "method": make_plan(problem, _settings_of(problem, book.settings)).method,
+        "ended": problem.contract.has_ended,
+    }
 
 
 class _Pricing:
-    def __init__(self, book: StatedBook, request: Request) -> None:
-        self.book, self.request, self.started = book, request, time.perf_counter()
-        self.entries: dict[
-            int, Plain
-        ] = {}  # by the trade's place: as `BookFolder.entry`, or an error
-        # Each scenario's market is fitted once, for all trades.
-        shifted = shifted_markets(book.market, request.pairs) if request.pairs else {}
-        self.scenarios = {
-            pair: dataclasses.replace(book, market=each) for pair, each in shifted.items()
-        }
+    """Each trade's entry is what `BookFolder` keeps of it, or else has an `error`.
+
+    Under "asked", it says what each of its extras was the answer to.
+    """
+
+    def __init__(self, book: StatedBook, request: Request, sets: dict[str, ScenarioSet]) -> None:
+        self.book, self.request, self.sets = book, request, sets
+        self.started, self.entries = time.perf_counter(), dict[int, Plain]()
         self.warnings, self.folder = [*book.notes, *book.market.caveats()], None
+        self.last: profit.LastDay | None = None
+        self.since: Since | None = None
         if request.out is not None:
             quantities = {position.id: position.quantity for position in book.positions}
             self.folder = BookFolder(request.out, book.today, quantities)
+            self.last = self.folder.last_day()
+        if self.last and book.today:
+            calendar = Calendar(**book.conventions | {"valuation_date": self.last.date})
+            self.since = Since(book.today, calendar.years(book.today))
 
     def run(self) -> PricedBook:
         self.request.progress("trades", 0, len(self.book.positions))
@@ -72,23 +118,22 @@ class _Pricing:
                 self._settle(place, {"error": outcome})
                 continue
             entry |= {"result": outcome.record.to_dict(), **outcome.extras}
-            self._keep(place, entry, outcome if is_new else None)
-            self._settle(place, entry)
+            self._settle(place, entry, outcome if is_new else None)
         return self._priced()
 
-    def _keep(self, place: int, entry: Plain, done: Done | None) -> None:
-        """A full disk costs no price."""
-        trade = self.book.positions[place].id
-        try:
-            if self.folder is not None:
-                self.folder.keep(trade, entry, done)
-        except (InputError, OSError) as error:
-            entry["notes"] = [*entry["notes"], f"The run was not saved: {error}."]
-
-    def _settle(self, place: int, entry: Plain) -> None:
-        self.entries[place] = entry
+    def _settle(
+        self, place: int, entry: Plain, done: Done | None = None, keeps: bool = True
+    ) -> None:
+        position = self.book.positions[place]
         if "error" in entry:
-            self.request.on_failure(self.book.positions[place].id, entry["error"])
+            entry["error"] = position.failure(entry["error"])
+            self.request.on_failure(position.id, entry["error"])
+        elif self.folder is not None and keeps:
+            try:
+                self.folder.keep(position.id, entry, done)
+            except (InputError, OSError) as error:  # a full disk costs no price
+                entry["notes"] = [*entry["notes"], f"The run was not saved: {error}."]
+        self.entries[place] = entry
         self.request.progress("trades", len(self.entries), len(self.book.positions))
 
     def _tasks(self) -> Iterator[tuple[_Pending, Task]]:
@@ -100,67 +145,117 @@ class _Pricing:
 
         for place, position in sorted(enumerate(self.book.positions), key=size):
             try:
-                if found := self._task(place, position):
+                if position.error:
+                    raise InputError(position.error)
+                if "share" in position.keys:
+                    self._settle(place, self._share(position))
+                elif found := self._task(place, position):
                     yield found
             except InputError as error:
                 self._settle(place, {"error": str(error)})
             except Expired as ending:
-                entry = _expired(str(ending))
-                self._keep(place, entry, None)
-                self._settle(place, entry)
+                self._settle(place, self._expired(position, str(ending)))
+
+    def _was_held(self, trade: str) -> bool:
+        return self.last is not None and self.last.values.get(trade) is not None
 
     def _task(self, place: int, position: Position) -> tuple[_Pending, Task] | None:
         """None if all of it is saved already."""
-        if position.error:
-            raise InputError(position.error)
-        book, folder, request, notes = self.book, self.folder, self.request, list[str]()
+        book, folder, notes = self.book, self.folder, list[str]()
         problem, places = book.resolve(position, notes)
-        settings = _settings_of(problem, book.settings)
-        make_plan(problem, settings)
+        usual = settings = _settings_of(problem, book.settings)
+        route = make_plan(problem, settings).route
+        has_buckets = "vega_buckets" in problem.risk_shapes() and route != "walk"
+        if self.request.for_page and settings.greeks is None and has_buckets:
+            settings = settings.replace(greeks=[*GREEKS[:3], "buckets"])
         entry: Plain = {"notes": notes, "assets": [book.names[each] for each in places]}
+        wanted: Plain = {key: each.digest for key, each in self.sets.items()}
+        wanted |= {"cash_flows": True} if self.request.for_page else {}
         finished = earlier = None
-        pairs, with_cash_flows = request.pairs, request.with_cash_flows
         if folder is not None:
-            entry["request"] = digest(problem, settings)
-            if saved := folder.entry(position.id, entry["request"]):
-                cells = [
-                    (c["spot_shift"], c["volatility_shift"]) for c in saved.get("scenarios", ())
-                ]
-                pairs = [] if cells == pairs else pairs
-                with_cash_flows &= "cash_flows" not in saved
-                if not (pairs or with_cash_flows):
-                    self._settle(place, saved | entry)
+            if self.last and self._was_held(position.id):
+                before = folder.last_entry(position.id) or {}
+                wanted["profit"] = [self.last.date, before.get("request")]
+            entry["request"] = digest(problem, usual)
+            saved = folder.entry(position.id, entry["request"])
+            if saved and (settings is usual or saved["result"]["vega_buckets"]):
+                missing = {k: v for k, v in wanted.items() if saved["asked"].get(k) != v}
+                if not missing:
+                    self._settle(place, saved | entry, keeps=False)
                     return None
-                entry, finished = saved | entry, folder.finished(position.id)
-            earlier = None if finished else folder.earlier(position.id)
-        markets = {pair: each.market_of(places) for pair, each in self.scenarios.items() if pairs}
-        keeps_code = compile_cache.in_use()
+                if finished := folder.finished(position.id):
+                    entry, wanted = saved | entry, missing
+            earlier = folder.earlier(position.id) if "profit" in wanted or not finished else None
+        entry["asked"] = entry.get("asked", {}) | wanted
+        markets = {key: each.markets(places) for key, each in self.sets.items() if key in wanted}
         task = Task(
-            problem, settings, finished, earlier, markets, pairs, with_cash_flows, keeps_code
+            problem,
+            settings,
+            finished,
+            earlier,
+            since=self.since if "profit" in wanted else None,
+            days=markets.pop("var", []),
+            scenarios=markets,
+            with_cash_flows="cash_flows" in wanted,
+            keeps_code=compile_cache.in_use(),
         )
         return _Pending(place, entry, finished is None), task
 
+    def _share(self, position: Position) -> Plain:
+        market, place = self.book.market, self.book.share(position)
+        result = shares.share_result(market, place, self.book.settings)
+        entry = _exact_entry(result, [self.book.names[place]])
+        entry |= {"dividends": shares.dividends_to_come(market, place), "cash_flows": []}
+        for key, each in self.sets.items():
+            spots = [shares.spot_of(moved, place) for moved in each.whole[1:]]
+            cells = [shares.share_cell(spot, result.price) for spot in spots]
+            entry[key] = [[cell["change"]] * SCRAMBLES for cell in cells] if key == "var" else cells
+        before = self.folder and self.folder.last_entry(position.id)
+        if before and self.since and self._was_held(position.id):
+            due = (a for t, a in before.get("dividends", ()) if t <= self.since.years + SAME_TIME)
+            same = "dividends" in before and before["assets"] == entry["assets"]
+            cash, move = sum(due, 0.0), result.price - before["result"]["price"]
+            causes = {"time": cash, "spot" if same else "trades": move}
+            entry["profit"] = {"cash": cash, "causes": causes}
+        return entry
+
+    def _expired(self, position: Position, note: str) -> Plain:
+        entry = _exact_entry(shares.exact(0.0), [])
+        entry |= {"notes": [note], "events": {"ended": True}}
+        before = self.folder and self._was_held(position.id) and self.folder.last_entry(position.id)
+        earlier = before and before["assets"] and self.folder and self.folder.earlier(position.id)
+        if before and earlier and self.since:
+            with contextlib.suppress(InputError):  # its assets have left the market
+                market = self.book.market_of(self.book.places(before["assets"]))
+                closes, years = Closes(None, None, market, {}), self.since.years
+                cash = cash_since(earlier, years, None, closes, entry["notes"])
+                entry["profit"] = {"cash": cash, "causes": {"time": cash - earlier.result.price}}
+        return entry
+
     def _priced(self) -> PricedBook:
-        book, request = self.book, self.request
-        pairs = [(position, self.entries[place]) for place, position in enumerate(book.positions)]
-        lines = [_line(position, entry, self.warnings) for position, entry in pairs]
-        total, warnings = totals.total(lines, book.names), list(self.warnings)
+        book, warnings = self.book, list(self.warnings)
+        entries = [self.entries[place] for place in range(len(book.positions))]
+        extras = [*self.sets.keys() - {"var"}]
+        lines = [
+            _line(position, entry, extras, self.warnings)
+            for position, entry in zip(book.positions, entries, strict=True)
+        ]
+        spots = {name: shares.spot_of(book.market, k) for k, name in enumerate(book.names)}
+        total = totals.total(lines, [entry.get("error_parts", {}) for entry in entries], spots)
         try:
             if self.folder is not None:
                 self.folder.close({line["id"]: line.get("value") for line in lines})
         except InputError as error:
             warnings.append(f"The day's values were not saved: {error}.")
         total["valuation_date"] = book.today and book.today.isoformat()
-        if last := self.folder and self.folder.last_day():
-            total |= {"previous_date": last[0], **totals.change(lines, last[1])}
-        live = [(position, entry) for position, entry in pairs if entry.get("assets")]
-        if request.pairs:
-            cells = [(position.quantity, entry["scenarios"]) for position, entry in live]
-            total["scenarios"] = [
-                cell | {"complete": total["complete"]}
-                for cell in totals.scenarios(cells, request.pairs)
-            ]
-        if request.with_cash_flows:
+        if self.last:
+            total |= profit.since(lines, [entry.get("profit") for entry in entries], self.last)
+        live = [(p, e) for p, e in zip(book.positions, entries, strict=True) if e.get("assets")]
+        for key, each in self.sets.items():
+            total[key] = each.summed(
+                key, [(p.quantity, e[key]) for p, e in live], total["complete"]
+            )
+        if self.request.for_page:
             rows = [(position.quantity, entry["cash_flows"] or []) for position, entry in live]
             total["cash_flows"] = totals.by_month(rows, book.today)
             if lacking := [position.id for position, entry in live if entry["cash_flows"] is None]:
@@ -176,24 +271,27 @@ def _settings_of(problem: ResolvedTrade, settings: Settings) -> Settings:
     return settings.replace(method=finite_differences.FiniteDifferences.name)
 
 
-def _line(position: Position, entry: Plain, shared: list[str]) -> Plain:
+def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[str]) -> Plain:
     """What `--json` prints of a trade. Warnings of the market stand with the total alone."""
     line: Plain = {"id": position.id, "quantity": position.quantity}
     if "error" in entry:
         return line | {"error": entry["error"]}
-    result = entry["result"]
-    of_cells = (warning for cell in entry.get("scenarios", ()) for warning in cell["warnings"])
-    warnings = dict.fromkeys([*entry["notes"], *result["warnings"], *of_cells])
+    result, cells = (
+        entry["result"],
+        (cell for key in sorted(scenarios) for cell in entry.get(key, ())),
+    )
+    warnings = [*entry["notes"], *result["warnings"], *entry.get("profit", {}).get("notes", ())]
+    warnings += [warning for cell in cells for warning in cell["warnings"]]
     line |= {"assets": entry["assets"], "value": position.quantity * result["price"], **result}
-    return line | {"events": entry["events"], "warnings": [w for w in warnings if w not in shared]}
+    if result["vega_buckets"]:  # a part of a market without names counts its assets anew
+        labels = np.repeat(entry["assets"], np.prod(buckets.GRID)).tolist()
+        line["vega_buckets"] = [
+            r | {"asset": a} for r, a in zip(line["vega_buckets"], labels, strict=True)
+        ]
+    own = [warning for warning in dict.fromkeys(warnings) if warning not in shared]
+    return line | {"events": entry["events"], "warnings": own}
 
 
-def _expired(note: str) -> Plain:
-    result = Result(price=0.0, std_error=0.0, lower=0.0, upper=0.0, interval=(0.0, 0.0))
+def _exact_entry(result: Result, assets: list[str]) -> Plain:
     how = {"method": None, "seed": None, "seconds": 0.0}
-    return {
-        "notes": [note],
-        "assets": [],
-        "result": how | result.plain(),
-        "events": {"ended": True},
-    }
+    return {"notes": [], "assets": assets, "result": how | result.plain(assets), "events": {}}

@@ -1,7 +1,7 @@
 """One trade's work, which needs nothing but what it is sent, and so can run anywhere."""
 
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, field
+from datetime import date, timedelta
 from typing import NamedTuple
 
 from deepbsde_tf._version import __version__
@@ -10,11 +10,15 @@ from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
+from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.risk import scenarios
 from deepbsde_tf.risk.cash_flows import cash_flows
+from deepbsde_tf.risk.explain import explained
+from deepbsde_tf.risk.paid import cash_since
+from deepbsde_tf.risk.repricing import repricing
 from deepbsde_tf.risk.revaluation import (
     OPEN_SETTINGS,
     carried_on,
@@ -28,24 +32,34 @@ from deepbsde_tf.stated import Dated
 
 _NEAR_DAYS, _NEAR_MOVE = 7, 0.05
 _CASH_FLOW_EFFORT = 0.05  # a month's sum needs fewer paths than one trade's table
+_DAY_WORK = 4e6  # of one day of a history; see `path_cost`
+
+
+class Since(NamedTuple):
+    """The time since the book's last day."""
+
+    today: date
+    years: float
 
 
 @dataclass(frozen=True)
 class Task:
     problem: ResolvedTrade
     settings: Settings
-    finished: Record | None  # today's, if only its scenarios or cash flows are missing
-    earlier: Record | None  # of the last day
-    markets: dict[scenarios.Pair, Market]  # of the scenarios
-    pairs: list[scenarios.Pair]
-    with_cash_flows: bool
-    keeps_code: bool  # in the compile cache of wherever it runs
+    finished: Record | None  # today's, if only something beside its price is missing
+    earlier: Record | None  # of the last day that has one
+    since: Since | None = None  # if its profit is to be explained
+    # By the key under which their cells are wanted. The first of each is the market as it is.
+    scenarios: dict[str, list[Market]] = field(default_factory=dict)
+    days: list[Market] = field(default_factory=list)  # of a history, after the market as it is
+    with_cash_flows: bool = False
+    keeps_code: bool = False  # in the compile cache of wherever it runs
     version: str = __version__
 
 
 class Done(NamedTuple):
     record: Record
-    extras: Plain  # `events`, and any of `scenarios` and `cash_flows`
+    extras: Plain  # `events`, and whatever else the task asks for
 
 
 def carry_out(task: Task) -> Done:
@@ -57,14 +71,31 @@ def carry_out(task: Task) -> Done:
         use_compile_cache()
     record = task.finished or _priced(task)
     extras: Plain = {"events": _events(record)}
-    if task.pairs:
-        extras["scenarios"] = scenarios.on_markets(record, task.pairs, task.markets)
+    if task.finished is None:
+        extras["error_parts"] = record.result.plain_error_parts()
+    if task.since and task.earlier:
+        extras["profit"] = _profit(task, task.earlier, record, task.since)
+    for key, markets in task.scenarios.items():
+        extras[key] = scenarios.on_markets(record, markets)[1:]
+    if task.days:
+        with repricing(record, _DAY_WORK) as price:
+            base = price(task.days[0])
+            extras["var"] = [(price(market) - base).tolist() for market in task.days[1:]]
     if task.with_cash_flows:
         try:
             extras["cash_flows"] = cash_flows(record, _CASH_FLOW_EFFORT)
         except InputError:  # this method gives none, and the totals say so
             extras["cash_flows"] = None
     return Done(record, extras)
+
+
+def _profit(task: Task, earlier: Record, record: Record, since: Since) -> Plain:
+    now, notes, cash = task.problem, list[str](), 0.0
+    if contract_problem(earlier, "book").asset_labels == now.asset_labels:
+        past = (getattr(now.option, name, None) for name in ("fixings", "splits"))
+        closes = Closes(next(past), next(past), now.market, {})
+        cash = cash_since(earlier, since.years, now, closes, notes)
+    return {"cash": cash, "causes": explained(earlier, record, since.today, cash), "notes": notes}
 
 
 def _priced(task: Task) -> Record:

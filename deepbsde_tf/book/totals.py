@@ -1,107 +1,145 @@
-"""A book's totals.
+"""A book's totals, with their errors.
 
-All trades draw on the same random numbers, so their errors may all point one way. They are
-therefore added in full, which bounds the total's error whatever their correlation.
+Group k of every trade's paths draws on the same random numbers, and the groups are independent. So
+the spread of the book's sum over the groups is its sampling error, however the trades go together.
+Biases, the gap between the bounds, and errors that come without groups are added in full.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import date, timedelta
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.settings import GREEK_KEYS, STICKY_DELTAS
+from deepbsde_tf.markets import buckets
+from deepbsde_tf.methods.result import GROUPS, ErrorParts
 from deepbsde_tf.parameters import Plain
 
 EVENTS = ("ended", "near_observation", "near_barrier")
+# In cash: for 1% of the spots (in gamma), a point, a basis point or a day.
+_CASH_UNITS = dict.fromkeys(("delta", *STICKY_DELTAS), 1.0) | {"theta": 1 / 365}
+_CASH_UNITS |= dict.fromkeys(("gamma", "vega", "cega", "vega_buckets"), 0.01)
+_CASH_UNITS |= dict.fromkeys(("rho", "dividend_rho", "rho_buckets"), 1e-4)
+_ASSET_AXES = {"rho": 0, "theta": 0, "rho_buckets": 0, "gamma": 2, "cega": 2}  # else one
 
 
-def summed(pairs: Iterable[tuple[float, float, float]]) -> tuple[float, float]:
-    """The sum and its error, from (quantity, estimate, standard error)."""
-    listed = list(pairs)
-    return math.fsum(q * x for q, x, _ in listed), math.fsum(abs(q) * e for q, _, e in listed)
+class Held(NamedTuple):
+    quantity: float
+    line: Plain  # of one unit
+    parts: Plain  # its `ErrorParts` as lists, by key
 
 
-def interval(positions: Iterable[tuple[float, list[float | None]]]) -> list[float | None]:
-    """From (quantity, interval). A short position swaps its ends."""
-    ends: list[list[float | None]] = [[], []]
-    for quantity, own in positions:
-        for side, end in zip(ends, own if quantity >= 0 else own[::-1], strict=True):
-            side.append(0.0 if quantity == 0 else None if end is None else quantity * end)
-    return [None if None in side else math.fsum(filter(None, side)) for side in ends]
+class _Sum:
+    def __init__(self, shape: tuple[int, ...] = ()) -> None:
+        self.value, self._bias = np.zeros(shape), np.zeros(shape)
+        self._draws = np.zeros((*shape, GROUPS))
+
+    def add(
+        self,
+        quantity: float,
+        value: Array,
+        error: Array,
+        parts: list[Array] | None,
+        at: tuple[Any, ...] = (),
+    ) -> None:
+        draws, bias = map(np.asarray, parts or (np.zeros((0, *np.shape(value))), error))
+        self.value[*at, ...] += quantity * np.asarray(value)
+        self._bias[*at, ...] += abs(quantity) * bias
+        self._draws[*at, ..., : len(draws)] += quantity * np.moveaxis(draws, 0, -1)
+
+    @property
+    def error(self) -> Array:
+        return ErrorParts(np.moveaxis(self._draws, -1, 0), self._bias).error
 
 
-def total(lines: list[Plain], names: list[str]) -> Plain:
+def summed(terms: Iterable[tuple[float, float, float, list[Array] | None]]) -> tuple[float, float]:
+    """The sum and its error, from (quantity, estimate, standard error, parts)."""
+    listed, found = list(terms), _Sum()
+    for quantity, value, error, parts in listed:
+        found.add(quantity, np.array(value), np.array(error), parts)
+    return math.fsum(quantity * value for quantity, value, *_ in listed), float(found.error)
+
+
+def interval(positions: list[Held]) -> list[float | None]:
+    return [_end(positions, side) for side in (-1, 1)]
+
+
+def _end(positions: list[Held], side: int) -> float | None:
+    """A short position swaps its ends."""
+    in_full, pooled, draws = [], [], np.zeros(GROUPS)
+    for quantity, line, parts in (each for each in positions if each.quantity):
+        high = side * quantity > 0
+        if line["interval"][high] is None:
+            return None
+        own, end = parts.get("high" if high else "low", ([], line["interval"][high]))
+        draws[: len(own)] += quantity * np.array(own)
+        in_full.append(quantity * line["interval"][high])
+        pooled.append(quantity * end)
+    ends = math.fsum(in_full), math.fsum(pooled) + side * Z95 * float(np.linalg.norm(draws))
+    return min(ends) if side > 0 else max(ends)
+
+
+def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float]) -> Plain:
     """Of the trades that have a price. A Greek is None if any of them lacks it."""
-    priced = [line for line in lines if "error" not in line]
-    value, error = summed((line["quantity"], line["price"], line["std_error"]) for line in priced)
-    found = {
-        "value": value,
-        "std_error": error,
-        "interval": interval((line["quantity"], line["interval"]) for line in priced),
-    }
-    live = [line for line in priced if line["assets"]]
-    for greek in ("delta", "vega", "rho"):
-        found[greek] = found[f"{greek}_std_error"] = None
-        if live and all(line[greek] is not None for line in live):
-            found[greek], found[f"{greek}_std_error"] = _greek(live, greek, names)
+    priced = [
+        Held(x["quantity"], x, p) for x, p in zip(lines, parts, strict=True) if "error" not in x
+    ]
+    value, error = summed((q, x["price"], x["std_error"], p.get("price")) for q, x, p in priced)
+    found: Plain = {"value": value, "std_error": error, "interval": interval(priced)}
+    for greek in GREEK_KEYS:
+        found |= _greek([each for each in priced if each.line["assets"]], greek, spots)
     failed = list(dict.fromkeys(line["id"] for line in lines if "error" in line))
     found |= {"complete": not failed, "trades": len(lines), "failed": failed}
-    return found | {
-        name: [line["id"] for line in priced if name in line["events"]] for name in EVENTS
-    }
+    return found | {k: [x["id"] for _, x, _ in priced if k in x["events"]] for k in EVENTS}
 
 
-def _greek(lines: list[Plain], greek: str, names: list[str]) -> tuple[object, object]:
-    error = f"{greek}_std_error"
-    if greek == "rho":
-        return summed((line["quantity"], line[greek], line[error]) for line in lines)
-    parts: dict[str, list[tuple[float, float, float]]] = {name: [] for name in names}
-    for line in lines:
-        for name, *estimate in zip(line["assets"], line[greek], line[error], strict=False):
-            parts[name].append((line["quantity"], *estimate))
-    sums = {name: summed(each) for name, each in parts.items()}
-    return {k: each[0] for k, each in sums.items()}, {k: each[1] for k, each in sums.items()}
-
-
-def change(lines: list[Plain], before: dict[str, float | None]) -> Plain:
-    """Since the last day, whose values are `before`. A new trade counts in full, as does one that
-    has left the book. One that lacks a price on either day does not count.
-    """
-    now = {line["id"]: line.get("value") for line in lines}
-    pairs = {trade: (now.get(trade, 0.0), before.get(trade, 0.0)) for trade in now | before}
-    changes = {
-        k: new - old for k, (new, old) in pairs.items() if new is not None and old is not None
-    }
-    for line in lines:
-        line["change"] = changes.get(line["id"])
-    return {
-        "change": math.fsum(changes.values()),
-        "new": [trade for trade in now if trade not in before],
-        "removed": [trade for trade in before if trade not in now],
-        "not_compared": [trade for trade in pairs if trade not in changes],
-    }
-
-
-def scenarios(
-    positions: list[tuple[float, list[Plain]]], pairs: list[tuple[float, float]]
-) -> list[Plain]:
-    """From each position's quantity and cells."""
-    grid = []
-    for place, (spot, volatility) in enumerate(pairs):
-        cells = [(quantity, own[place]) for quantity, own in positions]
-        value, error = summed((q, cell["price"], cell["std_error"]) for q, cell in cells)
-        moved, doubt = summed((q, cell["change"], cell["change_std_error"]) for q, cell in cells)
-        grid.append(
-            {
-                "spot_shift": spot,
-                "volatility_shift": volatility,
-                "value": value,
-                "std_error": error,
-                "interval": interval((q, cell["interval"]) for q, cell in cells),
-                "change": moved,
-                "change_std_error": doubt,
-            }
+def _greek(positions: list[Held], greek: str, spots: dict[str, float]) -> Plain:
+    """In units, and in cash."""
+    bucketed, axes, names = greek in buckets.NAMES, _ASSET_AXES.get(greek, 1), list(spots)
+    keys = [f"{greek}{u}{e}" for u in ("", "_cash") for e in ("", "_std_error")[: 2 - bucketed]]
+    if greek == "cega" and len(names) > 1:  # a trade on one asset has no pair
+        several = [each for each in positions if len(each.line["assets"]) > 1]
+        positions = several or [each for each in positions if each.line.get(greek) is not None]
+    if not positions or any(each.line.get(greek) is None for each in positions):
+        return dict.fromkeys(keys)
+    inner = {"vega_buckets": buckets.GRID, "rho_buckets": buckets.GRID[:1]}.get(greek, ())
+    found, places = _Sum((len(names),) * axes + inner), {name: k for k, name in enumerate(names)}
+    for quantity, line, parts in positions:
+        own = (
+            buckets.from_rows(line[greek])
+            if bucketed
+            else (line[greek], line[f"{greek}_std_error"])
         )
-    return grid
+        at = np.ix_(*[[places[name] for name in line["assets"]]] * axes)
+        found.add(quantity, own[0], own[1], parts.get(greek), at)
+    cash, prices = np.array(_CASH_UNITS[greek]), np.array(list(spots.values()))
+    if greek.startswith(("delta", "gamma")):
+        cash = cash * (prices if axes == 1 else np.outer(prices, prices))
+    pairs = [(unit * found.value, np.abs(unit) * found.error) for unit in (1.0, cash)]
+    if bucketed:
+        return dict(zip(keys, (buckets.as_rows(*pair, names) for pair in pairs), strict=True))
+    return dict(zip(keys, (_by_name(x, names) for pair in pairs for x in pair), strict=True))
+
+
+def _by_name(values: Array, names: list[str]) -> object:
+    if not values.ndim:
+        return float(values)
+    return {name: _by_name(each, names) for name, each in zip(names, values, strict=True)}
+
+
+def scenario(positions: list[Held]) -> Plain:
+    """From each position's cell."""
+    value, error = summed((q, x["price"], x["std_error"], p.get("price")) for q, x, p in positions)
+    moved, doubt = summed(
+        (q, x["change"], x["change_std_error"], p.get("change")) for q, x, p in positions
+    )
+    found = {"value": value, "std_error": error, "interval": interval(positions)}
+    return found | {"change": moved, "change_std_error": doubt}
 
 
 def by_month(positions: list[tuple[float, list[Plain]]], today: date | None) -> list[Plain]:

@@ -7,14 +7,20 @@ from typing import Annotated
 
 import typer
 
-from deepbsde_tf.book.pricing import Request, price_book
+from deepbsde_tf.book.pricing import Request, check_book, price_book
 from deepbsde_tf.book.workers import on_dask
 from deepbsde_tf.cli import flags
 from deepbsde_tf.cli.jobs import begin
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.books import read_book
 from deepbsde_tf.outputs import book_page
-from deepbsde_tf.outputs.book_views import BOOK_COLUMNS, PricedBook, table_rows, write_report
+from deepbsde_tf.outputs.book_views import (
+    BOOK_COLUMNS,
+    PricedBook,
+    as_understood,
+    table_rows,
+    write_report,
+)
 from deepbsde_tf.outputs.book_words import incompleteness
 from deepbsde_tf.outputs.csv_files import CsvFile
 from deepbsde_tf.outputs.terminal import progress_bar, tell
@@ -38,6 +44,8 @@ def book(
     volatility: Annotated[
         str | None, typer.Option(help="Shifts added to all volatilities.")
     ] = None,
+    stress: Annotated[Path | None, typer.Option(help="A table of named scenarios.")] = None,
+    var: Annotated[Path | None, typer.Option(help="A price history, for value at risk.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
     iterations: flags.Iterations = None,
     paths: flags.Paths = None,
@@ -62,11 +70,29 @@ def book(
             stated = read_book(file)
             stated.settings = flags.overridden(stated.settings, context.params)
         bar = stack.enter_context(progress_bar(progress))
-        request = Request(out, pairs, report is not None, workers, bar, _tell_failure)
+        request = Request(out, pairs, report is not None, workers, bar, _tell_failure, stress, var)
         priced = price_book(stated, request)
     _print(priced, as_json)
     written = _write(priced, table, report, file.stem)
-    raise typer.Exit(0 if priced.complete and written else 2)
+    bad_rows = [row["error"] for row in priced.to_dict().get("stress", ()) if "error" in row]
+    for error in bad_rows:
+        tell("error", error)
+    raise typer.Exit(0 if priced.complete and written and not bad_rows else 2)
+
+
+def check(file: Path) -> None:
+    with within(f"{file}: "):
+        stated = read_book(file)
+        lines = check_book(stated)
+    for warning in [*stated.notes, *stated.market.caveats()]:
+        tell("warning", warning)
+    print(as_understood(lines))
+    for line in lines:
+        for warning in line["warnings"]:
+            tell("warning", f"{line['id']}: {warning}")
+        if "error" in line:
+            _tell_failure(line["id"], line["error"])
+    raise typer.Exit(2 if any("error" in line for line in lines) else 0)
 
 
 def _tell_failure(trade: str, error: str) -> None:

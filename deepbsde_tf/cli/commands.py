@@ -43,7 +43,8 @@ from deepbsde_tf.cli.flags import (
     setting,
 )
 from deepbsde_tf.cli.jobs import begin, choose_cache, run_files, run_jobs
-from deepbsde_tf.errors import within
+from deepbsde_tf.errors import InputError, within
+from deepbsde_tf.inputs.books import is_book
 from deepbsde_tf.inputs.equation_files import read_equation
 from deepbsde_tf.inputs.trades import read_trade
 from deepbsde_tf.methods.record import Record
@@ -196,12 +197,18 @@ def solve(
 
 @app.command()
 def check(
-    file: Annotated[Path, typer.Argument(help="A trade file.")],
+    file: Annotated[Path, typer.Argument(help="A trade file, or a book.")],
     picture: Annotated[
         Path | None, typer.Option("--plot", help="Draw the market as fitted, and the redemption.")
     ] = None,
 ) -> None:
-    """Validate a trade, and print it as understood."""
+    """Validate a trade or a book, and print it as understood."""
+    with within(f"{file}: "):
+        whole_book = is_book(file)
+        if whole_book and picture is not None:
+            raise InputError("--plot: is for one trade; a book's report draws its market")
+    if whole_book:
+        books.check(file)
     with within(f"{file}: "):
         job = read_trade(file)
         plan, caveats = make_plan(job.problem, job.settings), job.problem.caveats()

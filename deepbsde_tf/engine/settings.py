@@ -22,7 +22,15 @@ from deepbsde_tf.parameters import (
     validated,
 )
 
-GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega")
+GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega", "dividend", "buckets")
+STICKY_DELTAS = ("delta_sticky_strike", "delta_sticky_moneyness")
+# The keys of a result that each of those asks for.
+_KEYS = {name: (name,) for name in GREEKS} | {
+    "delta": ("delta", *STICKY_DELTAS),
+    "dividend": ("dividend_rho",),
+    "buckets": ("vega_buckets", "rho_buckets"),
+}
+GREEK_KEYS = tuple(key for keys in _KEYS.values() for key in keys)
 OWN = "own"  # stands for a user's network or scheme
 # What `backward` and `forward` add to the published methods; docs/research.md says what each is.
 ADDITIONS = (
@@ -164,9 +172,11 @@ class Settings(Parameters):
         return [name for name in names if name in self.stated()]
 
     def wanted_greeks(self) -> tuple[str, ...]:
+        """By their keys in a result."""
         names = GREEKS[:3] if self.greeks is None else self.greeks
         names = GREEKS if names == ("all",) else names
-        return (*names, "gamma") if self.gamma and "gamma" not in names else names
+        names = (*names, "gamma") if self.gamma and "gamma" not in names else names
+        return tuple(key for name in names for key in _KEYS[name])
 
     def stated(self) -> Keys:
         """The settings that differ from their defaults."""

@@ -13,6 +13,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.settings import STICKY_DELTAS
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
@@ -21,9 +22,11 @@ from deepbsde_tf.greeks.bumps import bumps_beside_jumps, gamma_bumps, thinness
 from deepbsde_tf.greeks.kernel_differences import KernelDifferences
 from deepbsde_tf.kernel.payouts import Payouts
 from deepbsde_tf.kernel.slopes import Slopes
+from deepbsde_tf.methods.result import ErrorParts
 from deepbsde_tf.program.executable import MOST_LANES, Draw
 
 Greeks = dict[str, Array]
+Estimates = dict[str, tuple[Array, ErrorParts]]
 Estimator = Callable[[Draw, int, int, float], Greeks]  # (draw, paths, blur, margin for waiting)
 
 _SCRAMBLES, _STUDENT = 16, 2.1314  # and the 97.5% quantile of t, with one degree fewer
@@ -43,11 +46,9 @@ _MOST_PATTERNS = 8
 _GAMMA_SHARE = 0.7  # of the bump beside a jump, since the check doubles it
 
 
-def greeks(
-    payouts: Payouts, run: Run, names: list[str], width: float
-) -> dict[str, tuple[Array, Array]]:
-    """Each Greek with its standard error. `width` is that of the price's interval."""
-    found: dict[str, tuple[Array, Array]] = {}
+def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estimates:
+    """Each Greek with its error. `width` is that of the price's interval."""
+    found: Estimates = {}
     jumps = payouts.trade.contract.jumps
     if jumps and not payouts.trade.contract.has_ramps:
         differences = KernelDifferences(payouts, names)
@@ -60,7 +61,9 @@ def greeks(
 
         def first_order(draw: Draw, count: int, blur: int, margin: float) -> Greeks:
             deltas, means = slopes[blur](draw, count, margin=margin)
-            return means | {"delta": deltas.mean(axis=0, dtype=float)}
+            delta = deltas.mean(axis=0, dtype=float)
+            sticky = {name: delta + means[name] for name in STICKY_DELTAS if name in means}
+            return means | sticky | {"delta": delta}
 
         found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
     if "gamma" in names:
@@ -120,7 +123,7 @@ class _Sample:
     blurs: bool
     margin: float
 
-    def estimates(self, passes: float) -> dict[str, tuple[Array, Array]]:
+    def estimates(self, passes: float) -> Estimates:
         """One path's estimate takes so many reverse `passes`."""
         run, policy = self.run, self.payouts.policy
         decisions = 0 if policy is None else _DECISION_COST * len(policy.times)
@@ -160,6 +163,8 @@ class _Sample:
         share, wanted = sizing.effort(settings), [1.0]
         little, much = share * _LITTLE_WORK / cost / paths, share**2 * _MUCH_WORK / cost / paths
         for name, by_scramble in sums.items():
+            if name in self.payouts.trade.market.risk_shapes() and sums.keys() & {"delta", "vega"}:
+                continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
             if name != "rho":  # it may be a small difference of the drift's and the discount's
                 wanted.append(sizing.draws_for(_FINE_ERROR, *pilot, little))
@@ -175,11 +180,12 @@ def _mean_and_error(means: Array) -> tuple[Array, Array]:
     return means.mean(axis=0), _STUDENT / Z95 * means.std(axis=0, ddof=1) / _SCRAMBLES**0.5
 
 
-def _with_errors(sums: Greeks, rounds: int) -> dict[str, tuple[Array, Array]]:
+def _with_errors(sums: Greeks, rounds: int) -> Estimates:
     found = {}
     for name, by_scramble in sums.items():
         mean, error = _mean_and_error(by_scramble[:, 0] / rounds)
         smoothing, hesitation = _CHECKED * by_scramble[:, 1:].mean(axis=0) / rounds
         bias = _BIAS_SHARE * smoothing
-        found[name] = mean - bias, np.sqrt(error**2 + bias**2 + hesitation**2)
+        parts = ErrorParts.of(by_scramble[:, 0], error, np.hypot(bias, hesitation))
+        found[name] = mean - bias, parts
     return found

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.settings import STICKY_DELTAS
 from deepbsde_tf.greeks import adjoint, differences, pathwise
 from deepbsde_tf.greeks.jumps import has_jumps
 from deepbsde_tf.kernel.noise import sobol_noise
@@ -65,10 +66,12 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
 
 def add_kernel_greeks(payouts: Payouts, run: Run, result: Result) -> None:
     contract = payouts.trade.contract
-    known = {"delta", *payouts.trade.bump_shapes()}
+    known = {"delta", *payouts.trade.risk_shapes()}
     known |= {"gamma"} if contract.has_ramps or not contract.jumps else set()
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    result.set_greeks(adjoint.greeks(payouts, run, names, width_of(result)))
+    found = adjoint.greeks(payouts, run, names, width_of(result))
+    result.set_greeks({name: (mean, parts.error) for name, (mean, parts) in found.items()})
+    result.error_parts |= {name: parts for name, (_, parts) in found.items()}
     explain_absent(payouts.trade, run, result)
 
 
@@ -76,22 +79,35 @@ def explain_absent(problem: ResolvedTrade, run: Run, result: Result) -> None:
     settings = run.plan.settings
     stated = ("gamma",) * settings.gamma if settings.greeks is None else settings.wanted_greeks()
     usual = "this market has no such parameter" if problem.linear else "it needs linear pricing"
-    reasons = _REASONS if problem.linear else {}
+    reasons = dict(_REASONS) if problem.linear else {}
+    further = problem.market.risk_shapes()
+    reasons |= dict.fromkeys(further, "it needs a built-in market and contract, and bracket or lsm")
     result.warnings += [
         f"There is no {name}: {reasons.get(name, usual)}."
         for name in stated
-        if getattr(result, name) is None
+        if getattr(result, name) is None and (name in further or name not in STICKY_DELTAS)
     ]
 
 
 def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:
     """The exact Greeks of an amount that is paid at once."""
     paid, dtype = float(result.price != 0), run.plan.settings.dtype
-    values = {name: np.zeros(shape) for name, shape in problem.bump_shapes().items()}
+    values = {name: np.zeros(shape) for name, shape in problem.risk_shapes().items()}
     values["delta"] = paid * problem.today(dtype)[1][0]
+    values |= {name: values["delta"] for name in STICKY_DELTAS if name in values}
     wanted = run.plan.settings.wanted_greeks()
     if "gamma" in wanted:
         bumps = np.diag(1e-3 * np.abs(problem.x0) + 1e-9)[: problem.assets]
         up, down = (problem.today(dtype, problem.x0 + side * bumps)[1] for side in (1, -1))
         values["gamma"] = paid * (up - down) / (2 * np.diag(bumps)[:, None])
     result.set_greeks({name: (values[name], 0 * values[name]) for name in wanted if name in values})
+
+
+def add_plain_deltas(problem: ResolvedTrade, result: Result) -> None:
+    """Without a fitted smile, a sticky delta may be `delta` itself."""
+    if result.delta is None or result.delta_std_error is None:
+        return
+    for name in problem.market.plain_deltas():
+        result.set_greeks({name: (result.delta, result.delta_std_error)})
+        if "delta" in result.error_parts:
+            result.error_parts[name] = result.error_parts["delta"]

@@ -6,11 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.settings import STICKY_DELTAS
 from deepbsde_tf.greeks.bumps import difference_sizes
 from deepbsde_tf.kernel.payouts import Payouts, Scenario
+from deepbsde_tf.markets import buckets
 from deepbsde_tf.program.executable import Draw
 
 _SHARE = 0.6  # of the usual bump, since the check doubles it
+_BUCKET_BUMP = 0.3  # the most that a bucket moves ln sigma
 # Offsets and weights, both with a bias of second order. Time cannot go back from today.
 _CENTRAL, _FORWARD = ((-1, -0.5), (1, 0.5)), ((0, -1.5), (1, 2.0), (2, -0.5))
 
@@ -20,14 +23,19 @@ class KernelDifferences:
 
     def __init__(self, payouts: Payouts, names: list[str]) -> None:
         trade = payouts.trade
-        shapes = {"delta": (trade.assets,), **trade.bump_shapes()}
+        shapes = {"delta": (trade.assets,), **trade.risk_shapes()}
         self._payouts, self._shapes = payouts, {name: shapes[name] for name in names}
         sizes = difference_sizes(trade, payouts.fine, payouts.dtype)
+        sizes |= dict.fromkeys(STICKY_DELTAS, sizes["delta"])
+        sizes |= dict.fromkeys(("dividend_rho", "rho_buckets"), sizes["rho"])
+        if "vega_buckets" in names:
+            sizes["vega_buckets"] = _BUCKET_BUMP / np.maximum(trade.market.bucket_leverage(), 1)
         self._bumps = [
             (name, place, _SHARE * float(np.broadcast_to(sizes[name], shape)[place]))
             for name, shape in self._shapes.items()
+            for places in [trade.bucket_places(name) if name in buckets.NAMES else None]
             for place in np.ndindex(shape)
-            if len(place) < 2 or place[0] < place[1]
+            if (place[0] < place[1] if name == "cega" else places is None or places[place])
         ]
         self._moved: dict[tuple[object, ...], Callable[[Draw, int, float], Array]] = {}
 
@@ -43,7 +51,7 @@ class KernelDifferences:
                 if key not in self._moved:
                     self._moved[key] = self._values(*key)
                 mean = self._moved[key](draw, count, margin).mean(dtype=float)
-                for entry in {place, place[::-1]}:
+                for entry in _entries(name, place):
                     found[name][entry] += weight * mean / (blur * size)
         return found
 
@@ -51,12 +59,13 @@ class KernelDifferences:
         self, name: str, place: tuple[int, ...], size: float
     ) -> Callable[[Draw, int, float], Array]:
         payouts, bump = self._payouts, np.zeros(self._shapes[name])
-        bump[place] = bump[place[::-1]] = size
+        for entry in _entries(name, place):
+            bump[entry] = size
         if name != "delta":
             payouts = dataclasses.replace(payouts, moved=self._scenario(name, bump))
 
         def values(draw: Draw, count: int, margin: float) -> Array:
-            shift = np.tile(bump, (count, 1)) if name == "delta" else None
+            shift = np.tile(bump, (count, 1)) if name in ("delta", *STICKY_DELTAS) else None
             return payouts.values(draw, count, shift, margin)[:, 0]
 
         return values
@@ -72,3 +81,7 @@ class KernelDifferences:
             return Scenario(market.with_loadings(vectors * np.sqrt(values) @ vectors.T), x0)
         market, (x0,) = market.bumped(x0[None], {name: bump})
         return Scenario(market, x0)
+
+
+def _entries(name: str, place: tuple[int, ...]) -> list[tuple[int, ...]]:
+    return [place, place[::-1]] if name == "cega" else [place]

@@ -14,7 +14,9 @@ from pydantic import Field
 from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, date_of
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, suggestion, within
+from deepbsde_tf.inputs.blotters import read_blotter
 from deepbsde_tf.inputs.market_tables import MarketTables
+from deepbsde_tf.inputs.sheets import Sheet
 from deepbsde_tf.inputs.text import path_in, read_document, section
 from deepbsde_tf.inputs.trades import (
     TERMS,
@@ -25,13 +27,13 @@ from deepbsde_tf.inputs.trades import (
     read_terms,
 )
 from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_QUANTITY, MAX_TRADES
-from deepbsde_tf.markets import Market
+from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.parameters import Keys, Real, name_key, validated
+from deepbsde_tf.parameters import Keys, Real, key_of, name_key, validated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stated import Dated
 
-_TERMS = (*TERMS, "file")
+_TERMS = (*TERMS, "file", "share")
 _TRADE_KEYS = ("id", "quantity", "assets", *_TERMS)
 _KEPT_MARKETS = 64
 Quantity = Annotated[Real, Field(ge=-MAX_QUANTITY, le=MAX_QUANTITY)]
@@ -49,6 +51,11 @@ class Position:
     quantity: float = 1.0
     keys: Keys = field(default_factory=dict)
     error: str = ""
+    place: str = ""  # in a blotter
+    folder: Path | None = None  # of the tables that it names, if that is not the book's
+
+    def failure(self, cause: object) -> str:
+        return f"{self.place}: {cause}" if self.place else str(cause)
 
 
 @dataclass(eq=False)
@@ -95,11 +102,31 @@ class StatedBook:
             places.append(known[name_key(name)])
         return tuple(places)
 
+    def sheet(self, key: str, value: object) -> Sheet:
+        """A table that the book names, or its user. A `Path` is not relative to the book."""
+        folder, value = (Path(), str(value)) if isinstance(value, Path) else (self.folder, value)
+        tables = MarketTables({}, folder, Calendar(**self.conventions), self.notes, self.order)
+        return tables.sheet(key, value)
+
+    def share(self, position: Position) -> int:
+        """Where a share stands in the market."""
+        name = position.keys["share"]
+        with within("share: "):
+            if isinstance(self.market, LiborMarket) or not isinstance(name, str | int):
+                raise InputError(f"must name one of the market's shares (got {name!r:.60})")
+            (place,) = self.places(name)
+            if "assets" in position.keys and self.places(position.keys["assets"]) != (place,):
+                raise InputError("names the asset; leave assets out")
+            if getattr(self.market, "quantos", [None] * (place + 1))[place]:
+                raise InputError(f"{name!r:.60} is in another currency, and no spot rate is known")
+        return place
+
     def resolve(
         self, position: Position, notes: list[str]
     ) -> tuple[ResolvedTrade, tuple[int, ...]]:
         """The trade in the market of its own assets, and where those stand in the book's."""
-        keys, folder, conventions, order = position.keys, self.folder, self.conventions, self.order
+        keys, conventions, order = position.keys, self.conventions, self.order
+        folder = position.folder or self.folder
         if "file" in keys:
             with within("file: "):
                 path = path_in(
@@ -184,10 +211,12 @@ def read_book(path: Path) -> StatedBook:
     document = read_document(path, notes)
     if document.keys() & set(TERMS):
         raise InputError("is one trade; run it with `deepbsde price`, or list it under [[trade]]")
-    document = section(document, ["market", "trade", "solver", "date_order", *CALENDAR_KEYS])
+    document = section(
+        document, ["market", "trade", "trades", "solver", "date_order", *CALENDAR_KEYS]
+    )
     if "market" not in document:
         raise InputError("[market] is required")
-    positions = positions_of(document.get("trade", []), "[[trade]]")
+    listed = _listed(document.get("trade", []), "[[trade]]")
     with within("[solver] "):
         settings = Settings(**section(document.get("solver", {})))
     with within("[market] "):
@@ -196,29 +225,55 @@ def read_book(path: Path) -> StatedBook:
     market, tables = read_market(fields, path.parent, conventions, notes, order)
     if tables.weights is not None:
         notes.append("The table's weights were ignored: in a book, each trade states its own.")
-    return StatedBook(market, positions, settings, conventions, path.parent, order, notes)
+    book = StatedBook(market, [], settings, conventions, path.parent, order, notes)
+    rows = _blotter(book, document["trades"]) if "trades" in document else []
+    book.positions = _checked(listed + rows, "[[trade]]")
+    return book
+
+
+def is_book(path: Path) -> bool:
+    return bool(set(map(key_of, read_document(path, []))) & {"trade", "trades"})
+
+
+def _blotter(book: StatedBook, table: object) -> list[Position]:
+    positions = []
+    with within("trades: "):
+        sheet = book.sheet("trades", table)
+        for place, keys, error in read_blotter(sheet, book.names):
+            if "file" in keys:
+                keys["file"] = keys["file"].absolute()
+            position = _position(keys, place)
+            position.error, position.place = error or position.error, place
+            position.folder = sheet.path.parent
+            positions.append(position)
+    return positions
 
 
 def stated_book(market: object, trades: object, settings: Settings) -> StatedBook:
     """From Python. The day is the market's, or else that of the first trade that has one."""
     if not isinstance(market, Market):
         raise InputError(f"market: must be a market such as BlackScholes (got {market!r:.60})")
-    positions = positions_of(trades, "trades")
+    blotter = isinstance(trades, str | Path)
+    positions = [] if blotter else _listed(trades, "trades")
     stated = market.stated() if isinstance(market, Dated) else {}
     conventions = {key: stated[key] for key in CALENDAR_KEYS if key in stated}
     for terms in (value for position in positions for value in position.keys.values()):
         if isinstance(terms, Dated) and terms.valuation_date:
             conventions.setdefault("valuation_date", terms.valuation_date)
-    return StatedBook(market, positions, settings, conventions)
+    book = StatedBook(market, [], settings, conventions)
+    book.positions = _checked(_blotter(book, trades) if blotter else positions, "trades")
+    return book
 
 
-def positions_of(trades: object, name: str) -> list[Position]:
+def _listed(trades: object, name: str) -> list[Position]:
     if not isinstance(trades, Iterable) or isinstance(trades, str | dict):
         raise InputError(f"{name}: must be a list of tables, each with an id and its terms")
-    listed = list(trades)
-    if not 0 < len(listed) <= MAX_TRADES:
-        raise InputError(f"{name}: a book has 1 to {MAX_TRADES:,} trades, not {len(listed):,}")
-    positions = [_position(entry, place) for place, entry in enumerate(listed, start=1)]
+    return [_position(entry, f"trade {place}") for place, entry in enumerate(trades, start=1)]
+
+
+def _checked(positions: list[Position], name: str) -> list[Position]:
+    if not 0 < len(positions) <= MAX_TRADES:
+        raise InputError(f"{name}: a book has 1 to {MAX_TRADES:,} trades, not {len(positions):,}")
     uses = Counter(position.id for position in positions)
     for position in positions:
         if uses[position.id] > 1:
@@ -228,8 +283,8 @@ def positions_of(trades: object, name: str) -> list[Position]:
     return positions
 
 
-def _position(entry: object, place: int) -> Position:
-    position = Position(f"trade {place}")
+def _position(entry: object, place: str) -> Position:
+    position = Position(place)
     try:
         keys = section(entry)
         label = keys.get("id")
@@ -242,7 +297,9 @@ def _position(entry: object, place: int) -> Position:
             position.quantity = float(validated(Quantity, keys.get("quantity", 1)))
         position.keys = section(keys, _TRADE_KEYS)
         if len(position.keys.keys() & set(_TERMS)) != 1:
-            raise InputError("note, option, script or file: one of them is required, and only one")
+            raise InputError(
+                "note, option, script, file or share: one of them is required, and only one"
+            )
     except InputError as error:
         position.error = str(error)
     return position

@@ -31,6 +31,13 @@ class Headed:
     def cells(self, place: int) -> list[str]:
         return [row.cells[place] if place < len(row.cells) else "" for row in self.body]
 
+    def check_width(self, row: Row) -> None:
+        if len(row.cells) > len(self.header.cells):
+            raise InputError(
+                f"has {len(row.cells)} cells under {len(self.header.cells)} headings; a cell with "
+                "a comma needs quotes"
+            )
+
     def lacking(self, names: Sequence[str], spellings: Keys | None = None) -> InputError:
         """The refusal of a table without these columns, with a guess at each."""
         free = [k for k, meaning in enumerate(self.meanings) if meaning is None]
@@ -112,13 +119,14 @@ def _suits(unit: Unit, column: Column) -> bool:
     return isinstance(unit, float) or (unit in SHARE_UNITS and column.kind != "amount")
 
 
-def headed(sheet: Sheet, known: dict[str, Column]) -> Headed:
+def headed(sheet: Sheet, known: dict[str, Column], checks_widths: bool = True) -> Headed:
+    """A reader that survives a bad row checks each one's width itself."""
     header, body = _header_and_body(sheet, known)
     width = max(len(row.cells) for row in [header, *body[:_SAMPLE]])
     places = sheet.layout.places(header.cells, width)
     stated = {place: our_name("columns: ", word, known) for place, word in places.items()}
     titles = header.cells + [""] * (max(places, default=0) + 1 - len(header.cells))
-    check_widths(Row(header.number, titles), body)
+    check_widths(Row(header.number, titles), body if checks_widths else [])
     constants = {our_name("", k, known): cell for k, cell in sheet.layout.constants.items()}
     if twice := constants.keys() & set(stated.values()):
         raise InputError(f"{min(twice)}: has both a column and one value; keep one")

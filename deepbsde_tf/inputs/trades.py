@@ -49,7 +49,7 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     document = read_document(path, notes)
     if "eqn_config" in document:
         raise InputError("is an equation file; run it with `deepbsde solve`")
-    if "trade" in document:
+    if document.keys() & {"trade", "trades"}:
         raise InputError("is a book of trades; run it with `deepbsde book`")
     comment, document = document.get("_comment"), section(document, TOP_KEYS)
     tables = {}

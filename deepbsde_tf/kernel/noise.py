@@ -72,8 +72,9 @@ def sobol_noise(trade: ResolvedTrade, fine: Array) -> Noise:
 
     places = np.arange(len(h))
     flags = {"opens": places == ends[gaps], "closes": places + 1 == ends[gaps + 1]}
+    # Random numbers are counted from maturity, so that the next day's paths have most of them.
     calls = [
-        [Call(call.stage, call.row, place + 1, gap * width)]
+        [Call(call.stage, call.row, len(h) - place, gap * width)]
         for place, (call, gap) in enumerate(
             zip(by_kind({"h": h, "left": left, **flags}, fill), gaps.tolist(), strict=True)
         )

@@ -14,6 +14,7 @@ import numpy as np
 
 from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array
+from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.kernel.noise import Noise
 from deepbsde_tf.kernel.recording import State, by_kind
 from deepbsde_tf.markets import Market
@@ -83,6 +84,11 @@ class Payouts:
         values = self._program.empty("values", 1, count)
         self._program(count, draw, {"values": values} | self.decisions(draw, count, shift, margin))
         return values[0]
+
+    def of_draws(self, draws: list[Draw], count: int) -> list[Array]:
+        """The `values` of each, on all cores."""
+        _ = self._program, self.policy and self._walk_alone  # recorded once, and not by each thread
+        return list(side_by_side(lambda draw: self.values(draw, count), draws))
 
     def decisions(
         self, draw: Draw, count: int, shift: Array | None = None, margin: float = 0.0

@@ -9,13 +9,15 @@ from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.markets import curves, term_structures
+from deepbsde_tf.markets import buckets, curves, term_structures
 from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
 from deepbsde_tf.reuse.numeric import Numbers, is_own
+
+_TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 
 
 class BlackScholes(Equities):
@@ -124,16 +126,16 @@ class BlackScholes(Equities):
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return curves.value_at(curves.forward_volatilities(self.volatility), t, x) * x
 
-    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
+    def one_asset(self) -> OneAsset | None:
         forwards = curves.forward_volatilities(self.volatility)
         if not isinstance(forwards, Forwards):
             forwards = Forwards(np.zeros(1), forwards[None], np.ones((1, 1)))
-        squares = forwards._replace(values=(forwards.values + vega * forwards.shifts) ** 2)
+        squares = forwards._replace(values=forwards.values**2)
 
         def variance(start: float, end: float, y: Array) -> Array:
             return np.full_like(y, np.ptp(curves.accumulated(squares, np.array([start, end]))))
 
-        return self.with_variance(variance, rho)
+        return self.with_variance(variance)
 
     def traits(self) -> Array | None:
         last = [each.values[-1] if isinstance(each, Curve) else each for each in self.volatility]  # type: ignore[index]
@@ -152,11 +154,24 @@ class BlackScholes(Equities):
         if "vega" in bumps:
             moved = curves.shifted(curves.forward_volatilities(self.volatility), bumps["vega"])
             market = market.with_numbers({"volatility": moved})
+        if "vega_buckets" in bumps:
+            forwards = curves.forward_volatilities(vars(market)["volatility"])
+            moved = buckets.shifted(forwards, bumps["vega_buckets"][..., buckets.AT_THE_MONEY].T, 2)
+            market = market.with_numbers({"volatility": moved})
         return market, x0
 
-    def shifted(self, spot: float, volatility: float) -> Market:
-        volatilities = [curves.raised(each, volatility) for each in self.volatility]
-        return self.replace(spot=self.x0 * (1 + spot), volatility=volatilities)
+    def plain_deltas(self) -> tuple[str, ...]:
+        return () if is_own(self) else ("delta_sticky_strike", "delta_sticky_moneyness")
+
+    def bucket_leverage(self) -> Array:
+        """The model reads its quotes at the money alone."""
+        levels = np.array([max(min(curves.quoted(each)), 0.01) for each in self.volatility])
+        leverage = np.zeros((len(levels), *buckets.GRID))
+        leverage[..., buckets.AT_THE_MONEY] = _TENT_LEVERAGE / levels[:, None]
+        return leverage
+
+    def raised_volatilities(self, shifts: Array) -> Keys:
+        return {"volatility": list(map(curves.raised, self.volatility, shifts.tolist()))}
 
     def caveats(self) -> list[str]:
         volatilities = unusual("volatility", curves.quoted(self.volatility), USUAL_VOLATILITY)

@@ -1,11 +1,10 @@
 """What the equity models share: a rate, dividends, and for several assets names and correlation."""
 
-import dataclasses
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -17,14 +16,21 @@ from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.markets import curves, term_structures
+from deepbsde_tf.markets import buckets, curves, term_structures
 from deepbsde_tf.markets.backward_equation import OneAsset, Variance
-from deepbsde_tf.markets.correlation import Correlation, made_valid, parse_correlation, square_root
+from deepbsde_tf.markets.correlation import (
+    Correlation,
+    as_matrix,
+    made_valid,
+    parse_correlation,
+    square_root,
+)
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.markets.dividends import Dividend, Drops, dividends_in_years, drops_of
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.quanto import Foreign, Quanto, by_asset, quantos_in_years
+from deepbsde_tf.markets.stress import Stress
 from deepbsde_tf.parameters import (
     USUAL_RATE,
     Keys,
@@ -54,6 +60,21 @@ def for_each(value: Any, convert: Any) -> Any:
     if isinstance(value, list | tuple):
         return [convert(each, asset) for asset, each in enumerate(value)]
     return convert(value, 0)
+
+
+def _integral(rates: curves.Rates, times: Array, column: int = 0) -> Array:
+    return curves.accumulated(rates, times)[:, column]
+
+
+def _growth(
+    interest: Callable[[Array], Array],
+    paid: Callable[[Array], Array],
+    drop_times: Array,
+    kept: Array,
+    times: Array,
+) -> Array:
+    fractions = (drop_times <= times[:, None] + 1e-9) @ kept
+    return np.asarray(interest(times) - paid(times) + fractions)
 
 
 class Carry(Dated, Market):
@@ -147,12 +168,25 @@ class Carry(Dated, Market):
     def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
         return ops.exp(-self.interest(t, h, x))
 
-    def with_rate_bump(self, bumps: dict[str, Tensor]) -> Self:
-        if "rho" not in bumps:
-            return self
-        return self.with_numbers(
-            {"rate": curves.shifted(curves.forward_rates(self.rate), bumps["rho"])}
-        )
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"dividend_rho": (self.asset_count(),), "rho_buckets": buckets.GRID[:1]}
+
+    def with_curve_bumps(self, bumps: dict[str, Tensor]) -> Self:
+        rate, moved = curves.forward_rates(self.rate), Numbers()
+        if "rho" in bumps:
+            moved["rate"] = rate = curves.shifted(rate, bumps["rho"])
+        if "rho_buckets" in bumps:
+            moved["rate"] = buckets.shifted(rate, bumps["rho_buckets"][:, None])
+        if "dividend_rho" in bumps:
+            yields = curves.forward_rates(self.dividend)
+            moved["dividend"] = curves.shifted(yields, bumps["dividend_rho"])
+        return self.with_numbers(moved) if moved else self
+
+    def stressed(self, stress: Stress) -> Market:
+        rates = {name: getattr(self, name, None) for name in ("rate", "borrowing_rate")}
+        raised = {k: curves.raised(v, stress.rate) for k, v in rates.items() if v is not None}
+        market = self.replace(**raised) if stress.rate else self
+        return Market.stressed(market, stress._replace(rate=0.0))
 
     def caveats(self) -> list[str]:
         rates = unusual("rate", curves.quoted(self.rate), USUAL_RATE)
@@ -250,30 +284,51 @@ class Equities(Carry):
     def own_interest(self, asset: int) -> Callable[[Array], Array]:
         """The integral of the rate in an asset's currency, in which its options are quoted."""
         quanto = self.quantos[asset]
-        rate = curves.forward_rates(self.rate if quanto is None else quanto.rate)
-        return lambda times: curves.accumulated(rate, times)[:, 0]
+        return partial(
+            _integral, curves.forward_rates(self.rate if quanto is None else quanto.rate)
+        )
 
     def drift(self, asset: int, dividend: float | None = None) -> Drift:
         """In the asset's own currency; with another `dividend` yield, if one is given."""
-        yields = curves.forward_rates(self.dividend[asset] if dividend is None else dividend)
+        yields = curves.forward_rates(self.dividend if dividend is None else dividend)
         drops = self.drops or (np.empty(0), *np.empty((2, 0, len(self.spot))))
         paid_times, kept, amounts = drops[0], drops[1][:, asset], drops[2][:, asset]
-        interest = self.own_interest(asset)
-
-        def growth(times: Array) -> Array:
-            fractions = (paid_times <= times[:, None] + 1e-9) @ kept
-            return np.asarray(interest(times) - curves.accumulated(yields, times)[:, 0] + fractions)
-
+        paid = partial(_integral, yields, column=asset if dividend is None else 0)
+        growth = partial(_growth, self.own_interest(asset), paid, paid_times, kept)
         cash, drop_times = amounts > 0, paid_times[(amounts > 0) | (kept < 0)]
         return Drift(self.spot[asset], growth, paid_times[cash], amounts[cash], drop_times)
 
-    def with_variance(self, variance: Variance, rho: float) -> OneAsset | None:
+    def with_variance(self, variance: Variance) -> OneAsset | None:
         """`one_asset`, given its volatility."""
         if len(self.spot) > 1 or self.quanto:
             return None
-        drift, interest = self.drift(0), self.own_interest(0)
-        moved = dataclasses.replace(drift, growth=lambda times: drift.growth(times) + rho * times)
-        return OneAsset(moved, lambda times: interest(times) + rho * times, variance)
+        return OneAsset(self.drift(0), self.own_interest(0), variance)
+
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super().risk_shapes() | {"vega_buckets": (len(self.spot), *buckets.GRID)}
+
+    @abstractmethod
+    def raised_volatilities(self, shifts: Array) -> Keys:
+        """The keys that change as `shifts` [asset] are added to the implied volatilities."""
+
+    def shifted(self, spot: float, volatility: float) -> Market:
+        return self._with_shifts(spot, volatility)
+
+    def _with_shifts(self, spot: Array | float, volatility: Array | float) -> Self:
+        raised = self.raised_volatilities(np.broadcast_to(volatility, len(self.spot)))
+        return self.replace(spot=self.x0 * (1 + spot), **raised)
+
+    def stressed(self, stress: Stress) -> Market:
+        market = self
+        if stress.correlation and len(self.spot) > 1:
+            matrix = as_matrix(self.correlation, len(self.spot)) + stress.correlation
+            np.fill_diagonal(matrix, 1)
+            market = market.replace(correlation=np.clip(matrix, -1, 1))
+        if np.ptp(stress.spot) or np.ptp(stress.volatility):
+            market, stress = market._with_shifts(*stress[:2]), Stress(rate=stress.rate)
+            if not stress.rate:
+                return market
+        return Carry.stressed(market, stress._replace(correlation=0.0))
 
     def asset_names(self) -> tuple[str, ...] | None:
         return self.names
@@ -321,7 +376,7 @@ class Equities(Carry):
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """An entry of `cega` moves one pair's correlation: L gains dRho L^-1 / 2."""
-        market = self.with_rate_bump(bumps)
+        market = self.with_curve_bumps(bumps)
         if "cega" in bumps:
             identity = tf.eye(self.assets, dtype=x0.dtype)
             change = 0.5 * (bumps["cega"] + tf.transpose(bumps["cega"])) * (1 - identity)

@@ -15,7 +15,7 @@ from deepbsde_tf.markets.equities import Carry
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.normal_tail import upper_tail
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
-from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.reuse.numeric import Numbers, is_own
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
@@ -130,11 +130,15 @@ class Heston(Carry):
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"vega": (1,), "rho": ()}
 
+    def plain_deltas(self) -> tuple[str, ...]:
+        """The smile moves with the spot."""
+        return () if is_own(self) else ("delta_sticky_moneyness",)
+
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""
         if "vega" in bumps:
             x0 = x0 + like([0.0, 2.0], x0) * ops.sqrt(like(self.variance, x0)) * bumps["vega"]
-        return self.with_rate_bump(bumps), x0
+        return self.with_curve_bumps(bumps), x0
 
     def shifted(self, spot: float, volatility: float) -> Market:
         today = self.variance**0.5 + volatility

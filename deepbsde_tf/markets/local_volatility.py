@@ -3,9 +3,9 @@
 import dataclasses
 import difflib
 from collections import Counter
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable
+from functools import cached_property, lru_cache
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from pydantic import model_validator
@@ -16,16 +16,17 @@ from deepbsde_tf.arithmetic import like
 from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SMILES
-from deepbsde_tf.markets import term_structures
+from deepbsde_tf.markets import buckets, term_structures
 from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.curves import piece_at
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.markets.smile.calibration import Fit, Smile, calibrate
+from deepbsde_tf.markets.smile.calibration import Fit
 from deepbsde_tf.markets.smile.misfits import misfits
 from deepbsde_tf.markets.smile.quotes import Quotes
-from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of
+from deepbsde_tf.markets.smile.responses import Calibration
+from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of, in_knots, variance_of
 from deepbsde_tf.markets.smile.surface import Surface, as_columns, surface_in_years
 from deepbsde_tf.markets.surface_sources import SOURCE_KEYS, with_one_surface
 from deepbsde_tf.parameters import (
@@ -38,7 +39,14 @@ from deepbsde_tf.reuse.numeric import Numbers
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _NAMED_STRAYS = 5
+_STICKY = ("delta_sticky_strike", "delta_sticky_moneyness")
 Found = TypeVar("Found")
+
+
+@lru_cache(2 * MAX_SMILES)
+def _recent(data: tuple[object, ...]) -> list[Calibration]:
+    """A place for the calibration to these data. The trades of a book meet the same ones often."""
+    return []
 
 
 class LocalVolatility(Equities):
@@ -127,20 +135,19 @@ class LocalVolatility(Equities):
         surface = self.surface
         return np.array([surface.maturity, surface.strike, surface.volatility, *surface.sides()])
 
+    def _data(self, asset: int) -> tuple[object, ...]:
+        """All that an asset's fit depends on."""
+        return (
+            *(column.tobytes() for column in dataclasses.astuple(self.quotes(asset))),
+            *(type(self), self.rate, self.spot[asset], self.dividend[asset], self.quantos[asset]),
+            self.drops and self.drops.times.tobytes(),
+            *(table[:, asset].tobytes() for table in (self.drops or ())[1:]),
+        )
+
     def _twins(self) -> list[int]:
         """For each asset, the first with the same data, whose fit serves both."""
-        first: dict[Any, int] = {}
-        keys = (
-            (
-                *(column.tobytes() for column in dataclasses.astuple(self.quotes(asset))),
-                self.spot[asset],
-                self.dividend[asset],
-                self.quantos[asset],
-                *(table[:, asset].tobytes() for table in (self.drops or ())[1:]),
-            )
-            for asset in range(len(self.spot))
-        )
-        return [first.setdefault(key, asset) for asset, key in enumerate(keys)]
+        first: dict[object, int] = {}
+        return [first.setdefault(self._data(asset), asset) for asset in range(len(self.spot))]
 
     def for_each_asset(self, function: Callable[[Quotes, Drift], Found]) -> list[Found]:
         twins = self._twins()
@@ -148,13 +155,21 @@ class LocalVolatility(Equities):
         return [found[asset] for asset in twins]
 
     @cached_property
+    def calibrations(self) -> list[Calibration]:
+        places = [_recent(self._data(asset)) for asset in range(len(self.spot))]
+        for asset, place in enumerate(places):
+            place += [] if place else [Calibration(self.quotes(asset), self.drift(asset))]
+        return [place[0] for place in places]
+
+    @property
     def fits(self) -> list[Fit]:
-        return self.for_each_asset(calibrate)
+        return [calibration.fit for calibration in self.calibrations]
 
     def of_assets(self, places: list[int]) -> Self:
         """With the fits of this market, which are made once."""
-        fits, part = self.fits, super().of_assets(places)
-        vars(part)["fits"] = [fits[place] for place in places]
+        shared, part = [self.calibrations[place] for place in places], super().of_assets(places)
+        vars(part)["calibrations"] = shared
+        _ = part.fits  # now, and not by each worker that gets a part
         return part
 
     def keys_of_assets(self, places: list[int]) -> Keys:
@@ -180,30 +195,34 @@ class LocalVolatility(Equities):
         """The times at which any asset's local volatility changes, from 0."""
         return np.append(0.0, np.unique([s.maturity for fit in self.fits for s in fit.slices])[:-1])
 
-    def _by_slice(self, part: Callable[[Fit], Array]) -> Array:
+    @cached_property
+    def _own_slices(self) -> list[Array]:
+        """For each asset, which of its fit's slices each of the table's is."""
+        changes = ([piece.maturity for piece in fit.slices[:-1]] for fit in self.fits)
+        return [np.searchsorted(each, self._starts, side="right") for each in changes]
+
+    def _by_slice(self, parts: Iterable[Array]) -> Array:
         """[slice, asset, ...] from each fit's own [slice, ...]."""
-        columns = []
-        for fit in self.fits:
-            changes = [piece.maturity for piece in fit.slices[:-1]]
-            columns.append(part(fit)[np.searchsorted(changes, self._starts, side="right")])
-        return np.stack(columns, axis=1)
+        return np.stack([p[own] for p, own in zip(parts, self._own_slices, strict=True)], axis=1)
 
     @cached_property
     def table(self) -> SplineTable:
         """What paths read."""
-        cells = self._by_slice(
-            lambda fit: np.array([dataclasses.astuple(s)[1:] for s in fit.slices])
-        )
-        return SplineTable(self._starts, cells, self._by_slice(lambda fit: cubics_of(fit.values)))
+        cells = (np.array([dataclasses.astuple(s)[1:] for s in fit.slices]) for fit in self.fits)
+        cubics = (cubics_of(fit.values) for fit in self.fits)
+        return SplineTable(self._starts, self._by_slice(cells), self._by_slice(cubics))
+
+    def _responses(self, name: str) -> list[Array]:
+        """Of each asset's fit. A quanto's quotes do not depend on the trade's own rate."""
+        return [
+            calibration.response(name) * (quanto is None or not name.startswith("rho"))
+            for calibration, quanto in zip(self.calibrations, self.quantos, strict=True)
+        ]
 
     @cached_property
     def refits(self) -> dict[str, Tensor] | None:
         """The change in the table's cubics with all of an asset's quotes, and with the rate."""
-        at_home = np.array([quanto is None for quanto in self.quantos])
-        return {
-            "vega": self._by_slice(lambda fit: cubics_of(fit.vega)),
-            "rho": self._by_slice(lambda fit: cubics_of(fit.rho)) * at_home[:, None, None],
-        }
+        return {k: self._by_slice(map(cubics_of, self._responses(k))) for k in ("vega", "rho")}
 
     def numbers(self) -> Numbers:
         return super().numbers() | {"table": self.table, "refits": self.refits}
@@ -237,10 +256,8 @@ class LocalVolatility(Equities):
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return self.table.volatility(t, self.features(t, x)) * x
 
-    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
-        fit = self.fits[0]
-        smile = Smile(fit.slices, fit.values + vega * fit.vega + rho * fit.rho)
-        return self.with_variance(smile.variance, rho)
+    def one_asset(self) -> OneAsset | None:
+        return self.with_variance(variance_of(self.fits[0].slices, self.table.cubics[:, 0]))
 
     def traits(self) -> Array | None:
         return self.unlike(
@@ -248,17 +265,47 @@ class LocalVolatility(Equities):
         )
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
-        """Vega and rho refit the surface, to first order; delta leaves it where it is."""
-        market, x0 = super().bumped(x0, bumps)
+        """Every bump fits the surface again, to first order."""
         assert self.refits is not None, "a saved run's table is not bumped"
+        market, x0 = super().bumped(x0, bumps)
         cubics = like(self.table.cubics, x0)
+        further = ("dividend_rho", *buckets.NAMES, *_STICKY)  # the kernel's alone, and so arrays
+        for name in (name for name in further if np.any(bumps.get(name, 0))):
+            sizes = [bumps[name]] * len(self.spot) if name == "rho_buckets" else bumps[name]
+            changes = map(np.tensordot, sizes, self._responses(name), map(np.ndim, sizes))
+            cubics = cubics + self._by_slice(map(cubics_of, changes))
         for name in (name for name in self.refits if name in bumps):
             cubics = cubics + like(self.refits[name], x0) * ops.by_row(bumps[name])[..., None]
         return market.with_numbers({"table": self.table._replace(cubics=cubics)}), x0
 
-    def shifted(self, spot: float, volatility: float) -> Market:
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super().risk_shapes() | dict.fromkeys(_STICKY, (len(self.spot),))
+
+    def bucket_leverage(self) -> Array:
+        return np.array([np.abs(each).max(axis=(2, 3)) for each in self._responses("vega_buckets")])
+
+    def moves_fit_alone(self, name: str) -> bool:
+        return name in (*_STICKY, "vega_buckets")
+
+    def through_fit(self, name: str, slopes: Array | float) -> Array:
+        shape = self.table.cubics.shape
+        in_values = in_knots(np.resize(slopes, shape))
+        found = []
+        for asset, calibration in enumerate(self.calibrations):
+            own = np.zeros_like(calibration.fit.values)
+            np.add.at(own, self._own_slices[asset], in_values[:, asset])
+            found.append(np.tensordot(calibration.response(name), own, axes=2))
+        return np.array(found)
+
+    def raised_volatilities(self, shifts: Array) -> Keys:
         """The quotes stay with their strikes, and the surface is fitted again."""
-        return self.replace(spot=self.x0 * (1 + spot), surface=self.surface.raised(volatility))
+        if not np.ptp(shifts):
+            return {"surface": self.surface.raised(np.full(len(self.surface.strike), shifts[0]))}
+        rows, counts = np.concatenate(self.rows), list(map(len, self.rows))
+        columns: Keys = {k: column and [column[row] for row in rows] for k, column in self.surface}
+        names = self.names or [str(asset + 1) for asset in range(len(counts))]
+        columns["name"] = np.repeat(names, counts).tolist()
+        return {"names": names, "surface": Surface(**columns).raised(np.repeat(shifts, counts))}
 
     def caveats(self) -> list[str]:
         surface = self.surface

@@ -10,6 +10,7 @@ from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.backward_equation import OneAsset
+from deepbsde_tf.markets.stress import Stress
 from deepbsde_tf.reuse.numeric import Numeric
 
 
@@ -120,8 +121,8 @@ class Market(Numeric, ABC):
             )
         return self
 
-    def one_asset(self, vega: float = 0.0, rho: float = 0.0) -> OneAsset | None:
-        """The market for finite differences, after these shifts; None if it has no such form."""
+    def one_asset(self) -> OneAsset | None:
+        """The market for finite differences; None if it has no such form."""
         return None
 
     def seen_on(self, times: Array) -> "Market":
@@ -139,6 +140,28 @@ class Market(Numeric, ABC):
         """The Greeks beyond delta that `bumped` can give, with their shapes."""
         return {}
 
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those that a built-in market's `bumped` gives in NumPy alone.
+
+        The bump of a sticky delta is what a move of the spots does to the model; they stay.
+        """
+        return {}
+
+    def plain_deltas(self) -> tuple[str, ...]:
+        """The sticky deltas that are `delta` itself."""
+        return ()
+
+    def bucket_leverage(self) -> Array:
+        """[asset, maturity, moneyness]: the most that ln sigma moves for a unit of each bucket."""
+        raise NotImplementedError
+
+    def through_fit(self, name: str, slopes: Array | float) -> Array:
+        """A Greek that moves the fitted splines alone, from the derivatives in those."""
+        raise NotImplementedError
+
+    def moves_fit_alone(self, name: str) -> bool:
+        return False
+
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple["Market", Tensor]:
         """The market and its start [path, state] with `bumps`, some of those, added."""
         return self, x0
@@ -150,6 +173,11 @@ class Market(Numeric, ABC):
         x0 = np.array(self.x0, float, ndmin=1)
         x0[: self.asset_count()] *= 1 + spot
         return self.with_numbers({"x0": x0})
+
+    def stressed(self, stress: Stress) -> "Market":
+        for name in (name for name in ("rate", "correlation") if getattr(stress, name)):
+            raise InputError(f"{name}: this market has none that a scenario can shift")
+        return self.shifted(stress.alike("spot"), stress.alike("volatility"))
 
     def caveats(self) -> list[str]:
         """Sentences about parameters that are allowed but unlikely."""

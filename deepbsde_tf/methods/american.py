@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.settings import GREEKS
+from deepbsde_tf.engine.settings import GREEK_KEYS
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
@@ -78,7 +78,7 @@ def extrapolate(legs: list[Result]) -> Result:
 
 def allow_for_greeks_of(other: Result, result: Result) -> None:
     """Add to the error of each of the result's Greeks its distance from the other's."""
-    for name in GREEKS:
+    for name in GREEK_KEYS:
         own, others = getattr(result, name), getattr(other, name)
         if own is not None and others is not None:
             error = np.hypot(getattr(result, f"{name}_std_error"), own - others)

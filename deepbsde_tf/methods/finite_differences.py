@@ -6,8 +6,9 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.engine.run import Run
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.settings import STICKY_DELTAS, Settings
 from deepbsde_tf.errors import InputError, RunError
+from deepbsde_tf.markets import buckets
 from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset, extrapolated
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
@@ -53,10 +54,11 @@ class _Vanilla:
         self.size, self.strike = abs(weight), option.payoff.strike / weight
         self.side = option.payoff.sign * int(np.sign(weight))
         self.exercise = Exercise(option.dates, option.lockout if option.is_american() else np.inf)
-        self.asset = self._asset()
+        self.problem, self.asset = problem, self._asset()
 
-    def _asset(self, **shifts: float) -> OneAsset:
-        asset = self.market.one_asset(**shifts)
+    def _asset(self, **bumps: Array) -> OneAsset:
+        market = self.market.bumped(self.market.x0[None], bumps)[0] if bumps else self.market
+        asset = market.one_asset()
         assert asset is not None
         return asset
 
@@ -73,10 +75,24 @@ class _Vanilla:
         delta = (above * slopes[0] + below * slopes[1]) / (below + above)
         return np.array([values[1], delta, 2 * (slopes[1] - slopes[0]) / (below + above)])
 
-    def derivative(self, name: str, fineness: int) -> float:
-        up, down = (self._asset(**{name: side * _SHIFT}) for side in (1, -1))
-        values = [self._about_the_spot(fineness, each)[1][1] for each in (up, down)]
-        return float(values[0] - values[1]) / (2 * _SHIFT)
+    def derivatives(self, name: str) -> tuple[Array, Array]:
+        """With their errors. Buckets are many, and take one-sided differences on two grids."""
+        shape, bucketed = self.problem.risk_shapes()[name], name in buckets.NAMES
+        places = self.problem.bucket_places(name) if bucketed else np.ones(shape, bool)
+        size = _SHIFT * (self.asset.drift.spot if name in STICKY_DELTAS else 0.1 if bucketed else 1)
+        finenesses = [_USUAL // k for k in (8, 4, 2)[: 3 - bucketed]]
+
+        def values(bump: Array) -> Array:
+            asset = self._asset(**{name: bump})
+            return np.array([self._about_the_spot(each, asset)[1][1] for each in finenesses])
+
+        slopes, middle = np.zeros((len(finenesses), *shape)), values(np.zeros(shape))
+        for place in map(tuple, np.argwhere(places)):
+            bump = np.zeros(shape)
+            bump[place] = size
+            change = values(bump) - middle if bucketed else (values(bump) - values(-bump)) / 2
+            slopes[:, *place] = change / size
+        return _limit(list(slopes))
 
     def theta(self, price: float, delta: float, gamma: float) -> float:
         """r V - (r - q) S delta - sigma^2 S^2 gamma / 2, by the equation itself."""
@@ -164,8 +180,8 @@ def _add_greeks(
     waits, (found, errors) = result.expected_life != 0, _limit(grids)
     greeks = {"delta": (found[1:2], errors[1:2]), "gamma": (found[2:, None], errors[2:, None])}
     greeks["theta"] = _limit([np.array(waits * vanilla.theta(*each)) for each in grids])
-    for name, shape in {"vega": (1,), "rho": ()}.items():
-        if name in names:
-            slopes = [np.full(shape, vanilla.derivative(name, _USUAL // k)) for k in (8, 4, 2)]
-            greeks[name] = _limit(slopes)
+    for name in vanilla.problem.risk_shapes().keys() & set(names) - {"theta"}:
+        slopes, doubts = vanilla.derivatives(name)
+        sticky = name in STICKY_DELTAS
+        greeks[name] = slopes + sticky * found[1], doubts + sticky * errors[1]
     result.set_greeks({name: greeks[name] for name in names if name in greeks})

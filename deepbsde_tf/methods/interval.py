@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.evaluation import Estimate
+from deepbsde_tf.engine.evaluation import Z95, Estimate
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.methods.discretisation import StepBias
 from deepbsde_tf.methods.lives import Lives, add_statistics, set_statistics
 from deepbsde_tf.methods.policy import PolicyScheme
-from deepbsde_tf.methods.result import Result, width_of
+from deepbsde_tf.methods.result import ErrorParts, Result, width_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
@@ -19,6 +19,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 _BEYOND_DOUBT = 4  # standard errors
+_FEWEST_CHUNKS = 8  # whose means show how the errors of two trades go together
 _WIDE = 0.02  # of the price: an interval that draws a warning
 
 
@@ -90,6 +91,15 @@ def priced(
     if left:
         result.warnings += sampling_warnings(policy, left - 1)
         result.chunk_means = policy.chunk_means[:, left - 1]
+    if dual is not None and "estimate" not in estimates and left == problem.rights:
+        ends = {"low": (dual if issuer else policy, -1), "high": (policy if issuer else dual, 1)}
+        for name, (estimate, side) in (ends | {"price": (policy, 0)}).items():
+            means, errors = estimate.chunk_means, estimate.error
+            sure = covered.margin(0 * errors, side) + rounding(dtype) * np.abs(policy.mean)
+            if len(means) >= _FEWEST_CHUNKS:
+                parts = ErrorParts.of(means[:, -1], errors[-1] * estimate.widening ** abs(side))
+                end = (estimate.mean - covered.removed + side * (sure + Z95 * parts.bias))[-1]
+                result.error_parts[name] = parts._replace(bias=end) if side else parts
     return result, left
 
 

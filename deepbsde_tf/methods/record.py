@@ -49,7 +49,7 @@ class Record:
 
     def to_dict(self) -> Plain:
         how = {"method": self.plan.method, "seed": self.plan.settings.seed, "seconds": self.seconds}
-        return how | self.result.plain()
+        return how | self.result.plain(getattr(self.problem, "asset_labels", ()))
 
     @property
     def scheme(self) -> Scheme:

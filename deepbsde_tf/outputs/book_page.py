@@ -12,9 +12,15 @@ from deepbsde_tf._backend import lazy
 from deepbsde_tf._version import __version__
 from deepbsde_tf.atomic import replacing
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import LocalVolatility, Market
-from deepbsde_tf.outputs.book_words import event_sentences, incompleteness, money, with_error
-from deepbsde_tf.outputs.report import printable
+from deepbsde_tf.markets import LocalVolatility, Market, buckets
+from deepbsde_tf.outputs.book_words import (
+    by_asset,
+    event_sentences,
+    incompleteness,
+    money,
+    with_error,
+)
+from deepbsde_tf.outputs.report import printable, term_label
 from deepbsde_tf.parameters import Plain
 
 _jinja2 = lazy("jinja2")
@@ -46,7 +52,7 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
     environment = _jinja2.Environment(
         autoescape=True, undefined=_jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"money": money, "text": printable}
+    environment.filters |= {"money": money, "text": printable, "term": term_label}
     environment.filters["with_error"] = lambda value, error: with_error(value, error, "±")
     by_warning = defaultdict(list, {warning: [] for warning in total["warnings"]})
     for line in lines:
@@ -62,11 +68,54 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
         lines=lines,
         incomplete=incompleteness(total),
         events=event_sentences(total, lines),
+        greeks=by_asset(total, market),
+        cash_greeks=by_asset(total, market, "_cash"),
+        heat_maps=_heat_maps(total["vega_buckets_cash"]),
+        moneyness=buckets.MONEYNESS,
+        waterfall=_waterfall(total["explain"]) if "explain" in total else [],
+        worst=_worst(total),
         smiles=_smiles(market),
         warnings=by_warning,
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
+
+
+def _heat_maps(rows: list[Plain] | None) -> list[Plain]:
+    """For each asset with any vega: its rows of cells, shaded on one scale for all."""
+    if not rows:
+        return []
+    values, errors = buckets.from_rows(rows)
+    cells = np.stack([values, errors, np.abs(values) / (np.abs(values).max() or 1)], axis=-1)
+    terms = np.flatnonzero(np.abs(values).max(axis=(0, 2)) > 1e-3 * np.abs(values).max())
+    return [
+        {"name": name, "rows": [(buckets.MATURITIES[k], grid[k].tolist()) for k in terms]}
+        for name, grid in zip(dict.fromkeys(row["asset"] for row in rows), cells, strict=True)
+        if grid.any()
+    ]
+
+
+def _waterfall(explain: dict[str, float]) -> list[Plain]:
+    """Each cause's bar begins where the last one ends, in a box of width 100; then their sum."""
+    ends = np.cumsum([0.0, *explain.values()])
+    spans = [*zip(explain, ends, ends[1:], strict=False), ("P&L", 0.0, ends[-1])]
+    unit = 100 / (np.ptp(ends) or 1)
+    return [
+        {
+            "cause": cause,
+            "value": b - a,
+            "x": unit * (min(a, b) - ends.min()),
+            "width": unit * abs(b - a),
+        }
+        for cause, a, b in spans
+    ]
+
+
+def _worst(total: Plain) -> list[Plain]:
+    """The named stresses and the worst days of the history, the largest loss first."""
+    days = [day | {"name": f"as on {day['date']}"} for day in total.get("var", {}).get("worst", ())]
+    rows = [row for row in total.get("stress", ()) if "error" not in row]
+    return sorted(rows + days, key=lambda row: row["change"])
 
 
 def _smiles(market: Market) -> list[Plain]:

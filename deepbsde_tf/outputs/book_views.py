@@ -7,9 +7,15 @@ from typing import Any
 
 from deepbsde_tf.markets import Market
 from deepbsde_tf.outputs import book_page
-from deepbsde_tf.outputs.book_words import event_sentences, incompleteness, money, with_error
-from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, flattened
-from deepbsde_tf.outputs.report import aligned, printable
+from deepbsde_tf.outputs.book_words import (
+    by_asset,
+    event_sentences,
+    incompleteness,
+    money,
+    with_error,
+)
+from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, flattened, single_numbers
+from deepbsde_tf.outputs.report import aligned, bucket_tables, printable
 from deepbsde_tf.outputs.risk_views import Fields, frame
 from deepbsde_tf.parameters import Plain
 
@@ -28,7 +34,7 @@ class PricedBook:
         return self._total[name]
 
     def __repr__(self) -> str:
-        return "\n".join([_trades(self.lines), "", *_totals(self._total, self.lines)])
+        return "\n".join([_trades(self.lines), "", *_totals(self._total, self.lines, self._market)])
 
     def to_dict(self) -> Plain:
         """The total as plain Python values: the last line of `--json`."""
@@ -57,7 +63,26 @@ def table_rows(book: PricedBook) -> list[Plain]:
     ids = {line.id.casefold() for line in book.lines}
     labels = itertools.chain(["total"], (f"total ({n})" for n in itertools.count(2)))
     last |= {"id": next(each for each in labels if each not in ids), "error": incompleteness(total)}
-    return [row | {"assets": "; ".join(row.get("assets", ()))} for row in [*book.lines, last]]
+    rows = [line | {"numbers": single_numbers(line, line.get("assets", ()))} for line in book.lines]
+    rows.append(last | {"numbers": single_numbers(total, ())})
+    rows[0]["numbers"] = dict.fromkeys(rows[-1]["numbers"]) | rows[0]["numbers"]  # in its order
+    return [row | {"assets": "; ".join(row.get("assets", ()))} for row in rows]
+
+
+def as_understood(lines: list[Plain]) -> str:
+    cells = [["id", "quantity", "kind", "assets", "years left", "method", ""]]
+    for line in lines:
+        row = [line["id"], f"{line['quantity']:,.12g}", line.get("kind", "")]
+        row += [
+            ", ".join(line.get("assets", ())),
+            f"{line['maturity']:.4f}" if "maturity" in line else "",
+        ]
+        row += [
+            line.get("method", ""),
+            "failed" if "error" in line else "ended" * line.get("ended", 0),
+        ]
+        cells.append(list(map(printable, row)))
+    return aligned(cells)
 
 
 def _ends(interval: list[float | None], error: float) -> str:
@@ -78,7 +103,7 @@ def _trades(lines: list[Fields]) -> str:
     return aligned(cells)
 
 
-def _totals(total: Plain, lines: list[Fields]) -> list[str]:
+def _totals(total: Plain, lines: list[Fields], market: Market) -> list[str]:
     mark = "" if total["complete"] else " (incomplete)"
     facts = {
         "value": with_error(total["value"], total["std_error"]) + mark,
@@ -86,19 +111,36 @@ def _totals(total: Plain, lines: list[Fields]) -> list[str]:
     }
     if "change" in total:
         facts["change"] = f"{money(total['change'])} since {total['previous_date']}{mark}"
-    if total["rho"] is not None:
-        facts["rho"] = with_error(total["rho"], total["rho_std_error"])
+        facts |= {"cash": money(total["cash"]), "P&L": money(total["pnl"])}
+        facts |= {f"  {cause}": money(part) for cause, part in total["explain"].items() if part}
+    for name in (name for name in ("rho", "theta") if total[name] is not None):
+        facts[name] = with_error(total[name], total[f"{name}_std_error"])
+    if var := total.get("var"):
+        facts["99% VaR"] = (
+            f"{with_error(var['value'], var['std_error'])}, on {var['days']} days{mark}"
+        )
+        facts["shortfall"] = money(var["expected_shortfall"], var["std_error"])
     text = [f"Total{mark}: {total['trades']:,} trade(s), {total['seconds']:.1f} s"]
     text += [f"  {label:<14}{fact}" for label, fact in facts.items()]
-    if greeks := [greek for greek in ("delta", "vega") if total[greek] is not None]:
+    if greeks := by_asset(total, market):
         cells = [
-            [
-                printable(name),
-                *(with_error(total[g][name], total[f"{g}_std_error"][name]) for g in greeks),
-            ]
-            for name in total[greeks[0]]
+            [printable(name), *(with_error(*column[name]) for column in greeks.values())]
+            for name in next(iter(greeks.values()))
         ]
         text += ["", aligned([[f"asset{mark}", *greeks], *cells])]
+    text += bucket_tables(total)
+    if "stress" in total:
+        cells = [
+            [printable(row["name"]), "failed", ""]
+            if "error" in row
+            else [
+                printable(row["name"]),
+                money(row["value"], row["std_error"]),
+                with_error(row["change"], row["change_std_error"]),
+            ]
+            for row in total["stress"]
+        ]
+        text += ["", aligned([["stress", f"value{mark}", "change"], *cells])]
     if "scenarios" in total:
         cells = [
             [

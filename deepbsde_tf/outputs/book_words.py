@@ -2,6 +2,8 @@
 
 import math
 
+from deepbsde_tf.markets import Market
+from deepbsde_tf.outputs.report import delta_labels
 from deepbsde_tf.parameters import Plain
 
 _NAMED = 10
@@ -49,3 +51,23 @@ def event_sentences(total: Plain, lines: list[Plain]) -> list[tuple[str, str]]:
         "not_compared": "lacks a price on one of the two days, and is not in the change.",
     }
     return found + [(trade, text) for key, text in since.items() for trade in total.get(key, ())]
+
+
+def by_asset(
+    total: Plain, market: Market, unit: str = ""
+) -> dict[str, dict[str, tuple[float, float]]]:
+    """The total's Greeks by label and asset, each with its error. Gamma's is the asset's own."""
+    labels = delta_labels(market) | {
+        "vega": "vega",
+        "gamma": "gamma",
+        "dividend_rho": "dividend rho",
+    }
+    found = {}
+    for greek, label in labels.items():
+        values, errors = total[f"{greek}{unit}"], total[f"{greek}{unit}_std_error"]
+        if values is not None:
+            found[label] = {
+                k: (v[k], errors[k][k]) if greek == "gamma" else (v, errors[k])
+                for k, v in values.items()
+            }
+    return found

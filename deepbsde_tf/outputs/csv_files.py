@@ -4,22 +4,25 @@ import codecs
 import csv
 import io
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepbsde_tf.atomic import check_writable, replacing
-from deepbsde_tf.engine.settings import GREEKS
+from deepbsde_tf.engine.settings import GREEK_KEYS
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.report import printable
 from deepbsde_tf.parameters import Plain
 
 _LONGEST_CELL = 32_000  # characters: a spreadsheet would spill the rest into other rows
+_MOST_COLUMNS = 2**14
+_LISTED = ("delta", "vega", "rho", "gamma", "theta", "cega")  # each has one cell, a list or not
 TRADE_COLUMNS = ["file", "method", "price", "std_error", "lower", "upper", "interval_low"]
-TRADE_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error", *GREEKS[1:]]
-TRADE_COLUMNS += [f"{name}_std_error" for name in GREEKS]
+TRADE_COLUMNS += ["interval_high", "delta", "seed", "seconds", "warnings", "error", *_LISTED[1:]]
+TRADE_COLUMNS += [f"{name}_std_error" for name in _LISTED]
 SCENARIO_COLUMNS = ["spot_shift", "volatility_shift", "price", "std_error", "interval_low"]
 SCENARIO_COLUMNS += ["interval_high", "change", "change_std_error", "warnings"]
 CASH_FLOW_COLUMNS = ["date", "time", "probability", "expected_amount", "present_value"]
@@ -32,7 +35,7 @@ class CsvFile:
     """A table that is whole after every `add`. It replaces only an earlier one of its kind."""
 
     def __init__(self, path: Path, columns: list[str]) -> None:
-        self.path, self._columns, self._rows = path, columns, list[Plain]()
+        self.path, self._columns, self._rows = path, list(columns), list[Plain]()
         if path.exists() and not (path.is_file() and self._is_ours()):
             raise InputError(f"{path}: exists and is not a table of results; choose another name")
         if not path.exists():
@@ -45,10 +48,14 @@ class CsvFile:
         return found[: len(start)] in (start, b"")
 
     def add(self, *rows: Plain) -> None:
-        """The rows are kept even if writing fails, and go out with the next."""
-        self._rows += [
-            {k: _cell(v) for k, v in flattened(row).items() if k in self._columns} for row in rows
-        ]
+        """The rows are kept even if writing fails, and go out with the next.
+
+        A row's "numbers" go into columns of their own, as far as a spreadsheet has room.
+        """
+        more = dict.fromkeys(key for row in rows for key in row.get("numbers", ()))
+        self._columns = list(dict.fromkeys(self._columns) | more)[:_MOST_COLUMNS]
+        known, whole = set(self._columns), (flattened(row) | row.get("numbers", {}) for row in rows)
+        self._rows += [{k: _cell(v) for k, v in row.items() if k in known} for row in whole]
         text = io.StringIO(newline="")
         writer = csv.DictWriter(text, self._columns)
         writer.writeheader()
@@ -70,7 +77,39 @@ class CsvFile:
 
 
 def trade_row(name: str, record: Record | None, error: str = "") -> Plain:
-    return {"file": name, "error": error, **({} if record is None else record.to_dict())}
+    if record is None:
+        return {"file": name, "error": error}
+    row, assets = record.to_dict(), getattr(record.problem, "asset_labels", None)
+    return {
+        "file": name,
+        "error": error,
+        **row,
+        "numbers": single_numbers(row, assets) if assets else {},
+    }
+
+
+def single_numbers(row: Plain, assets: Sequence[str]) -> Plain:
+    """One number a cell, under headings such as "delta SPX" and "gamma SPX/RTY"."""
+    found: Plain = {key: row[key] for key in ("cash", "pnl") if key in row}
+    found |= {f"explain {cause}": part for cause, part in (row.get("explain") or {}).items()}
+    for key in (
+        f"{k}{u}{e}" for k in GREEK_KEYS for u in ("", "_cash") for e in ("", "_std_error")
+    ):
+        if row.get(key) is not None and "buckets" in key:
+            for bucket in (each for each in row[key] if each["value"]):
+                pillars = (f"{bucket[k]:.3g}" for k in ("maturity", "moneyness") if k in bucket)
+                place = "/".join([*filter(None, [bucket.get("asset")]), *pillars])
+                found[f"{key} {place}"] = bucket["value"]
+        elif row.get(key) is not None:
+            found |= {f"{key} {'/'.join(at)}".strip(): v for at, v in _leaves(row[key], assets)}
+    return {printable(heading): number for heading, number in found.items()}
+
+
+def _leaves(value: object, assets: Sequence[str]) -> list[tuple[list[str], object]]:
+    if not isinstance(value, dict | list):
+        return [([], value)]
+    pairs = value.items() if isinstance(value, dict) else zip(assets, value, strict=False)
+    return [([name, *at], leaf) for name, each in pairs for at, leaf in _leaves(each, assets)]
 
 
 def by_date(profile: Plain) -> list[Plain]:

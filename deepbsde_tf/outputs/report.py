@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_tf.engine.settings import STICKY_DELTAS
+from deepbsde_tf.markets import Market, buckets
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Plain
@@ -73,9 +75,9 @@ def _facts(result: Result) -> dict[str, str]:
 
 
 def greek_columns(result: Result) -> dict[str, tuple[Any, Any]]:
-    """For each asset: delta, vega, gamma's diagonal, and the sum of its pairs' cega."""
+    """For each asset. Of gamma it has the diagonal, and of cega the sum of the asset's pairs."""
     columns: dict[str, tuple[Any, Any]] = {}
-    for greek in ("delta", "vega", "gamma", "cega"):
+    for greek in ("delta", *STICKY_DELTAS, "vega", "gamma", "cega", "dividend_rho"):
         values, errors = getattr(result, greek), getattr(result, f"{greek}_std_error")
         if values is not None and greek == "gamma":
             columns[greek] = np.diag(values), np.diag(errors)
@@ -86,14 +88,30 @@ def greek_columns(result: Result) -> dict[str, tuple[Any, Any]]:
     return columns
 
 
+def delta_labels(market: Market | None) -> dict[str, str]:
+    """The deltas that differ in this market, the first to hedge from, each with its meaning."""
+    labels = {"delta_sticky_strike": "delta, sticky strike"}
+    labels["delta_sticky_moneyness"] = "delta, sticky moneyness"
+    if market is not None and market.risk_shapes().keys() & labels.keys():
+        return labels | {"delta": "delta, frozen local vol"}
+    same = market.plain_deltas() if market is not None else ()
+    return {"delta": labels[same[0]] if same else "delta, model fixed"}
+
+
 def _greek_cells(record: Record) -> tuple[Cells, int]:
     """The header and the first rows, and how many more there are."""
+    found, labels = (
+        greek_columns(record.result),
+        delta_labels(getattr(record.problem, "market", None)),
+    )
+    shown_first = {label: found[key] for key, label in labels.items() if key in found}
+    found = shown_first | {k: v for k, v in found.items() if not k.startswith("delta")}
     columns = [
         [
             name,
             *(_with_error(v, None if errors is None else errors[i]) for i, v in enumerate(values)),
         ]
-        for name, (values, errors) in greek_columns(record.result).items()
+        for name, (values, errors) in found.items()
     ]
     if not columns:
         return [], 0
@@ -114,7 +132,31 @@ def summary(name: str, record: Record) -> str:
     lines += [
         f"  {label:<13} " + "".join(f"{c:<26}" for c in rest).rstrip() for label, *rest in cells
     ]
-    return "\n".join(lines + [f"  ... and {more} more; --json has them all"] * (more > 0))
+    lines += [f"  ... and {more} more; --json has them all"] * (more > 0)
+    return "\n".join(lines + bucket_tables(record.to_dict()))
+
+
+def bucket_tables(found: Plain) -> list[str]:
+    """Lines with the first assets' vega by expiry and strike, and with rho by maturity."""
+    lines, terms = [], list(map(term_label, buckets.MATURITIES))
+    if rows := found.get("vega_buckets"):
+        grids, assets = buckets.from_rows(rows)[0], dict.fromkeys(row["asset"] for row in rows)
+        for asset, grid in list(zip(assets, grids, strict=True))[:_SHOWN_ASSETS]:
+            header = [f"vega of {printable(asset)}", *(f"{m:.0%}" for m in buckets.MONEYNESS)]
+            body = [
+                [t, *(f"{v:.4g}" for v in r)] for t, r in zip(terms, grid, strict=True) if r.any()
+            ]
+            lines += ["", aligned([header, *body])] * bool(body)
+    if rows := found.get("rho_buckets"):
+        lines += [
+            "",
+            aligned([["maturity", *terms], ["rho", *(f"{r['value']:.4g}" for r in rows)]]),
+        ]
+    return lines
+
+
+def term_label(years: float) -> str:
+    return f"{12 * years:g}M" if years < 1 else f"{years:g}Y"
 
 
 def quoted_term(quoted: Quoted) -> str:

@@ -7,14 +7,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.run import Progress, no_progress
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.kernel.payouts import path_cost
 from deepbsde_tf.limits import MAX_SCENARIOS
 from deepbsde_tf.markets import Market
+from deepbsde_tf.markets.stress import SpotShift, VolatilityShift
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Listed, Parameters, Plain, Real, share
+from deepbsde_tf.methods.result import ErrorParts, Result
+from deepbsde_tf.parameters import Listed, Parameters, Plain
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 
 Pair = tuple[float, float]  # the shifts of the spots and of the volatilities
@@ -24,10 +26,8 @@ _FEWEST_DRAWS = 4  # chunks, for the spread of paired differences to mean someth
 
 
 class Shifts(Parameters):
-    spot: Annotated[
-        tuple[Annotated[Real, Field(gt=-1, le=100), share(3.0)], ...], Field(min_length=1), Listed
-    ]
-    volatility: Annotated[tuple[Annotated[Real, share(1.0)], ...], Field(min_length=1), Listed]
+    spot: Annotated[tuple[SpotShift, ...], Field(min_length=1), Listed]
+    volatility: Annotated[tuple[VolatilityShift, ...], Field(min_length=1), Listed]
 
 
 def scenarios(
@@ -35,7 +35,23 @@ def scenarios(
 ) -> list[Plain]:
     """A row for each pair of a relative shift of the spots and a shift added to volatilities."""
     pairs, market = pairs_of(spot, volatility), contract_problem(record, "scenarios").market
-    return on_markets(record, pairs, shifted_markets(market, pairs), progress)
+    markets = {}
+    for pair in dict.fromkeys([(0.0, 0.0), *pairs]):  # a bad shift is refused before any work
+        with within(f"{place_of(pair)}: "):
+            markets[pair] = market.shifted(*pair)
+    cells = dict(zip(markets, on_markets(record, list(markets.values()), progress), strict=True))
+    return [
+        label_of(pair) | {key: value for key, value in cells[pair].items() if key != "error_parts"}
+        for pair in pairs
+    ]
+
+
+def place_of(pair: Pair) -> str:
+    return f"spot {pair[0]:+g}, volatility {pair[1]:+g}"
+
+
+def label_of(pair: Pair) -> Plain:
+    return {"spot_shift": pair[0], "volatility_shift": pair[1]}
 
 
 def pairs_of(spot: Any, volatility: Any) -> list[Pair]:
@@ -44,15 +60,6 @@ def pairs_of(spot: Any, volatility: Any) -> list[Pair]:
     if len(pairs) > MAX_SCENARIOS:
         raise InputError(f"spot: {len(pairs)} scenarios are above the limit of {MAX_SCENARIOS}")
     return pairs
-
-
-def shifted_markets(market: Market, pairs: list[Pair]) -> dict[Pair, Market]:
-    """With the unshifted one first. A bad shift is refused before any work."""
-    markets = {}
-    for pair in dict.fromkeys([(0.0, 0.0), *pairs]):
-        with within(f"spot {pair[0]:+g}, volatility {pair[1]:+g}: "):
-            markets[pair] = market.shifted(*pair)
-    return markets
 
 
 def _effort(record: Record) -> tuple[int, float]:
@@ -73,37 +80,51 @@ def _effort(record: Record) -> tuple[int, float]:
 
 
 def on_markets(
-    record: Record, pairs: list[Pair], markets: dict[Pair, Market], progress: Progress = no_progress
+    record: Record, markets: list[Market], progress: Progress = no_progress
 ) -> list[Plain]:
-    """One seed and one number of paths give every cell the same paths."""
+    """A cell for each, with its change from the first. All have the same paths."""
     paths, width = _effort(record)
-    settings, results = {"paths": paths, "greeks": "none", "gamma": False}, {}
+    settings, results = {"paths": paths, "greeks": "none", "gamma": False}, list[Result]()
     if width == math.inf:
         settings["tolerance"] = None
-    for pair, shifted in markets.items():
-        results[pair] = revalue(record, shifted, None, settings, scenario_width=width).result
+    for market in markets:
+        known = [
+            result for other, result in zip(markets, results, strict=False) if _same(other, market)
+        ]
+        results += known[:1] or [
+            revalue(record, market, None, settings, scenario_width=width).result
+        ]
         progress("scenarios", len(results), len(markets))
-    base = results[0.0, 0.0]
-    return [
-        {
-            "spot_shift": pair[0],
-            "volatility_shift": pair[1],
-            "price": results[pair].price,
-            "std_error": results[pair].std_error,
-            "interval": list(results[pair].interval),
-            "change": results[pair].price - base.price,
-            "change_std_error": paired_error(results[pair], base),
-            "warnings": results[pair].warnings,
-        }
-        for pair in pairs
-    ]
+    return [_cell(result, results[0]) for result in results]
+
+
+def _changes(cell: Result, base: Result) -> Array | None:
+    """By chunk, if the two can be paired."""
+    paired = len(cell.chunk_means) == len(base.chunk_means) >= _FEWEST_DRAWS
+    return np.subtract(cell.chunk_means, base.chunk_means) if paired else None
 
 
 def paired_error(cell: Result, base: Result) -> float:
     """The standard error of their difference; as if independent, where chunks cannot be paired."""
-    if cell is base:
-        return 0.0
-    if len(cell.chunk_means) != len(base.chunk_means) or len(base.chunk_means) < _FEWEST_DRAWS:
-        return float(np.hypot(cell.std_error, base.std_error))
-    changes = np.subtract(cell.chunk_means, base.chunk_means)
-    return float(changes.std(ddof=1) / np.sqrt(len(changes)))
+    if (changes := _changes(cell, base)) is not None:
+        return float(changes.std(ddof=1) / np.sqrt(len(changes)))
+    return 0.0 if cell is base else float(np.hypot(cell.std_error, base.std_error))
+
+
+def _cell(result: Result, base: Result) -> Plain:
+    parts, error = result.plain_error_parts(), paired_error(result, base)
+    if (changes := _changes(result, base)) is not None:
+        parts["change"] = [each.tolist() for each in ErrorParts.of(changes, error)]
+    return {
+        "price": result.price,
+        "std_error": result.std_error,
+        "interval": list(result.interval),
+        "change": result.price - base.price,
+        "change_std_error": error,
+        "warnings": result.warnings,
+        "error_parts": parts,
+    }
+
+
+def _same(one: Market, other: Market) -> bool:
+    return isinstance(one, Parameters) and not one.runs_own_code() and dict(one) == dict(other)  # type: ignore[call-overload]

@@ -14,6 +14,7 @@ from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SUBSTEPS
+from deepbsde_tf.markets import buckets
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
 from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
@@ -112,6 +113,23 @@ class ResolvedTrade(Problem):
     def bump_shapes(self) -> dict[str, tuple[int, ...]]:
         """The first-order Greeks beyond delta, with their shapes."""
         return {**self.market.bump_shapes(), "theta": ()}
+
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those, and the further ones that only the kernel and finite differences give."""
+        return self.bump_shapes() | self.market.risk_shapes()
+
+    def bucket_places(self, name: str) -> Array:
+        """Which entries of a bucketed Greek can differ from zero."""
+        delays = self.contract.payment_delays(self.key_dates)
+        reached = buckets.reached(self.maturity + (0.0 if delays is None else delays.max()))
+        if name == "rho_buckets":
+            return reached
+        return np.asarray((self.market.bucket_leverage() > 0) & reached[:, None])
+
+    @property
+    def asset_labels(self) -> list[str]:
+        """Their names, or else their places from 1."""
+        return list(map(str, self.market.asset_names() or range(1, self.assets + 1)))
 
     def check_own_code(self, dtype: str) -> None:
         if not self.own_code:
@@ -334,6 +352,13 @@ class ResolvedTrade(Problem):
         if hook == "until_paid":
             return _numbers(column(hook, self.walk.until_paid(date, x), x), states)
         return _numbers(self.walk.amount(hook, date, x), states)
+
+    def observed_on(self, time: float, state: Array) -> tuple[Array, float, bool]:
+        """For one state [1, state]: that after the date, the cash that it decides, and its end."""
+        date, x = self._at(time, state, state.dtype.name)
+        after, outcome = self.walk.observe({k: v for k, v in date.items() if k != "delay"}, x)
+        cash, ends = (0.0 if v is None else _numbers(v, state)[0] for v in outcome[1:3])
+        return _numbers(after, state), float(cash), bool(ends)
 
     def volatilities(self, dtype: str) -> Array:
         """Today's, of each asset, in its own money: [asset]."""

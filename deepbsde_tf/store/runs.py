@@ -31,7 +31,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 9
+FORMAT = 10
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -277,11 +277,8 @@ def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
     planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}
     planned["route"], found = Route(planned["route"]), stored["result"]
-    result = {field.name: found.get(field.name) for field in dataclasses.fields(Result)}
-    result = {k: np.array(v) if isinstance(v, list) else v for k, v in result.items()}
-    result |= {"interval": tuple(found["interval"]), "warnings": found["warnings"]}
     return Record(
-        result=Result(**result),
+        result=Result.from_plain(found),
         problem=problem,
         plan=Plan(settings=settings, time_limit=np.inf, **planned),
         times=np.array(stored["times"]),

@@ -11,6 +11,7 @@ from experiments.report import (
     notes,
     paper,
     race,
+    risk,
     scripts,
     speed,
 )
@@ -26,6 +27,7 @@ _MODULES = {
     "notes": notes,
     "paper": paper,
     "race": race,
+    "risk": risk,
     "scripts": scripts,
     "speed": speed,
 }

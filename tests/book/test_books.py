@@ -12,6 +12,7 @@ from deepbsde_tf.book import workers
 from deepbsde_tf.inputs.books import read_book
 from deepbsde_tf.limits import MAX_TRADES
 from deepbsde_tf.markets import local_volatility
+from deepbsde_tf.markets.smile import responses
 from tests.book.plain_book import CALLS, MARKET, SETTINGS, call, digits, exact, write
 from tests.helpers import EXAMPLES
 
@@ -35,10 +36,7 @@ def test_totals_of_long_and_short_calls_agree_with_black_scholes():
 
     assert book.complete
     assert book.interval[0] <= total("value") <= book.interval[1] < book.interval[0] + 5
-    assert book.interval[0] == pytest.approx(
-        sum(line.quantity * line.interval[line.quantity < 0] for line in book.lines)
-    )
-    assert book.std_error == pytest.approx(sum(abs(x.quantity) * x.std_error for x in book.lines))
+    assert 0 < book.std_error < sum(abs(x.quantity) * x.std_error for x in book.lines)
     assert abs(book.rho - total("rho")) <= 3 * book.rho_std_error
     for greek in ("delta", "vega"):
         found, errors = getattr(book, greek), getattr(book, f"{greek}_std_error")
@@ -92,7 +90,7 @@ def test_bad_trades_are_named_and_the_total_says_everywhere_that_it_is_incomplet
 
 @pytest.mark.parametrize(
     ("trades", "message"),
-    [([], "1 to 50,000"), ([{}] * (MAX_TRADES + 1), "not 50,001"), ("x", "a list")],
+    [([], "1 to 50,000"), ([{}] * (MAX_TRADES + 1), "not 50,001"), (5, "a list")],
 )
 def test_a_book_has_a_list_of_trades_within_the_limit(trades, message):
     with pytest.raises(bsde.InputError, match=message):
@@ -181,8 +179,9 @@ def test_a_trade_file_gives_its_terms_and_its_assets_names(tmp_path):
 
 
 def test_the_example_is_fitted_once_and_each_trade_gets_its_own_assets(monkeypatch):
-    calls, calibrate = [], local_volatility.calibrate
-    monkeypatch.setattr(local_volatility, "calibrate", lambda *a: calls.append(1) or calibrate(*a))
+    calls, calibrate = [], responses.calibrate
+    local_volatility._recent.cache_clear()
+    monkeypatch.setattr(responses, "calibrate", lambda *a: calls.append(1) or calibrate(*a))
     book = read_book(EXAMPLES / "book" / "book.toml")
     problems = [book.resolve(position, [])[0] for position in book.positions]
     assert (len(problems), sum(each.has_choice for each in problems), len(calls)) == (50, 10, 8)

@@ -108,7 +108,7 @@ def test_neither_your_own_code_nor_another_release_reuses_a_result(tmp_path, mon
     assert list(tmp_path.glob("*/replaced/a-*"))
 
 
-@pytest.mark.parametrize("name", ["book1", "book2"])
+@pytest.mark.parametrize("name", ["book1", "book2", "book3"])
 def test_a_folder_of_each_format_opens_with_its_answers_and_goes_on(run_cli, tmp_path, name):
     stored = shutil.copytree(FIXTURES.parent / name, tmp_path / "stored")
     *lines, total = digits((stored / "printed.jsonl").read_text())

@@ -7,7 +7,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from tests.book.plain_book import call, write
+from tests.book.plain_book import CALLS, call, write
 
 HOSTILE = [
     "<script>document.title='taken'</script>",
@@ -63,3 +63,27 @@ def test_names_stay_text_the_table_sorts_and_the_page_fits_a_phone(run_cli, tmp_
         metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
         browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+
+
+@pytest.mark.slow
+def test_the_page_shows_vega_the_profit_and_the_worst_scenarios(run_cli, tmp_path, browser):
+    (tmp_path / "stress.csv").write_text("name,spot\nup,0.1\n<b>crash,-0.2\nbad,much\n")
+    words = ["--out", tmp_path / "runs", "--report", tmp_path / "page.html"]
+    words += ["--stress", tmp_path / "stress.csv"]
+    run_cli("book", write(tmp_path, CALLS[:1]), *words)
+    run_cli("book", write(tmp_path, CALLS[:1], "2027-01-05", spot=[103, 50, 20]), *words)
+    browser.get((tmp_path / "page.html").as_uri())
+
+    def found(selector):
+        return browser.find_elements(By.CSS_SELECTOR, selector)
+
+    assert found("#risk th")[1].text == "Delta, sticky strike"
+    (darkest,) = (c for c in found(".heat td") if "0.65" in c.value_of_css_property("background"))
+    assert float(darkest.text) == pytest.approx(3.8, abs=0.15)
+    bars = {
+        r.text.split()[0]: r.find_element(By.TAG_NAME, "rect").rect for r in found("#waterfall tr")
+    }
+    assert bars["spot"]["width"] > bars["P&L"]["width"] > 20 * bars["time"]["width"] > 0
+    assert [cell.text for cell in found("#worst td.name")] == ["<b>crash", "up"]
+    assert "row 4: spot: 'much'" in found("#worst .alert")[0].text
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0

@@ -5,9 +5,7 @@ rounded or crossed the quotes are. It minimises Cauchy's loss of the errors, in 
 quote's noise, plus the surface's roughness in strike and in time, by Gauss-Newton steps.
 """
 
-import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -15,10 +13,11 @@ import scipy
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_EXPIRIES
+from deepbsde_tf.markets.backward_equation import Variance
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.smile.dupire import Dupire
 from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega, implied_deviation
-from deepbsde_tf.markets.smile.splines import CELLS, KNOTS, Slice, cubics_of
+from deepbsde_tf.markets.smile.splines import CELLS, KNOTS, Slice, cubics_of, variance_of
 
 _NOISE, _TICK = 5e-4, 1e-5  # of a quote: in its volatility, and as a share of the forward
 _OF_SPREAD, _TIGHTEST = 0.35, 0.1  # with a bid and an ask: of half the spread; of that usual noise
@@ -30,7 +29,6 @@ _ANCHOR = 1e-2  # a slight pull toward the first guess decides what nothing else
 _LOG_RANGE = np.log([0.005, 10.0])
 _ITERATIONS, _FEW_ITERATIONS, _HALVINGS = 40, 3, 6
 _LONGEST_STEP, _SETTLED = 0.5, 2e-4  # in ln sigma; and the share of the loss that a step gains
-_RATE_SHIFT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -38,41 +36,25 @@ class Smile:
     slices: list[Slice]
     values: Array  # [slice, knot]: of ln sigma
 
-    @cached_property
-    def _pieces(self) -> tuple[Array, Array]:
-        """The times between the slices, from 0 to infinity; and each one's cubics."""
-        ends = [piece.maturity for piece in self.slices[:-1]]
-        return np.array([0.0, *ends, np.inf]), cubics_of(self.values)
-
-    def variance(self, start: float, end: float, y: Array) -> Array:
-        """The integral of sigma^2 between two times, at log prices y."""
-        edges, cubics = self._pieces
-        lengths, total = np.diff(np.clip(edges, start, end)), np.zeros_like(y)
-        for place in np.flatnonzero(lengths):
-            total += lengths[place] * np.exp(
-                2 * self.slices[place].log_volatility(y, cubics[place])
-            )
-        return total
+    @property
+    def variance(self) -> Variance:
+        return variance_of(self.slices, cubics_of(self.values))
 
 
 @dataclass(frozen=True)
 class Fit(Smile):
-    """With the derivatives of the values, each [slice, knot]."""
-
-    vega: Array  # in a shift of all the quotes
-    rho: Array  # in the rate, while the quotes stay
     volatilities: Array  # [quote]: the implied ones of the model
     errors: Array  # [quote]: in units of each one's noise
 
 
 def _descended(
     quotes: Quotes, drift: Drift, start: Smile | None, iterations: int
-) -> tuple[list[Slice], "_Descent"]:
+) -> tuple[list[Slice], "Descent"]:
     slices, guess = _first_guess(quotes, drift)
     equation = Dupire(quotes.maturities, quotes.strikes, drift, slices)
-    wanted, _, noise = _targets(quotes, drift)
+    wanted, _, noise = targets(quotes, drift)
     values = guess if start is None else np.array([_carried_over(start, s) for s in slices])
-    descent = _Descent(equation, wanted, noise, _roughness(slices), guess, values)
+    descent = Descent(equation, wanted, noise, _roughness(slices), guess, values)
     descent.run(iterations)
     return slices, descent
 
@@ -94,31 +76,29 @@ def fitted_smile(quotes: Quotes, drift: Drift, start: Smile | None) -> Smile:
 
 
 def calibrate(every: Quotes, drift: Drift) -> Fit:
-    quotes = _sample(every)
-    (slices, descent), (wanted, vegas, _) = (
-        _descended(quotes, drift, None, _ITERATIONS),
-        _targets(quotes, drift),
-    )
-    higher = dataclasses.replace(drift, growth=lambda t: drift.growth(t) + _RATE_SHIFT * t)
-    moved = (
-        Dupire(quotes.maturities, quotes.strikes, higher, slices).prices(descent.values)
-        - descent.prices
-    )
-    quoted = _targets(quotes, higher)[0] - wanted
+    slices, descent = _descended(_sample(every), drift, None, _ITERATIONS)
     prices = Dupire(every.maturities, every.strikes, drift, slices).prices(descent.values)
     deviations = implied_deviation(prices, drift.forward(every.maturities), every.strikes)
-    wanted, _, noise = _targets(every, drift)
+    wanted, _, noise = targets(every, drift)
     return Fit(
         slices=slices,
         values=descent.values,
-        vega=descent.response(vegas),
-        rho=descent.response((quoted - moved) / _RATE_SHIFT),
         volatilities=deviations / np.sqrt(every.maturities),
         errors=(prices - wanted) / noise,
     )
 
 
-def _targets(quotes: Quotes, drift: Drift) -> tuple[Array, Array, Array]:
+def descent_at(every: Quotes, drift: Drift, fit: Fit) -> tuple[Quotes, "Descent"]:
+    """The quotes that were fitted, and the descent where it ended."""
+    quotes = _sample(every)
+    equation = Dupire(quotes.maturities, quotes.strikes, drift, fit.slices)
+    wanted, _, noise = targets(quotes, drift)
+    descent = Descent(equation, wanted, noise, _roughness(fit.slices), fit.values, fit.values)
+    descent.outlier = _OUTLIER
+    return quotes, descent
+
+
+def targets(quotes: Quotes, drift: Drift) -> tuple[Array, Array, Array]:
     """Each quote's price, its vega, and its noise."""
     forwards, root = drift.forward(quotes.maturities), np.sqrt(quotes.maturities)
     terms = forwards, quotes.strikes, quotes.volatilities * root
@@ -182,7 +162,7 @@ def _roughness(slices: list[Slice]) -> Array:
     return np.asarray(matrix.T @ matrix)
 
 
-class _Descent:
+class Descent:
     """Reweighted Gauss-Newton steps. The loss forgives less as the errors fall."""
 
     def __init__(
@@ -209,24 +189,30 @@ class _Descent:
         misfit = self.outlier**2 * np.log1p((self.errors / self.outlier) ** 2).sum()
         return float(misfit + values @ self.roughness @ values + _ANCHOR * away @ away)
 
-    def _solved(self, errors: Array, pull: Array | float) -> Array:
-        """The change [slice, knot] that best undoes `errors` [quote] and the penalties' `pull`."""
-        roots = 1 / np.hypot(1, self.errors / self.outlier)  # of the weights
+    def _solved(self, errors: Array, pull: Array | float, weights: Array) -> Array:
+        """The change [..., slice, knot] that best undoes `errors` [..., quote] and a `pull`."""
+        roots = np.sqrt(weights)
         weighted = roots[:, None] * self.jacobian
         curvature = weighted.T @ weighted + self.roughness + _ANCHOR * np.eye(self.values.size)
         slope = (roots * errors) @ weighted + pull
-        return -np.linalg.solve(curvature, slope).reshape(self.values.shape)
+        change = np.linalg.solve(curvature, slope.reshape(-1, self.values.size).T).T
+        return -change.reshape(*errors.shape[:-1], *self.values.shape)
 
     def response(self, changes: Array) -> Array:
-        """The change in the values as the wanted prices change."""
-        return self._solved(-changes / self.noise, 0.0)
+        """The change in the values as the wanted prices change.
+
+        A quote counts by the loss's curvature at its error, which is none for an outlier.
+        """
+        squares = (self.errors / self.outlier) ** 2
+        curvatures = np.maximum(1 - squares, 0) / (1 + squares) ** 2
+        return self._solved(-changes / self.noise, 0.0, curvatures)
 
     def run(self, iterations: int) -> None:
         self.outlier = max(_OUTLIER * float(np.quantile(np.abs(self.errors), 0.75)), _OUTLIER)
         for _ in range(iterations):
             before, start = self._loss(), self.values
             pull = self.roughness @ start.ravel() + _ANCHOR * (start - self.guess).ravel()
-            step = self._solved(self.errors, pull)
+            step = self._solved(self.errors, pull, 1 / (1 + (self.errors / self.outlier) ** 2))
             step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
             for halving in range(_HALVINGS):
                 self._move_to(start + step / 2**halving)

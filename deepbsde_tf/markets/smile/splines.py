@@ -4,6 +4,7 @@ A spline's cells are even in u = asinh((y - centre) / scale), and so narrow near
 in the wings. It is flat beyond them. The fit and the paths read the same polynomials.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.arithmetic import like
+from deepbsde_tf.markets.backward_equation import Variance
 from deepbsde_tf.markets.curves import piece_at
 
 CELLS = 24
@@ -66,6 +68,24 @@ class Slice:
 def cubics_of(values: Array) -> Array:
     """[..., knot] -> [..., cell, 4]: each cell's polynomial, lowest power first."""
     return np.tensordot(values, _POWERS, axes=(-1, -1))
+
+
+def in_knots(slopes: Array) -> Array:
+    """Its transpose: derivatives in the cubics, as derivatives in the values."""
+    return np.tensordot(slopes, _POWERS, axes=2)
+
+
+def variance_of(slices: Sequence[Slice], cubics: Array) -> Variance:
+    """The integral of sigma^2 between two times, at log prices y."""
+    edges = np.array([0.0, *(piece.maturity for piece in slices[:-1]), np.inf])
+
+    def variance(start: float, end: float, y: Array) -> Array:
+        lengths, total = np.diff(np.clip(edges, start, end)), np.zeros_like(y)
+        for place in np.flatnonzero(lengths).tolist():
+            total += lengths[place] * np.exp(2 * slices[place].log_volatility(y, cubics[place]))
+        return total
+
+    return variance
 
 
 class SplineTable(NamedTuple):

@@ -38,15 +38,13 @@ class Surface(Parameters):
         """The volatilities of the bids and of the asks; a quote without them has no spread."""
         return np.array(self.bid or self.volatility), np.array(self.ask or self.volatility)
 
-    def raised(self, shift: float) -> Self:
-        columns = {name: getattr(self, name) for name in ("volatility", "bid", "ask")}
-        floors = {"volatility": -np.inf, "bid": 0.0, "ask": 0.0}
-        return self.replace(
-            **{
-                name: values and [max(curves.raised(each, shift), floors[name]) for each in values]
-                for name, values in columns.items()
-            }
-        )
+    def raised(self, shifts: Array) -> Self:
+        """With a shift added to each quote."""
+        moved = {}
+        for name, floor in {"volatility": -np.inf, "bid": 0.0, "ask": 0.0}.items():
+            pairs = zip(getattr(self, name) or (), shifts.tolist(), strict=False)
+            moved[name] = [max(curves.raised(each, shift), floor) for each, shift in pairs] or None
+        return self.replace(**moved)
 
 
 def as_columns(table: Any) -> Keys:
