@@ -43,6 +43,7 @@ _TASK_PATHS, _TASK_WORK = 2048, 3e7
 _FINE_ERROR, _USUAL_ERROR = 0.002, 0.011
 _LITTLE_WORK, _MUCH_WORK = 8e8, 1e10
 _MOST_PATTERNS = 8
+_MOMENTS = "moments"  # beside the Greeks: the first two of the size of one path's delta
 _GAMMA_SHARE = 0.7  # of the bump beside a jump, since the check doubles it
 
 
@@ -63,7 +64,9 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
             deltas, means = slopes[blur](draw, count, margin=margin)
             delta = deltas.mean(axis=0, dtype=float)
             sticky = {name: delta + means[name] for name in STICKY_DELTAS if name in means}
-            return means | sticky | {"delta": delta}
+            sizes = np.linalg.norm(deltas.astype(float), axis=1)
+            moments = np.array([sizes.mean(), np.mean(sizes**2)])
+            return means | sticky | {"delta": delta, _MOMENTS: moments}
 
         found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
     if "gamma" in names:
@@ -142,9 +145,9 @@ class _Sample:
                     by_scramble = sums.setdefault(name, np.zeros((_SCRAMBLES, *rows.shape)))
                     by_scramble[done % _SCRAMBLES] += rows
                 if (done + 1) % _SCRAMBLES == 0 and not goes_on(rounds := rounds + 1):
-                    return _with_errors(sums, rounds)
+                    return _with_errors(sums, rounds, paths)
             wanted = min(self._wanted_rounds(sums, rounds, _SCRAMBLES * paths, cost), 8 * rounds)
-        return _with_errors(sums, rounds)
+        return _with_errors(sums, rounds, paths)
 
     def _task(self, task: tuple[int, int, int]) -> Greeks:
         first, paths, scramble = task
@@ -163,6 +166,8 @@ class _Sample:
         share, wanted = sizing.effort(settings), [1.0]
         little, much = share * _LITTLE_WORK / cost / paths, share**2 * _MUCH_WORK / cost / paths
         for name, by_scramble in sums.items():
+            if name == _MOMENTS:
+                continue
             if name in self.payouts.trade.market.risk_shapes() and sums.keys() & {"delta", "vega"}:
                 continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
@@ -180,12 +185,18 @@ def _mean_and_error(means: Array) -> tuple[Array, Array]:
     return means.mean(axis=0), _STUDENT / Z95 * means.std(axis=0, ddof=1) / _SCRAMBLES**0.5
 
 
-def _with_errors(sums: Greeks, rounds: int) -> Estimates:
-    found = {}
+def _with_errors(sums: Greeks, rounds: int, paths: int) -> Estimates:
+    """In few dimensions, all scrambles may put the same number of points beyond a kink. By the
+    rule of three, the mean may then be off by three paths' worth at 95%, which joins the error.
+    """
+    first, second = sums.pop(_MOMENTS)[:, 0].sum(axis=0) if _MOMENTS in sums else (0, 0)
+    found, unseen = {}, 3 / Z95 * second / (paths * first**2) if first else 0.0
     for name, by_scramble in sums.items():
         mean, error = _mean_and_error(by_scramble[:, 0] / rounds)
         smoothing, hesitation = _CHECKED * by_scramble[:, 1:].mean(axis=0) / rounds
         bias = _BIAS_SHARE * smoothing
-        parts = ErrorParts.of(by_scramble[:, 0], error, np.hypot(bias, hesitation))
+        parts = ErrorParts.of(
+            by_scramble[:, 0], np.hypot(error, unseen * mean), np.hypot(bias, hesitation)
+        )
         found[name] = mean - bias, parts
     return found
