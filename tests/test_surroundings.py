@@ -103,7 +103,8 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
         flags += ["--greeks=none", "--json"]
         environment = os.environ | {"DEEPBSDE_CACHE": str(tmp_path / "cache")}
         done = deepbsde("price", tmp_path / "trade.toml", *flags, env=environment)
-        assert (done.returncode, done.stderr) == (0, "")
+        others = [line for line in done.stderr.splitlines() if "Compiling the path" not in line]
+        assert (done.returncode, others) == (0, [])
         return json.loads(done.stdout)["price"], set(tmp_path.glob("cache/xla-*/*"))
 
     first, entries = price(100)

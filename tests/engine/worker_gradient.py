@@ -17,7 +17,9 @@ from tests.helpers import flat, put
 
 def scheme_on(cluster):
     problem = ResolvedTrade(*put(4))
-    plan = make_plan(problem, Settings(method="backward", steps=4, dtype="float64"))
+    # The value network takes the first paths of each worker, and so other ones than one process.
+    settings = Settings(method="backward", steps=4, dtype="float64", without="value-network")
+    plan = make_plan(problem, settings)
     with cluster.scope():
         scheme = BackwardScheme.of(problem.on_grid(problem.grid(4), dtype="float64"), plan)
     scheme.initialise()

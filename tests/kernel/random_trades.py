@@ -70,6 +70,7 @@ CONTRACTS = {
         underlying="basket",
         coupon_barrier=0.95,
         coupon_condition="accrual",
+        coupon_days=24,
         final_dates=[0.9, 1],
     ),
     "profile": lambda r: note(r, underlying="best", participation=1.5, cap=1.3),

@@ -10,6 +10,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import keras, tf
 from deepbsde_tf.engine.settings import ADDITIONS
+from deepbsde_tf.methods.deep_bsde.deep_bsde_method import DeepBsdeMethod
 from tests.helpers import EXAMPLES, market
 
 TRADE = market(assets=2), bsde.Option(bsde.GeometricPut(strike=100), maturity=1)
@@ -114,7 +115,9 @@ def test_stacked_models_train_as_separate_ones_do():
 
 
 @pytest.mark.slow
-def test_each_addition_changes_the_run_that_has_it():
+def test_each_addition_changes_the_run_that_has_it(monkeypatch):
+    monkeypatch.setattr(DeepBsdeMethod, "default_steps", lambda *_: 4)
+
     class Known(bsde.Equation):
         x0, maturity = (1.0, 1.0), 0.5
 
@@ -131,11 +134,11 @@ def test_each_addition_changes_the_run_that_has_it():
             return tf.reduce_sum(x, axis=1)
 
     @functools.cache
-    def answers(equation, without):
+    def answers(equation, steps, without):
         if equation:
             found = bsde.solve(Known(), iterations=3, paths=256, batch_size=8, without=without)
         else:
-            settings = {"method": "forward", "steps": 20, "without": without}
+            settings = {"method": "forward", "steps": steps, "without": without}
             found = bsde.price(*TRADE, **TINY | settings)
         return found.price, len(found._record.weights)
 
@@ -148,8 +151,8 @@ def test_each_addition_changes_the_run_that_has_it():
     )
     for addition in ADDITIONS:
         equation = addition in of_equations
-        others = ("coarse-grids",) * (addition != "coarse-grids")  # each grid costs a trace
-        assert answers(equation, (*others, addition)) != answers(equation, others), addition
+        steps = 20 if addition == "coarse-grids" else 2  # each grid and each model costs a trace
+        assert answers(equation, steps, addition) != answers(equation, steps, ()), addition
 
 
 def test_callbacks_read_y_and_z_log_and_stop(tmp_path):
