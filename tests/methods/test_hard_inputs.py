@@ -79,8 +79,13 @@ def test_a_barely_trained_network_still_brackets_the_truth(iterations):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["bracket", "backward"])
 def test_far_out_of_the_money(method):
-    trade = market(rate=0.05), bermudan(bsde.Put(strike=40))
-    assert 0 <= bsde.price(*trade, method=method, steps=10, greeks="none", **FAST).price < 1e-3
+    """One path in a thousand pays."""
+    trade = market(rate=0.05), bermudan(bsde.Put(strike=55))
+    settings = FAST | {"steps": 10, "stepping": "exact", "greeks": "none", "paths": 2**18}
+    found, exact = bsde.price(*trade, method=method, **settings), bsde.reference.geometric(*trade)
+    assert found.std_error < 0.1 * exact.value
+    assert exact.value - 4 * found.std_error < found.upper < 4 * exact.value
+    assert (found.lower or 0) < exact.value + 4 * found.std_error
 
 
 @pytest.mark.parametrize("units", [1e-4, 1e4])

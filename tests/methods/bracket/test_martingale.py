@@ -42,6 +42,7 @@ TRADES = {
         bermudan(bsde.Call(strike=100)),
     ),
     "local volatility": (oracles.heston_smile(), bermudan(bsde.Put(strike=100))),
+    "two rates": (UNLIKE.replace(borrowing_rate=0.06), bermudan(bsde.BasketCall(strike=100))),
     "function": (UNLIKE, bermudan(lambda x: tf.nn.relu(x[:, 0] - x[:, 2]))),
 }
 
@@ -57,9 +58,17 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
         batch = scheme.batch(problem, problem.simulate(problem.x0[None], xi, detail=True))
         moves = moves_of(problem, batch.paths.x[:-1], batch.features, batch.paths)
         terms = batch.terms._asdict()
-        kinds = [["holdings"], ["z"], ["watch"], ["count"], ["amplitudes", "hinge_means"]]
+        kinds = [
+            ["holdings"],
+            ["z"],
+            ["watch"],
+            ["square"],
+            ["count"],
+            ["amplitudes", "hinge_means"],
+        ]
         present = terms | {"count": moves.chase}
         kinds = [names for names in kinds if present[names[0]] is not None]
+        assert (["square"] in kinds) == (trade is TRADES["two rates"])
         zeros = {name: 0 * terms[name] for names in kinds for name in names}
         alone = (zeros | {name: terms[name] for name in names} for names in kinds)
         return [scheme.martingale.increments(batch.terms._replace(**each), moves) for each in alone]
