@@ -4,7 +4,7 @@ from deepbsde_tf import equations
 from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_book, price_many, quote, solve, study
-from deepbsde_tf.equations import CoupledEquation, Equation
+from deepbsde_tf.equations import ControlProblem, CoupledEquation, Equation
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
 from deepbsde_tf.methods.bsde_scheme import BsdeScheme
@@ -40,6 +40,7 @@ __all__ = [
     "BsdeScheme",
     "Call",
     "Contract",
+    "ControlProblem",
     "CoupledEquation",
     "Curve",
     "Equation",

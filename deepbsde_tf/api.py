@@ -12,9 +12,8 @@ from deepbsde_tf.book import pricing
 from deepbsde_tf.book.workers import on_executor
 from deepbsde_tf.convergence import Study, afresh, designed
 from deepbsde_tf.engine.settings import Keywords, Settings
-from deepbsde_tf.equations import Equation
-from deepbsde_tf.equations.discretised import ResolvedEquation
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.equations import ControlProblem, Equation
+from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.inputs.books import stated_book
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.bsde_scheme import BsdeScheme
@@ -132,7 +131,7 @@ def quote(
 
 
 def solve(
-    equation: Equation,
+    equation: Equation | ControlProblem,
     *,
     out: PathLike | None = None,
     resume: bool = False,
@@ -141,19 +140,17 @@ def solve(
     progress: bool = True,
     **settings: Unpack[Keywords],
 ) -> Solution:
-    """Solve an FBSDE with keywords as `price`.
+    """Solve an FBSDE or a control problem, with keywords as `price`.
 
-    The default `method` is "bracket" with an obstacle, "residual" if the equation is coupled, and
-    else "backward", from which "residual" takes over if it diverges.
+    An equation's default `method` is "bracket" with an obstacle, "residual" if it is coupled or has
+    a region, and else "backward", from which "residual" takes over if it diverges.
     """
-    if not isinstance(equation, Equation):
-        raise InputError(f"equation: must be an instance of Equation (got {equation!r})")
-    problem = ResolvedEquation(equation)
+    problem = resolved(equation)
     return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
 
 
 def study(
-    problem: Equation | Market,
+    problem: Equation | ControlProblem | Market,
     option: TermSheet | None = None,
     *,
     seeds: int | Sequence[int] = 3,
@@ -168,12 +165,12 @@ def study(
     """
     if isinstance(problem, tuple) and option is None and len(problem) == 2:
         problem, option = problem
-    solves = isinstance(problem, Equation) and option is None
-    resolved = ResolvedEquation(problem) if solves else ResolvedTrade(problem, option)  # type: ignore[arg-type]
+    solves = isinstance(problem, Equation | ControlProblem) and option is None
+    posed = resolved(problem) if solves else ResolvedTrade(problem, option)  # type: ignore[arg-type]
     runs = designed(seeds, steps, reference, {"greeks": "none"} | settings)
     for by_seed in runs:
-        make_plan(resolved, by_seed[0])
-    solutions = [[_run(Session(), resolved, afresh(s), progress) for s in each] for each in runs]
+        make_plan(posed, by_seed[0])
+    solutions = [[_run(Session(), posed, afresh(s), progress) for s in each] for each in runs]
     return Study(solutions, reference)
 
 
@@ -182,7 +179,7 @@ def load(
     *,
     payoff: Payoff | Callable[[Tensor], Tensor] | None = None,
     market: Market | None = None,
-    equation: Equation | None = None,
+    equation: Equation | ControlProblem | None = None,
     contract: Contract | None = None,
     network: Callable[..., Model] | None = None,
     method: type[BsdeScheme] | None = None,

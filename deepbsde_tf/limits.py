@@ -38,3 +38,4 @@ MAX_SCRIPT_DEPTH = 100
 MAX_SCRIPT_NAMES = 200  # of its terms, and likewise of its state
 MAX_SPLITS = 1000
 MAX_VAR_DAYS = 5000
+MAX_CONTROLS = 1000

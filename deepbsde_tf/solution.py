@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Model
-from deepbsde_tf.engine.samples import Sample, sample_of
+from deepbsde_tf.engine.samples import ControlledSample, Sample, sample_of
 from deepbsde_tf.engine.settings import SamplingKeywords
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market, buckets
@@ -75,6 +75,10 @@ class Solution(Result):
         """Whether the policy uses a right: [batch] of bool."""
         return self._record.ask("exercise", time, states)
 
+    def control(self, time: float, states: ArrayLike) -> Array:
+        """What the learned control of a `ControlProblem` does: [batch, control]."""
+        return self._record.ask("control", time, states)
+
     def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""
         count = len(self.times) - 1 if self._record.method.has_networks else 0
@@ -87,7 +91,7 @@ class Solution(Result):
         """Your own Keras models themselves, trained; or else a `subnetwork` for each step."""
         return self._record.scheme.subnetworks() if self._record.method.has_networks else []
 
-    def sample(self, paths: int, seed: int = 0) -> Sample:
+    def sample(self, paths: int, seed: int = 0) -> Sample | ControlledSample:
         """X, dW, Y and Z along so many fresh paths."""
         return sample_of(self._record.scheme, paths, seed)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Array, Model, keras, tf
 from deepbsde_tf.engine.optimizers import Optimizer
-from deepbsde_tf.engine.samples import Sample, sample_of
+from deepbsde_tf.engine.samples import ControlledSample, Sample, sample_of
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
 
@@ -31,7 +31,7 @@ class Training(keras.Model):
     def subnetworks(self) -> list[Model]:
         return self._scheme().subnetworks()
 
-    def sample(self, paths: int, seed: int = 0) -> Sample:
+    def sample(self, paths: int, seed: int = 0) -> Sample | ControlledSample:
         """Y and Z along fresh paths, as `Solution.sample` gives them."""
         return sample_of(self._scheme(), paths, seed)
 

@@ -22,7 +22,18 @@ class Sample(NamedTuple):
     z: Array  # [n, path, noise]
 
 
-def sample_of(scheme: Scheme, paths: int, seed: int) -> Sample:
+class ControlledSample(NamedTuple):
+    """A `Sample` along the paths of the learned control. `y` is the cost to go, less Z's gains."""
+
+    t: Array
+    x: Array
+    dw: Array
+    y: Array
+    z: Array
+    control: Array  # [n, path, control]
+
+
+def sample_of(scheme: Scheme, paths: int, seed: int) -> Sample | ControlledSample:
     problem = scheme.outline
     numbers = problem.draws * (problem.state_dim + problem.noise_dim * (1 + problem.value_dim))
     paths = whole_in("paths", paths, 1, MAX_SAMPLE_NUMBERS // numbers)
@@ -31,9 +42,10 @@ def sample_of(scheme: Scheme, paths: int, seed: int) -> Sample:
         raise InputError(f"sample: {scheme.plan.method} has no Y and Z along paths of its own")
     with working():
         along = scheme.program("sample", lambda: graph(scheme.along_paths))
-        x, shocks, y, z = map(
+        x, shocks, y, z, *control = map(
             np.asarray, along(scheme.noise(random_key(seed, Stream.SAMPLE), paths))
         )
     dw = shocks * np.sqrt(np.diff(scheme.times), dtype=shocks.dtype)[:, None, None]
     scalar = problem.value_dim == 1
-    return Sample(scheme.times, x, dw, y[..., 0] if scalar else y, z[:, :, 0] if scalar else z)
+    sample = Sample(scheme.times, x, dw, y[..., 0] if scalar else y, z[:, :, 0] if scalar else z)
+    return ControlledSample(*sample, control[0]) if control else sample

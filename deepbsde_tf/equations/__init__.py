@@ -9,12 +9,14 @@ from deepbsde_tf.equations.benchmarks import (
     QuadraticGradient,
     ReactionDiffusion,
 )
+from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 
 __all__ = [
     "HJBLQ",
     "AllenCahn",
     "BurgersType",
+    "ControlProblem",
     "CoupledEquation",
     "Equation",
     "PricingDefaultRisk",

@@ -9,9 +9,10 @@ from pydantic import Field
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.parameters import Parameters, Positive, Rate, Real, Volatility, Whole
+from deepbsde_tf.parameters import Listed, Parameters, Positive, Rate, Real, Volatility, Whole
 
 Dimension = Annotated[Whole, Field(ge=1, le=MAX_ASSETS)]
+Side = Annotated[tuple[Real, ...], Listed]
 
 
 def _squared_norm(x: Tensor) -> Tensor:
@@ -25,6 +26,7 @@ class Benchmark(Parameters, Equation):
     dim: Dimension = 100
     total_time: Positive = 1.0
     start: Real = 0.0
+    region: tuple[Side, Side] | None = None
     noise_scale: ClassVar[float] = 1.0
 
     @property

@@ -3,14 +3,17 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
+
+Found = TypeVar("Found")
 
 _TRIAL_PATHS = MAX_ASSETS + 7  # a count that no other size has
 _NO_OBSTACLE = -1e30  # in place of minus infinity, which has no product with zero
@@ -37,13 +40,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, equation: Equation, x0: Array, dtype: str) -> "Coefficients":
-        """Trace each method once, so that a mistake in one is named before any work."""
-        found = []
-        states = tf.TensorSpec([_TRIAL_PATHS, len(x0)], dtype)
-        graph(lambda t, x: found.append(_tried(equation, t, x))).get_concrete_function(
-            tf.TensorSpec([], dtype), states
-        )
-        return found[0]
+        return on_trial_states(lambda t, x: _tried(equation, t, x), x0, dtype)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor = None, z: Tensor = None) -> Tensor:
         if isinstance(self.equation, CoupledEquation):
@@ -75,10 +72,28 @@ def has_obstacle(equation: Equation) -> bool:
     return getattr(equation.obstacle, "__func__", None) is not Equation.obstacle
 
 
+def on_trial_states(trial: Callable[[Tensor, Tensor], Found], x0: Array, dtype: str) -> Found:
+    """Trace trial(t, x) once, so that a mistake in a user's method is named before any work."""
+    found = []
+    graph(lambda t, x: found.append(trial(t, x))).get_concrete_function(
+        tf.TensorSpec([], dtype), tf.TensorSpec([_TRIAL_PATHS, len(x0)], dtype)
+    )
+    return found[0]
+
+
+def noise_of(sigma: Tensor, x: Tensor) -> tuple[int, bool]:
+    """From a trial: the size of W, and whether sigma is a constant matrix [state, noise]."""
+    paths, states = x.shape
+    matrix = sigma.shape.rank == 2 and sigma.shape[0] == states
+    full = matrix or sigma.shape.rank == 3
+    check_shape("diffusion", sigma, [paths, states, sigma.shape[-1]] if full else [paths, states])
+    return sigma.shape[-1] if full else states, matrix
+
+
 def _tried(equation: Equation, t: Tensor, x: Tensor) -> Coefficients:
     (paths, states), coupled = x.shape, isinstance(equation, CoupledEquation)
-    _check_arguments(equation, "drift", "t, x, y, z" if coupled else "t, x")
-    _check_arguments(equation, "diffusion", "t, x, y" if coupled else "t, x")
+    check_arguments(equation, "drift", "t, x, y, z" if coupled else "t, x")
+    check_arguments(equation, "diffusion", "t, x, y" if coupled else "t, x")
     with naming("terminal"):
         y = like(equation.terminal(x), x)
     if y.shape.rank not in (1, 2) or y.shape[0] != paths:
@@ -86,10 +101,8 @@ def _tried(equation: Equation, t: Tensor, x: Tensor) -> Coefficients:
     y = tf.reshape(y, [paths, -1])
     with naming("diffusion"):
         sigma = Coefficients(equation, states, y.shape[1], False).sigma(t, x, y)
-    matrix = sigma.shape.rank == 2 and sigma.shape[0] == states
-    full = matrix or sigma.shape.rank == 3
-    found = Coefficients(equation, sigma.shape[-1] if full else states, y.shape[1], matrix)
-    check_shape("diffusion", sigma, [paths, states, found.noise_dim] if full else [paths, states])
+    noise_dim, matrix = noise_of(sigma, x)
+    found = Coefficients(equation, noise_dim, y.shape[1], matrix)
     z = tf.zeros([*y.shape, found.noise_dim], x.dtype)
     with naming("drift"):
         check_shape("drift", found.drift(t, x, y, z), [paths, states])
@@ -103,11 +116,12 @@ def _tried(equation: Equation, t: Tensor, x: Tensor) -> Coefficients:
     return found
 
 
-def _check_arguments(equation: Equation, method: str, arguments: str) -> None:
+def check_arguments(equation: object, method: str, arguments: str) -> None:
     try:
         inspect.signature(getattr(equation, method)).bind(*arguments.split(","))
     except TypeError:
-        other = "" if "y" in arguments else "; if X depends on Y or Z, derive from CoupledEquation"
+        plain = isinstance(equation, Equation) and "y" not in arguments
+        other = "; if X depends on Y or Z, derive from CoupledEquation" * plain
         raise InputError(f"{method}: must take ({arguments}){other}") from None
 
 

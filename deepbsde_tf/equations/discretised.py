@@ -9,34 +9,24 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
+from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.independence import check_paths_apart
-from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.options import timeline
 from deepbsde_tf.reuse.numeric import is_own
-from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors import on_each_date
 
 
 @dataclass(frozen=True, eq=False)
-class ResolvedEquation(Problem):
+class ResolvedEquation(ResolvedSde[Equation]):
     """X takes the equation's exact steps if it has them, and else the paper's Euler steps."""
 
-    equation: Equation
     euler: bool = False
 
     def __post_init__(self) -> None:
-        try:
-            x0, maturity = self.x0, self.maturity
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"equation: needs numeric attributes x0 and maturity ({error})"
-            ) from None
-        if x0.ndim != 1 or not 0 < x0.size <= MAX_ASSETS or not np.isfinite(x0).all():
-            raise InputError(f"x0: must be a vector of 1 to {MAX_ASSETS} finite numbers")
-        if not 0 < maturity < np.inf:
-            raise InputError(f"maturity: must be positive (got {maturity:g})")
+        super().__post_init__()
         if self.equation.convexity not in (None, "convex", "concave"):
             raise InputError(
                 f'convexity: must be "convex" or "concave" (got {self.equation.convexity!r:.40})'
@@ -75,14 +65,6 @@ class ResolvedEquation(Problem):
         return isinstance(self.equation, CoupledEquation)
 
     @property
-    def x0(self) -> Array:
-        return np.atleast_1d(np.asarray(self.equation.x0, dtype=float))
-
-    @property
-    def maturity(self) -> float:
-        return float(self.equation.maturity)
-
-    @property
     def has_exact_step(self) -> bool:
         return type(self.equation).exact_step is not Equation.exact_step
 
@@ -113,7 +95,7 @@ class ResolvedEquation(Problem):
 
     def grid(self, steps: int) -> Array:
         if not len(self.exercise_dates):
-            return np.linspace(0.0, self.maturity, steps + 1)
+            return super().grid(steps)
         return timeline.with_steps(
             timeline.merged([0.0, self.maturity], self.exercise_dates), steps
         )
@@ -129,6 +111,7 @@ class ResolvedEquation(Problem):
         coefficients = self.coefficients(dtype)
         return TracedEquation(
             x0=self.x0,
+            region=self.region,
             starts=times[:-1],
             lengths=np.diff(times),
             exercisable=self.exercisable(times),
@@ -142,7 +125,7 @@ class ResolvedEquation(Problem):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TracedEquation(Traced):
+class TracedEquation(TracedSde):
     coefficients: Coefficients  # the equation's constants are constants of the compiled code
     euler: bool
 

@@ -4,7 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+from numpy.typing import ArrayLike
+
 from deepbsde_tf._backend import Tensor
+
+Box = tuple[ArrayLike | None, ArrayLike | None]  # (low, high): numbers, or one for each component
 
 
 class Equation(ABC):
@@ -15,7 +19,7 @@ class Equation(ABC):
     Shapes: t is a scalar, x is [path, state], y is [path, value], z is [path, value, noise].
 
     With an `obstacle`, Y is at least that on the `exercise_dates`. With a `convexity`, the bracket
-    method gives both bounds.
+    method gives both bounds. With a `region` = (low, high), training paths start all over that box.
     """
 
     exercise_dates: ClassVar[Sequence[float] | Literal["american"]] = ()
@@ -28,6 +32,9 @@ class Equation(ABC):
 
         @property
         def maturity(self) -> float: ...
+
+        @property
+        def region(self) -> Box | None: ...
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         """b(t, x): a number or [path, state]. Zero unless overridden."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.benchmarks import BENCHMARKS
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.canonical import CUSTOM
 from deepbsde_tf.inputs.text import choose, read_document, section
@@ -58,9 +59,9 @@ def build_equation(fields: Keys) -> ResolvedEquation:
     return ResolvedEquation(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
 
 
-def describe_equation(problem: ResolvedEquation) -> Keys:
+def describe_equation(problem: ResolvedSde) -> Keys:
     equation = problem.equation
     for name, kind in BENCHMARKS.items():
         if type(equation) is kind:
-            return {"equation": {"eqn_name": name, **dict(equation)}}
+            return {"equation": {"eqn_name": name, **{k: v for k, v in equation if v is not None}}}
     return {"equation": {"eqn_name": CUSTOM}}

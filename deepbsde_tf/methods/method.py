@@ -40,6 +40,7 @@ class Method(ABC, Generic[P]):
     has_networks: ClassVar[bool] = True
     gives_values: ClassVar[bool] = False  # at any state, and not only today
     is_open: ClassVar[bool] = False  # it takes the settings of `Settings.research`
+    covers_region: ClassVar[bool] = False  # it trains on paths from all over an equation's region
     gives_greeks: ClassVar[bool] = True
     takes_tolerance: ClassVar[bool] = False
 

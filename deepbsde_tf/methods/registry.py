@@ -5,11 +5,13 @@ import dataclasses
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
+from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError, suggestion
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.backward import Backward
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
+from deepbsde_tf.methods.control.control_method import Control
 from deepbsde_tf.methods.deep_bsde.residual import Residual
 from deepbsde_tf.methods.finite_differences import FiniteDifferences
 from deepbsde_tf.methods.forward import Forward
@@ -25,6 +27,7 @@ _ALL: tuple[Method, ...] = (
     Forward(),
     LeastSquares(),
     Residual(),
+    Control(),
     FiniteDifferences(),
     OwnMethod(),
 )
@@ -43,6 +46,17 @@ def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -
     check_name(settings.method)
     name = settings.method or _default(problem, settings).name
     method = METHODS[name if isinstance(name, str) else OWN]
+    if isinstance(problem, ResolvedControl) and method.name != Control.name:
+        raise InputError(f"method: a ControlProblem is solved by {Control.name}; leave this out")
+    if (
+        isinstance(problem, ResolvedEquation)
+        and problem.region is not None
+        and not method.covers_region
+    ):
+        raise InputError(
+            f"region: {method.name} starts every path at x0; use residual, or bracket with an "
+            "obstacle or a convexity"
+        )
     problem = method.restated(problem, settings.dtype)
     method.check(problem, settings)
     plan = method.plan(american.schedules(problem)[-1], settings)
@@ -56,8 +70,12 @@ def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -
 
 
 def _default(problem: Problem, settings: Settings) -> type[Method]:
+    if isinstance(problem, ResolvedControl):
+        return Control
     if isinstance(problem, ResolvedEquation):
-        if problem.is_coupled:
+        if problem.is_coupled or (
+            problem.region is not None and not has_obstacle(problem.equation)
+        ):
             return Residual
         return Bracket if has_obstacle(problem.equation) and not settings.research() else Backward
     assert isinstance(problem, ResolvedTrade)

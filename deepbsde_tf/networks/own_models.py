@@ -62,7 +62,12 @@ class OwnModels(tf.Module):
     """[time, path, inputs] -> [time, path, outputs], by a model for each date or one for all."""
 
     def __init__(
-        self, network: Factory | Model, shape: tuple[int, int, int], dtype: str, may_stack: bool
+        self,
+        network: Factory | Model,
+        shape: tuple[int, int, int],
+        dtype: str,
+        may_stack: bool,
+        gives: str = "Z",
     ) -> None:
         """`shape` is (dates, inputs, outputs)."""
         super().__init__()
@@ -71,7 +76,7 @@ class OwnModels(tf.Module):
         models = [network] if self.shared else [self._made(network) for _ in range(self.steps)]
         # Behind functions, as tf.Module would wrap the lists and search Keras's layers.
         self._models = lambda: models
-        self._check_shapes()
+        self._check_shapes(gives)
         weights = [_variables(model) for model in models]
         self.stacked = not self.shared and may_stack and self._are_alike()
         if self.stacked:
@@ -98,14 +103,15 @@ class OwnModels(tf.Module):
         shape = [rows, *[self.steps] * self.recurrent, self.inputs + self.shared]
         return tf.constant(np.random.default_rng(0).normal(size=shape), self.precision)
 
-    def _check_shapes(self) -> None:
+    def _check_shapes(self, gives: str) -> None:
         if self.shared:
             self.recurrent = _takes_sequences(self.models[0], self._trial())
         x = self._trial()
         given, wanted = ["batch", *x.shape[1:]], ["batch", *x.shape[1:-1], self.outputs]
         form = f"{given} to {wanted}".replace("'", "")
+        takes = "(t, X)" if self.shared else "X"
         for model in self.models:
-            with _naming(f"must take {'(t, X)' if self.shared else 'X'} and give Z, from {form}"):
+            with _naming(f"must take {takes} and give {gives}, from {form}"):
                 found = model(x, training=False)
             if list(getattr(found, "shape", ())) != [_ROWS, *wanted[1:]]:
                 fix = "; a recurrent layer needs return_sequences=True" * self.recurrent

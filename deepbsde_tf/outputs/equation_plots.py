@@ -35,12 +35,11 @@ def along_paths(record: Record, problem: ResolvedEquation) -> list[Panel]:
 
 
 def sampled(record: Record) -> list[Panel]:
-    """The same from `sample`, for a network that reads the whole path."""
-    t, _, _, y, z = sample_of(record.scheme, _PATHS, 0)
-    firsts = (each.reshape(len(each), _PATHS, -1)[: len(t) - 1, :, 0] for each in (y, z))
-    return [
-        partial(_draw, name, t, list(each)) for name, each in zip(("Y", "Z_1"), firsts, strict=True)
-    ]
+    """The same from `sample`, for a network that reads the whole path, or for a control."""
+    sample, names = sample_of(record.scheme, _PATHS, 0)._asdict(), {"y": "Y", "z": "Z_1"}
+    t, names = sample["t"], names | ({"x": "X_1", "control": "a_1"} if "control" in sample else {})
+    firsts = {k: sample[k].reshape(len(sample[k]), _PATHS, -1)[: len(t) - 1, :, 0] for k in names}
+    return [partial(_draw, names[key], t, list(values)) for key, values in firsts.items()]
 
 
 def _draw(name: str, times: Array, values: Sequence[Array | None], axes: Axes) -> None:

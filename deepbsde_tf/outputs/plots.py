@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from deepbsde_tf._backend import Array, working
+from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
@@ -33,7 +34,7 @@ def _panels(record: Record) -> list[Panel]:
         _ = record.scheme  # trains, and so makes a history
     if record.history:
         panels += [partial(_loss, record)] + [partial(_bounds, record)] * (len(record.history) > 3)
-    if record.weights and record.scheme.reads_history:
+    if isinstance(problem, ResolvedControl) or (record.weights and record.scheme.reads_history):
         return panels + sampled(record)
     if isinstance(problem, ResolvedEquation):
         return panels + along_paths(record, problem)

@@ -10,6 +10,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.coefficients import has_obstacle
+from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.reuse.numeric import is_own
@@ -24,6 +25,8 @@ def answers(problem: Problem, dtype: str, digits: int = 9) -> dict[str, list[flo
     """For each part that is the user's own, by the name that `load` knows it by."""
     if isinstance(problem, ResolvedEquation):
         found = {"equation": _equation(problem, dtype)} if is_own(problem.equation) else {}
+    elif isinstance(problem, ResolvedControl):
+        found = {"equation": _control(problem, dtype)}
     else:
         assert isinstance(problem, ResolvedTrade)
         found = {"market": _market(problem, dtype)} if is_own(problem.market) else {}
@@ -109,4 +112,15 @@ def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
         parts += [] if exact is None else [exact]
         if has_obstacle(equation):
             parts += [coefficients.obstacle(t, x), [resolved.is_american, *resolved.exercise_dates]]
-    return parts
+    return parts if resolved.region is None else [*parts, *resolved.region]
+
+
+def _control(resolved: ResolvedControl, dtype: str) -> list[Any]:
+    problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
+    x, bounds = _states(problem.x0, dtype), resolved.bounds
+    a = like(np.clip(resolved.first_control + _scatter(problem.control_dim, 1), *bounds), x)
+    parts = [resolved.maturity, problem.terminal(x), *problem.bounds, *problem.bounded]
+    for start in (0.0, 0.4, 0.8):
+        t, xi = like(start * resolved.maturity, x), like(_scatter(problem.noise_dim, 2), x)
+        parts += problem.step(t, like(1.0, x), x, a, xi)
+    return parts if resolved.region is None else [*parts, *resolved.region]

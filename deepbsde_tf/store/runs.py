@@ -16,7 +16,8 @@ from deepbsde_tf.atomic import SCRATCH_PREFIX, check_free, is_empty, replacing
 from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
+from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.canonical import CUSTOM, describe_trade
 from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
@@ -31,7 +32,7 @@ from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 10
+FORMAT = 11
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -110,7 +111,7 @@ def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
     if isinstance(problem, ResolvedTrade):
         described = describe_trade(problem)
     else:
-        assert isinstance(problem, ResolvedEquation)
+        assert isinstance(problem, ResolvedSde)
         described = describe_equation(problem)
     return {
         "problem": described,
@@ -255,7 +256,7 @@ def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
             raise InputError(f"{name}: this run did not use one of your own")
     if "equation" in stored:
         given = own.get("equation")
-        return build_equation(stored["equation"]) if given is None else ResolvedEquation(given)
+        return build_equation(stored["equation"]) if given is None else resolved(given)
     market = own.get("market") or build_market(stored["market"])
     terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & set(TERMS)}
     return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))

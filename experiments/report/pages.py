@@ -6,6 +6,7 @@ from pathlib import Path
 from experiments.report import (
     accuracy,
     contracts,
+    control,
     drivers,
     models,
     notes,
@@ -22,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _MODULES = {
     "accuracy": accuracy,
     "contracts": contracts,
+    "control": control,
     "drivers": drivers,
     "models": models,
     "notes": notes,

@@ -11,6 +11,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
+from experiments.control_problems import Merton
 from experiments.equations import Linear
 from tests.helpers import EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
 
@@ -30,6 +31,7 @@ def run(tmp_path):
 )
 def test_runs_of_every_format_give_the_answers_they_gave(folder, stored):
     own = {"payoff": lambda x: x[:, 0] - x[:, 1]} if folder.name == "own_payoff" else {}
+    own |= {"equation": Merton((0, 2))} if folder.name == "control" else {}
     solution = bsde.load(folder, **own)
     assert solution.price == stored["price"]
     for question, answer in stored["answers"].items():

@@ -46,6 +46,7 @@ class Bracket(PolicyMethod):
     """
 
     name = "bracket"
+    covers_region = True
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 

@@ -190,6 +190,13 @@ class TracedStopping(TracedTrade):
     def _equation(self) -> TracedEquation:
         return cast(_State, self.market).equation
 
+    def dispersed(self, xi: Tensor) -> Tensor:
+        equation = self._equation
+        if equation.region is None:
+            return super().dispersed(xi)
+        box = {name: like(getattr(equation, name), xi) for name in ("x0", "region")}
+        return dataclasses.replace(equation, **box).origins(xi)
+
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._equation.driver(t, x, y, z)
 

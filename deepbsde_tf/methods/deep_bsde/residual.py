@@ -60,7 +60,7 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
     def __init__(self, shape: Shape[TracedEquation], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         self.value = LearnedValue(self.outline, architecture.hidden, self.dtype)
-        self.extra_draws = 2 * self.steps + 1  # two sets of signs, and a shift of the dates
+        self.extra_draws = 2 * self.steps + 1  # two sets of signs; the start and the dates' shift
 
     def layers(self) -> list[list[Variable]]:
         return self.value.network.layers()
@@ -73,8 +73,8 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
 
     def initialise(self) -> None:
         """The scales come from paths on which g stands in for u, with Z = 0."""
-        problem, xi = self.traced(), self.calibration_noise()[:, :512]
-        x = [tf.tile(problem.x0[None], [xi.shape[1], 1])]
+        problem, xi = self.traced(), self.calibration_noise(1)[:, :512]
+        x, xi = [problem.origins(xi[0])], xi[1:]
         z = tf.zeros([xi.shape[1], problem.value_dim, problem.noise_dim], xi.dtype)
         for t, h, noise in zip(problem.starts, problem.lengths, xi, strict=True):
             x.append(problem.step(t, h, x[-1], noise, problem.terminal(x[-1]), z))
@@ -88,7 +88,9 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
         gradients = [tape.gradient(each, x, unconnected_gradients="zero") for each in components]
         return Point(t, x, y, finite(tf.stack(gradients, axis=2)))
 
-    def states(self, problem: TracedEquation, t: Tensor, xi: Tensor, shares: Tensor) -> Tensor:
+    def states(
+        self, problem: TracedEquation, x0: Tensor, t: Tensor, xi: Tensor, shares: Tensor
+    ) -> Tensor:
         """X at the times t [time], on paths that get `shares` [path, 1] of the drift df/dz."""
 
         def advance(x: Tensor, at: tuple[Tensor, ...]) -> Tensor:
@@ -102,7 +104,7 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
             return problem.step(start, h, x, noise, y, z)
 
         starts = tf.pad(t[:-1], [[1, 0]])
-        x0 = tf.tile(problem.x0[None], [xi.shape[1], 1])
+        x0 = tf.broadcast_to(x0, [xi.shape[1], problem.state_dim])
         return tf.stop_gradient(tf.scan(advance, (starts, t - starts, xi), x0))
 
     def residuals(
@@ -131,7 +133,7 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
         # The dates move from batch to batch, or the network could fit them and nothing between.
         t = problem.starts + (0.001 + 0.98 * normal_cdf(xi[0, 0, 0])) * h
         shares = self.constant(np.arange(xi.shape[1]) % 2)[:, None]
-        at = self.point(problem, t, self.states(problem, t, path, shares))
+        at = self.point(problem, t, self.states(problem, problem.origins(xi[0]), t, path, shares))
         one, other = (
             self.residuals(problem, at, e, at.y) * maturity / self.value.size for e in signs
         )
@@ -148,7 +150,7 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
         """
         problem, (path, *signs) = self.traced(), tf.split(xi[1:], 3)
         t, h = problem.starts + 0.5 * problem.lengths, problem.lengths[:, None, None]
-        at = self.point(problem, t, self.states(problem, t, path, 1.0))
+        at = self.point(problem, t, self.states(problem, problem.x0, t, path, 1.0))
         y = tf.identity(at.y)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(y)
@@ -179,6 +181,7 @@ class Residual(Method[ResolvedEquation]):
     """A least-squares method in the manner of Sirignano and Spiliopoulos (2018), on paths."""
 
     name = "residual"
+    covers_region = True
     scheme = ResidualScheme
 
     def check(self, problem: Problem, settings: Settings) -> None:

@@ -1,0 +1,91 @@
+"""What equations and control problems share: where their paths start, and when they end."""
+
+import math
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.equations.control import ControlProblem
+from deepbsde_tf.equations.equation import Equation
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.stages import Problem, Traced
+from deepbsde_tf.tensors import normal_cdf
+
+Stated = TypeVar("Stated", bound=Equation | ControlProblem)
+
+_OVERSHOOT = 1.6  # of the way from x0 to a point of the box; beyond 1, some starts land on faces
+
+
+def box_of(name: str, given: object, size: int, what: str) -> Array:
+    """[2, size] from (low, high), each a number, None, or one for each component."""
+    form = f"{name}: must be (low, high), each a number or {size} number(s), one for each {what}"
+    try:
+        sides = zip(given, (-np.inf, np.inf), strict=True)  # type: ignore[call-overload]
+        ends = [(np.broadcast_to(np.asarray(side, object), size), end) for side, end in sides]
+        box = np.array([[end if v is None else v for v in side] for side, end in ends], float)
+    except (TypeError, ValueError):
+        raise InputError(f"{form} (got {given!r:.60})") from None
+    for place in np.flatnonzero(~(box[0] <= box[1]) | (box[0] == np.inf) | (box[1] == -np.inf)):
+        raise InputError(f"{form}; {what} {place + 1} has {box[0, place]:g} to {box[1, place]:g}")
+    return box
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedSde(Problem, Generic[Stated]):
+    equation: Stated
+
+    def __post_init__(self) -> None:
+        try:
+            x0, maturity = self.x0, self.maturity
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"equation: needs numeric attributes x0 and maturity ({error})"
+            ) from None
+        if x0.ndim != 1 or not 0 < x0.size <= MAX_ASSETS or not np.isfinite(x0).all():
+            raise InputError(f"x0: must be a vector of 1 to {MAX_ASSETS} finite numbers")
+        if not 0 < maturity < np.inf:
+            raise InputError(f"maturity: must be positive (got {maturity:g})")
+        if (region := self.region) is not None:
+            if not np.isfinite(region).all():
+                raise InputError("region: must be finite on every side")
+            if np.any((x0 < region[0]) | (x0 > region[1])):
+                raise InputError("region: must hold x0; widen it, or move x0 into it")
+
+    @property
+    def x0(self) -> Array:
+        return np.atleast_1d(np.asarray(self.equation.x0, dtype=float))
+
+    @property
+    def maturity(self) -> float:
+        return float(self.equation.maturity)
+
+    @property
+    def region(self) -> Array | None:
+        """[2, state]: the low and the high corner."""
+        given = getattr(self.equation, "region", None)
+        return None if given is None else box_of("region", given, len(self.x0), "state")
+
+    def grid(self, steps: int) -> Array:
+        return np.linspace(0.0, self.maturity, steps + 1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TracedSde(Traced):
+    region: Tensor | None  # [2, state]
+
+    def origins(self, xi: Tensor) -> Tensor:
+        """Where training paths start, [path, state], from spare normals xi [path, noise].
+
+        In many dimensions, uniform points come near neither x0 nor the box's faces. So each is
+        moved by a random share along the line from x0. Further normals are other paths'.
+        """
+        if self.region is None:
+            return tf.tile(self.x0[None], [xi.shape[0], 1])
+        copies = math.ceil((self.state_dim + 1) / self.noise_dim)
+        uniform = normal_cdf(tf.concat([tf.roll(xi, k, axis=0) for k in range(copies)], axis=1))
+        low, high = self.region[0], self.region[1]
+        away = low + (high - low) * uniform[:, 1 : self.state_dim + 1] - self.x0
+        return tf.clip_by_value(self.x0 + _OVERSHOOT * tf.sqrt(uniform[:, :1]) * away, low, high)

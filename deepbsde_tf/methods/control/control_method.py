@@ -1,0 +1,149 @@
+"""How a control problem is solved: a pilot for the scales, two grids, and then fresh paths."""
+
+import dataclasses
+
+import numpy as np
+
+from deepbsde_tf.engine.checkpoint import Checkpoint
+from deepbsde_tf.engine.evaluation import Z95, Estimate
+from deepbsde_tf.engine.optimizers import treats_weights_alone
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.settings import OWN, Settings
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.equations.controlled import ResolvedControl
+from deepbsde_tf.errors import InputError
+from deepbsde_tf.methods.control.control_scheme import ControlScheme
+from deepbsde_tf.methods.control.estimation import estimate_cost, possible_gain
+from deepbsde_tf.methods.control.scales import OpenLoop, Scales, first_scales, scales_after
+from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
+from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.parameters import Keys
+from deepbsde_tf.stages import Problem
+
+_FEW_STATES = 16
+_COARSER, _COARSEST = 4, 20  # the first grid's steps are so many times fewer, but at least these
+_PILOT = 0.15  # of the iterations: so many more go to the pilot
+_FINAL = 0.4  # of the iterations, on the final grid
+_RATE, _FINER_DAMPING = 0.01, 0.4
+_TRAINING_SHARE = 0.75  # of a time limit
+_UNSETTLED = 0.01  # of the cost: an error that draws a warning
+_UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
+_ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
+
+
+class Control(Method[ResolvedControl]):
+    """After Han and E (2016), and Andersson, Andersson and Oosterlee (2023)."""
+
+    name = "control"
+    scheme = ControlScheme
+    is_open = True
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not isinstance(problem, ResolvedControl):
+            raise InputError("method: control is for a ControlProblem; leave it out")
+        for name in sorted({"without", "driver_input"} & {*settings.research()}):
+            raise InputError(f"{name}: is a setting of backward and forward, not of control")
+        if isinstance(settings.network, str):
+            raise InputError("network: for a control problem it is a Keras model, or makes one")
+        if settings.stepping == "exact":
+            raise InputError("stepping: a control problem takes Euler's steps; leave it out")
+
+    def default_steps(self, problem: ResolvedControl) -> int:
+        return 100 if len(problem.x0) <= _FEW_STATES else 48
+
+    def defaults(self, problem: ResolvedControl, settings: Settings, steps: int) -> Keys:
+        return {
+            "network": OWN if settings.network else "feedback",
+            "may_stack": treats_weights_alone(settings.optimizer),
+            "iterations": 1200,
+            "batch_size": 256 if len(problem.x0) <= _FEW_STATES else 128,
+            "hidden": (32, 32),
+            "learning_rate": (_RATE,),
+        }
+
+    def solve(
+        self, problem: ResolvedControl, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        plan, times = run.plan, self.grid(problem, run.plan.settings)
+        coarse = problem.grid(min(max(plan.steps // _COARSER, _COARSEST), plan.steps))
+        pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
+        open_loop = OpenLoop(pilot)
+        pilot.initialise(scales := first_scales(open_loop))
+        if run.checkpoint.saved is None:  # else it holds the scales
+            scales = _piloted(pilot, run, scales)
+
+        # A user's schedule, models, optimizer or callbacks expect one training.
+        alone = plan.architecture.own or plan.settings.learning_rate_boundaries is not None
+        same = np.array_equal(coarse, times) and not alone  # which saves compiling it twice
+        scheme = pilot if same else run.scheme(ControlScheme, problem, times)
+        scheme.initialise(scales)
+        final = plan.iterations if alone else int(_FINAL * plan.iterations)
+        if not alone and run.checkpoint.stage == 0:
+            pilot.initialise(scales)
+            _fit(pilot, run, 0, plan.iterations - final, 0.5, 1.0)
+            scheme.refine(pilot)
+        _fit(scheme, run, 1, final, 1.0, 1.0 if alone else _FINER_DAMPING)
+        if scheme.models is not None:
+            scheme.models.detach()
+            scheme.models.check_sight()
+
+        found = estimate_cost(scheme, run)
+        scheme.offsets.assign(scheme.constant(found["offsets"].mean))
+        result = _result(scheme, found, possible_gain(scheme, run))
+        if open_loop.jumps():
+            result.warnings.append(
+                "The cost jumps, and training follows gradients, which do not see a jump. This is "
+                "the cost of the control that was found, and the best may be far lower. Smooth "
+                "the jump, as tf.sigmoid(x / width) for x > 0."
+            )
+        return scheme, result
+
+
+def _fit(
+    scheme: ControlScheme, run: Run, stage: int, iterations: int, share: float, damping: float
+) -> None:
+    """Until this `share` of the time for training is gone."""
+    trainer = Trainer.of(scheme, run, run.plan.batch_size)
+    trainer.fit(run, stage, iterations, run.deadline(_TRAINING_SHARE * share), damping)
+
+
+def _with_our_parts(run: Run) -> Run:
+    """The pilot's run. It leaves no history, and no checkpoint."""
+    plan = run.plan
+    ours = {"network": None, "optimizer": None, "callbacks": (), "learning_rate_boundaries": None}
+    settings, rate = plan.settings.model_copy(update=ours), plan.learning_rate[:1]
+    plan = dataclasses.replace(plan, settings=settings, network="feedback", learning_rate=rate)
+    return dataclasses.replace(run, plan=plan, history={}, checkpoint=Checkpoint(None))
+
+
+def _piloted(pilot: ControlScheme, run: Run, scales: Scales) -> Scales:
+    """Paths without a control need not go where the controlled ones do."""
+    _fit(pilot, _with_our_parts(run), 2, int(_PILOT * run.plan.iterations), 0.2, 1.0)
+    return scales_after(pilot, scales)
+
+
+def _result(scheme: ControlScheme, found: dict[str, Estimate], gain: float) -> Result:
+    """The error joins sampling, the extrapolation's last change, and a better control's gain."""
+    price, upper = found["price"], found["upper"]
+    error = np.hypot(np.hypot(price.error, found["change"].mean), gain)
+    result = Result(
+        price=float(price.mean),
+        std_error=float(error),
+        upper=float(upper.mean),
+        upper_std_error=float(upper.error),
+        variance=float(upper.variance),
+        paths=price.count,
+    )
+    if scheme.plan.settings.steps:  # else the bound is of another grid than the price
+        result.interval = (None, float(upper.mean + Z95 * upper.error))
+    spread = np.sqrt(found["plain"].variance)
+    means, errors, spreads = np.atleast_1d(price.mean, error, spread)
+    result.warnings += judge_y0(means, errors, spreads, _UNSETTLED, scheme.plan, _ADVICE)
+    if upper.variance > _UNEXPLAINED * spread**2 + (1e-3 * upper.mean) ** 2:
+        result.warnings.append(
+            "The value has not converged: Z leaves most of the cost's variance. The error may "
+            "then understate what a better control would save. Raise iterations."
+        )
+    return result
