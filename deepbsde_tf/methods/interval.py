@@ -103,18 +103,13 @@ def priced(
     return result, left
 
 
-def policy_result(
-    scheme: PolicyScheme, estimates: dict[str, Estimate], bias: StepBias | None = None
-) -> Result:
-    """`priced`, with what becomes of the trade. The scheme takes on today's choice."""
+def add_exercise_statistics(result: Result, scheme: PolicyScheme, left: int) -> None:
+    """What becomes of the trade, which has so many rights `left` after today."""
     problem = scheme.problem
-    result, left = priced(problem, scheme.dtype, estimates, bias)
-    scheme.exercises_today.assign(scheme.constant(left < problem.rights))
     if left:
         add_statistics(result, Lives(problem, scheme.times, scheme.plan, scheme.policy(), scheme))
     else:
         set_statistics(result, problem, scheme.times, {})
-    return result
 
 
 def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:

@@ -12,7 +12,7 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.feature_choice import with_features_chosen
-from deepbsde_tf.methods.interval import policy_result
+from deepbsde_tf.methods.interval import add_exercise_statistics, priced
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
 from deepbsde_tf.methods.result import Result
@@ -146,4 +146,7 @@ class LeastSquares(PolicyMethod):
         fed = scheme.architecture.fed
         evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
         estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.92))
-        return scheme, policy_result(scheme, estimates)
+        result, left = priced(scheme.problem, scheme.dtype, estimates, None)
+        scheme.decide_today(left)
+        add_exercise_statistics(result, scheme, left)
+        return scheme, result

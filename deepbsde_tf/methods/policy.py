@@ -68,8 +68,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         self.rights = self.outline.rights
-        # Today's decision is made on means over all paths; this holds it once it is made.
-        self.exercises_today = self.table(0.0)
+        self._exercises_today = self.table(0.0)
         self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
         # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
@@ -77,11 +76,15 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
     def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
         super().turn_to(grid, plan)
         self._sources = {}
-        self.exercises_today.assign(self.constant(0.0))
+        self._exercises_today.assign(self.constant(0.0))
         self._exercise_dates.assign(self.constant(grid.exercisable))
 
     def weights(self) -> dict[str, Array]:
         return super().weights() | self.problem.feature_choices
+
+    def decide_today(self, left: int) -> None:
+        """Complete the policy. Today's choice is made on the price's own means, so comes last."""
+        self._exercises_today.assign(self.constant(left < self.rights))
 
     def feature_shapes(self) -> Features:
         """The features of one state, traced and never run."""
@@ -124,7 +127,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
     def with_today(self, stops: Tensor) -> Tensor:
-        today = (np.arange(self.steps) == 0)[:, None, None] & (self.exercises_today > 0)
+        today = (np.arange(self.steps) == 0)[:, None, None] & (self._exercises_today > 0)
         return stops | today
 
     def stops(self, problem: TracedTrade, paths: Paths, margin: Tensor = 0.0) -> Tensor:
@@ -147,7 +150,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
             found = [ask(part, np.array(margin, self.dtype)).numpy() for part in parts]
             return np.concatenate(found, axis=1)[:, :count]
 
-        return Policy(self.times, stops, bool(self.exercises_today.numpy()))
+        return Policy(self.times, stops, bool(self._exercises_today.numpy()))
 
     def source(self, wanted: tuple[str, ...] = (), start: Start = Start.TODAY) -> Source:
         """Of this scheme's paths, with the `wanted` members of their `Detail`."""

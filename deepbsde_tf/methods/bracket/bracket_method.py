@@ -21,7 +21,12 @@ from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget
 from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
 from deepbsde_tf.methods.feature_choice import with_features_chosen
-from deepbsde_tf.methods.interval import judge_width, meets_tolerance, policy_result
+from deepbsde_tf.methods.interval import (
+    add_exercise_statistics,
+    judge_width,
+    meets_tolerance,
+    priced,
+)
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.result import Result
@@ -142,11 +147,10 @@ class Bracket(PolicyMethod):
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):
             first, deadline = attempt * 2**40, run.deadline(_SAMPLING_SHARE)
-            scheme.exercises_today.assign(scheme.constant(0.0))
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
-            result = policy_result(scheme, found, covered)
+            result, left = priced(scheme.problem, scheme.dtype, found, covered)
             if (
                 not budget.tolerance
                 or meets_tolerance(result, run)
@@ -155,6 +159,8 @@ class Bracket(PolicyMethod):
             ):
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
+        scheme.decide_today(left)
+        add_exercise_statistics(result, scheme, left)
         result.european = float(found["held"].mean)
         if not problem.linear:
             _qualify(scheme, run, found, result, extrapolates)
