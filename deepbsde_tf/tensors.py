@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 
 from deepbsde_tf._backend import Nest, Tensor, tf
 
+HUGE = 1e30  # in place of infinity, which has no product with zero
+
 
 def normal_cdf(x: Tensor) -> Tensor:
     """Phi(x), the standard normal distribution function."""

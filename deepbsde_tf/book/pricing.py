@@ -29,7 +29,7 @@ from deepbsde_tf.outputs.book_views import PricedBook
 from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse import compile_cache
 from deepbsde_tf.risk.paid import cash_since
-from deepbsde_tf.risk.repricing import SCRAMBLES
+from deepbsde_tf.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.risk.scenarios import Pair
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -209,7 +209,9 @@ class _Pricing:
         for key, each in self.sets.items():
             spots = [shares.spot_of(moved, place) for moved in each.whole[1:]]
             cells = [shares.share_cell(spot, result.price) for spot in spots]
-            entry[key] = [[cell["change"]] * SCRAMBLES for cell in cells] if key == "var" else cells
+            entry[key] = (
+                [[cell["change"]] * REPRICED_SCRAMBLES for cell in cells] if key == "var" else cells
+            )
         before = self.folder and self.folder.last_entry(position.id)
         if before and self.since and self._was_held(position.id):
             due = (a for t, a in before.get("dividends", ()) if t <= self.since.years + SAME_TIME)

@@ -15,7 +15,7 @@ from deepbsde_tf.inputs.scenario_tables import Named, read_days, read_stresses
 from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.stress import Stress
 from deepbsde_tf.parameters import Plain
-from deepbsde_tf.risk.repricing import SCRAMBLES
+from deepbsde_tf.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.risk.scenarios import Pair, label_of, place_of
 
 
@@ -57,7 +57,7 @@ class ScenarioSet:
         if key == "var":
             changes = sum(
                 (q * np.array(cells) for q, cells in positions),
-                np.zeros((len(self.labels), SCRAMBLES)),
+                np.zeros((len(self.labels), REPRICED_SCRAMBLES)),
             )
             days = [label["date"] for label in self.labels]
             return profit.value_at_risk(changes, days) | {"complete": complete}

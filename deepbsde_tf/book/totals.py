@@ -17,7 +17,7 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.settings import GREEK_KEYS, STICKY_DELTAS
 from deepbsde_tf.markets import buckets
-from deepbsde_tf.methods.result import GROUPS, ErrorParts
+from deepbsde_tf.methods.result import SCRAMBLES, ErrorParts
 from deepbsde_tf.parameters import Plain
 
 EVENTS = ("ended", "near_observation", "near_barrier")
@@ -37,7 +37,7 @@ class Held(NamedTuple):
 class _Sum:
     def __init__(self, shape: tuple[int, ...] = ()) -> None:
         self.value, self._bias = np.zeros(shape), np.zeros(shape)
-        self._draws = np.zeros((*shape, GROUPS))
+        self._draws = np.zeros((*shape, SCRAMBLES))
 
     def add(
         self,
@@ -71,7 +71,7 @@ def interval(positions: list[Held]) -> list[float | None]:
 
 def _end(positions: list[Held], side: int) -> float | None:
     """A short position swaps its ends."""
-    in_full, pooled, draws = [], [], np.zeros(GROUPS)
+    in_full, pooled, draws = [], [], np.zeros(SCRAMBLES)
     for quantity, line, parts in (each for each in positions if each.quantity):
         high = side * quantity > 0
         if line["interval"][high] is None:

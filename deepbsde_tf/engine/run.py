@@ -18,6 +18,9 @@ from deepbsde_tf.stages import Problem
 SomeScheme = TypeVar("SomeScheme", bound=Scheme)
 Progress = Callable[[str, int, int], None]  # (activity, done, total)
 
+# The shares of a time limit by which each must end. Greeks have the rest.
+TRAINING_ENDS, PILOTS_END, SAMPLING_ENDS = 0.65, 0.75, 0.85
+
 
 def no_progress(activity: str, done: int, total: int) -> None:
     """The `Progress` that shows nothing."""

@@ -16,6 +16,7 @@ from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import OnGrid, P, Paths, T
 
 Columns = dict[str, Tensor]
+_BLEND = 0.2  # of the term
 _INSTANT, _APART = 0.01, 10.0  # of the mean period; and what such a one adds to a blend's distance
 _SUBSTEP_OVERHEAD = 3  # a substep costs as much as this many more noises would
 _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
@@ -153,15 +154,15 @@ class Scheme(Programs[T], Generic[P, T]):
         """K [time, time]: the optimizer is given K times each layer's gradient."""
         return None
 
-    def neighbours(self, length: float) -> Tensor:
-        """exp(-|t_i - t_j| / (length T)), a `blend` of each date's gradient with its neighbours'.
+    def neighbours(self) -> Tensor:
+        """exp(-|t_i - t_j| / (_BLEND T)), a `blend` of each date's gradient with its neighbours'.
 
         One date's own gradient is mostly noise. The kernel is positive definite, which leaves the
         minima of the loss where they are. Two dates that nearly coincide straddle an event, such as
         a dividend, across which values are not alike.
         """
         problem = self.traced()
-        t = problem.starts / (length * tf.reduce_sum(problem.lengths))
+        t = problem.starts / (_BLEND * tf.reduce_sum(problem.lengths))
         events = problem.lengths < _INSTANT * tf.reduce_mean(problem.lengths)
         earlier = self.constant(np.tri(self.steps, k=-1))
         t += _APART * tf.reduce_sum(earlier * tf.cast(events, t.dtype), axis=1)

@@ -12,11 +12,11 @@ from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.tensors import HUGE
 
 Found = TypeVar("Found")
 
 _TRIAL_PATHS = MAX_ASSETS + 7  # a count that no other size has
-_NO_OBSTACLE = -1e30  # in place of minus infinity, which has no product with zero
 _FIXES = {
     r"symbolic `?tf\.Tensor`? as a Python|Python `?bool": "use tf.where in place of `if`",
     r"numpy|symbolic|must be real number": "use TensorFlow's functions on t, x, y and z, as "
@@ -65,7 +65,7 @@ class Coefficients:
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
         """[path]."""
         values = tf.reshape(like(self.equation.obstacle(t, x), x), [-1])
-        return tf.maximum(values, _NO_OBSTACLE) + tf.zeros_like(x[:, 0])
+        return tf.maximum(values, -HUGE) + tf.zeros_like(x[:, 0])
 
 
 def has_obstacle(equation: Equation) -> bool:

@@ -20,7 +20,7 @@ from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import bumps_beside_jumps, gamma_bumps, thinness
 from deepbsde_tf.greeks.kernel_differences import KernelDifferences
-from deepbsde_tf.kernel.payouts import Payouts
+from deepbsde_tf.kernel.payouts import TASK_WORK, Payouts
 from deepbsde_tf.kernel.slopes import Slopes
 from deepbsde_tf.methods.result import ErrorParts
 from deepbsde_tf.program.executable import MOST_LANES, Draw
@@ -37,7 +37,7 @@ _BIAS_SHARE = 1 / 3
 _PATHS_OF_A_RAMP, _NARROWEST = 2**13, 0.4  # at which its usual width is best; and of that width
 _PASS_COST = 5  # in forward passes, with the checks
 _DECISION_COST = 100  # of asking a network about one state; see `path_cost`
-_TASK_PATHS, _TASK_WORK = 2048, 3e7
+_TASK_PATHS = 2048
 # A sample aims at the first relative error, by vector norm, with the first work; and at the
 # second, in delta or in what was asked for by name, with the second.
 _FINE_ERROR, _USUAL_ERROR = 0.002, 0.011
@@ -131,7 +131,7 @@ class _Sample:
         run, policy = self.run, self.payouts.policy
         decisions = 0 if policy is None else _DECISION_COST * len(policy.times)
         cost = passes * (_PASS_COST * self.payouts.cost + decisions)
-        paths = 2 ** int(math.log2(np.clip(_TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
+        paths = 2 ** int(math.log2(np.clip(TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
         # By scramble: the Greeks, and what a wider ramp and a hesitant policy change in them.
         sums: dict[str, Array] = {}
         rounds, wanted = 0, 1

@@ -29,6 +29,7 @@ from deepbsde_tf.simulation.walk import Walk
 # The width of a ramp, in standard deviations: since the last payment date, and since today.
 _RAMP, _PATH_RAMP, _WIDEST_RAMP = 0.5, 0.4, 0.25
 _STEP_OVERHEAD, _INEXACT_STEP = 3, 4  # in noises of an exact step; and times the cost of one
+TASK_WORK = 3e7  # that one thread takes at a time; see `path_cost`
 _HEAVY_TAIL = 0.8  # the deviation of a log price by maturity, from which its growth is a control
 _MOST_CONTROLS = 16  # beyond so many assets, one control serves them all
 

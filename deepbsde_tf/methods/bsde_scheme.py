@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.stages import Traced
-
-_NO_EXERCISE = -1e30
+from deepbsde_tf.tensors import HUGE
 
 
 class Batch(NamedTuple):
@@ -42,7 +41,7 @@ class Bsde:
 
     def obstacle(self, i: Tensor, x: Tensor) -> Tensor:
         """What stopping at t_i pays, [path, 1]; far below any value if that is not allowed."""
-        problem, nothing = self._traced(), tf.zeros_like(x[:, :1]) + _NO_EXERCISE
+        problem, nothing = self._traced(), tf.zeros_like(x[:, :1]) - HUGE
         if not problem.exercisable[:-1].any():
             return nothing
         amounts = problem.exercise_values(x[None], tf.reshape(i, [1]))[0, :, None]

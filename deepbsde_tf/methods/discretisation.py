@@ -9,7 +9,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import PILOTS_END, Run
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.limits import MAX_PATHS, MAX_SUBSTEPS
 from deepbsde_tf.methods.bias_probes import Probe, probe_of
@@ -19,7 +19,6 @@ from deepbsde_tf.methods.policy import SomeTradeScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
-_SHARE = 0.8  # of a time limit
 # What the bias and its standard error may be: as shares of the interval's width, or of the price.
 _BIAS_OF_WIDTH, _BIAS_OF_PRICE = 0.5, 4e-4
 _ERROR_OF_WIDTH, _ERROR_OF_PRICE = 0.25, 1.5e-4
@@ -99,7 +98,7 @@ def refine(
         error = 0.6 * allowed
     for attempt in range(_REFINEMENTS + 1):
         probe, last = probe_on(model_steps), attempt == _REFINEMENTS
-        last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(_SHARE)
+        last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(PILOTS_END)
         bias = _estimate(probe, run, error, math.inf if last else allowed, known, model_steps)
         if last or not bias.exceeds(allowed):
             break
@@ -127,7 +126,7 @@ def _estimate(
     chunks, mean, variance, count = 0, 0.0, 0.0, 0
     wanted = math.ceil(min(probe.fewest, most))
     while wanted > chunks:
-        found = probe.sample(wanted - chunks, chunks, run.deadline(_SHARE))
+        found = probe.sample(wanted - chunks, chunks, run.deadline(PILOTS_END))
         count += found.count
         mean += (float(found.mean) - mean) * found.count / count
         variance += (float(found.variance) - variance) * found.count / count

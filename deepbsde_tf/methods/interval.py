@@ -18,7 +18,8 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
 _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
-_BEYOND_DOUBT = 4  # standard errors
+DECISIVE = 4  # standard errors, by which a choice is certain
+USUAL_WIDTH = 4.5e-4  # of the price: the interval for which a default run works hard
 _FEWEST_CHUNKS = 8  # whose means show how the errors of two trades go together
 _WIDE = 0.02  # of the price: an interval that draws a warning
 
@@ -123,7 +124,7 @@ def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:
 def _doubt_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate) -> float:
     """The error of exercising today: none, unless going on may be worth as much."""
     mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
-    certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > _BEYOND_DOUBT * error
+    certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > DECISIVE * error
     return 0.0 if certain else error
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, Variable, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Architecture
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
@@ -22,13 +22,12 @@ from deepbsde_tf.simulation.features import Features, features_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import at_steps
+from deepbsde_tf.tensors import HUGE, at_steps
 
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample
 _REGRESSION_PATHS = 2**17
 _PRICING_CHUNKS = 1000
-_NEVER = 1e30  # a value of waiting that no exercise beats
 
 
 def basis(features: Tensor) -> Tensor:
@@ -88,7 +87,7 @@ class LeastSquaresScheme(PolicyScheme):
             values = cash[step] + discounts[step] * values
             chosen = np.flatnonzero(relevant[step])
             if len(chosen) < 2 * coefficients.shape[2]:  # no evidence for exercise
-                never = -_NEVER if self.problem.contract.issuer_decides else _NEVER
+                never = -HUGE if self.problem.contract.issuer_decides else HUGE
                 coefficients[step, :, 0] = never * np.arange(1, self.rights + 1)
                 continue
             scaled = self.standardise(features[step, chosen][None], [step])[0]
@@ -145,7 +144,7 @@ class LeastSquares(PolicyMethod):
         chunks = math.ceil((run.plan.settings.paths or _PRICING_CHUNKS * chunk) / chunk)
         fed = scheme.architecture.fed
         evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
-        estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.92))
+        estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))
         result, left = priced(scheme.problem, scheme.dtype, estimates, None)
         scheme.decide_today(left)
         add_exercise_statistics(result, scheme, left)

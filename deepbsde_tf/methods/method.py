@@ -18,6 +18,7 @@ from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.stages import P, Problem
 
+FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde_tf._backend import Tensor, Variable, compiled, graph, keras, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Architecture
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, TRAINING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.engine.streams import Stream
@@ -173,13 +173,13 @@ class OwnMethod(Method[Problem]):
         trainer, count = Trainer.of(scheme, run, plan.batch_size), scheme.stages
         for stage in range(run.checkpoint.stage, count):
             scheme.stage.assign(scheme.constant(stage))
-            deadline = run.deadline(0.8 * (stage + 1) / count)
+            deadline = run.deadline(TRAINING_ENDS * (stage + 1) / count)
             trainer.fit(run, stage, math.ceil(plan.iterations / count), deadline, 1.0)
             scheme.own.end_stage(stage)
         sample, chunk = compiled(scheme.estimate), scheme.chunk_paths
         evaluate = Evaluator(lambda key: sample(scheme.noise(key, chunk)), run.cluster)
         chunks = math.ceil((plan.settings.paths or _PATHS) / chunk)
-        found = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(0.95))["price"]
+        found = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))["price"]
         scalar = scheme.outline.value_dim == 1
         result = Result(
             price=float(found.mean[0]) if scalar else found.mean,

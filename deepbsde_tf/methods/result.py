@@ -11,7 +11,7 @@ from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.markets import buckets
 from deepbsde_tf.parameters import Plain
 
-GROUPS = 32  # of random numbers. Group k of every trade draws on the same ones
+SCRAMBLES = 32  # or groups of random numbers. Number k of every trade draws on the same ones
 
 
 class ErrorParts(NamedTuple):
@@ -23,8 +23,8 @@ class ErrorParts(NamedTuple):
     @classmethod
     def of(cls, means: Array, error: Array | float, bias: Array | float = 0.0) -> "ErrorParts":
         """From independent `means` [draw, ...] whose mean has this standard `error`."""
-        draws = np.zeros((min(len(means), GROUPS), *means.shape[1:]))
-        np.add.at(draws, np.arange(len(means)) % GROUPS, means - means.mean(axis=0))
+        draws = np.zeros((min(len(means), SCRAMBLES), *means.shape[1:]))
+        np.add.at(draws, np.arange(len(means)) % SCRAMBLES, means - means.mean(axis=0))
         size = np.linalg.norm(draws, axis=0)
         unexplained = np.where(size > 0, 0.0, error)
         return cls(draws * error / np.where(size > 0, size, 1), np.hypot(bias, unexplained))

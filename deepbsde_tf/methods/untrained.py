@@ -12,34 +12,33 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95, Estimate
 from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.kernel.noise import sobol_noise
-from deepbsde_tf.kernel.payouts import Payouts
+from deepbsde_tf.kernel.payouts import TASK_WORK, Payouts
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bias_probes import Probe, payout_probe
 from deepbsde_tf.methods.discretisation import StepBias
-from deepbsde_tf.methods.interval import judge_width, priced, reachable, rounding
+from deepbsde_tf.methods.interval import USUAL_WIDTH, judge_width, priced, reachable, rounding
 from deepbsde_tf.methods.lives import Lives, add_statistics
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.moments import Moments
-from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.result import SCRAMBLES, Result
 from deepbsde_tf.native.instructions import GROUP
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
-_SCRAMBLES, _STUDENT = 32, 2.0395  # and the 97.5% quantile of t, with one degree fewer
+_STUDENT = 2.0395  # the 97.5% quantile of t, with one degree fewer than the scrambles
 _FIRST_POINTS, _FIRST_WORK = (256, 2048), 5e7  # of each scramble; and of all (see `path_cost`)
-_TASK_POINTS, _TASK_WORK = 2**14, 2e7
+_TASK_POINTS = 2**14
 # A default run aims at the first width, as a share of the price, with the first work, and at the
 # second with the second.
-_FINE_WIDTH, _USUAL_WIDTH = 1e-4, 4.5e-4
+_FINE_WIDTH = 1e-4
 _LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
 _LEAST_SIZE = 0.25  # of one path's standard deviation
 _GROWTH = 4  # the error usually falls faster than is foreseen, so a sample grows in steps
-_SAMPLING_SHARE = 0.85  # of a time limit
 
 
 class _Sample:
@@ -48,25 +47,25 @@ class _Sample:
     def __init__(self, problem: ResolvedTrade, fine: Array, run: Run) -> None:
         self.payouts = Payouts(problem, fine, run.plan.settings.dtype, sobol_noise(problem, fine))
         self.run, self.points, self.moments = run, 0, Moments.empty()
-        self.cost = _SCRAMBLES * self.payouts.cost  # of one more point in each
-        self.most = GROUP * math.ceil((run.plan.settings.paths or MAX_PATHS) / _SCRAMBLES / GROUP)
+        self.cost = SCRAMBLES * self.payouts.cost  # of one more point in each
+        self.most = GROUP * math.ceil((run.plan.settings.paths or MAX_PATHS) / SCRAMBLES / GROUP)
         self.grow(_power_below(np.clip(_FIRST_WORK / self.cost, *_FIRST_POINTS)))
 
     def grow(self, points: int) -> None:
         payouts, run, points = self.payouts, self.run, min(points, self.most)
-        size = _power_below(np.clip(_TASK_WORK / payouts.cost, _FIRST_POINTS[0], _TASK_POINTS))
-        goes_on = run.until(run.deadline(_SAMPLING_SHARE), "price", points)
+        size = _power_below(np.clip(TASK_WORK / payouts.cost, _FIRST_POINTS[0], _TASK_POINTS))
+        goes_on = run.until(run.deadline(SAMPLING_ENDS), "price", points)
 
         def summed(task: tuple[int, int]) -> Moments:
             first, scramble = task
             draw = payouts.noise.draw(run.numbers(Stream.PRICE, scramble), first)
             return Moments.of(scramble, payouts.values(draw, min(size, points - first)))
 
-        tasks = ((at, k) for at in range(self.points, points, size) for k in range(_SCRAMBLES))
+        tasks = ((at, k) for at in range(self.points, points, size) for k in range(SCRAMBLES))
         for done, moments in enumerate(side_by_side(summed, tasks), start=1):
             self.moments.add(moments)
-            if done % _SCRAMBLES == 0:
-                self.points = self.moments.count // _SCRAMBLES
+            if done % SCRAMBLES == 0:
+                self.points = self.moments.count // SCRAMBLES
                 if self.points < points and not goes_on(self.points):
                     break
         if not np.isfinite(self.moments.products).all():
@@ -85,7 +84,7 @@ class _Sample:
 
     def points_for(self, width: float) -> float:
         """To bring the sampling's part of the interval to `width`, at Monte Carlo's slower rate."""
-        error = self.moments.controlled_means.std(ddof=1) / _SCRAMBLES**0.5
+        error = self.moments.controlled_means.std(ddof=1) / SCRAMBLES**0.5
         if width <= 0:  # nothing has been paid so far
             return _LITTLE_WORK / self.cost
         return float(self.points * (2 * _STUDENT * error / width) ** 2)
@@ -117,7 +116,7 @@ def price(
     sample = _Sample(problem, problem.with_substeps(times, plan.model_steps), run)
     if discretisation.is_covered(problem, run):
         size = sample.size
-        steps, bias = discretisation.refine(probe, run, size, _USUAL_WIDTH * size, start)
+        steps, bias = discretisation.refine(probe, run, size, USUAL_WIDTH * size, start)
         if steps != plan.model_steps:
             plan = dataclasses.replace(plan, model_steps=steps)
             sample = _Sample(problem, problem.with_substeps(times, steps), run)
@@ -137,7 +136,7 @@ def _goal(sample: _Sample, bias: StepBias | None) -> float:
     """The width that sampling may have. Under a tolerance it is what the bias leaves."""
     settings, size = sample.run.plan.settings, sample.size
     if not (settings.tolerance and reachable(settings.tolerance, settings.dtype)):
-        return _USUAL_WIDTH * size
+        return USUAL_WIDTH * size
     bias = bias or StepBias()
     room = 0.995 * (settings.tolerance - 2 * rounding(settings.dtype)) * size - abs(bias.mean)
     left = max(room, 0.0) ** 2 - (2 * Z95 * bias.error) ** 2

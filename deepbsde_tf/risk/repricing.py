@@ -23,7 +23,7 @@ from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
-SCRAMBLES = 8
+REPRICED_SCRAMBLES = 8
 _POINTS = (2**7, 2**13)  # of each
 Pricer = Callable[[Market], Array]  # -> the value by scramble
 
@@ -37,7 +37,7 @@ def repricing(record: Record, work: float) -> Iterator[Pricer]:
     elif plan.route not in ("sobol", "kernel"):
         settings = {"greeks": "none", "gamma": False}
         yield lambda market: np.full(
-            SCRAMBLES, revalue(record, market, None, settings).result.price
+            REPRICED_SCRAMBLES, revalue(record, market, None, settings).result.price
         )
     else:
         trade, policy = cast(ResolvedTrade, record.solved), None
@@ -51,7 +51,7 @@ def repricing(record: Record, work: float) -> Iterator[Pricer]:
 
 def _settled(trade: ResolvedTrade, dtype: str) -> Array:
     result = settled_today(trade, dtype)
-    return np.full(SCRAMBLES, result.price if result else 0.0)
+    return np.full(REPRICED_SCRAMBLES, result.price if result else 0.0)
 
 
 def _value(record: Record, trade: ResolvedTrade, policy: Policy | None, work: float) -> Array:
@@ -60,14 +60,15 @@ def _value(record: Record, trade: ResolvedTrade, policy: Policy | None, work: fl
         return _settled(trade, settings.dtype)
     fine = trade.with_substeps(record.times, record.plan.model_steps)
     payouts = Payouts(trade, fine, settings.dtype, sobol_noise(trade, fine), policy)
-    affordable = work / SCRAMBLES / path_cost(trade, len(fine) - 1)
+    affordable = work / REPRICED_SCRAMBLES / path_cost(trade, len(fine) - 1)
     points = 2 ** round(math.log2(np.clip(affordable, *_POINTS)))
     draws = [
-        payouts.noise.draw(key_numbers(settings.seed, Stream.PRICE, k)) for k in range(SCRAMBLES)
+        payouts.noise.draw(key_numbers(settings.seed, Stream.PRICE, k))
+        for k in range(REPRICED_SCRAMBLES)
     ]
     waiting = np.array(
         [values[:, 0].mean(dtype=float) for values in payouts.of_draws(draws, points)]
     )
     amount = amount_today(trade, settings.dtype) if trade.rights == 1 else None
     exercises = amount is not None and trade.walk.prefers(amount, waiting.mean())
-    return np.full(SCRAMBLES, amount) if exercises else waiting
+    return np.full(REPRICED_SCRAMBLES, amount) if exercises else waiting

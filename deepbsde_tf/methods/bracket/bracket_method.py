@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.plan import Route
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
@@ -41,7 +41,6 @@ _COARSER, _FEWEST_MODEL_STEPS = 4, 48
 _STANDARD_STEPS = (12, 16, 24, 32, 48, 64, 96, 128)
 _TRAINING_SETTINGS = {"iterations", "batch_size", "hidden", "learning_rate"}  # each asks for it
 _FEWEST_JOINED_STEPS, _MOST_JOINED_PERIODS = 6, 64
-_SAMPLING_SHARE = 0.85  # of a time limit
 _RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
 
 
@@ -146,7 +145,7 @@ class Bracket(PolicyMethod):
         branches = forecast.branches
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):
-            first, deadline = attempt * 2**40, run.deadline(_SAMPLING_SHARE)
+            first, deadline = attempt * 2**40, run.deadline(SAMPLING_ENDS)
             found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias

@@ -35,7 +35,6 @@ from deepbsde_tf.tensors import at_steps, each, finite, leaves, on_each_date, wi
 
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
 _VALUE = 0.5  # the usual size of the value's output, in units of the time value
-_BLEND = 0.2  # of the term
 
 
 class Batch(NamedTuple):
@@ -112,7 +111,7 @@ class BracketScheme(PolicyScheme):
         return Soap(self.layers())
 
     def blend(self) -> Tensor:
-        return self.neighbours(_BLEND)
+        return self.neighbours()
 
     def state(self) -> dict[str, Variable]:
         directions = self.martingale.directions

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepbsde_tf.engine.evaluation import Z95, Evaluator
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import PILOTS_END, TRAINING_ENDS, Run
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
-from deepbsde_tf.methods.interval import reachable, rounding
+from deepbsde_tf.methods.interval import DECISIVE, USUAL_WIDTH, reachable, rounding
 from deepbsde_tf.methods.method import Start
 
 _BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
@@ -27,12 +27,9 @@ _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
 _FINEST = 3e-5  # a relative standard error beyond which a default run stops sampling
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
 _NEARLY = 1.5  # how much wider than its run a revaluation may be
-_TRAINING_SHARE, _PILOT_SHARE = 0.6, 0.7  # of a time limit
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
-_USUAL_WIDTH = 4e-4  # of the price: a default run that foresees more makes a second effort
 _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
-_THIRD_EFFORT = 4.0  # times the second's sample
 _CHEAP_PATHS = 2.0  # a `substep_factor` up to which that effort includes more training
 _BRIEFLY = 6  # a revaluation trains for the default iterations over this
 _LATER_ROUNDS = 0.5  # of the learning rate
@@ -71,7 +68,7 @@ class Budget:
 
     def train(self) -> tuple[Forecast, float]:
         """Return the forecast with whose branches to price, and the paths."""
-        run, deadline = self.run, self.run.deadline(_TRAINING_SHARE)
+        run, deadline = self.run, self.run.deadline(TRAINING_ENDS)
         trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
         if self.start is not None and self.start.width == math.inf:  # a pilot would cost more
             trainer.trace(run)
@@ -92,12 +89,12 @@ class Budget:
                 return chosen, chosen.paths_for(width)
             run.cut_short |= run.elapsed() > deadline
             best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
-            usual = best.width(self._affordable(best, passes)) <= _USUAL_WIDTH * best.price
+            usual = best.width(self._affordable(best, passes)) <= USUAL_WIDTH * best.price
             if run.cut_short or (usual and width is None):
                 break
         noisy = best.width(self._affordable(best, passes)) - best.gap > _ROUGH_WIDTH * best.price
         if noisy and not self.scheme.problem.linear and run.plan.settings.iterations is None:
-            passes *= _THIRD_EFFORT
+            passes *= _SECOND_EFFORT**2
         enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)
@@ -155,7 +152,7 @@ class Budget:
         stated = (self.run.plan.settings.paths or math.inf) / self.scheme.chunk_paths
         chunks = math.ceil(min(chunks, stated / 4))
         plain = self._try(stage, 0, chunks)
-        if self.run.elapsed() > self.run.deadline(_PILOT_SHARE):
+        if self.run.elapsed() > self.run.deadline(PILOTS_END):
             return [plain]
         tried = self._try(stage, _PILOT_BRANCHES, math.ceil(chunks / 4))
 
@@ -173,7 +170,7 @@ class Budget:
         return [each for each in forecasts if each.cost <= costliest] or forecasts[:1]
 
     def _try(self, stage: int, branches: int, chunks: int) -> Forecast:
-        problem, deadline = self.scheme.problem, self.run.deadline(_PILOT_SHARE)
+        problem, deadline = self.scheme.problem, self.run.deadline(PILOTS_END)
         first = stage * 2**40
         found = self.evaluate(
             self.run, Stream.PILOT, chunks, branches, first=first, deadline=deadline
@@ -183,6 +180,9 @@ class Budget:
         price, bound = float(policy.mean[-1]), float(dual.mean[-1])
         if self.scheme.grid.exercisable[0] and problem.rights == 1 and not problem.for_american:
             today = float(problem.today(self.scheme.dtype)[0][0])
-            if problem.walk.prefers(today, bound) and abs(today - bound) > 4 * dual.error[-1]:
-                return Forecast(branches, abs(today), 0.0, 0.0)  # exercise today, beyond doubt
+            if (
+                problem.walk.prefers(today, bound)
+                and abs(today - bound) > DECISIVE * dual.error[-1]
+            ):
+                return Forecast(branches, abs(today), 0.0, 0.0)  # it is exercised today
         return Forecast(branches, abs(price), abs(bound - price), spread)

@@ -17,7 +17,7 @@ _RIVAL_HINGES = 16  # more of those where assets are ranked: two for each leader
 _FIRST_KINKS = 1.5  # the hinges along the gradient start evenly within this many deviations
 _REACH = (1.0, 10.0)  # how far one unit of output moves a kink, in deviations of a period
 # The usual size of each output, so that all learn at one rate.
-_HOLDING, _Z, _AMPLITUDE, _WATCH = 0.5, 0.1, 0.2, 1.0
+_HOLDING, _Z, _AMPLITUDE = 0.5, 0.1, 0.2
 
 
 class Coefficients(NamedTuple):
@@ -41,7 +41,7 @@ class Martingale:
     """
 
     def __init__(self, steps: int, features: Features, moves: Moves, dtype: str) -> None:
-        """`view` and `moves` give only their shapes."""
+        """`features` and `moves` give only their shapes."""
         shocks = 0 if moves.shocks is None else moves.shocks.shape[2]
         self.ranked = features.leaders is not None
         rivals = min(2 * shocks, _RIVAL_HINGES) if self.ranked else 0
@@ -94,7 +94,7 @@ class Martingale:
             z=None if z is None else _Z * size * z * self.heads["z"] ** -0.5,
             amplitudes=amplitudes,
             shifts=shifts,
-            watch=None if watch is None else _WATCH * size * watch,
+            watch=None if watch is None else size * watch,
             square=_AMPLITUDE * size * outputs["square"] if "square" in outputs else None,
             count=count,
             hinge_means=last_sum(amplitudes * hinges.hinge_mean(shifts)),

@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.evaluation import Z95, Estimate
 from deepbsde_tf.engine.optimizers import treats_weights_alone
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import TRAINING_ENDS, Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.engine.training import Trainer
@@ -17,18 +17,15 @@ from deepbsde_tf.methods.control.control_scheme import ControlScheme
 from deepbsde_tf.methods.control.estimation import estimate_cost, possible_gain
 from deepbsde_tf.methods.control.scales import OpenLoop, Scales, first_scales, scales_after
 from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
-from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.stages import Problem
 
-_FEW_STATES = 16
 _COARSER, _COARSEST = 4, 20  # the first grid's steps are so many times fewer, but at least these
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
 _FINAL = 0.4  # of the iterations, on the final grid
 _RATE, _FINER_DAMPING = 0.01, 0.4
-_TRAINING_SHARE = 0.75  # of a time limit
-_UNSETTLED = 0.01  # of the cost: an error that draws a warning
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
 _ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
 
@@ -51,14 +48,14 @@ class Control(Method[ResolvedControl]):
             raise InputError("stepping: a control problem takes Euler's steps; leave it out")
 
     def default_steps(self, problem: ResolvedControl) -> int:
-        return 100 if len(problem.x0) <= _FEW_STATES else 48
+        return 100 if len(problem.x0) <= FEW_STATES else 48
 
     def defaults(self, problem: ResolvedControl, settings: Settings, steps: int) -> Keys:
         return {
             "network": OWN if settings.network else "feedback",
             "may_stack": treats_weights_alone(settings.optimizer),
             "iterations": 1200,
-            "batch_size": 256 if len(problem.x0) <= _FEW_STATES else 128,
+            "batch_size": 256 if len(problem.x0) <= FEW_STATES else 128,
             "hidden": (32, 32),
             "learning_rate": (_RATE,),
         }
@@ -106,7 +103,7 @@ def _fit(
 ) -> None:
     """Until this `share` of the time for training is gone."""
     trainer = Trainer.of(scheme, run, run.plan.batch_size)
-    trainer.fit(run, stage, iterations, run.deadline(_TRAINING_SHARE * share), damping)
+    trainer.fit(run, stage, iterations, run.deadline(TRAINING_ENDS * share), damping)
 
 
 def _with_our_parts(run: Run) -> Run:
@@ -140,7 +137,7 @@ def _result(scheme: ControlScheme, found: dict[str, Estimate], gain: float) -> R
         result.interval = (None, float(upper.mean + Z95 * upper.error))
     spread = np.sqrt(found["plain"].variance)
     means, errors, spreads = np.atleast_1d(price.mean, error, spread)
-    result.warnings += judge_y0(means, errors, spreads, _UNSETTLED, scheme.plan, _ADVICE)
+    result.warnings += judge_y0(means, errors, spreads, scheme.plan, _ADVICE)
     if upper.variance > _UNEXPLAINED * spread**2 + (1e-3 * upper.mean) ** 2:
         result.warnings.append(
             "The value has not converged: Z leaves most of the cost's variance. The error may "

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Tensor, compiled, graph, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.methods.control.control_scheme import ControlScheme
@@ -16,7 +16,6 @@ _FINEST = 4  # parts of a step
 _NOISY = 2e-4  # the relative error that is aimed at
 _WORK = 6e8  # simulated numbers, at most
 _PILOT_CHUNKS = 4
-_SAMPLING_SHARE = 0.95  # of a time limit
 _TRIAL_PATHS, _TRIAL_DATES = 1024, 25
 _TRIAL_STEPS = 4.0 ** np.linspace(-4, 1, 11)  # in the size of the control
 
@@ -27,7 +26,7 @@ def estimate_cost(scheme: ControlScheme, run: Run) -> dict[str, Estimate]:
     parts = 1 if settings.steps else _FINEST
     shape, sample = [parts * scheme.steps, chunk, problem.noise_dim], compiled(costs)
     evaluate = Evaluator(lambda key: sample(scheme, normals(key, shape, scheme.dtype)), run.cluster)
-    deadline, paths = run.deadline(_SAMPLING_SHARE), settings.paths
+    deadline, paths = run.deadline(SAMPLING_ENDS), settings.paths
     if paths is None:
         pilot = evaluate(run, Stream.PILOT, _PILOT_CHUNKS, deadline=deadline)["price"]
         needed = pilot.variance / max((_NOISY * pilot.mean) ** 2, 1e-300)

@@ -19,16 +19,15 @@ from deepbsde_tf.methods.deep_bsde.estimation import estimate_y0
 from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
 from deepbsde_tf.methods.deep_bsde.ladder import train
 from deepbsde_tf.methods.interval import sampling_warnings
-from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _OF_GUIDED = ("guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs")
-_GUIDED_RATE, _OWN_RATE = 0.02, 0.01
+_OWN_RATE = 0.01
 _PLAIN_RATE = 0.001  # Adam's usual one; inputs in their own units bear no more
-_FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 _RATE, _NARROW = 0.02, 30  # the learning rate, for layers up to this wide; wider ones are noisier
 
 
@@ -76,7 +75,7 @@ class DeepBsdeMethod(Method[Problem]):
     def default_steps(self, problem: Problem) -> int:
         if isinstance(problem, ResolvedTrade):
             return 100
-        return 40 if len(problem.x0) > _FEW_STATES else 120
+        return 40 if len(problem.x0) > FEW_STATES else 120
 
     def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
         def has(addition: str) -> bool:
@@ -101,9 +100,9 @@ class DeepBsdeMethod(Method[Problem]):
         if network == "guided":
             return fields | {
                 "iterations": 900,
-                "batch_size": 64 if len(problem.x0) > _FEW_STATES else 256,
+                "batch_size": 64 if len(problem.x0) > FEW_STATES else 256,
                 "hidden": (32, 32),
-                "learning_rate": (_GUIDED_RATE,),
+                "learning_rate": (_RATE,),
             }
         hidden = settings.hidden or (len(problem.x0) + 10,) * 2
         rate = _RATE * min(1.0, _NARROW / hidden[0]) ** 1.25

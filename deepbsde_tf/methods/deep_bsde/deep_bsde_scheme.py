@@ -26,7 +26,6 @@ NETWORKS: dict[str, type[PaperNetwork]] = {
     OWN: KerasNetwork,
 }
 _VALUE_LAYERS, _VALUE_PATHS = (32, 32), 16  # of the value network, and of a batch for it
-_BLEND = 0.2  # of the term
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
 
 
@@ -57,7 +56,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
 
     def blend(self) -> Tensor:
         """Separate models' units have nothing to do with each other."""
-        return None if self.architecture.network == OWN else self.neighbours(_BLEND)
+        return None if self.architecture.network == OWN else self.neighbours()
 
     def initialise(self) -> None:
         """Draw the first weights; scale the inputs by the spread of X, the outputs by that of g."""

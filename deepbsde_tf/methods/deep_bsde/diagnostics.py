@@ -23,7 +23,7 @@ _DATES, _PATHS = 8, 256  # of the sample along the solution
 
 
 def judge_y0(
-    y0: Array, error: Array, spread: Array, unsettled: float, plan: Plan, advice: str
+    y0: Array, error: Array, spread: Array, plan: Plan, advice: str, unsettled: float = 0.01
 ) -> list[str]:
     """A warning if the error is above the `unsettled` share of Y_0 and of the `spread` of Y.
 
@@ -96,7 +96,7 @@ class Diagnostics:
             "Raise iterations and paths, or state more steps, and compare with the other method"
         )
         spread = self.scheme.spread.numpy()
-        return judge_y0(self.y0.mean, self.error, spread, _UNSETTLED, self.scheme.plan, advice)
+        return judge_y0(self.y0.mean, self.error, spread, self.scheme.plan, advice, _UNSETTLED)
 
     def _of_z(self) -> list[str]:
         """From the variance that Z leaves in Y_0, and from the driver's strength in z."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Tensor, compiled, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
@@ -14,7 +14,6 @@ from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 _NOISY, _MORE = 3e-4, 3  # the relative error that is aimed at, with up to 3 times the work
 _TRAINED_SHARE = 0.5  # or with this share of the paths that training took
 _WORK = 4e8  # simulated numbers in a default evaluation
-_SAMPLING_SHARE = 0.9  # of a time limit
 
 
 def extrapolates(scheme: DeepBsdeScheme) -> bool:
@@ -35,7 +34,7 @@ def estimate_y0(scheme: DeepBsdeScheme, run: Run) -> dict[str, Estimate]:
     affordable = _WORK / (max(problem.draws, run.plan.steps) * (problem.state_dim + 10))
     usual = min(affordable, 2**19) if problem.linear else min(affordable / 3, 2**16)
     chunks = math.ceil((run.plan.settings.paths or usual) / chunk)
-    evaluate, deadline = scheme.program(("price", limit), evaluator), run.deadline(_SAMPLING_SHARE)
+    evaluate, deadline = scheme.program(("price", limit), evaluator), run.deadline(SAMPLING_ENDS)
     guess = np.zeros(problem.value_dim, scheme.dtype)
     if scheme.guided:  # a poor guess biases Y_0 only a little, so a second pilot's is good
         for first in (0, 2**40):

@@ -4,7 +4,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import TRAINING_ENDS, Run
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.stages import Problem
@@ -13,7 +13,6 @@ _COARSEST = 10  # steps
 _REFINEMENT = 4
 _COARSE_BATCH = 512
 _FINER_DAMPING = 0.6  # of the learning rate, on each finer grid
-_TRAINING_SHARE = 0.75  # of a time limit
 
 
 def grids(problem: Problem, times: Array, plan: Plan) -> list[Array]:
@@ -46,7 +45,7 @@ def train(kind: type[DeepBsdeScheme], problem: Problem, times: Array, run: Run) 
             scheme.refine(coarse)
         final = stage == len(ladder) - 1
         batch_size = plan.batch_size if final else min(plan.batch_size, _COARSE_BATCH)
-        deadline = run.deadline(_TRAINING_SHARE * (stage + 1) / len(ladder))
+        deadline = run.deadline(TRAINING_ENDS * (stage + 1) / len(ladder))
         scheme.examine()
         trainer = Trainer.of(scheme, run, batch_size)
         trainer.fit(run, stage, int(iterations[stage]), deadline, _FINER_DAMPING**stage)

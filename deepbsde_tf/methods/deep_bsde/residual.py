@@ -17,7 +17,7 @@ from deepbsde_tf._backend import Model, Tensor, Variable, compiled, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
-from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.run import SAMPLING_ENDS, TRAINING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
@@ -28,7 +28,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.deep_bsde.importance_sampling import driver_slope
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
-from deepbsde_tf.methods.method import Method, Start
+from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.shapes import Shape
@@ -39,9 +39,7 @@ _INSTANT = 1 / 4000  # of the term: d
 _MEMORY = 0.15  # of the term: over this a sum of residuals fades
 _LOCAL = 0.1  # the weight of single residuals beside those sums
 _FARTHEST = 2.0  # standard deviations by which one step may be tilted
-_FEW_STATES = 16
 _PRICE_PATHS = 2**15
-_UNSETTLED = 0.01  # of the size of Y: an error that draws a warning
 
 
 class Point(NamedTuple):
@@ -194,7 +192,7 @@ class Residual(Method[ResolvedEquation]):
     def defaults(self, problem: ResolvedEquation, settings: Settings, steps: int) -> Keys:
         return {
             "iterations": 2000,
-            "batch_size": 128 if len(problem.x0) <= _FEW_STATES else 48,
+            "batch_size": 128 if len(problem.x0) <= FEW_STATES else 48,
             "hidden": (48, 48),
             "learning_rate": (0.01,),
         }
@@ -206,7 +204,7 @@ class Residual(Method[ResolvedEquation]):
         scheme = run.scheme(ResidualScheme, problem, self.grid(problem, plan.settings))
         scheme.initialise()
         Trainer.of(scheme, run, plan.batch_size).fit(
-            run, 0, plan.iterations, run.deadline(0.8), 1.0
+            run, 0, plan.iterations, run.deadline(TRAINING_ENDS), 1.0
         )
 
         def evaluator() -> Evaluator:
@@ -218,7 +216,7 @@ class Residual(Method[ResolvedEquation]):
 
         chunks = math.ceil((plan.settings.paths or _PRICE_PATHS) / scheme.chunk_paths)
         found = scheme.program("price", evaluator)(
-            run, Stream.PRICE, chunks, deadline=run.deadline(0.95)
+            run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS)
         )
         return scheme, _result(scheme, found["correction"])
 
@@ -237,5 +235,5 @@ def _result(scheme: ResidualScheme, correction: Estimate) -> Result:
         delta=(delta[0] if scalar else delta).astype(float),
     )
     spread, advice = scheme.value.size.numpy(), "Raise iterations, batch_size or hidden"
-    result.warnings += judge_y0(price, error, spread, _UNSETTLED, scheme.plan, advice)
+    result.warnings += judge_y0(price, error, spread, scheme.plan, advice)
     return result
