@@ -1,7 +1,7 @@
 """The way from a resolved problem to a record.
 
 1. A contract that ends today is settled exactly.
-2. Finite differences need no paths. Where nobody decides anything, Sobol points give the price.
+2. Finite differences need no paths. With no early exercise, Sobol points give the price.
 3. Otherwise the method trains, and estimates on fresh paths. If it diverges, a safer plan follows.
 4. A trade gets its Greeks and its discretisation bias.
 5. American exercise takes steps 3 and 4 on three schedules, and extrapolates.

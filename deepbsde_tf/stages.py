@@ -22,7 +22,9 @@ class Detail(NamedTuple):
 
     innovation: Tensor = None  # [time, path, market state]: the sum of the unexpected moves
     watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
-    chase: Tensor = None  # the gain from hedging a runaway price, whose moves `innovation` omits
+    tail_hedge: Tensor = (
+        None  # the gain from hedging a runaway price, whose moves `innovation` omits
+    )
     survival: Tensor = None  # 1 unless the contract ended by itself
     lived: Tensor = None  # years until it did, or the whole period
     touched: Tensor = None  # 1 if the barrier was touched while it lived

@@ -30,7 +30,7 @@ def steps(quick: bool) -> Row:
     grid = trade.on_grid(trade.grid(1))
     noise = random_noise(trade, grid.fine)
     paths = KernelPaths(trade, grid.times, grid.fine, "float32", noise, ())
-    payouts = Payouts(trade, grid.fine, "float32", noise, blur=1.0)
+    payouts = Payouts(trade, grid.fine, "float32", noise, smoothing_width=1.0)
     slopes = Slopes(payouts, trade.bump_shapes())
 
     @compiled

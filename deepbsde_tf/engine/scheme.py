@@ -25,7 +25,7 @@ _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
 class Scheme(Programs[T], Generic[P, T]):
     """A method's recursion on one time grid, with its weights. P is its problem, and T that traced.
 
-    It is built from a shape alone, and can therefore `turn_to` any problem of that shape.
+    It is built from a shape alone, and can therefore `bind` any problem of that shape.
     """
 
     centred = False  # the loss is a variance, and so needs the mean of the whole batch
@@ -47,14 +47,14 @@ class Scheme(Programs[T], Generic[P, T]):
         shape, architecture = cast(Shape[T], grid.shape), plan.architecture
         key = cls._key(shape, architecture) if cache else None
         scheme = (cache or Cache()).take(key, lambda: cls(shape, architecture))
-        scheme.turn_to(grid, plan)
+        scheme.bind(grid, plan)
         return scheme
 
     @classmethod
     def _key(cls, shape: Shape[T], architecture: Architecture) -> Hashable:
         return None if architecture.own else shape.key and (cls.__name__, shape.key, architecture)
 
-    def turn_to(self, grid: OnGrid[P], plan: Plan) -> None:
+    def bind(self, grid: OnGrid[P], plan: Plan) -> None:
         self._task = grid, plan
         self.numbers.assign(grid.numbers)
 

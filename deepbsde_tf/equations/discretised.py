@@ -14,7 +14,7 @@ from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.options import timeline
-from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors import on_each_date
 
@@ -72,7 +72,7 @@ class ResolvedEquation(ResolvedSde[Equation]):
         return Coefficients.of(self.equation, self.x0, dtype)
 
     def check_own_code(self, dtype: str) -> None:
-        if not is_own(self.equation):
+        if not is_user_defined(self.equation):
             return
         found, t = self.coefficients(dtype), tf.constant(0.4 * self.maturity, dtype)
 

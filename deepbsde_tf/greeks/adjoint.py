@@ -1,6 +1,6 @@
 """All first-order Greeks from the kernel's reverse pass on Sobol points, with ramps for the jumps.
 
-Some points are taken again with ramps twice as wide, and some with a policy that hesitates. What
+Some points are taken again with ramps twice as wide, and some with an exercise margin. What
 those change measures the bias, and goes into the error bar.
 """
 
@@ -27,12 +27,12 @@ from deepbsde_tf.program.executable import MOST_LANES, Draw
 
 Greeks = dict[str, Array]
 Estimates = dict[str, tuple[Array, ErrorParts]]
-Estimator = Callable[[Draw, int, int, float], Greeks]  # (draw, paths, blur, margin for waiting)
+Estimator = Callable[[Draw, int, int, float], Greeks]  # (draw, paths, smoothing width, margin)
 
 _SCRAMBLES, _STUDENT = 16, 2.1314  # and the 97.5% quantile of t, with one degree fewer
 _CHECKED = 4  # one scramble in so many is taken again
 # The wider ramp changes a Greek by three times a bias of second order. That much is taken out, and
-# as much is held in doubt, since two levels that coincide leave a bias of first order.
+# as much joins the error, since two levels that coincide leave a bias of first order.
 _BIAS_SHARE = 1 / 3
 _PATHS_OF_A_RAMP, _NARROWEST = 2**13, 0.4  # at which its usual width is best; and of that width
 _PASS_COST = 5  # in forward passes, with the checks
@@ -60,8 +60,8 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, names, _narrowing(payouts, run))
 
-        def first_order(draw: Draw, count: int, blur: int, margin: float) -> Greeks:
-            deltas, means = slopes[blur](draw, count, margin=margin)
+        def first_order(draw: Draw, count: int, smoothing_width: int, margin: float) -> Greeks:
+            deltas, means = slopes[smoothing_width](draw, count, margin=margin)
             delta = deltas.mean(axis=0, dtype=float)
             sticky = {name: delta + means[name] for name in STICKY_DELTAS if name in means}
             sizes = np.linalg.norm(deltas.astype(float), axis=1)
@@ -90,7 +90,9 @@ def _on_ramps(payouts: Payouts, names: list[str], scale: float) -> dict[int, Slo
     """On ramps of the usual width times `scale`, and on those twice as wide."""
     if not payouts.trade.contract.jumps:
         return dict.fromkeys((1, 2), Slopes(payouts, names))
-    return {k: Slopes(dataclasses.replace(payouts, blur=k * scale), names) for k in (1, 2)}
+    return {
+        k: Slopes(dataclasses.replace(payouts, smoothing_width=k * scale), names) for k in (1, 2)
+    }
 
 
 def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
@@ -104,11 +106,13 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
         size = _GAMMA_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
     flips = np.random.default_rng(seed).choice([-1.0, 1.0], (_TASK_PATHS, trade.assets))
 
-    def gamma(draw: Draw, count: int, blur: int, margin: float) -> Greeks:
+    def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Greeks:
         total = np.zeros((trade.assets,) * 2)
         for pattern in patterns:
-            bumps = blur * size * flips[:count] * np.resize(pattern, trade.assets)
-            up, down = (slopes[blur](draw, count, s * bumps, margin).deltas for s in (1, -1))
+            bumps = smoothing_width * size * flips[:count] * np.resize(pattern, trade.assets)
+            up, down = (
+                slopes[smoothing_width](draw, count, s * bumps, margin).deltas for s in (1, -1)
+            )
             total += (up - down).T @ (0.5 / bumps) / (count * len(patterns))
         return {"gamma": 0.5 * (total + total.T)}
 
@@ -123,7 +127,7 @@ class _Sample:
     run: Run
     stream: Stream
     estimator: Estimator
-    blurs: bool
+    is_smoothed: bool
     margin: float
 
     def estimates(self, passes: float) -> Estimates:
@@ -132,7 +136,7 @@ class _Sample:
         decisions = 0 if policy is None else _DECISION_COST * len(policy.times)
         cost = passes * (_PASS_COST * self.payouts.cost + decisions)
         paths = 2 ** int(math.log2(np.clip(TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
-        # By scramble: the Greeks, and what a wider ramp and a hesitant policy change in them.
+        # By scramble: the Greeks, and what a wider ramp and an exercise margin change in them.
         sums: dict[str, Array] = {}
         rounds, wanted = 0, 1
         while rounds < wanted:
@@ -152,13 +156,13 @@ class _Sample:
     def _task(self, task: tuple[int, int, int]) -> Greeks:
         first, paths, scramble = task
         draw = self.payouts.noise.draw(self.run.numbers(self.stream, scramble), first)
-        own = wider = hesitant = self.estimator(draw, paths, 1, 0.0)
-        if self.blurs and scramble % _CHECKED == 0:
+        own = wider = delayed = self.estimator(draw, paths, 1, 0.0)
+        if self.is_smoothed and scramble % _CHECKED == 0:
             wider = self.estimator(draw, paths, 2, 0.0)
         # A price feels a wrong decision to second order, but a Greek feels it to first.
         if self.payouts.policy is not None and scramble % _CHECKED == 1:
-            hesitant = self.estimator(draw, paths, 1, self.margin)
-        return {k: np.stack([v, wider[k] - v, hesitant[k] - v]) for k, v in own.items()}
+            delayed = self.estimator(draw, paths, 1, self.margin)
+        return {k: np.stack([v, wider[k] - v, delayed[k] - v]) for k, v in own.items()}
 
     def _wanted_rounds(self, sums: Greeks, rounds: int, paths: int, cost: float) -> int:
         """A round has so many `paths`, each of this `cost`."""
@@ -193,10 +197,10 @@ def _with_errors(sums: Greeks, rounds: int, paths: int) -> Estimates:
     found, unseen = {}, 3 / Z95 * second / (paths * first**2) if first else 0.0
     for name, by_scramble in sums.items():
         mean, error = _mean_and_error(by_scramble[:, 0] / rounds)
-        smoothing, hesitation = _CHECKED * by_scramble[:, 1:].mean(axis=0) / rounds
+        smoothing, policy_bias = _CHECKED * by_scramble[:, 1:].mean(axis=0) / rounds
         bias = _BIAS_SHARE * smoothing
         parts = ErrorParts.of(
-            by_scramble[:, 0], np.hypot(error, unseen * mean), np.hypot(bias, hesitation)
+            by_scramble[:, 0], np.hypot(error, unseen * mean), np.hypot(bias, policy_bias)
         )
         found[name] = mean - bias, parts
     return found

@@ -32,7 +32,7 @@ class Stencil(NamedTuple):
     offsets: tuple[float, ...]
     weights: tuple[float, ...]
     rough: tuple[float, ...]
-    doubt: float  # the share of the two results' difference that counts as error
+    bias_share: float  # the share of the two results' difference that counts as error
 
 
 _CENTRAL = Stencil((-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12), (0, -0.5, 0.5, 0), 0.1)
@@ -121,7 +121,7 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
             change = sampler.evaluate(
                 run, Stream.GREEKS, chunks, *arguments, first=first, deadline=run.deadline(1.0)
             )["change"]
-            bias = stencil.doubt * np.ptp(change.mean)
+            bias = stencil.bias_share * np.ptp(change.mean)
             for entry in (place, place[::-1]):
                 found[:, *entry] = change.mean[0], change.error[0], bias
         return found[0], found[1], found[2]

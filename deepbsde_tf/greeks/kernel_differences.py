@@ -43,16 +43,18 @@ class KernelDifferences:
     def passes(self) -> int:
         return 2 * len(self._bumps)
 
-    def __call__(self, draw: Draw, count: int, blur: int, margin: float) -> dict[str, Array]:
+    def __call__(
+        self, draw: Draw, count: int, smoothing_width: int, margin: float
+    ) -> dict[str, Array]:
         found = {name: np.zeros(shape) for name, shape in self._shapes.items()}
         for name, place, size in self._bumps:
             for offset, weight in _FORWARD if name == "theta" else _CENTRAL:
-                key = name, place, offset * blur * size
+                key = name, place, offset * smoothing_width * size
                 if key not in self._moved:
                     self._moved[key] = self._values(*key)
                 mean = self._moved[key](draw, count, margin).mean(dtype=float)
                 for entry in _entries(name, place):
-                    found[name][entry] += weight * mean / (blur * size)
+                    found[name][entry] += weight * mean / (smoothing_width * size)
         return found
 
     def _values(

@@ -14,7 +14,7 @@ from deepbsde_tf.methods.path_sources import TradeScheme
 from deepbsde_tf.methods.policy import flows, policy_values
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
-_DOUBT_CHUNKS = 5
+_MARGIN_CHUNKS = 5
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
 # The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
 _ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
@@ -133,11 +133,11 @@ def greeks(
         size[: problem.assets] = gamma_bumps(problem, scheme.dtype)
         sampler.second_order.trace(scheme, ("gamma", *sampler.names), run, size)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
-    doubts = _policy_doubts(sampler, run, width) if sampler.names else {}
-    return {k: (found[k].mean, np.hypot(found[k].error, doubts.get(k, 0.0))) for k in names}
+    allowances = _policy_errors(sampler, run, width) if sampler.names else {}
+    return {k: (found[k].mean, np.hypot(found[k].error, allowances.get(k, 0.0))) for k in names}
 
 
-def _policy_doubts(sampler: Pathwise, run: Run, width: float) -> dict[str, Array]:
+def _policy_errors(sampler: Pathwise, run: Run, width: float) -> dict[str, Array]:
     """Half the change in each Greek as the decisions within `width` of indifference are turned.
 
     A price feels a wrong decision to second order, but a Greek feels it to first.
@@ -147,5 +147,5 @@ def _policy_doubts(sampler: Pathwise, run: Run, width: float) -> dict[str, Array
         return {}
     for margin in np.array([width, -width], scheme.dtype):
         # No deadline: both sides must have the same few paths.
-        sides.append(sampler.first_order(run, Stream.GREEKS, _DOUBT_CHUNKS, margin, first=2**41))
+        sides.append(sampler.first_order(run, Stream.GREEKS, _MARGIN_CHUNKS, margin, first=2**41))
     return {name: 0.5 * (sides[0][name].mean - sides[1][name].mean) for name in sampler.names}

@@ -167,22 +167,22 @@ def _check_units(found: Headed, columns: Keys, spots: np.ndarray) -> None:
     quotes = [name for name in _QUOTES if name in columns]
     gains = np.where(columns["kind"] == "c", 1, -1) * (spot - strikes)
     prices, deep = columns[quotes[-1]], (gains > _DEEP * spot) & (columns[quotes[-1]] > 0)
-    mend: dict[str, Unit] = {}
+    fix: dict[str, Unit] = {}
     if strikes.min() > _FAR_STRIKES * spot or strikes.max() < spot / _FAR_STRIKES:
         cause = f"the strikes run from {strikes.min():g} to {strikes.max():g}"
-        mend["strike"] = _power_of_ten(spot / np.median(strikes))
+        fix["strike"] = _power_of_ten(spot / np.median(strikes))
     elif deep.any() and (share := np.quantile(prices[deep] / gains[deep], 0.75)) < _TOO_CHEAP:
         cause = "options in the money cost far less than exercise would pay"
         least = float(np.min(prices[deep] / gains[deep]))
         by_spot = 0.9 < least * spot < 3 and share < 0.1
-        mend |= dict.fromkeys(quotes, OF_SPOT if by_spot else _power_of_ten(1 / least))
+        fix |= dict.fromkeys(quotes, OF_SPOT if by_spot else _power_of_ten(1 / least))
     elif np.median(prices / np.maximum(spot, strikes)) > 1:
         cause = "most options cost more than both their strike and the spot"
-        mend |= dict.fromkeys(quotes, 0.01)
-    if mend:
+        fix |= dict.fromkeys(quotes, 0.01)
+    if fix:
         raise InputError(
             f"row {found.body[0].number} and on: {cause}, while the spot is {spot:g}. Correct the "
-            f"spot, or state the unit, as: {found.sheet.layout.line(unit=mend)}"
+            f"spot, or state the unit, as: {found.sheet.layout.line(unit=fix)}"
         )
 
 

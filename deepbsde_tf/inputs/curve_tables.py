@@ -30,8 +30,8 @@ def read_curves(
     if "day" in table.columns:
         with within(f"{sheet.path}: "):
             table = _of_today(sheet, table, today)
-    doubts = units.of_times(sheet.name, table, "time") + units.of_rates(sheet.name, table)
-    sheet.notes += [doubt for doubt in doubts if doubt not in sheet.notes]
+    found = units.of_times(sheet.name, table, "time") + units.of_rates(sheet.name, table)
+    sheet.notes += [note for note in found if note not in sheet.notes]
     if key not in _OF_ASSETS and not table.columns.keys() & {"discount", "compounding"}:
         stated = _kind(sheet, table.titles.get("rate", ""), stated) | stated
     with within(f"{sheet.path}: "):

@@ -71,7 +71,7 @@ class History:
         close = f"the close of {self.names[asset]} on {self.days[day]}"
         return f"{self.file}, row {self.rows[day, asset]}: {close}"
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         found, years = [], np.array([day.toordinal() for day in self.days]) / 365
         for asset, (name, column) in enumerate(zip(self.names, self.adjusted.T, strict=True)):
             place = partial(self._place, asset)

@@ -227,7 +227,7 @@ class MarketTables:
         if not taken:
             self.notes.append(f"Nothing was taken from {path.name}: stated values win.")
             return
-        self.notes += history.doubts()
+        self.notes += history.warnings()
         today = self.calendar.today
         if today and "spot" in taken and (age := (today - history.days[-1]).days) > _STALE_CLOSE:
             self.notes.append(

@@ -118,7 +118,7 @@ def read_days(
                 f"needs 2 to {MAX_VAR_DAYS + 1:,} days with a close of every asset, and has "
                 f"{len(whole):,}"
             )
-    sheet.notes += history.doubts()
+    sheet.notes += history.warnings()
     if skipped := len(history.days) - len(whole):
         sheet.notes.append(
             f"{skipped} day(s) of {sheet.name} lack a close, so the next day's move spans them."

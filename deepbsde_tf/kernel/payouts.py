@@ -59,7 +59,7 @@ class Scenario(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Payouts:
-    """A trade on the substeps `fine`. `blur` scales the ramps, and 0 leaves the contract as it is.
+    """A trade on the substeps `fine`. `smoothing_width` scales the ramps; 0 is for none.
 
     On a ramp a path has touched its barrier with some chance, and a policy treats the two cases
     differently. So each has a weight for each number of rights that may be left: `clear` times
@@ -71,7 +71,7 @@ class Payouts:
     dtype: str
     noise: Noise
     policy: Policy | None = None
-    blur: float = 0.0
+    smoothing_width: float = 0.0
     moved: Scenario | None = None  # in place of the trade's own market
 
     @property
@@ -140,14 +140,14 @@ class Payouts:
     def _dates(self) -> dict[str, Array]:
         """The terms of today, and of each substep's end."""
         trade, fine = self._on_ramps, self.fine
-        if not (self.blur and trade.contract.jumps and trade.contract.has_ramps):
+        if not (self.smoothing_width and trade.contract.jumps and trade.contract.has_ramps):
             return trade.terms_on(fine)
         paid = np.append(0.0, np.asarray(trade.contract.payment_dates, float))
         since = fine - paid[np.maximum(np.searchsorted(paid, fine - SAME_TIME) - 1, 0)]
         deviations = {"ramp": _RAMP * np.sqrt(since), "path ramp": _PATH_RAMP * np.sqrt(fine)}
         volatility = self.trade.underlying_volatility(self.dtype)
         return trade.terms_on(fine) | {
-            name: self.blur * np.minimum(volatility * each, _WIDEST_RAMP)
+            name: self.smoothing_width * np.minimum(volatility * each, _WIDEST_RAMP)
             for name, each in deviations.items()
         }
 

@@ -15,7 +15,7 @@ from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
-from deepbsde_tf.reuse.numeric import Numbers, is_own
+from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
 
 _TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 
@@ -145,7 +145,7 @@ class BlackScholes(Equities):
         return 0.0 if self.borrowing_rate is None else float(self.borrowing_rate - self.rate)
 
     def with_euler_steps(self) -> Market:
-        if is_own(self):  # a subclass keeps its own steps
+        if is_user_defined(self):  # a subclass keeps its own steps
             return self
         return _EulerBlackScholes.model_construct(**dict(self))
 
@@ -161,7 +161,7 @@ class BlackScholes(Equities):
         return market, x0
 
     def plain_deltas(self) -> tuple[str, ...]:
-        return () if is_own(self) else ("delta_sticky_strike", "delta_sticky_moneyness")
+        return () if is_user_defined(self) else ("delta_sticky_strike", "delta_sticky_moneyness")
 
     def bucket_leverage(self) -> Array:
         """The model reads its quotes at the money alone."""

@@ -15,7 +15,7 @@ from deepbsde_tf.markets.equities import Carry
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.normal_tail import upper_tail
 from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
-from deepbsde_tf.reuse.numeric import Numbers, is_own
+from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential
@@ -132,7 +132,7 @@ class Heston(Carry):
 
     def plain_deltas(self) -> tuple[str, ...]:
         """The smile moves with the spot."""
-        return () if is_own(self) else ("delta_sticky_moneyness",)
+        return () if is_user_defined(self) else ("delta_sticky_moneyness",)
 
     def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Market, Tensor]:
         """Vega is the sensitivity to today's volatility, sqrt(v)."""

@@ -53,7 +53,7 @@ def extrapolate(legs: list[Result]) -> Result:
     result = dataclasses.replace(fine, upper=None, upper_std_error=None)
     result.interval = (fine.interval[0], None)
     first, second = middle.price - coarse.price, fine.price - middle.price
-    errors = [float(np.hypot(leg.std_error, _doubt(leg))) for leg in legs]
+    errors = [float(np.hypot(leg.std_error, _half_gap(leg))) for leg in legs]
     ratio = _RATIOS[1]
     if 2 * second - first > _CERTAINTY * np.linalg.norm(np.multiply(errors, [1, 3, 2])):
         ratio = float(np.clip(first / second, *_RATIOS)) if second > 0 else ratio
@@ -62,7 +62,7 @@ def extrapolate(legs: list[Result]) -> Result:
     floors = [leg.price for leg in legs] + [fine.european]
     result.price = max(fine.price + reach * second, *floors)
     change = (1 + reach) * second - reach * first
-    remainder = abs(change) + _order_doubt(ratio) * abs(second)
+    remainder = abs(change) + _order_error(ratio) * abs(second)
     sampling = (1 + reach) * errors[2], reach * errors[1]  # the runs are independent
     result.std_error = math.hypot(*sampling, remainder, fine.step_bias or 0.0)
     allow_for_greeks_of(middle, result)
@@ -85,11 +85,11 @@ def allow_for_greeks_of(other: Result, result: Result) -> None:
             setattr(result, f"{name}_std_error", error if np.ndim(own) else float(error))
 
 
-def _doubt(leg: Result) -> float:
+def _half_gap(leg: Result) -> float:
     """How far a policy may fall short of its schedule's value: taken as half the gap."""
     return 0.0 if leg.upper is None else 0.5 * max(leg.upper - leg.price, 0.0)
 
 
-def _order_doubt(ratio: float) -> float:
-    """A measured order fits three prices exactly, so a quarter of what it adds is held in doubt."""
+def _order_error(ratio: float) -> float:
+    """A measured order fits three prices exactly, so a quarter of what it adds is an error."""
     return 0.25 * (1 / (ratio - 1) - 1)

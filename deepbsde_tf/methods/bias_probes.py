@@ -76,7 +76,7 @@ def payout_probe(
     """By the kernel, on ramps, which change the bias little and take most of its noise away."""
     dtype, halves = run.plan.settings.dtype, halved(substeps)
     noise = sobol_noise(problem, halves)
-    fine = Payouts(problem, halves, dtype, noise, policy, blur=1.0)
+    fine = Payouts(problem, halves, dtype, noise, policy, smoothing_width=1.0)
     coarse = dataclasses.replace(fine, fine=substeps, noise=noise.joined())
     cost = coarse.cost + fine.cost
     paths = 2 ** int(math.log2(np.clip(_CHUNK_WORK / cost, *_CHUNK_PATHS)))

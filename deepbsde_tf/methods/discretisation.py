@@ -38,11 +38,11 @@ class StepBias:
     removed: float = 0.0  # a further bias, which is taken out of the price and the interval
 
     def exceeds(self, size: float) -> bool:
-        """Beyond doubt."""
+        """By more than its error explains."""
         return abs(self.mean) - Z95 * self.error > size
 
     def carried_over(self) -> "StepBias":
-        """To other steps or other market data, where half of it is held in doubt."""
+        """To other steps or other market data, where half of it joins its error."""
         return StepBias(self.mean, math.hypot(self.error, 0.5 * self.mean))
 
     def margin(self, sampling_error: Array, side: int) -> Array:
@@ -139,7 +139,7 @@ def _estimate(
         if model_steps is not None and needed > most and probe.problem.market.grids_drift_apart():
             if longer := probe.from_longer_steps(model_steps):
                 bias = _estimate(longer, run, error, allowed, known, None)
-                # One that is too large is not reported, and the doubt must not hide its size.
+                # One that is too large is not reported, and its error must not hide its size.
                 return bias if bias.exceeds(allowed) else bias.carried_over()
             model_steps = None
         wanted = math.ceil(min(needed, 4 * chunks, most))

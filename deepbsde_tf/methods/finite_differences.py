@@ -181,7 +181,7 @@ def _add_greeks(
     greeks = {"delta": (found[1:2], errors[1:2]), "gamma": (found[2:, None], errors[2:, None])}
     greeks["theta"] = _limit([np.array(waits * vanilla.theta(*each)) for each in grids])
     for name in vanilla.problem.risk_shapes().keys() & set(names) - {"theta"}:
-        slopes, doubts = vanilla.derivatives(name)
+        slopes, allowances = vanilla.derivatives(name)
         sticky = name in STICKY_DELTAS
-        greeks[name] = slopes + sticky * found[1], doubts + sticky * errors[1]
+        greeks[name] = slopes + sticky * found[1], allowances + sticky * errors[1]
     result.set_greeks({name: greeks[name] for name in names if name in greeks})

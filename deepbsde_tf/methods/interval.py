@@ -69,7 +69,7 @@ def priced(
         )
         floor = 0.0 if problem.never_negative else -np.inf
         error = (
-            estimate.error[left - 1] if left else _doubt_of_exercise(problem, value, dual or policy)
+            estimate.error[left - 1] if left else _error_of_exercise(problem, value, dual or policy)
         )
         return max(value, floor), float(error), max(end, floor)
 
@@ -121,7 +121,7 @@ def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:
     return None if problem.never_negative and amount <= 0 else amount
 
 
-def _doubt_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate) -> float:
+def _error_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate) -> float:
     """The error of exercising today: none, unless going on may be worth as much."""
     mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
     certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > DECISIVE * error

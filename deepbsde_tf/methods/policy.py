@@ -73,8 +73,8 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
 
-    def turn_to(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
-        super().turn_to(grid, plan)
+    def bind(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
+        super().bind(grid, plan)
         self._sources = {}
         self._exercises_today.assign(self.constant(0.0))
         self._exercise_dates.assign(self.constant(grid.exercisable))
@@ -138,7 +138,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         return self.decisions(features.exercise_value, self.continuation(features), None, margin)
 
     def policy(self) -> Policy | None:
-        """For code outside TensorFlow; None if nobody decides anything."""
+        """For code outside TensorFlow; None with no early exercise."""
         if not self.problem.has_choice:
             return None
         ask = self.function("stops", lambda *given: self._later_stops(self.traced(), *given))

@@ -1,4 +1,4 @@
-"""The price of a trade in which nobody decides anything: a mean over scrambled Sobol points.
+"""The price of a trade with no early exercise: a mean over scrambled Sobol points.
 
 Each scramble's mean is an unbiased estimate, independent of the others', and their spread gives
 the standard error. No network is needed, and nor is TensorFlow.
@@ -33,8 +33,8 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 _STUDENT = 2.0395  # the 97.5% quantile of t, with one degree fewer than the scrambles
 _FIRST_POINTS, _FIRST_WORK = (256, 2048), 5e7  # of each scramble; and of all (see `path_cost`)
 _TASK_POINTS = 2**14
-# A default run aims at the first width, as a share of the price, with the first work, and at the
-# second with the second.
+# A default run aims at this share of the price with the first work, and at `USUAL_WIDTH` with the
+# second.
 _FINE_WIDTH = 1e-4
 _LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
 _LEAST_SIZE = 0.25  # of one path's standard deviation

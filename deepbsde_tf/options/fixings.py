@@ -120,7 +120,7 @@ class Closes:
     def label(self, time: float) -> str:
         return str(self._days.get(time, f"{time:.4g} years from today"))
 
-    def doubts(self, start: float | None) -> list[str]:
+    def warnings(self, start: float | None) -> list[str]:
         """What is suspect in the closes since the contract's `start`, up to the spots."""
         fixings, names, found = self._fixings, self._market.asset_names(), list[str]()
         if fixings is None or not fixings.dates:

@@ -369,7 +369,7 @@ class Note(Dated, Shorthand, TermSheet):
         if isinstance(market, LiborMarket):
             raise InputError("model: a note needs prices of shares, and libor has rates")
         closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
-        notes += closes.doubts(self.start)
+        notes += closes.warnings(self.start)
         table, struck = self._table(market.asset_count()), self._striking(closes, notes)
         running = self.initial is not None or self.fixings is not None
         stated = Stated(
@@ -391,12 +391,12 @@ class Note(Dated, Shorthand, TermSheet):
         standing = replay(table, closes, struck.expected(closes.spots), stated)
         if standing.ended:
             return EndedNote(table, standing, [*notes, *standing.notes])
-        doubts = note_checks.doubts(table, standing, closes.spots, self.stated())
+        warnings = note_checks.warnings(table, standing, closes.spots, self.stated())
         return NoteContract(
             table,
             standing,
             struck,
-            [*notes, *standing.notes, *unusual("coupon", self.coupon, _USUAL_COUPON), *doubts],
+            [*notes, *standing.notes, *unusual("coupon", self.coupon, _USUAL_COUPON), *warnings],
         )
 
     def _striking(self, closes: Closes, notes: list[str]) -> Striking:

@@ -54,7 +54,7 @@ def refuse_amounts_out_of_scale(schedule: Schedule, notional: float) -> None:
             )
 
 
-def doubts(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> list[str]:
+def warnings(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> list[str]:
     """Sentences about terms that are allowed, but may not be what was meant."""
     rows, coupons, autocalls = map(table.schedule.column, ("observation", "coupon", "autocall"))
     performances, barrier, paid = spots / standing.initial, table.barrier or 0, rows[coupons > 0]

@@ -293,7 +293,7 @@ class Option(Dated, TermSheet):
                 raise InputError("splits: need a call or a put; adjust a payoff of your own in it")
             return self
         closes = Closes(self.fixings, self.splits, market, self.days_by_time())
-        notes = self.notes() + closes.doubts(self.start)
+        notes = self.notes() + closes.warnings(self.start)
         self.payoff.on(market)
         ratios = closes.splits.since(np.array([-np.inf if self.start is None else self.start]))[0]
         payoff, barrier, average = after_splits(

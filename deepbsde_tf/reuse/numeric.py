@@ -24,9 +24,9 @@ class Numeric:
         return twin
 
     def runs_own_code(self) -> bool:
-        return is_own(self)
+        return is_user_defined(self)
 
 
-def is_own(part: object) -> bool:
+def is_user_defined(part: object) -> bool:
     """Whether `part` is of a user's own class, about which nothing may be assumed."""
     return not type(part).__module__.startswith("deepbsde_tf.")

@@ -17,7 +17,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.reuse.numeric import Numeric, is_own
+from deepbsde_tf.reuse.numeric import Numeric, is_user_defined
 
 Whole = TypeVar("Whole")
 Builder = Callable[[Sequence[object]], Any]  # a part, from the values of all the numbers
@@ -91,7 +91,7 @@ class _Parts:
             return self._mapping(value)
         if isinstance(value, tuple):
             return self._tuple(value)
-        if value.runs_own_code() if isinstance(value, Numeric) else is_own(value):
+        if value.runs_own_code() if isinstance(value, Numeric) else is_user_defined(value):
             self.has_own_code = True
             return self._constant(value, None)
         self.key.append(type(value).__qualname__)

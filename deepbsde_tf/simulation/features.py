@@ -42,7 +42,7 @@ class Moves(NamedTuple):
     shocks: Tensor  # [shock], or None: jointly normal with `Features.covariance`
     watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
     square: Tensor = None  # [1]: |xi|^2 less its mean, where a driver magnifies what is missed
-    chase: Tensor = None  # [1]: from hedging a price that has run away
+    tail_hedge: Tensor = None  # [1]: from hedging a price that has run away
     calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
 
 
@@ -155,10 +155,10 @@ def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Pa
     if not problem.linear:  # the driver needs the moves' projections on the shocks to be exact
         return _moves(problem, states, features, paths.shocks, None, None, None)
     moves = _moves(problem, states, features, paths.shocks, None, detail.innovation, detail.watch)
-    if detail.chase is None:
+    if detail.tail_hedge is None:
         return moves
     calm = by_time(problem.walk.calm(rows(states)), states.shape[0])
-    return moves._replace(chase=detail.chase[..., None], calm=calm[..., None])
+    return moves._replace(tail_hedge=detail.tail_hedge[..., None], calm=calm[..., None])
 
 
 def linear_moves(

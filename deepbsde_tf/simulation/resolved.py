@@ -20,7 +20,7 @@ from deepbsde_tf.options import timeline
 from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
 from deepbsde_tf.program.stages import carried
 from deepbsde_tf.program.values import is_table, lifted
-from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Problem
@@ -92,7 +92,7 @@ class ResolvedTrade(Problem):
     def own_code(self) -> bool:
         parts = (self.market, self.contract)
         return any(part.runs_own_code() for part in parts) or any(
-            map(is_own, self.contract.parts())
+            map(is_user_defined, self.contract.parts())
         )
 
     @property
@@ -149,7 +149,7 @@ class ResolvedTrade(Problem):
 
         check_paths_apart("market", market, self.x0, dtype)
         check_paths_apart(
-            "contract" if is_own(self.contract) else "payoff", contract, self.x0, dtype
+            "contract" if is_user_defined(self.contract) else "payoff", contract, self.x0, dtype
         )
 
     def caveats(self) -> list[str]:

@@ -168,7 +168,7 @@ class Walk:
         """[row]: 0 where a price has run away, and else 1."""
         return like(row_max(self.seen(state)[0]) < like(self.runaway, state), state)
 
-    def chased(self, date: Terms, state: Tensor, innovation: Tensor) -> Tally:
+    def tail_hedged(self, date: Terms, state: Tensor, innovation: Tensor) -> Tally:
         """Where a price has run away, the value moves as the moneyness does, or not at all.
 
         That hedge needs no learning and is renewed in every substep, so it leaves no tail.
@@ -180,8 +180,8 @@ class Walk:
             return ops.relu(column("moneyness", moneyness, x))
 
         slope, calm = ops.gradient(gain, x), self.calm(state)
-        chase = (1 - calm) * last_sum(slope * innovation)
-        return {"innovation": calm[:, None] * innovation, "chase": chase}
+        tail_hedge = (1 - calm) * last_sum(slope * innovation)
+        return {"innovation": calm[:, None] * innovation, "tail_hedge": tail_hedge}
 
     def advance(
         self, at: Tally, date: Terms, state: Tensor, xi: Tensor
@@ -212,7 +212,7 @@ class Walk:
             tally |= {"watch": self.watch_gain(date, at, state, xi), "touched": outcome.touched}
             tally["due"] = outcome.cash
         if detail and self.runaway is not None:
-            tally |= self.chased(date, state, tally["innovation"])
+            tally |= self.tail_hedged(date, state, tally["innovation"])
         if detail and outcome.ends is not None:
             tally |= {"survival": 1 - outcome.ends, "lived": at["h"] * ops.filled(1.0, discount)}
             tally["discount"] = discount
@@ -282,7 +282,7 @@ def joined_tally(before: Tally, step: Tally) -> Tally:
     alive = before.get("survival", 1.0)
     rules = {
         "x": lambda a, b: b,
-        **dict.fromkeys(("cash", "chase"), lambda a, b: a + before["discounts"] * b),
+        **dict.fromkeys(("cash", "tail_hedge"), lambda a, b: a + before["discounts"] * b),
         "due": lambda a, b: alive * b,
         "lived": lambda a, b: a + alive * b,
         "touched": lambda a, b: ops.maximum(a, alive * b),

@@ -13,7 +13,7 @@ from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -24,14 +24,16 @@ _AGREEMENT = 1e-4  # relative: another machine rounds differently
 def answers(problem: Problem, dtype: str, digits: int = 9) -> dict[str, list[float]]:
     """For each part that is the user's own, by the name that `load` knows it by."""
     if isinstance(problem, ResolvedEquation):
-        found = {"equation": _equation(problem, dtype)} if is_own(problem.equation) else {}
+        found = {"equation": _equation(problem, dtype)} if is_user_defined(problem.equation) else {}
     elif isinstance(problem, ResolvedControl):
         found = {"equation": _control(problem, dtype)}
     else:
         assert isinstance(problem, ResolvedTrade)
-        found = {"market": _market(problem, dtype)} if is_own(problem.market) else {}
-        if any(map(is_own, problem.contract.parts())):
-            found["contract" if is_own(problem.contract) else "payoff"] = _contract(problem, dtype)
+        found = {"market": _market(problem, dtype)} if is_user_defined(problem.market) else {}
+        if any(map(is_user_defined, problem.contract.parts())):
+            found["contract" if is_user_defined(problem.contract) else "payoff"] = _contract(
+                problem, dtype
+            )
     return {
         name: [float(f"{value:.{digits}g}") for part in parts for value in _summary(part)]
         for name, parts in found.items()
@@ -83,7 +85,7 @@ def _contract(problem: ResolvedTrade, dtype: str) -> list[Any]:
     contract, state = problem.contract, _states(problem.x0, dtype)
     dates = np.union1d(problem.key_dates, problem.observed)
     parts: list[Any] = []
-    if is_own(contract):
+    if is_user_defined(contract):
         sizes = [problem.maturity, contract.rights, contract.issuer_decides]
         parts += [sizes, problem.dates[None], problem.observed[None]]
     terms = problem.terms_on(dates)

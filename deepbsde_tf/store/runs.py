@@ -25,7 +25,7 @@ from deepbsde_tf.inputs.trades import TERMS, build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.parameters import Keys, Plain
-from deepbsde_tf.reuse.numeric import is_own
+from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.stated import Dated
@@ -224,7 +224,7 @@ def _stated(problem: Problem) -> dict[str, Keys]:
     return {
         name: part.stated()
         for name, part in parts.items()
-        if isinstance(part, Dated) and part.is_portable() and not is_own(part)
+        if isinstance(part, Dated) and part.is_portable() and not is_user_defined(part)
     }
 
 

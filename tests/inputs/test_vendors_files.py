@@ -1,4 +1,4 @@
-"""Tables as vendors write them: read, or named with their mend."""
+"""Tables as vendors write them: read, or named with their fix."""
 
 from datetime import date, timedelta
 
@@ -87,7 +87,7 @@ def test_a_smile_may_be_a_grid(read, table):
 
 
 @pytest.mark.parametrize(
-    ("keys", "table", "mend"),
+    ("keys", "table", "fix"),
     [
         ('rate = "t.csv"', "Maturity,Rate\n7,0.03\n91,0.03", "put (days)"),
         ('rate = "t.csv"', "Tenor,Rate\n3M,0.02\n2Y,0.28", "put (%)"),
@@ -98,5 +98,5 @@ def test_a_smile_may_be_a_grid(read, table):
         (None, "Tenor,Strike,IV\n1Y,90,0.2\n1Y,110,0.2", "head the column moneyness"),
     ],
 )
-def test_a_doubtful_unit_is_named(read, keys, table, mend):
-    assert mend in read(FLAT + keys if keys else SMILE, table)[1]
+def test_a_doubtful_unit_is_named(read, keys, table, fix):
+    assert fix in read(FLAT + keys if keys else SMILE, table)[1]

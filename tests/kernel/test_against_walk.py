@@ -79,7 +79,9 @@ def test_payouts_and_all_their_derivatives(name, market):
     case = Case(name, market)
     trade = case.trade
     policy = Policy(case.times, case.stops) if trade.has_choice else None
-    payouts = Payouts(trade, case.fine, DTYPE, case.noise, policy, blur=0 if policy else 1)
+    payouts = Payouts(
+        trade, case.fine, DTYPE, case.noise, policy, smoothing_width=0 if policy else 1
+    )
     ramps = {k: widths for k, widths in payouts._dates.items() if "ramp" in k}
     problem = case.traced(trade)
     if ramps:
@@ -110,7 +112,9 @@ def test_payouts_and_all_their_derivatives(name, market):
 def test_float32_follows_float64():
     case = Case("autocall", 1)
     single, double = (
-        Payouts(case.trade, case.fine, dtype, case.noise, blur=1).values(case.noise.draw(KEY), 999)
+        Payouts(case.trade, case.fine, dtype, case.noise, smoothing_width=1).values(
+            case.noise.draw(KEY), 999
+        )
         for dtype in ("float32", "float64")
     )
     assert single == pytest.approx(double, abs=0.01)

@@ -1,4 +1,4 @@
-"""Sobol points where nobody decides, and Greeks from the kernel's reverse pass."""
+"""Sobol points for trades with no early exercise, and Greeks from the kernel's reverse pass."""
 
 import pickle
 

@@ -36,10 +36,10 @@ def implied_yields(
     errors = growth * np.hypot(calls.asks - calls.bids, puts.asks - puts.bids) / 12**0.5
     errors = np.maximum(errors, 1e-6 * bare.drift.spot)
     each = np.maximum(calls.strikes + growth * (calls.mids - puts.mids), 1e-6 * bare.drift.spot)
-    forwards, doubts = np.transpose(
+    forwards, allowances = np.transpose(
         [_robust_mean(each[expiry == k], errors[expiry == k]) for k in range(len(times))]
     )
-    paid = _smoothed(times, np.log(bare.drift.forward(times) / forwards), doubts / forwards)
+    paid = _smoothed(times, np.log(bare.drift.forward(times) / forwards), allowances / forwards)
     return calls.expiries[first], _matching(bare, times, bare.drift.forward(times) * np.exp(-paid))
 
 

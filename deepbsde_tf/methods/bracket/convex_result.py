@@ -47,9 +47,9 @@ def withdraw_false_bounds(
         cause = "the driver blows up the noise of some paths; raise iterations, or lower steps"
     else:
         return
-    doubt = 0.5 * abs(float(found["dual"].mean[0] - found["policy"].mean[0]))
+    half_gap = 0.5 * abs(float(found["dual"].mean[0] - found["policy"].mean[0]))
     if not blown_up:
-        result.std_error = math.hypot(result.std_error, doubt)
+        result.std_error = math.hypot(result.std_error, half_gap)
     result.lower = result.upper = result.lower_std_error = result.upper_std_error = None
     result.interval = (None, None)
     result.warnings.append(f"The price is an estimate with no bounds, as {cause}.")

@@ -119,4 +119,8 @@ class Martingale:
         for weights, move in (*pairs, (None if linear else terms.square, moves.square)):
             if weights is not None:
                 total += last_sum(weights * move[:, :, None])
-        return total if moves.chase is None else moves.calm * total + terms.count * moves.chase
+        return (
+            total
+            if moves.tail_hedge is None
+            else moves.calm * total + terms.count * moves.tail_hedge
+        )

@@ -222,7 +222,7 @@ class Residual(Method[ResolvedEquation]):
 
 
 def _result(scheme: ResidualScheme, correction: Estimate) -> Result:
-    """The correction is of first order, so all of it is held in doubt."""
+    """The correction is of first order, so all of it counts as error."""
     problem = scheme.traced()
     start = scheme.point(problem, problem.starts[:1], problem.x0[None, None])
     price, delta = start.y.numpy()[0, 0] + correction.mean, start.gradient.numpy()[0, 0]

@@ -236,7 +236,7 @@ class Script(Dated, TermSheet):
         if isinstance(market, LiborMarket):
             raise InputError("model: a script needs prices of shares, and libor has rates")
         closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
-        notes += closes.doubts(self.start)
+        notes += closes.warnings(self.start)
         table = self._table(market)
         table.refuse_never_paying(market.asset_count())
         relative = table.dates_with("performance", *OF_ALL)
@@ -246,7 +246,7 @@ class Script(Dated, TermSheet):
             struck = Striking(np.where(closes.spots > 0, closes.spots, 1.0), np.empty(0), 1.0)
         struck.refuse_before(relative, closes)
         standing = replay(table, closes, struck.expected(closes.spots), self.called)
-        notes += [*standing.notes, *self._doubts(table, closes)]
+        notes += [*standing.notes, *self._warnings(table, closes)]
         if standing.ended:
             return EndedScript(table, standing, notes)
         return ScriptContract(table, standing, struck, notes)
@@ -287,7 +287,7 @@ class Script(Dated, TermSheet):
                 places[json.dumps(asset)] = int(place)
         return places
 
-    def _doubts(self, table: ScriptTable, closes: Closes) -> list[str]:
+    def _warnings(self, table: ScriptTable, closes: Closes) -> list[str]:
         """Sentences about terms that are allowed, but may not be what was meant."""
         read, end = set().union(*(event.names for event in table.events)), np.array([self.maturity])
         found = [f"The term {name} is never read." for name in self.terms if name not in read]

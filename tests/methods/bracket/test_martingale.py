@@ -66,7 +66,7 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
             ["count"],
             ["amplitudes", "hinge_means"],
         ]
-        present = terms | {"count": moves.chase}
+        present = terms | {"count": moves.tail_hedge}
         kinds = [names for names in kinds if present[names[0]] is not None]
         assert (["square"] in kinds) == (trade is TRADES["two rates"])
         zeros = {name: 0 * terms[name] for names in kinds for name in names}
