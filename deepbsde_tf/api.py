@@ -14,7 +14,7 @@ from deepbsde_tf.convergence import Study, afresh, designed
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import ControlProblem, Equation
 from deepbsde_tf.equations.resolving import resolved
-from deepbsde_tf.inputs.books import stated_book
+from deepbsde_tf.inputs.documents.books import stated_book
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.bsde_scheme import BsdeScheme
 from deepbsde_tf.methods.registry import make_plan
@@ -25,9 +25,9 @@ from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.outputs import book_page
 from deepbsde_tf.outputs.book_views import PricedBook, write_report
 from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.risk import quoting
 from deepbsde_tf.risk.scenarios import pairs_of
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.solution import PathLike, Quote, Solution

@@ -13,7 +13,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STUDY_GRIDS, MAX_STUDY_SEEDS
 from deepbsde_tf.outputs.figures import BLUE, GREY, Axes, Figure, figure_of
 from deepbsde_tf.outputs.risk_views import frame
-from deepbsde_tf.parameters import Keys, Listed, Parameters, Plain, Real, Whole
+from deepbsde_tf.schema.parameters import Keys, Listed, Parameters, Plain, Real, Whole
 from deepbsde_tf.solution import Solution
 
 _CLEAR = 2  # standard errors, by which an error must stand out for its size to count

@@ -21,12 +21,12 @@ from deepbsde_tf.outputs.export import export
 from deepbsde_tf.outputs.figures import Figure
 from deepbsde_tf.outputs.risk_views import CashFlows, Exposure, Fields, Scenarios, frame
 from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.parameters import Keys, Plain
 from deepbsde_tf.risk.cash_flows import cash_flows
 from deepbsde_tf.risk.exposure import exposure
 from deepbsde_tf.risk.quoting import Quoted
 from deepbsde_tf.risk.revaluation import revalue
 from deepbsde_tf.risk.scenarios import scenarios
+from deepbsde_tf.schema.parameters import Keys, Plain
 from deepbsde_tf.store import runs
 
 PathLike = str | os.PathLike[str]

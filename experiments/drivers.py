@@ -4,8 +4,8 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.program.arithmetic import like
 from experiments import hard_equations as hard
 from experiments.harness import QUICK, Experiment, Row, estimates
 

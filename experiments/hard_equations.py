@@ -4,7 +4,7 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.arithmetic import like
+from deepbsde_tf.program.arithmetic import like
 
 
 def _sum(x: Tensor) -> Tensor:

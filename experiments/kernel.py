@@ -12,7 +12,7 @@ import numpy as np
 
 from deepbsde_tf._backend import compiled, tf
 from deepbsde_tf.engine.streams import normals
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from deepbsde_tf.kernel.noise import random_noise
 from deepbsde_tf.kernel.paths import KernelPaths
 from deepbsde_tf.kernel.payouts import Payouts

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 import deepbsde_tf as bsde
-from deepbsde_tf.dates import Calendar
-from deepbsde_tf.inputs.chains import read_chain
-from deepbsde_tf.inputs.sheets import Sheet
+from deepbsde_tf.inputs.market_data.chains import read_chain
+from deepbsde_tf.inputs.tabular.sheets import Sheet
 from deepbsde_tf.markets.chain.american import american_prices
 from deepbsde_tf.markets.chain.contracts import contracts_of
 from deepbsde_tf.markets.chain.european import Setting
+from deepbsde_tf.schema.dates import Calendar
 from experiments.harness import Experiment, Row
 
 # Round figures near each day's Treasury yields, and near SPY's quarterly dividends.

@@ -11,7 +11,7 @@ import numpy as np
 import QuantLib as ql
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from deepbsde_tf.markets.curves import accumulated, forward_rates
 from experiments.harness import Experiment, Row, estimates
 

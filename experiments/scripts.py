@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from experiments import plain_payoffs
 from experiments.harness import QUICK, Experiment, Row, estimates
 from experiments.race import ore_peer

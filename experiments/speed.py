@@ -18,7 +18,7 @@ from deepbsde_tf._backend import tf
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
-from deepbsde_tf.inputs.canonical import as_toml, describe_trade
+from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
 from deepbsde_tf.methods.registry import METHODS, make_plan
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments.baselines.game import Game

@@ -4,7 +4,7 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
+from deepbsde_tf.program.arithmetic import like
 
 
 def one_asset() -> dict[str, tuple[bsde.Market, bsde.Option | bsde.Note, float]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from experiments.harness import QUICK, Row, estimates
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -20,7 +20,7 @@ from deepbsde_tf.book.task import Done
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 

@@ -14,11 +14,10 @@ from deepbsde_tf.book.folder import BookFolder, claimed, digest
 from deepbsde_tf.book.scenario_sets import ScenarioSet, scenario_sets
 from deepbsde_tf.book.task import Done, Since, Task
 from deepbsde_tf.book.workers import Workers, outcomes
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.engine.run import Progress, no_progress
 from deepbsde_tf.engine.settings import GREEKS, Settings
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.inputs.books import Expired, Position, StatedBook
+from deepbsde_tf.inputs.documents.books import Expired, Position, StatedBook
 from deepbsde_tf.markets import buckets
 from deepbsde_tf.methods import finite_differences
 from deepbsde_tf.methods.registry import make_plan
@@ -26,11 +25,12 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.outputs.book_views import PricedBook
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse import compile_cache
 from deepbsde_tf.risk.paid import cash_since
 from deepbsde_tf.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.risk.scenarios import Pair
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 

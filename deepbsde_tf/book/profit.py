@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.risk.explain import CAUSES
+from deepbsde_tf.schema.parameters import Plain
 
 QUANTILE = 0.99
 _WORST_DAYS = 5

@@ -10,13 +10,13 @@ import numpy as np
 
 from deepbsde_tf.book import profit, totals
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.books import StatedBook
-from deepbsde_tf.inputs.scenario_tables import Named, read_days, read_stresses
+from deepbsde_tf.inputs.documents.books import StatedBook
+from deepbsde_tf.inputs.market_data.scenario_tables import Named, read_days, read_stresses
 from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.stress import Stress
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.risk.scenarios import Pair, label_of, place_of
+from deepbsde_tf.schema.parameters import Plain
 
 
 @dataclass(frozen=True, eq=False)

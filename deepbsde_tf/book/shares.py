@@ -5,7 +5,7 @@ import numpy as np
 from deepbsde_tf.engine.settings import STICKY_DELTAS, Settings
 from deepbsde_tf.markets import Market, buckets
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Plain, name_key
+from deepbsde_tf.schema.parameters import Plain, name_key
 
 
 def exact(price: float) -> Result:

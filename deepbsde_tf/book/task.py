@@ -12,7 +12,6 @@ from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse.compile_cache import use_compile_cache
 from deepbsde_tf.risk import scenarios
 from deepbsde_tf.risk.cash_flows import cash_flows
@@ -26,9 +25,10 @@ from deepbsde_tf.risk.revaluation import (
     from_run,
     start_from,
 )
+from deepbsde_tf.schema.parameters import Plain
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stated import Dated
 
 _NEAR_DAYS, _NEAR_MOVE = 7, 0.05
 _CASH_FLOW_EFFORT = 0.05  # a month's sum needs fewer paths than one trade's table

@@ -18,7 +18,7 @@ from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.engine.settings import GREEK_KEYS, STICKY_DELTAS
 from deepbsde_tf.markets import buckets
 from deepbsde_tf.methods.result import SCRAMBLES, ErrorParts
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 EVENTS = ("ended", "near_observation", "near_barrier")
 # In cash: for 1% of the spots (in gamma), a point, a basis point or a day.

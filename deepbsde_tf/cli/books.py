@@ -12,7 +12,7 @@ from deepbsde_tf.book.workers import on_dask
 from deepbsde_tf.cli import flags
 from deepbsde_tf.cli.jobs import begin
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.books import read_book
+from deepbsde_tf.inputs.documents.books import read_book
 from deepbsde_tf.outputs import book_page
 from deepbsde_tf.outputs.book_views import (
     BOOK_COLUMNS,

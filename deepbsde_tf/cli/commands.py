@@ -44,9 +44,9 @@ from deepbsde_tf.cli.flags import (
 )
 from deepbsde_tf.cli.jobs import begin, choose_cache, run_files, run_jobs
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.books import is_book
-from deepbsde_tf.inputs.equation_files import read_equation
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.books import is_book
+from deepbsde_tf.inputs.documents.equation_files import read_equation
+from deepbsde_tf.inputs.documents.trades import read_trade
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.outputs import figures, market_plots, plots
@@ -61,10 +61,10 @@ from deepbsde_tf.outputs.report import exposure_table, quoted_term, summary
 from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.outputs.understood import understood
-from deepbsde_tf.parameters import key_of
 from deepbsde_tf.risk import quoting, revaluation
 from deepbsde_tf.risk.exposure import exposure as run_exposure
 from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
+from deepbsde_tf.schema.parameters import key_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store.runs import load
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 
 
 def setting(text: str) -> Any:

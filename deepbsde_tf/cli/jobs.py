@@ -11,15 +11,15 @@ from deepbsde_tf.cli.flags import overridden
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.workers import strategy_from_environment
 from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.inputs.trades import Job
+from deepbsde_tf.inputs.documents.trades import Job
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import check_name
 from deepbsde_tf.outputs.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvFile, trade_row
 from deepbsde_tf.outputs.report import summary
 from deepbsde_tf.outputs.terminal import progress_bar, tell
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse import compile_cache
 from deepbsde_tf.risk.cash_flows import cash_flows
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.session import Session
 
 

@@ -9,7 +9,7 @@ from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.streams import Stream, random_key
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_SAMPLE_NUMBERS
-from deepbsde_tf.parameters import whole_in
+from deepbsde_tf.schema.parameters import whole_in
 
 
 class Sample(NamedTuple):

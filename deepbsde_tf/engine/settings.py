@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from deepbsde_tf import limits
 from deepbsde_tf._backend import Model, is_loaded, keras
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
     NonNegative,

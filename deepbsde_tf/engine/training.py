@@ -17,7 +17,7 @@ from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
-from deepbsde_tf.tensors import each, leaves, with_leaves
+from deepbsde_tf.tensors.axes import each, leaves, with_leaves
 
 _BLOWN_UP = 1e8  # times the first loss
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate

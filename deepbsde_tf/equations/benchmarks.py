@@ -9,7 +9,15 @@ from pydantic import Field
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.parameters import Listed, Parameters, Positive, Rate, Real, Volatility, Whole
+from deepbsde_tf.schema.parameters import (
+    Listed,
+    Parameters,
+    Positive,
+    Rate,
+    Real,
+    Volatility,
+    Whole,
+)
 
 Dimension = Annotated[Whole, Field(ge=1, le=MAX_ASSETS)]
 Side = Annotated[tuple[Real, ...], Listed]

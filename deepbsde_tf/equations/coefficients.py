@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.tensors import HUGE
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.tensors.axes import HUGE
 
 Found = TypeVar("Found")
 

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.coefficients import (
     check_arguments,
     check_shape,
@@ -20,10 +19,11 @@ from deepbsde_tf.equations.coefficients import (
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde, box_of
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_CONTROLS
-from deepbsde_tf.parameters import whole_in
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.schema.parameters import whole_in
 from deepbsde_tf.stages import Paths
+from deepbsde_tf.tensors.independence import check_paths_apart
 
 _OF_A_STEP = ("drift", "diffusion", "running_cost")
 _OF_EQUATIONS = ("driver", "obstacle", "exact_step")

@@ -7,16 +7,16 @@ from typing import Self
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.options import timeline
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import on_each_date
+from deepbsde_tf.tensors.axes import on_each_date
+from deepbsde_tf.tensors.independence import check_paths_apart
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.stages import Problem, Traced
-from deepbsde_tf.tensors import normal_cdf
+from deepbsde_tf.tensors.axes import normal_cdf
 
 Stated = TypeVar("Stated", bound=Equation | ControlProblem)
 

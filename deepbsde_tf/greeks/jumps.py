@@ -1,10 +1,10 @@
 """Whether a user's code jumps anywhere along a path."""
 
 from deepbsde_tf._backend import Tensor, compiled, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.jump_search import any_jump
 from deepbsde_tf.methods.path_sources import TradeScheme
 from deepbsde_tf.methods.policy import flows
+from deepbsde_tf.program.arithmetic import like
 
 
 def has_jumps(scheme: TradeScheme) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 
 from deepbsde_tf.errors import InputError, check_keys, suggestion
 from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_NESTING
-from deepbsde_tf.parameters import Keys, key_of
+from deepbsde_tf.schema.parameters import Keys, key_of
 
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){64}""")
 _TOO_DEEP = f"has keys or lists nested more than {MAX_NESTING} deep; a trade needs four at most"

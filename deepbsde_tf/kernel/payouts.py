@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.kernel.noise import Noise
@@ -20,6 +19,7 @@ from deepbsde_tf.kernel.recording import State, by_kind
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Ramped, Terms
 from deepbsde_tf.options.timeline import SAME_TIME
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.executable import Draw, Executable
 from deepbsde_tf.program.stages import Call, Stage, carried, loaded
 from deepbsde_tf.program.values import Value, lifted, literal

@@ -5,17 +5,17 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import buckets, curves, term_structures
 from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.markets.equities import Equities, for_each
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
 
 _TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 

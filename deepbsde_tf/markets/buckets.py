@@ -10,7 +10,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.markets.curves import Forwards, Rates, piece_at
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 MATURITIES = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0)
 MONEYNESS = (0.5, 0.7, 0.8, 0.9, 1.0, 1.1, 1.3)  # the strike over the spot

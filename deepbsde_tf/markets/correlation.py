@@ -6,7 +6,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.parameters import percent
+from deepbsde_tf.schema.parameters import percent
 
 Correlation = float | tuple[tuple[float, ...], ...]
 NOISE = 1e-6  # entries this close are the same: they may have been stored in float32

@@ -7,14 +7,14 @@ import numpy as np
 import QuantLib as ql
 from pydantic import Field, PlainValidator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
-from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_CURVE_POINTS, MAX_MATURITY, MAX_PAR_RATES
 from deepbsde_tf.markets import bootstrap
-from deepbsde_tf.parameters import (
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.schema.dates import Calendar, date_of
+from deepbsde_tf.schema.parameters import (
     Listed,
     Parameters,
     Positive,

@@ -6,14 +6,21 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor
-from deepbsde_tf.arithmetic import like
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_DIVIDENDS
 from deepbsde_tf.markets.curves import slack
-from deepbsde_tf.parameters import NonNegative, Parameters, Positive, key_of, positions, share
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import (
+    NonNegative,
+    Parameters,
+    Positive,
+    key_of,
+    positions,
+    share,
+)
 
 
 class Dividend(Parameters):

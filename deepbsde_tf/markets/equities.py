@@ -10,10 +10,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import last_sum, like
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import buckets, curves, term_structures
@@ -31,7 +28,11 @@ from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.quanto import Foreign, Quanto, by_asset, quantos_in_years
 from deepbsde_tf.markets.stress import Stress
-from deepbsde_tf.parameters import (
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import last_sum, like
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     Keys,
     Listed,
@@ -44,8 +45,7 @@ from deepbsde_tf.parameters import (
     positions,
     unusual,
 )
-from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.stated import Dated
 
 _MANY = 64  # assets, above which a product with the whole of L takes most of a step
 _SINGULAR = 1e-3  # below this eigenvalue, a correlation cannot move both ways

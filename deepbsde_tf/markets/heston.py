@@ -6,16 +6,23 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import RateOrCurve, accumulated, forward_rates
 from deepbsde_tf.markets.equities import Carry
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.markets.normal_tail import upper_tail
-from deepbsde_tf.parameters import USUAL_VOLATILITY, NonNegative, Positive, Real, Volatility, share
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
+from deepbsde_tf.schema.parameters import (
+    USUAL_VOLATILITY,
+    NonNegative,
+    Positive,
+    Real,
+    Volatility,
+    share,
+)
 
 _TINY = 1e-12
 _SWITCH = 1.5  # Andersen's value of psi at which the quadratic law gives way to the exponential

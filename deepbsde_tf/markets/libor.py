@@ -7,16 +7,17 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
-from deepbsde_tf.dates import Calendar, as_tenor, whole_number
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import curves, term_structures
 from deepbsde_tf.markets.correlation import unit_rows
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.parameters import (
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.schema.dates import Calendar, as_tenor, whole_number
+from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     USUAL_VOLATILITY,
     Keys,
@@ -29,8 +30,7 @@ from deepbsde_tf.parameters import (
     one_each,
     unusual,
 )
-from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.stated import Dated
 
 SLACK = 1e-4  # years: absorbs the rounding of a reset date in float32
 _DRIFT, _LEAP = 3 / 365, 4 * 365  # years, from uneven months; and a day in every four years

@@ -10,10 +10,7 @@ from typing import ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import model_validator
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SMILES
 from deepbsde_tf.markets import buckets, term_structures
@@ -29,13 +26,16 @@ from deepbsde_tf.markets.smile.responses import Calibration
 from deepbsde_tf.markets.smile.splines import SplineTable, cubics_of, in_knots, variance_of
 from deepbsde_tf.markets.smile.surface import Surface, as_columns, surface_in_years
 from deepbsde_tf.markets.surface_sources import SOURCE_KEYS, with_one_surface
-from deepbsde_tf.parameters import (
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import (
     USUAL_VOLATILITY,
     Keys,
     name_key,
     unusual,
 )
-from deepbsde_tf.reuse.numeric import Numbers
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _NAMED_STRAYS = 5

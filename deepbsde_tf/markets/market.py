@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.backward_equation import OneAsset
 from deepbsde_tf.markets.stress import Stress
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numeric
 
 

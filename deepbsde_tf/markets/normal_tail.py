@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor
+from deepbsde_tf.program import arithmetic as ops
 
 LOWEST, HIGHEST = -0.9, 9.0  # the tails are 0.82 and 1e-19
 _DEGREE, _POLE = 14, -6.0

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from deepbsde_tf._backend import Tensor
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.curves import RateOrCurve, Rates
-from deepbsde_tf.parameters import Parameters, Real, Volatility, key_of, positions, share
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Parameters, Real, Volatility, key_of, positions, share
 
 
 class Quanto(Parameters):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.parameters import Real, share
+from deepbsde_tf.schema.parameters import Real, share
 
 SpotShift = Annotated[Real, Field(gt=-1, le=100), share(3.0)]
 VolatilityShift = Annotated[Real, share(1.0)]

@@ -4,14 +4,14 @@ import numpy as np
 import scipy
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.black_scholes import BlackScholes
 from deepbsde_tf.markets.chain.conversion import by_asset, converted, is_by_name, read_chains
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import Keys, Share, Volatility, name_key, validated
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Keys, Share, Volatility, name_key, validated
 
 SOURCE_KEYS = ("chain", "chain_exercise", "chain_spot", "volatility")
 _PERCENT = 5.0  # a larger moneyness is a percentage

@@ -7,10 +7,10 @@ import numpy as np
 import QuantLib as ql
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import Curve
-from deepbsde_tf.parameters import Positive, validated
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Positive, validated
 
 _RATES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
 _VOLATILITIES = (ql.BlackVolTermStructure, ql.BlackVolTermStructureHandle)

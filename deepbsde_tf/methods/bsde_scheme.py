@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.stages import Traced
-from deepbsde_tf.tensors import HUGE
+from deepbsde_tf.tensors.axes import HUGE
 
 
 class Batch(NamedTuple):

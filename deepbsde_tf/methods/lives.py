@@ -23,7 +23,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.timeline import among
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import each
+from deepbsde_tf.tensors.axes import each
 
 Found = TypeVar("Found")
 

@@ -16,13 +16,13 @@ from deepbsde_tf.methods.interval import add_exercise_statistics, priced
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.simulation.features import Features, features_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import HUGE, at_steps
+from deepbsde_tf.tensors.axes import HUGE, at_steps
 
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample

@@ -14,8 +14,8 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STEPS
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.pool import Cache
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import P, Problem
 
 FEW_STATES = 16  # up to here, finer grids and larger batches cost little

@@ -21,8 +21,8 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.bsde_scheme import Batch, Bsde, BsdeScheme
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys, whole_in
 from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.schema.parameters import Keys, whole_in
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem, Traced
 

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.plan import Architecture, Plan, Route
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.engine.settings import Settings
@@ -17,6 +16,7 @@ from deepbsde_tf.kernel.payouts import Policy
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.methods.path_sources import Source, TradeScheme, kernel_paths, walked_paths
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, features_of
@@ -24,7 +24,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import OnGrid, Paths, Problem
-from deepbsde_tf.tensors import at_steps
+from deepbsde_tf.tensors.axes import at_steps
 
 SomeTradeScheme = TypeVar("SomeTradeScheme", bound=TradeScheme)
 

@@ -19,7 +19,7 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.methods.registry import METHODS
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 

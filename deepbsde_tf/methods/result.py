@@ -9,7 +9,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.evaluation import Z95
 from deepbsde_tf.markets import buckets
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 SCRAMBLES = 32  # or groups of random numbers. Number k of every trade draws on the same ones
 

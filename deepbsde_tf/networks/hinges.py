@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
-from deepbsde_tf.tensors import normal_cdf
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.tensors.axes import normal_cdf
 
 
 def hinge_mean(shift: Tensor) -> Tensor:

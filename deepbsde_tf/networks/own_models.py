@@ -12,8 +12,8 @@ import numpy as np
 
 from deepbsde_tf._backend import Model, Tensor, Variable, graph, keras, tf
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.independence import check_paths_apart
-from deepbsde_tf.tensors import at_steps
+from deepbsde_tf.tensors.axes import at_steps
+from deepbsde_tf.tensors.independence import check_paths_apart
 
 Factory = Callable[[int, int], Model]  # (inputs, outputs)
 

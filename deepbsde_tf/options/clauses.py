@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from deepbsde_tf.dates import is_continuous
 from deepbsde_tf.limits import MAX_SUBSTEPS
-from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, one_of
+from deepbsde_tf.schema.dates import is_continuous
+from deepbsde_tf.schema.parameters import Listed, NonNegative, Parameters, Real, one_of
 
 UNSEEN_BARRIER = (
     "{} barrier date(s) have passed since the run. The barrier is taken to have held on them; if "

@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numeric
+from deepbsde_tf.schema.parameters import Keys
 
 Times = Sequence[float] | Array  # in years
 Terms = dict[str, Tensor]  # "time", and what `Contract.terms` gave; each a scalar or [row]

@@ -9,14 +9,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_TABLE_ROWS
 from deepbsde_tf.markets import close_checks
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.splits import Split, Splits
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
     NonNegative,

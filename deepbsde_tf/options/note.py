@@ -9,15 +9,6 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import (
-    Calendar,
-    as_date,
-    as_tenor,
-    is_continuous,
-    is_empty,
-    maturity_in_years,
-    whole_number,
-)
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_PROFILE_POINTS
 from deepbsde_tf.markets import LiborMarket, Market, curves
@@ -43,7 +34,16 @@ from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.striking import Striking, initial_times
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.dates import (
+    Calendar,
+    as_date,
+    as_tenor,
+    is_continuous,
+    is_empty,
+    maturity_in_years,
+    whole_number,
+)
+from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
     NonNegative,
@@ -57,7 +57,7 @@ from deepbsde_tf.parameters import (
     unusual,
     validated,
 )
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.stated import Dated
 
 Underlying = Literal["worst", "best", "basket"]
 Condition = Literal["date", "every-day", "accrual"]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import as_tenor
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.note_past import Standing
 from deepbsde_tf.options.note_schedule import Schedule
 from deepbsde_tf.options.note_table import NoteTable
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.dates import as_tenor
+from deepbsde_tf.schema.parameters import Keys
 
 _LEVEL_KEYS = ("strike", "barrier", "coupon_barrier", "autocall")
 _HIGHEST_LEVEL = 5.0

@@ -7,9 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import note_rules, striking
 from deepbsde_tf.options.contract import Contract, Outcome, Ramped, Terms
@@ -20,6 +18,8 @@ from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.payoffs import crowding
 from deepbsde_tf.options.striking import Striking
 from deepbsde_tf.options.timeline import SAME_TIME, merged
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers
 
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.options.contract import Terms
 from deepbsde_tf.options.ramps import reaches
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import last_sum, like
 
 
 class State(NamedTuple):

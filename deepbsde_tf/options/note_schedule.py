@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar, as_date, as_tenor, is_empty, whole_number
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_DATES, MAX_PAYMENT_LAG
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.dates import Calendar, as_date, as_tenor, is_empty, whole_number
+from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
     NonNegative,

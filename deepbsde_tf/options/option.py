@@ -9,16 +9,6 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.dates import (
-    Calendar,
-    Maturity,
-    as_date,
-    as_tenor,
-    is_continuous,
-    is_empty,
-    maturity_in_years,
-    whole_number,
-)
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_RIGHTS
 from deepbsde_tf.markets import Market
@@ -30,8 +20,18 @@ from deepbsde_tf.options.option_past import after_splits, average_after, barrier
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
-from deepbsde_tf.parameters import Keys, NonNegative, Parameters, Real, Whole, built, key_of
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.dates import (
+    Calendar,
+    Maturity,
+    as_date,
+    as_tenor,
+    is_continuous,
+    is_empty,
+    maturity_in_years,
+    whole_number,
+)
+from deepbsde_tf.schema.parameters import Keys, NonNegative, Parameters, Real, Whole, built, key_of
+from deepbsde_tf.schema.stated import Dated
 
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, Delivery, Outcome, Ramped, Terms, column
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.options.ramps import reaches
 from deepbsde_tf.options.timeline import SAME_TIME, among
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers
 
 _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices

@@ -3,11 +3,11 @@
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.arithmetic import ON_A_LEVEL
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.payoffs import OnUnderlying
+from deepbsde_tf.program.arithmetic import ON_A_LEVEL
 
 
 def after_splits(

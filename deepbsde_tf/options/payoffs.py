@@ -6,14 +6,14 @@ from typing import Annotated, ClassVar, Self
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like, row_max
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.contract import Delivery
-from deepbsde_tf.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like, row_max
 from deepbsde_tf.reuse.numeric import Numbers, Numeric
+from deepbsde_tf.schema.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
 
 
 def crowding(scores: Tensor) -> Tensor | None:

@@ -7,8 +7,8 @@ Of daily looks the worst counts. A ramp then acts as one random shift of the lev
 whose bias is of second order; a product of ramps would have a bias of first order.
 """
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.values import is_literal
 
 NEVER = 1e30  # a level that is not reached

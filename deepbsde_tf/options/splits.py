@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SPLITS
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import Parameters, Real, key_of, positions
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Parameters, Real, key_of, positions
 
 
 class Split(Parameters):

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.dates import Calendar, as_tenor, whole_number
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.contract import Terms
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import Keys, one_each
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.schema.dates import Calendar, as_tenor, whole_number
+from deepbsde_tf.schema.parameters import Keys, one_each
 
 
 def initial_times(keys: Keys, calendar: Calendar) -> tuple[float, ...] | None:

@@ -4,16 +4,16 @@ from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.markets.libor import SLACK
 from deepbsde_tf.options.contract import Delivery
 from deepbsde_tf.options.payoffs import Payoff, StruckPayoff
-from deepbsde_tf.parameters import USUAL_RATE, Positive, Rate, one_of, unusual
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.reuse.numeric import Numbers
+from deepbsde_tf.schema.parameters import USUAL_RATE, Positive, Rate, one_of, unusual
 
 Settlement = Literal["cash", "physical"]
 

@@ -21,7 +21,7 @@ from deepbsde_tf.outputs.book_words import (
     with_error,
 )
 from deepbsde_tf.outputs.report import printable, term_label
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 _jinja2 = lazy("jinja2")
 _MARK = b'<meta name="generator" content="deepbsde_tf'

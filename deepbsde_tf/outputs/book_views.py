@@ -17,7 +17,7 @@ from deepbsde_tf.outputs.book_words import (
 from deepbsde_tf.outputs.csv_files import TRADE_COLUMNS, flattened, single_numbers
 from deepbsde_tf.outputs.report import aligned, bucket_tables, printable
 from deepbsde_tf.outputs.risk_views import Fields, frame
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 BOOK_COLUMNS = ["id", "quantity", "value", "complete", "change", "assets", *TRADE_COLUMNS[1:]]
 

@@ -4,7 +4,7 @@ import math
 
 from deepbsde_tf.markets import Market
 from deepbsde_tf.outputs.report import delta_labels
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 _NAMED = 10
 

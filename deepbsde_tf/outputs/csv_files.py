@@ -15,7 +15,7 @@ from deepbsde_tf.engine.settings import GREEK_KEYS
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.report import printable
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 _LONGEST_CELL = 32_000  # characters: a spreadsheet would spill the rest into other rows
 _MOST_COLUMNS = 2**14

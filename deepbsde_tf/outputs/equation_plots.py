@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from deepbsde_tf._backend import Array, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.samples import sample_of
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.outputs.figures import Axes, Panel
-from deepbsde_tf.tensors import each
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.tensors.axes import each
 
 _PATHS = 6
 

@@ -11,8 +11,8 @@ from deepbsde_tf.engine.settings import STICKY_DELTAS
 from deepbsde_tf.markets import Market, buckets
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.risk.quoting import Quoted
+from deepbsde_tf.schema.parameters import Plain
 
 _SHOWN_ASSETS = 8
 Cells = list[list[str]]

@@ -10,7 +10,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.outputs import report
 from deepbsde_tf.outputs.csv_files import by_date, flattened
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, figure_of
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 
 _pandas = lazy("pandas")
 

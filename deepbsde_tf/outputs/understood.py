@@ -3,8 +3,8 @@
 from datetime import date
 
 from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.inputs.canonical import as_toml, describe_trade
-from deepbsde_tf.inputs.trades import Job
+from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
+from deepbsde_tf.inputs.documents.trades import Job
 from deepbsde_tf.markets import LocalVolatility
 from deepbsde_tf.markets.smile.misfits import share_inside
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
@@ -13,9 +13,9 @@ from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.scripts.contract import EndedScript, ScriptContract
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.outputs.report import aligned
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stated import Dated
 
 
 def understood(job: Job, plan: Plan, encoding: str) -> str:

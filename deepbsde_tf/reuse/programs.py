@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from deepbsde_tf._backend import Function, Nest, Tensor, Variable, compiled, graph, tf
 from deepbsde_tf.reuse import traces
 from deepbsde_tf.reuse.shapes import Shape, Whole
-from deepbsde_tf.tensors import each, leaves, with_leaves
+from deepbsde_tf.tensors.axes import each, leaves, with_leaves
 
 Program = TypeVar("Program")
 

@@ -13,7 +13,7 @@ import numpy as np
 from deepbsde_tf._backend import Function, Tensor, Variable, graph, lazy, tf
 from deepbsde_tf._version import source_digest
 from deepbsde_tf.reuse import compile_cache
-from deepbsde_tf.tensors import each, leaves, with_leaves
+from deepbsde_tf.tensors.axes import each, leaves, with_leaves
 
 # The public loaders rebuild each operation in Python, which is the very cost of tracing.
 _runtime = lazy("tensorflow.python.eager.context")

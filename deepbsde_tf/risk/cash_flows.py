@@ -13,11 +13,11 @@ from deepbsde_tf.methods.lives import Lives
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import Plain
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.risk.revaluation import contract_problem
+from deepbsde_tf.schema.parameters import Plain
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stated import Dated
 
 _PATHS, _STORED_NUMBERS, _WORK = 2**18, 2e7, 2e9  # see `path_cost`
 

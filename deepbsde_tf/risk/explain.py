@@ -13,10 +13,10 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.risk.repricing import repricing
 from deepbsde_tf.risk.revaluation import contract_problem
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.parameters import Keys
+from deepbsde_tf.schema.stated import Dated
 
 CAUSES = ("time", "spot", "volatility", "rate", "dividend", "correlation", "trades", "unexplained")
 # A market's keys by cause. Volatility has all the others.

@@ -7,19 +7,19 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf._backend import Array, Tensor, compiled, tf, working
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.streams import Stream, random_key
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.options.contract import Delivery, column
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.parameters import Parameters, Plain, Real, share
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.risk.revaluation import contract_problem
+from deepbsde_tf.schema.parameters import Parameters, Plain, Real, share
 from deepbsde_tf.simulation.features import features_of
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import by_time, rows
+from deepbsde_tf.tensors.axes import by_time, rows
 
 _PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**19, 2e7, 1e9
 

@@ -20,10 +20,10 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.scripts.script import Script
-from deepbsde_tf.parameters import Percent, Plain, Positive, Real, key_of, percent, validated
 from deepbsde_tf.pipeline import value
 from deepbsde_tf.risk.revaluation import start_from
 from deepbsde_tf.risk.scenarios import paired_error
+from deepbsde_tf.schema.parameters import Percent, Plain, Positive, Real, key_of, percent, validated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 

@@ -17,10 +17,10 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.parameters import Keys, name_key
 from deepbsde_tf.pipeline import value
+from deepbsde_tf.schema.parameters import Keys, name_key
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade, check_kinds
-from deepbsde_tf.stated import Dated
 
 # What a revaluation may set. The rest shapes the networks, and so is the run's.
 OPEN_SETTINGS = tuple(SamplingKeywords.__annotations__)

@@ -16,8 +16,8 @@ from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.stress import SpotShift, VolatilityShift
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import ErrorParts, Result
-from deepbsde_tf.parameters import Listed, Parameters, Plain
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
+from deepbsde_tf.schema.parameters import Listed, Parameters, Plain
 
 Pair = tuple[float, float]  # the shifts of the spots and of the volatilities
 _FEWEST_PATHS, _FEWEST_DEAR_PATHS = 2**14, 2**13

@@ -8,12 +8,12 @@ volatility, and all the assets unless those are pooled.
 from typing import NamedTuple
 
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.options.payoffs import crowding
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.ranking import leaders_of
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import at_steps, by_time, finite, rows
+from deepbsde_tf.tensors.axes import at_steps, by_time, finite, rows
 
 MAX_LEADERS = 12
 _WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs

@@ -8,23 +8,23 @@ from typing import Self
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Nest, Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.independence import check_paths_apart
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_MEMORY, MAX_RIGHTS, MAX_SUBSTEPS
 from deepbsde_tf.markets import buckets
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
 from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.program.stages import carried
 from deepbsde_tf.program.values import is_table, lifted
 from deepbsde_tf.reuse.numeric import is_user_defined
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.tensors.independence import check_paths_apart
 
 RANKING, POOLED = "ranking", "pooled"
 _LOOKS_A_YEAR, _LOOKS = 96, (48, 960)  # at a continuous barrier, before any refinement

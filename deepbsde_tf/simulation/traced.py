@@ -11,7 +11,7 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.contract import Contract, Terms, column
 from deepbsde_tf.simulation.walk import Layout, Walk
 from deepbsde_tf.stages import Paths, Traced
-from deepbsde_tf.tensors import at_steps, by_time, rows
+from deepbsde_tf.tensors.axes import at_steps, by_time, rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

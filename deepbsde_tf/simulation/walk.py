@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor, graph, tf
-from deepbsde_tf.arithmetic import last_sum, like, row_max
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.options.contract import Contract, Outcome, Terms, column
 from deepbsde_tf.options.timeline import BARRIER_SHIFT
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import last_sum, like, row_max
 from deepbsde_tf.stages import Detail, Paths
 
 _FAR = 1e3

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.curves import piece_at
 from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.local_volatility import LocalVolatility
 from deepbsde_tf.markets.smile.quotes import Quotes, black_call, black_vega
 from deepbsde_tf.markets.smile.splines import cubic_at, quadratic_noise
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 
 CELLS = 32  # of the table of each slice
 _KNOTS = 11  # the most unknowns for one maturity

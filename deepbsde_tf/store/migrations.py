@@ -5,7 +5,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.plan import Route
 from deepbsde_tf.markets.local_volatility import LocalVolatility
-from deepbsde_tf.parameters import Plain
+from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import fitted

@@ -7,7 +7,7 @@ from deepbsde_tf._backend import Model, keras
 from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.record import Record
-from deepbsde_tf.parameters import Keys, Plain
+from deepbsde_tf.schema.parameters import Keys, Plain
 
 
 def plain_settings(settings: Settings) -> Plain:

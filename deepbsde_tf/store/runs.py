@@ -19,16 +19,16 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.inputs.canonical import CUSTOM, describe_trade
-from deepbsde_tf.inputs.equation_files import build_equation, describe_equation
-from deepbsde_tf.inputs.trades import TERMS, build_market, build_terms
+from deepbsde_tf.inputs.documents.canonical import CUSTOM, describe_trade
+from deepbsde_tf.inputs.documents.equation_files import build_equation, describe_equation
+from deepbsde_tf.inputs.documents.trades import TERMS, build_market, build_terms
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys, Plain
 from deepbsde_tf.reuse.numeric import is_user_defined
+from deepbsde_tf.schema.parameters import Keys, Plain
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.stated import Dated
 from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 

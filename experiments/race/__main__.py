@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.canonical import as_toml, describe_trade
+from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments import commands
 from experiments.commands import ROOT, deepbsde

@@ -9,7 +9,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.book import workers
-from deepbsde_tf.inputs.books import read_book
+from deepbsde_tf.inputs.documents.books import read_book
 from deepbsde_tf.limits import MAX_TRADES
 from deepbsde_tf.markets import local_volatility
 from deepbsde_tf.markets.smile import responses

@@ -14,7 +14,7 @@ import QuantLib as ql
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.book import folder, task
-from deepbsde_tf.inputs.books import read_book
+from deepbsde_tf.inputs.documents.books import read_book
 from tests.book.plain_book import CALLS, MARKET, SETTINGS, call, digits, write
 from tests.helpers import FIXTURES
 

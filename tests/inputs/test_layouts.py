@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from tests import made_up_chain as made_up
 
 CHAIN = 'spot = 100\nrate = 0.05\nchain_exercise = "european"\n'

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs import workbooks
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
+from deepbsde_tf.inputs.tabular import workbooks
 
 BASKET = '[option]\npayoff = "basket-put"\nstrike = 100\nmaturity = 1'
 SWAPTION = '[option]\npayoff = "payer-swaption"\nstrike = 0.03\nmaturity = 1'

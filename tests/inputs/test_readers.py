@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.canonical import describe_trade
-from deepbsde_tf.inputs.columns import ASSETS
-from deepbsde_tf.inputs.equation_files import read_equation
-from deepbsde_tf.inputs.matrices import read_matrix
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.tables import read_table
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.canonical import describe_trade
+from deepbsde_tf.inputs.documents.equation_files import read_equation
+from deepbsde_tf.inputs.documents.trades import read_trade
+from deepbsde_tf.inputs.market_data.matrices import read_matrix
+from deepbsde_tf.inputs.tabular.columns import ASSETS
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.tabular.tables import read_table
 from tests.helpers import EXAMPLES
 
 NAMES = ["Steel", "Café", "A&B Co", "7203"]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.day_order import year_first
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
+from deepbsde_tf.inputs.tabular.day_order import year_first
 
 FLAT = "spot = 100\nvolatility = 0.2\n"
 SMILE = 'model = "local-volatility"\nspot = 150\nrate = 0.03\nsurface = "t.csv"'

@@ -15,7 +15,7 @@ from deepbsde_tf.reuse.shapes import take_apart
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import Detail
-from deepbsde_tf.tensors import each, leaves
+from deepbsde_tf.tensors.axes import each, leaves
 from tests.kernel.random_trades import CONTRACTS, drawn
 
 KEY, PATHS, DTYPE = (3, 5), 256, "float64"

@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 import deepbsde_tf as bsde
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf.kernel.noise import random_noise, sobol_noise
 from deepbsde_tf.kernel.paths import KernelPaths
 from deepbsde_tf.kernel.sobol import scramble
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program import stages
 from deepbsde_tf.program.executable import Draw, Executable, Points
 from deepbsde_tf.program.stages import Call, Stage

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.methods.american import PERIODS, extrapolate
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.program.arithmetic import like
 from experiments.trades import HARD_AMERICANS
 from tests.helpers import market
 

@@ -5,8 +5,8 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.methods.deep_bsde import estimation
+from deepbsde_tf.program.arithmetic import like
 from experiments.equations import Linear, Ridges, Stiff, diff_rate_bounds, z_error
 
 SMALL = {"steps": 10, "iterations": 200, "paths": 2**13}

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.trades import read_trade
+from deepbsde_tf.inputs.documents.trades import read_trade
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import market
 

@@ -8,8 +8,8 @@ from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS
 from deepbsde_tf.options.note_contract import NoteContract
-from deepbsde_tf.parameters import Parameters
 from deepbsde_tf.reuse import compile_cache, pool
+from deepbsde_tf.schema.parameters import Parameters
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import market, put, random_scheme
 

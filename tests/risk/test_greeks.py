@@ -7,8 +7,8 @@ from scipy.stats import norm
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.jump_search import any_jump
+from deepbsde_tf.program.arithmetic import like
 from tests.helpers import FAST, market
 
 EXCHANGE = bsde.Option(bsde.BasketCall(strike=0, weights=[1, -1]), maturity=1)

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_TABLE_ROWS
-from deepbsde_tf.parameters import Keys, name_key
+from deepbsde_tf.schema.parameters import Keys, name_key
 
 _WHEN = r"(best|close|closing|eod)?"
 HEADINGS = {

@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar, as_date, without_time
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.chain.columns import CLOSING_ROOTS, is_adjusted, of_asset, roots
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.dates import Calendar, as_date, without_time
+from deepbsde_tf.schema.parameters import Keys
 
 _STALE_DAYS = {"quoted": 5, "traded": 30}
 _OVERNIGHT = 6.5 / 24 / 365  # years from an exchange's open to its close

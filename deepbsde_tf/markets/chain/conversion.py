@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_EXPIRIES
 from deepbsde_tf.markets import curves
@@ -15,7 +14,8 @@ from deepbsde_tf.markets.chain.american import as_europeans
 from deepbsde_tf.markets.chain.contracts import Contracts, contracts_of
 from deepbsde_tf.markets.chain.european import Setting, causes
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     Keys,
     Percent,

@@ -9,7 +9,7 @@ from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.chain.contracts import Contracts
 from deepbsde_tf.markets.chain.european import Setting
 from deepbsde_tf.markets.drift import Drift
-from deepbsde_tf.parameters import Percent
+from deepbsde_tf.schema.parameters import Percent
 
 _PAIRS, _FEWEST_PAIRS = 40, 3  # of an expiry, nearest the money
 _NEAR = {False: 0.3, True: 0.12}  # |ln(strike / spot)| after a year; early exercise blurs the rest

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.markets.backward_equation import Variance
 from deepbsde_tf.markets.curves import piece_at
+from deepbsde_tf.program import arithmetic as ops
+from deepbsde_tf.program.arithmetic import like
 
 CELLS = 24
 KNOTS = CELLS - 1  # free values of a slice: the outer three at each end are tied, to end flat

@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar, date_of
 from deepbsde_tf.errors import InputError, check_keys
 from deepbsde_tf.limits import MAX_MATURITY, MAX_QUOTES
 from deepbsde_tf.markets import curves
-from deepbsde_tf.parameters import Keys, Listed, Parameters, Positive, Volatility, key_of
+from deepbsde_tf.schema.dates import Calendar, date_of
+from deepbsde_tf.schema.parameters import Keys, Listed, Parameters, Positive, Volatility, key_of
 
 _COLUMNS = ("maturity", "strike", "volatility", "name")
 

@@ -31,7 +31,7 @@ from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options import timeline
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 

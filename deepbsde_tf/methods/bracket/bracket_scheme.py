@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf._backend import Array, Model, Tensor, Variable, graph, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns
@@ -26,12 +25,13 @@ from deepbsde_tf.methods.bracket.scales import Scales, measure
 from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
 from deepbsde_tf.networks.hinges import hinge_mean
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.simulation.features import Features, Moves, features_of, linear_moves, moves_of
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import at_steps, each, finite, leaves, on_each_date, with_leaves
+from deepbsde_tf.tensors.axes import at_steps, each, finite, leaves, on_each_date, with_leaves
 
 _INPUT_BOUND = 5.0  # spreads; the outputs stay constant beyond, and so grow as their scales do
 _VALUE = 0.5  # the usual size of the value's output, in units of the time value

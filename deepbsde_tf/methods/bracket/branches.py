@@ -8,7 +8,6 @@ which has mean zero and leaves 1 / (J + 1) of the variance of R.
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
@@ -17,6 +16,7 @@ from deepbsde_tf.methods.bracket import convex_driver
 from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme, BranchSums
 from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.methods.policy import flows, policy_values
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.simulation.features import features_of, moves_of
 from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import Paths

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.policy import policy_values
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
-from deepbsde_tf.tensors import each, finite, on_each_date
+from deepbsde_tf.tensors.axes import each, finite, on_each_date
 
 _STRIDES = (2, 4)  # steps that are joined into one, to measure the discretisation bias
 COARSEST = _STRIDES[-1]

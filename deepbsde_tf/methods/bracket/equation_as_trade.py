@@ -9,16 +9,16 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.equations.coefficients import Coefficients, has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.correlation import unit_rows
 from deepbsde_tf.options.contract import Contract, Terms
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.simulation.traced import TracedTrade
-from deepbsde_tf.tensors import finite
+from deepbsde_tf.tensors.axes import finite
 
 _SAMPLE_PATHS, _SAMPLE_DATES = 512, 8
 _CHORD_LENGTHS = (0.03, 0.3, 1.0, 3.0)  # in the usual sizes of y and z

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf._backend import Tensor, keras, tf
-from deepbsde_tf.arithmetic import last_sum, like
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.networks import hinges
+from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.features import Features, Moves, gain_volatilities
-from deepbsde_tf.tensors import at_steps, normal_cdf
+from deepbsde_tf.tensors.axes import at_steps, normal_cdf
 
 _ALONG_HINGES = 6  # along the gradient of the moneyness
 _LEARNED_HINGES = 4  # along learned directions

@@ -19,7 +19,7 @@ from deepbsde_tf.methods.control.scales import OpenLoop, Scales, first_scales, s
 from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
 
 _COARSER, _COARSEST = 4, 20  # the first grid's steps are so many times fewer, but at least these

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf._backend import Model, Tensor, Variable, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.equations.controlled import ResolvedControl, Step, TracedControl
 from deepbsde_tf.errors import InputError
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.shapes import Shape
-from deepbsde_tf.tensors import finite, on_each_date
+from deepbsde_tf.tensors.axes import finite, on_each_date
 
 _INPUT_BOUND = 8.0  # spreads of the state, beyond which the networks stay as they are
 _CORNER = 0.05  # of a control's scale: the width over which a bound is rounded off

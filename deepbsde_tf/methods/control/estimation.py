@@ -10,7 +10,7 @@ from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.methods.control.control_scheme import ControlScheme
-from deepbsde_tf.tensors import finite, on_each_date
+from deepbsde_tf.tensors.axes import finite, on_each_date
 
 _FINEST = 4  # parts of a step
 _NOISY = 2e-4  # the relative error that is aimed at

@@ -21,7 +21,7 @@ from deepbsde_tf.methods.deep_bsde.ladder import train
 from deepbsde_tf.methods.interval import sampling_warnings
 from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 

@@ -18,7 +18,7 @@ from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import Paths, Problem, Traced
-from deepbsde_tf.tensors import finite
+from deepbsde_tf.tensors.axes import finite
 
 NETWORKS: dict[str, type[PaperNetwork]] = {
     "paper": PaperNetwork,

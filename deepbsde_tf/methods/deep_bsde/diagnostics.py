@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.program.arithmetic import like
 
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
 _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning

@@ -10,13 +10,13 @@ The terms in x_j exist where each state has a noise of its own.
 import numpy as np
 
 from deepbsde_tf._backend import Model, Tensor, Variable, keras, tf
-from deepbsde_tf.arithmetic import like
 from deepbsde_tf.engine.optimizers import Layers, Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.networks.spreads import usual_size
-from deepbsde_tf.tensors import at_steps, by_time, finite
+from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.tensors.axes import at_steps, by_time, finite
 
 MAX_GUIDED_VALUES = 8  # each component of Y costs one more gradient
 _POOLED = 6

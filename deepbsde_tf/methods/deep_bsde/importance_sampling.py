@@ -14,7 +14,7 @@ from collections.abc import Callable
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.stages import Paths, Traced
-from deepbsde_tf.tensors import finite
+from deepbsde_tf.tensors.axes import finite
 
 STRONG = 2.0  # the leverage from which training paths get a drift
 _FARTHEST = 3.0  # standard deviations by which one step may be shifted

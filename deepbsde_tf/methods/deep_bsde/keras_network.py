@@ -7,7 +7,7 @@ from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.stages import Traced
-from deepbsde_tf.tensors import at_steps
+from deepbsde_tf.tensors.axes import at_steps
 
 
 class KerasNetwork(PaperNetwork[Traced]):

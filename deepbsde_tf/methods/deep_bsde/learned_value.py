@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.stages import Traced
-from deepbsde_tf.tensors import by_time, finite, rows
+from deepbsde_tf.tensors.axes import by_time, finite, rows
 
 
 class LearnedValue:

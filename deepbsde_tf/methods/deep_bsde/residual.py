@@ -30,10 +30,10 @@ from deepbsde_tf.methods.deep_bsde.importance_sampling import driver_slope
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
-from deepbsde_tf.parameters import Keys
 from deepbsde_tf.reuse.shapes import Shape
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.tensors import each, finite, normal_cdf, on_each_date
+from deepbsde_tf.tensors.axes import each, finite, normal_cdf, on_each_date
 
 _INSTANT = 1 / 4000  # of the term: d
 _MEMORY = 0.15  # of the term: over this a sum of residuals fades

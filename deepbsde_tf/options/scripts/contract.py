@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.limits import MAX_DATES
 from deepbsde_tf.markets.curves import accumulated
@@ -28,6 +27,7 @@ from deepbsde_tf.options.scripts.rules import LINES, Day
 from deepbsde_tf.options.scripts.table import Places, ScriptTable, best_offer, observer
 from deepbsde_tf.options.striking import Striking
 from deepbsde_tf.options.timeline import SAME_TIME, merged
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.reuse.numeric import Numbers
 
 _MOST_PERIODS = 48  # with a right: an event that pays more often does so within the periods

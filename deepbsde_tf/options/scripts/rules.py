@@ -9,10 +9,10 @@ import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Tensor
 from deepbsde_tf.options.contract import Terms
 from deepbsde_tf.options.scripts.language import RIGHTS, Event, can_fail, name_of, whole_power
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.values import Value, is_literal
 
 Observed = Callable[[str, object], Tensor]  # (a name of the market, the asset if any) -> [row]

@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import Calendar, as_date, as_tenor, maturity_in_years
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import (
     MAX_MATURITY,
@@ -33,7 +32,8 @@ from deepbsde_tf.options.scripts.table import ScriptTable
 from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.striking import Striking, initial_times
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.dates import Calendar, as_date, as_tenor, maturity_in_years
+from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
     Parameters,
@@ -46,7 +46,7 @@ from deepbsde_tf.parameters import (
     validated,
     whole_in,
 )
-from deepbsde_tf.stated import Dated
+from deepbsde_tf.schema.stated import Dated
 
 Number = Annotated[Real, Field(ge=-1e30, le=1e30)]
 

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from deepbsde_tf import arithmetic as ops
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import Rates
@@ -16,6 +15,7 @@ from deepbsde_tf.options.note_rules import underlying_of
 from deepbsde_tf.options.scripts.language import RIGHTS, Event, Source, calls, name_of, parsed
 from deepbsde_tf.options.scripts.rules import Day, Expressions, Observed, is_number, runs
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.stages import carried
 
 SIDES = {"worst": -1, "best": 1, "basket": 0}

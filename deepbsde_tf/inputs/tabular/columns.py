@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from deepbsde_tf.parameters import (
+from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     USUAL_VOLATILITY,
     NonNegative,

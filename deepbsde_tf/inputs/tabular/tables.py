@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from deepbsde_tf.dates import as_date, as_tenor, date_of, is_date, without_time
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import is_blank, is_money, is_number
-from deepbsde_tf.inputs.columns import Column, heading
-from deepbsde_tf.inputs.headers import Headed, headed
-from deepbsde_tf.inputs.layouts import SHARE_UNITS
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.parameters import Percent, validated
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_money, is_number
+from deepbsde_tf.inputs.tabular.columns import Column, heading
+from deepbsde_tf.inputs.tabular.headers import Headed, headed
+from deepbsde_tf.inputs.tabular.layouts import SHARE_UNITS
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.schema.dates import as_date, as_tenor, date_of, is_date, without_time
+from deepbsde_tf.schema.parameters import Percent, validated
 
 _CODED_TENOR = re.compile(r".*[_.](?:(\d+)Y)?(?:(\d+)M)?(?<=[YM])")  # as a series' SR_1Y6M
 _PERCENT_HEADING = re.compile(r"%|(?<![a-z])(pct|percent)\b", re.IGNORECASE)

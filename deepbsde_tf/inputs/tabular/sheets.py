@@ -9,13 +9,13 @@ from functools import cached_property
 from pathlib import Path
 
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.inputs import workbooks
-from deepbsde_tf.inputs.cells import PLAIN, is_number, readings
-from deepbsde_tf.inputs.day_order import year_first
-from deepbsde_tf.inputs.layouts import Layout
+from deepbsde_tf.inputs.tabular import workbooks
+from deepbsde_tf.inputs.tabular.cells import PLAIN, is_number, readings
+from deepbsde_tf.inputs.tabular.day_order import year_first
+from deepbsde_tf.inputs.tabular.layouts import Layout
 from deepbsde_tf.inputs.text import read_text
 from deepbsde_tf.limits import MAX_ASSETS, MAX_TABLE_ROWS
-from deepbsde_tf.parameters import name_key
+from deepbsde_tf.schema.parameters import name_key
 
 HEADER_SEARCH = 50  # rows
 _MAX_COLUMNS = 20 * MAX_ASSETS

@@ -6,16 +6,16 @@ import re
 import tomllib
 from collections.abc import Iterator
 
-from deepbsde_tf.dates import CALENDAR_KEYS, date_of
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import Column
-from deepbsde_tf.inputs.headers import Headed, headed
-from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import in_unit
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.columns import Column
+from deepbsde_tf.inputs.tabular.headers import Headed, headed
+from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import in_unit
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
-from deepbsde_tf.parameters import Keys, Percent, key_of, name_key
+from deepbsde_tf.schema.dates import CALENDAR_KEYS, date_of
+from deepbsde_tf.schema.parameters import Keys, Percent, key_of, name_key
 
 _KINDS = ("note", "option", "share")
 _TERMS = {*Note.model_fields, *Note.extra_keys(), *Option.model_fields, *CALENDAR_KEYS}

@@ -9,12 +9,12 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import PLAIN, is_blank, is_number
-from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import in_unit
+from deepbsde_tf.inputs.tabular.cells import PLAIN, is_blank, is_number
+from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import in_unit
 from deepbsde_tf.limits import MAX_ASSETS
 from deepbsde_tf.markets.correlation import NOISE
-from deepbsde_tf.parameters import name_key, positions
+from deepbsde_tf.schema.parameters import name_key, positions
 
 _LARGEST = 5 * MAX_ASSETS  # rows: a universe from which a trade takes some
 _PLAIN_ROW = re.compile(rf"(?:(?>{PLAIN.pattern} ))*+")

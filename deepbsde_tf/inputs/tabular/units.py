@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepbsde_tf.inputs.tables import Table
-from deepbsde_tf.parameters import Percent
+from deepbsde_tf.inputs.tabular.tables import Table
+from deepbsde_tf.schema.parameters import Percent
 
 _HIGH_RATE, _STEEP_CURVE = 0.15, 0.06
 _LARGE_DIVIDEND = 0.15  # of the spot

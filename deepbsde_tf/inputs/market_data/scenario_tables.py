@@ -8,15 +8,15 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import Column
-from deepbsde_tf.inputs.headers import Headed, headed, meaning
-from deepbsde_tf.inputs.history import read_history
-from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import cell_value
+from deepbsde_tf.inputs.market_data.history import read_history
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.columns import Column
+from deepbsde_tf.inputs.tabular.headers import Headed, headed, meaning
+from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import cell_value
 from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_SCENARIOS, MAX_VAR_DAYS
 from deepbsde_tf.markets.stress import SpotShift, Stress, VolatilityShift
-from deepbsde_tf.parameters import Plain, Real, name_key, share
+from deepbsde_tf.schema.parameters import Plain, Real, name_key, share
 
 _SHIFT = r"( (shifts?|shocks?|moves?|changes?))?"
 _COLUMNS = {

@@ -15,8 +15,8 @@ from pydantic import Field
 
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_SUBSTEPS
-from deepbsde_tf.parameters import Real as Number
-from deepbsde_tf.parameters import validated
+from deepbsde_tf.schema.parameters import Real as Number
+from deepbsde_tf.schema.parameters import validated
 
 CALENDAR_KEYS = ("valuation_date", "calendar", "day_count", "business_day")
 _MONTHS = "january february march april may june july august september october november december"

@@ -4,13 +4,13 @@ import dataclasses
 import re
 from collections.abc import Callable
 
-from deepbsde_tf.dates import as_tenor, is_date
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import RATES, SURFACE, Column, heading
-from deepbsde_tf.inputs.headers import check_widths, with_units
-from deepbsde_tf.inputs.sheets import Row, Sheet
-from deepbsde_tf.inputs.tables import Table, cell_value
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.columns import RATES, SURFACE, Column, heading
+from deepbsde_tf.inputs.tabular.headers import check_widths, with_units
+from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import Table, cell_value
+from deepbsde_tf.schema.dates import as_tenor, is_date
 
 _HEADER_SEARCH = 10  # rows
 _CORNER = re.compile(r"date|day|strike|money|maturity|tenor|expir")

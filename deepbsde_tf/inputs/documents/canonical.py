@@ -11,9 +11,9 @@ from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS, Option
 from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.scripts.script import Script
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
+from deepbsde_tf.schema.stated import as_plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stated import as_plain
 
 CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")

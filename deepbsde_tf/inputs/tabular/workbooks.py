@@ -10,10 +10,10 @@ from typing import Any
 
 from deepbsde_tf._backend import lazy
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.inputs.cells import is_money
+from deepbsde_tf.inputs.tabular.cells import is_money
 from deepbsde_tf.inputs.text import read_bytes
 from deepbsde_tf.limits import MAX_TABLE_ROWS, MAX_WORKBOOK_BYTES
-from deepbsde_tf.parameters import Percent, name_key
+from deepbsde_tf.schema.parameters import Percent, name_key
 
 openpyxl = lazy("openpyxl")
 _NAME = re.compile(r"(.*\.xls[xm])(?:#(.*))?", re.IGNORECASE)

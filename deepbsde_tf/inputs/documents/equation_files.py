@@ -7,10 +7,10 @@ from deepbsde_tf.equations.benchmarks import BENCHMARKS
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.canonical import CUSTOM
+from deepbsde_tf.inputs.documents.canonical import CUSTOM
+from deepbsde_tf.inputs.documents.trades import Job
 from deepbsde_tf.inputs.text import choose, read_document, section
-from deepbsde_tf.inputs.trades import Job
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 
 _SETTINGS = {
     "num_time_interval": "steps",

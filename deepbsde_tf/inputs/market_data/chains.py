@@ -6,16 +6,16 @@ from datetime import date
 
 import numpy as np
 
-from deepbsde_tf.dates import as_date, is_date
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.cells import is_number
-from deepbsde_tf.inputs.columns import Column, heading
-from deepbsde_tf.inputs.headers import Headed, headed
-from deepbsde_tf.inputs.layouts import OF_SPOT, Unit
-from deepbsde_tf.inputs.sheets import HEADER_SEARCH, Row, Sheet
-from deepbsde_tf.inputs.tables import table_of
+from deepbsde_tf.inputs.tabular.cells import is_number
+from deepbsde_tf.inputs.tabular.columns import Column, heading
+from deepbsde_tf.inputs.tabular.headers import Headed, headed
+from deepbsde_tf.inputs.tabular.layouts import OF_SPOT, Unit
+from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import table_of
 from deepbsde_tf.markets.chain import columns as chain_columns
-from deepbsde_tf.parameters import Keys, Positive, Real
+from deepbsde_tf.schema.dates import as_date, is_date
+from deepbsde_tf.schema.parameters import Keys, Positive, Real
 
 _QUOTES = ("bid", "ask", "price")
 _OF_A_SIDE = (*_QUOTES, "symbol", "volatility", "traded")

@@ -6,13 +6,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from deepbsde_tf.dates import as_tenor, is_date
 from deepbsde_tf.errors import InputError, suggestion
-from deepbsde_tf.inputs.cells import is_number
-from deepbsde_tf.inputs.columns import Column, heading
-from deepbsde_tf.inputs.layouts import OF_SPOT, SHARE_UNITS, TIME_UNITS, Bare, Unit
-from deepbsde_tf.inputs.sheets import HEADER_SEARCH, Row, Sheet
-from deepbsde_tf.parameters import Keys, key_of
+from deepbsde_tf.inputs.tabular.cells import is_number
+from deepbsde_tf.inputs.tabular.columns import Column, heading
+from deepbsde_tf.inputs.tabular.layouts import OF_SPOT, SHARE_UNITS, TIME_UNITS, Bare, Unit
+from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.schema.dates import as_tenor, is_date
+from deepbsde_tf.schema.parameters import Keys, key_of
 
 _SAMPLE = 20  # rows
 

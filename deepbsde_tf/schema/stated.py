@@ -8,8 +8,8 @@ import numpy as np
 import QuantLib as ql
 from pydantic import PrivateAttr
 
-from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, as_date, date_of
-from deepbsde_tf.parameters import Keys, Parameters, Percent
+from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar, as_date, date_of
+from deepbsde_tf.schema.parameters import Keys, Parameters, Percent
 
 
 class Dated(Parameters):

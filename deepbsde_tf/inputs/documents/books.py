@@ -11,14 +11,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from deepbsde_tf.dates import CALENDAR_KEYS, Calendar, date_of
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.inputs.blotters import read_blotter
-from deepbsde_tf.inputs.market_tables import MarketTables
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.text import path_in, read_document, section
-from deepbsde_tf.inputs.trades import (
+from deepbsde_tf.inputs.documents.blotters import read_blotter
+from deepbsde_tf.inputs.documents.trades import (
     TERMS,
     TOP_KEYS,
     conventions_in,
@@ -26,12 +22,16 @@ from deepbsde_tf.inputs.trades import (
     read_market,
     read_terms,
 )
+from deepbsde_tf.inputs.market_data.market_tables import MarketTables
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.text import path_in, read_document, section
 from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_QUANTITY, MAX_TRADES
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.parameters import Keys, Real, key_of, name_key, validated
+from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar, date_of
+from deepbsde_tf.schema.parameters import Keys, Real, key_of, name_key, validated
+from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stated import Dated
 
 _TERMS = (*TERMS, "file", "share")
 _TRADE_KEYS = ("id", "quantity", "assets", *_TERMS)

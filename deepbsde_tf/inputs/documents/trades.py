@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from deepbsde_tf.dates import CALENDAR_KEYS, Calendar
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.day_order import DATE_ORDERS
-from deepbsde_tf.inputs.market_tables import MarketTables, file_keys
-from deepbsde_tf.inputs.term_tables import load_term_tables
+from deepbsde_tf.inputs.documents.term_tables import load_term_tables
+from deepbsde_tf.inputs.market_data.market_tables import MarketTables, file_keys
+from deepbsde_tf.inputs.tabular.day_order import DATE_ORDERS
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.markets import MARKETS, Market
 from deepbsde_tf.options import PAYOFFS, Option
@@ -18,7 +17,8 @@ from deepbsde_tf.options.note import Note
 from deepbsde_tf.options.note_checks import refuse_prices_as_levels
 from deepbsde_tf.options.payoffs import Payoff
 from deepbsde_tf.options.scripts.script import Script
-from deepbsde_tf.parameters import Keys, key_of
+from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar
+from deepbsde_tf.schema.parameters import Keys, key_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 

@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 from datetime import date
 
-from deepbsde_tf.dates import is_date
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs import columns, units, wide_tables
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.tables import Table, read_table
-from deepbsde_tf.parameters import Keys, name_key, positions
+from deepbsde_tf.inputs.tabular import columns, units, wide_tables
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.tabular.tables import Table, read_table
+from deepbsde_tf.schema.dates import is_date
+from deepbsde_tf.schema.parameters import Keys, name_key, positions
 
 _OF_ASSETS = ("dividend", "volatility")
 _OLDEST_CURVE = 7  # days

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_STATED_COLUMNS, MAX_TABLE_ROWS
-from deepbsde_tf.parameters import Keys, key_of, name_key
+from deepbsde_tf.schema.parameters import Keys, key_of, name_key
 
 SHARE_UNITS = {"percent": 0.01, "fraction": 1.0, "basis_points": 1e-4}
 TIME_UNITS = ("days", "months", "years")

@@ -3,13 +3,13 @@
 import numpy as np
 
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs import columns
-from deepbsde_tf.inputs.history import read_history
-from deepbsde_tf.inputs.market_tables import MarketTables, names_a_table
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.tables import read_table
+from deepbsde_tf.inputs.market_data.history import read_history
+from deepbsde_tf.inputs.market_data.market_tables import MarketTables, names_a_table
+from deepbsde_tf.inputs.tabular import columns
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.tabular.tables import read_table
 from deepbsde_tf.markets.market import Market
-from deepbsde_tf.parameters import Keys
+from deepbsde_tf.schema.parameters import Keys
 
 _YES, _NO = ("yes", "y", "true", "1", "x", "ja", "oui"), ("no", "n", "false", "0", "nein", "non")
 

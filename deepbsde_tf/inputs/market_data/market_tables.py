@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf.dates import Calendar
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs import chains, columns, units, wide_tables
-from deepbsde_tf.inputs.cells import is_number
-from deepbsde_tf.inputs.curve_tables import read_curves
-from deepbsde_tf.inputs.history import read_history
-from deepbsde_tf.inputs.layouts import Layout, is_table
-from deepbsde_tf.inputs.matrices import read_matrix
-from deepbsde_tf.inputs.sheets import Sheet
-from deepbsde_tf.inputs.tables import Table, read_table
+from deepbsde_tf.inputs.market_data import chains
+from deepbsde_tf.inputs.market_data.curve_tables import read_curves
+from deepbsde_tf.inputs.market_data.history import read_history
+from deepbsde_tf.inputs.market_data.matrices import read_matrix
+from deepbsde_tf.inputs.tabular import columns, units, wide_tables
+from deepbsde_tf.inputs.tabular.cells import is_number
+from deepbsde_tf.inputs.tabular.layouts import Layout, is_table
+from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.tabular.tables import Table, read_table
 from deepbsde_tf.inputs.text import path_in
 from deepbsde_tf.limits import MAX_ASSETS, MAX_SMILES
 from deepbsde_tf.markets import LiborMarket
 from deepbsde_tf.markets.chain.conversion import is_by_name
 from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.markets.equities import Equities
-from deepbsde_tf.parameters import Keys, name_key
+from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.parameters import Keys, name_key
 
 _PER_ASSET = ("spot", "volatility", "dividend", "correlation")
 _STALE_CLOSE = 7  # days

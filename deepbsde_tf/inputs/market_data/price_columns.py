@@ -7,9 +7,9 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import heading
-from deepbsde_tf.inputs.sheets import Row, Sheet
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.columns import heading
+from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
 
 CLOSE, ADJUSTED = "close", "adj close"
 _FIELDS = dict.fromkeys(("adj close", "adjusted close", "adjclose", "close adjusted"), ADJUSTED)

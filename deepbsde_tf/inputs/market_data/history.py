@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.dates import date_of, is_date, without_time
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs import price_columns
-from deepbsde_tf.inputs.cells import is_blank, is_number
-from deepbsde_tf.inputs.columns import heading
-from deepbsde_tf.inputs.price_columns import ADJUSTED, CLOSE
-from deepbsde_tf.inputs.sheets import HEADER_SEARCH, Row, Sheet
-from deepbsde_tf.inputs.tables import in_unit
+from deepbsde_tf.inputs.market_data import price_columns
+from deepbsde_tf.inputs.market_data.price_columns import ADJUSTED, CLOSE
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.columns import heading
+from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.inputs.tabular.tables import in_unit
 from deepbsde_tf.markets import close_checks
-from deepbsde_tf.parameters import positions
+from deepbsde_tf.schema.dates import date_of, is_date, without_time
+from deepbsde_tf.schema.parameters import positions
 
 _FEWEST_RETURNS = 10
 _SPLIT = np.log(1.15)  # a change in the adjustment that is too large for a dividend

@@ -1,0 +1,1 @@
+"""Curves, chains, histories, matrices and scenarios, each from its table."""

@@ -1,0 +1,1 @@
+"""What a user may state: validated keys, and dates as times in years."""

@@ -1,0 +1,1 @@
+"""Operations and checks on tensors that every layer above may use."""
