@@ -135,11 +135,11 @@ def _by_name(values: Array, names: list[str]) -> object:
 def scenario(positions: list[Held]) -> Plain:
     """From each position's cell."""
     value, error = summed((q, x["price"], x["std_error"], p.get("price")) for q, x, p in positions)
-    moved, error = summed(
+    moved, change_error = summed(
         (q, x["change"], x["change_std_error"], p.get("change")) for q, x, p in positions
     )
     found = {"value": value, "std_error": error, "interval": interval(positions)}
-    return found | {"change": moved, "change_std_error": error}
+    return found | {"change": moved, "change_std_error": change_error}
 
 
 def by_month(positions: list[tuple[float, list[Plain]]], today: date | None) -> list[Plain]:
