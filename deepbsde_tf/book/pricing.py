@@ -156,6 +156,11 @@ class _Pricing:
             except Expired as ending:
                 self._settle(place, self._expired(position, str(ending)))
 
+    def _for_page(self, settings: Settings) -> Settings:
+        """A page shows the buckets, unless the Greeks are stated."""
+        adds = self.request.for_page and settings.greeks is None
+        return settings.replace(greeks=[*GREEKS[:3], "buckets"]) if adds else settings
+
     def _was_held(self, trade: str) -> bool:
         return self.last is not None and self.last.values.get(trade) is not None
 
@@ -166,8 +171,7 @@ class _Pricing:
         usual = settings = _settings_of(problem, book.settings)
         route = make_plan(problem, settings).route
         has_buckets = "vega_buckets" in problem.risk_shapes() and route != "walk"
-        if self.request.for_page and settings.greeks is None and has_buckets:
-            settings = settings.replace(greeks=[*GREEKS[:3], "buckets"])
+        settings = self._for_page(settings) if has_buckets else settings
         entry: Plain = {"notes": notes, "assets": [book.names[each] for each in places]}
         wanted: Plain = {key: each.digest for key, each in self.sets.items()}
         wanted |= {"cash_flows": True} if self.request.for_page else {}
@@ -203,7 +207,7 @@ class _Pricing:
 
     def _share(self, position: Position) -> Plain:
         market, place = self.book.market, self.book.share(position)
-        result = shares.share_result(market, place, self.book.settings)
+        result = shares.share_result(market, place, self._for_page(self.book.settings))
         entry = _exact_entry(result, [self.book.names[place]])
         entry |= {"dividends": shares.dividends_to_come(market, place), "cash_flows": []}
         for key, each in self.sets.items():
@@ -283,7 +287,10 @@ def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[s
         (cell for key in sorted(scenarios) for cell in entry.get(key, ())),
     )
     warnings = [*entry["notes"], *result["warnings"], *entry.get("profit", {}).get("notes", ())]
-    warnings += [warning for cell in cells for warning in cell["warnings"]]
+    known = {*warnings, *shared}
+    warnings += [
+        f"In a scenario: {w}" for cell in cells for w in cell["warnings"] if w not in known
+    ]
     line |= {"assets": entry["assets"], "value": position.quantity * result["price"], **result}
     if result["vega_buckets"]:  # a part of a market without names counts its assets anew
         labels = np.repeat(entry["assets"], np.prod(buckets.GRID)).tolist()

@@ -33,6 +33,11 @@ def test_every_greek_has_a_total_in_units_and_in_cash():
     assert book.lines[-1].value == -600
 
 
+def test_a_share_leaves_the_page_its_buckets(tmp_path):
+    book = bsde.price_book(market(), [CALLS[0], SHARES], report=tmp_path / "page.html", **SETTINGS)
+    assert sum(row["value"] for row in book.vega_buckets) == pytest.approx(book.vega["A"], rel=1e-3)
+
+
 def test_sampling_errors_cancel_in_a_hedged_book_and_are_honest_in_any():
     flat = bsde.price_book(market(), [CALLS[0], call("back", "A", -10, 100)], **SETTINGS)
     assert (flat.std_error, flat.delta_std_error["A"]) == (0, 0)
