@@ -93,7 +93,7 @@ class Slopes:
                 sums[name][place] = _by_asset(parts, sums[name][place].shape)
         in_splines = sum(totals[table] for table in self._splines if table in totals)
         market = self.payouts.trade.market
-        sums |= {name: market.through_fit(name, in_splines) for name in self._fitted}
+        sums |= market.through_fit(self._fitted, in_splines) if self._fitted else {}
         return Found(deltas[0], {name: total / count for name, total in sums.items()})
 
     def _cega(self, parts: list[tuple[Array, Array]]) -> Array:
@@ -107,12 +107,12 @@ class Slopes:
 
 def _by_asset(parts: list[tuple[Value, Array, Array]], shape: tuple[int, ...]) -> Array:
     """The sum of slopes times changes. Assets are the second axis of every table that they move."""
-    found = np.zeros(shape)
+    found = np.zeros(math.prod(shape))
     for table, slope, change in parts:
-        axes = table.detail if isinstance(table.detail, tuple) else change.shape
-        terms = np.reshape(slope * change, axes)
-        found += terms.swapaxes(0, 1).reshape(math.prod(shape), -1).sum(axis=1).reshape(shape)
-    return found
+        first = table.detail[0] if isinstance(table.detail, tuple) else len(change)
+        axes = first, len(found), -1
+        found += np.einsum("tak,tak->a", slope.reshape(axes), change.reshape(axes))
+    return found.reshape(shape)
 
 
 def _is_spline(table: Value) -> bool:

@@ -287,15 +287,15 @@ class LocalVolatility(Equities):
     def moves_fit_alone(self, name: str) -> bool:
         return name in (*_STICKY, "vega_buckets")
 
-    def through_fit(self, name: str, slopes: Array | float) -> Array:
-        shape = self.table.cubics.shape
-        in_values = in_knots(np.resize(slopes, shape))
-        found = []
+    def through_fit(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
+        in_values = in_knots(np.resize(slopes, self.table.cubics.shape))
+        found: dict[str, list[Array]] = {name: [] for name in names}
         for asset, calibration in enumerate(self.calibrations):
             own = np.zeros_like(calibration.fit.values)
             np.add.at(own, self._own_slices[asset], in_values[:, asset])
-            found.append(np.tensordot(calibration.response(name), own, axes=2))
-        return np.array(found)
+            for name, by_asset in found.items():
+                by_asset.append(np.einsum("...sk,sk->...", calibration.response(name), own))
+        return {name: np.array(by_asset) for name, by_asset in found.items()}
 
     def raised_volatilities(self, shifts: Array) -> Keys:
         """The quotes stay with their strikes, and the surface is fitted again."""

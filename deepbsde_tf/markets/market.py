@@ -155,8 +155,8 @@ class Market(Numeric, ABC):
         """[asset, maturity, moneyness]: the most that ln sigma moves for a unit of each bucket."""
         raise NotImplementedError
 
-    def through_fit(self, name: str, slopes: Array | float) -> Array:
-        """A Greek that moves the fitted splines alone, from the derivatives in those."""
+    def through_fit(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
+        """The Greeks that move the fitted splines alone, from the derivatives in those."""
         raise NotImplementedError
 
     def moves_fit_alone(self, name: str) -> bool:
