@@ -169,6 +169,8 @@ class _Sample:
         settings = self.run.plan.settings
         share, wanted = sizing.effort(settings), [1.0]
         little, much = share * _LITTLE_WORK / cost / paths, share**2 * _MUCH_WORK / cost / paths
+        if "gamma" in sums:  # far the noisiest, so a loose tolerance takes less from it
+            much /= share**1.5
         for name, by_scramble in sums.items():
             if name == _MOMENTS:
                 continue
