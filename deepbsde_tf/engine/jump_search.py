@@ -9,6 +9,7 @@ from deepbsde_tf._backend import Array, Tensor
 _HALVINGS = 12
 _LAST = 4  # halvings, over which a kink's bend falls sixteenfold and a jump's stays
 _ROUNDINGS = 100  # a bend of fewer units in the last place is not told from rounding
+_LEAST = 1e-4  # of the spread: a difference, as S - K, keeps the rounding of its larger terms
 
 
 def any_jump(total: Callable[[Tensor], Tensor], noise: Array, seed: int) -> bool:
@@ -34,5 +35,8 @@ def any_jump(total: Callable[[Tensor], Tensor], noise: Array, seed: int) -> bool
         a, b, c = np.where(first > second, [a, early, b], [b, late, c])
         start += length * (first <= second)
         bends.append(np.maximum(first, second))
+    # A kink beside an end keeps its bend too, but bends far more on a wider line around it.
+    bends.insert(-1, np.abs(at(start - 1.5 * length) - 2 * b + at(start + 2.5 * length)))
     floor = _ROUNDINGS * np.finfo(noise.dtype).eps * (np.abs(b) + np.abs(b).mean())
-    return bool(np.any((bends[-1] > floor) & (bends[-1] > 0.7 * np.max(bends[-_LAST - 1 :], 0))))
+    floor += _LEAST * b.std()
+    return bool(np.any((bends[-1] > floor) & (bends[-1] > 0.7 * np.max(bends[-_LAST - 2 :], 0))))
