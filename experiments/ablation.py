@@ -1,15 +1,20 @@
 """What each addition to the published method buys, and what a user's own networks cost."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from deepbsde_tf._backend import keras
+from deepbsde_tf._backend import keras, tf
+from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.engine.training import Trainer
+from deepbsde_tf.methods.registry import METHODS, make_plan
+from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments.harness import QUICK, Experiment, Row, estimates
-from experiments.speed import our_step
-from experiments.trades import paper_trade
+from experiments.trades import Trade, paper_trade
 
 HJB = 4.59016
 ADDITIONS = {
@@ -32,6 +37,19 @@ def ablated(problem: str, without: str | None, quick: bool) -> Row:
     return {"exact": reference.geometric(*trade).value, **estimates(found)}
 
 
+def _training_step(
+    trade: Trade, method: str, n: int, batch_size: int, **settings: object
+) -> Callable[[], float]:
+    problem = ResolvedTrade(*trade)
+    plan = make_plan(problem, Settings(method=method, steps=n, **settings))
+    grid = problem.stepped(plan.euler).on_grid(problem.grid(n), fed=plan.architecture.fed)
+    scheme = METHODS[method].scheme.of(grid, plan)
+    scheme.initialise()
+    trainer, key = Trainer(scheme, Cluster(), batch_size), tf.constant([0, 0], tf.int64)
+    trainer.optimizer.reset()
+    return lambda: float(trainer.step(tf.constant(0.01), *trainer.input(key))["loss"])
+
+
 def own_step(quick: bool) -> Row:
     """The paper's networks, as ours and as a user's, taking turns."""
 
@@ -42,7 +60,7 @@ def own_step(quick: bool) -> Row:
     trade, steps, row = paper_trade("geometric", 20, "european"), {}, {}
     for name, settings in {"default": {}, "own": {"network": network}}.items():
         started = time.perf_counter()
-        steps[name] = our_step(trade, "backward", 4 if quick else 100, 256, **settings)[0]
+        steps[name] = _training_step(trade, "backward", 4 if quick else 100, 256, **settings)
         steps[name]()
         row[f"{name}_setup"] = time.perf_counter() - started
     seconds = {name: [] for name in steps}

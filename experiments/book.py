@@ -1,4 +1,4 @@
-"""The example book on two days, and how time and memory grow. Run it on an idle machine."""
+"""The example book on two days. Run it on an idle machine."""
 
 import shutil
 import tempfile
@@ -41,30 +41,6 @@ def two_days(quick: bool, source: Path = ROOT) -> Row:
         return row | _figures("next", deepbsde(*words, cache=cache, source=source))
 
 
-def _autocalls(count: int) -> str:
-    random, names = np.random.default_rng(2031), list("ABCDEFGH")
-    market = {"names": names, "spot": 100, "rate": 0.03, "correlation": 0.5}
-    terms = {"coupon": 0.09, "coupon_barrier": 0.7, "autocall": 1, "barrier": 0.6}
-    trades = [
-        {"id": place, "assets": random.choice(names, 3, replace=False).tolist()}
-        | {"note": terms | {"maturity": 1 + place % 4, "coupon_dates": 4 + place % 10}}
-        for place in range(count)
-    ]
-    market["volatility"] = np.linspace(0.2, 0.35, len(names)).tolist()
-    return tomli_w.dumps({"solver": {"tolerance": 0.001}, "market": market, "trade": trades})
-
-
-def growth(quick: bool) -> Row:
-    """Autocalls under Black-Scholes, with Greeks and a warm cache."""
-    row = {}
-    with tempfile.TemporaryDirectory() as name:
-        for label, count in {"warm": 1, "few": 6, "many": 60}.items():
-            (file := Path(name, "book.toml")).write_text(_autocalls(count))
-            row |= _figures(label, deepbsde("book", file, cache=Path(name, "cache")))
-    return row
-
-
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
-    experiment.row("book_growth", growth, alone=False)
     experiment.row("book_days", two_days, alone=False)

@@ -7,7 +7,7 @@ from scipy.stats import norm
 import deepbsde_tf as bsde
 from experiments import oracles, term_sheets
 from experiments.harness import QUICK, Experiment, Row, estimates
-from experiments.trades import example, max_call
+from experiments.trades import max_call
 
 
 def one_asset(contract: str, quick: bool) -> Row:
@@ -51,10 +51,8 @@ def other(contract: str, size: float, quick: bool) -> Row:
         market, terms = max_call(5)
         terms = terms.replace(rights=size)
         exact = _european_max_calls(5, terms.dates[1:]) if size == 9 else None
-    elif contract == "fractional":
-        market, terms = term_sheets.FractionalMotion(size, 100), term_sheets.Stopping(100)
     else:
-        market, terms = example("callable_note")
+        market, terms = term_sheets.FractionalMotion(size, 100), term_sheets.Stopping(100)
     solution = bsde.price(market, terms)
     return {"exact": exact, "step_bias": solution.step_bias, **estimates(solution)}
 
@@ -64,9 +62,9 @@ if __name__ == "__main__":
     for contract in ["autocall"] if experiment.quick else term_sheets.one_asset():
         experiment.row("one_asset", one_asset, contract=contract)
     if not experiment.quick:
-        for d, correlation in ((2, 0.6), (5, 0.6), (5, 0.1), (30, 0.6), (30, 0.1)):
+        for d, correlation in ((5, 0.6), (30, 0.6), (30, 0.1)):
             experiment.row("convertible", convertible, d=d, correlation=correlation)
-        sizes = {"example": [4], "asian": [36, 44], "up-and-out": [4, 16], "rights": [3, 9]}
+        sizes = {"asian": [36, 44], "up-and-out": [4, 16], "rights": [3, 9]}
         for contract, values in (sizes | {"fractional": [0.1, 0.7]}).items():
             for size in values:
                 experiment.row("contracts", other, contract=contract, size=size)

@@ -101,7 +101,7 @@ if __name__ == "__main__":
     experiment = Experiment(__doc__)
     experiment.row("heston", heston, feller="violated", steps=4)
     if not experiment.quick:
-        for feller, steps in (("violated", None), ("met", 4), ("met", None)):
+        for feller, steps in (("violated", None), ("met", None)):
             experiment.row("heston", heston, feller=feller, steps=steps)
         for method in ("bracket", "lsm"):
             experiment.row("swaption", swaption, method=method)

@@ -22,7 +22,7 @@ EQUATIONS = {
     "Linear": (Linear, 2.5 * math.e - 1),
     "Stiff": (Stiff, -0.700104),
 }
-COMPARED = ("HJBLQ", "BurgersType", "QuadraticGradient", "ReactionDiffusion")
+COMPARED = ("HJBLQ", "BurgersType")
 # From the files of Han's DeepBSDE code: steps, iterations, learning rates and their boundaries.
 HAN = {
     "ReactionDiffusion": (30, 240, [1e-2, 1e-2], [120]),
@@ -31,7 +31,6 @@ HAN = {
     "PricingDiffRate": (20, 4000, [5e-3, 5e-3], [2000]),
     "QuadraticGradient": (30, 4000, [5e-3, 5e-3], [2000]),
     "PricingDefaultRisk": (40, 6000, [8e-3, 8e-3], [3000]),
-    "BurgersType": (30, 30_000, [1e-2, 1e-3, 1e-4], [15_000, 25_000]),
 }
 
 

@@ -1,7 +1,7 @@
 """Markets from real option chains: how well they fit, and how little noise moves a note.
 
 The chains are third-party data, and not in this repository. Name the folder that holds
-spx_chain.csv, amd_chain.csv and spy_chain.csv in the variable CHAINS; docs/market-data.md gives
+spx_chain.csv, amd_chain.csv and spy_chain.csv in the variable CHAINS; docs/accuracy.md gives
 their source.
 """
 

@@ -1,7 +1,7 @@
 """Europeans simulated on a real smile, against the volatilities that were fitted to it.
 
 The quotes are third-party data, and not in this repository. Name a trade file that holds them in
-the variable SMILE_TRADE; docs/market-data.md gives their source.
+the variable SMILE_TRADE; docs/accuracy.md gives their source.
 """
 
 import os

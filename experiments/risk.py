@@ -124,8 +124,15 @@ def _worst_share(lines: list[dict], total: dict, greek: str) -> float:
     return float(max(shares))
 
 
+def gamma(quick: bool) -> Row:
+    with tempfile.TemporaryDirectory() as cache:
+        file = ROOT / "examples" / "book" / "book.toml"
+        *lines, total = deepbsde("book", file, "--greeks=gamma", cache=Path(cache)).lines
+    return {"gamma": _worst_share(lines, total, "gamma")}
+
+
 def book(quick: bool) -> Row:
-    """Its first day; gamma; 250 made-up days; and a day with moves of 2% and of 1 point."""
+    """Its first day; 250 made-up days; and a day with moves of 2% and of 1 point."""
     with tempfile.TemporaryDirectory() as name:
         examples, random = (
             shutil.copytree(ROOT / "examples", Path(name, "e")),
@@ -137,8 +144,6 @@ def book(quick: bool) -> Row:
         row = {"first_seconds": first.seconds}
         for greek in ("delta", "delta_sticky_strike", "vega"):
             row[greek] = _worst_share(first.lines[:-1], first.lines[-1], greek)
-        *lines, total = deepbsde("book", file, "--greeks=gamma", cache=cache).lines
-        row["gamma"] = _worst_share(lines, total, "gamma")
 
         moves = 0.016 * random.multivariate_normal(np.zeros(8), market["correlation"], 251)
         days = pd.bdate_range(end=stated["valuation_date"], periods=251, name="date")
@@ -169,3 +174,4 @@ if __name__ == "__main__":
         experiment.row("risk_autocall", autocall, alone=False, greek=greek)
     experiment.row("risk_cost", cost, alone=False)
     experiment.row("risk_book", book, alone=False)
+    experiment.row("risk_gamma", gamma, alone=False)

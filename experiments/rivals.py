@@ -19,14 +19,7 @@ OURS = {
     "backward": {"iterations": 1000, "paths": 2**16},
     "bracket": {"tolerance": 0.001},
 }
-TRADES = [
-    ("geometric", 5),
-    ("geometric", 20),
-    ("basket", 5),
-    ("basket", 20),
-    ("max-call", 5),
-    ("max-call", 50),
-]
+TRADES = [("geometric", 5), ("basket", 20), ("max-call", 5)]
 
 
 def trade(payoff: str, d: int) -> Trade:

@@ -26,26 +26,31 @@ def blocks(language):
 
 @pytest.fixture
 def small_runs(monkeypatch, tmp_path):
-    solve = Session.solve
+    """Gives the standard errors of the runs, as they are made."""
+    solve, errors = Session.solve, []
 
     def solve_small(self, problem, settings, **options):
         small = {"iterations": 20, "paths": 1024, "tolerance": None, "batch_size": 64}
-        return solve(
-            self, problem, Settings(**{"greeks": "none"} | settings.stated() | small), **options
-        )
+        settings = Settings(**{"greeks": "none"} | settings.stated() | small)
+        record = solve(self, problem, settings, **options)
+        errors.append(record.result.std_error)
+        return record
 
     monkeypatch.setattr(Session, "solve", solve_small)
     monkeypatch.chdir(tmp_path)
     shutil.copytree(EXAMPLES, "examples")
+    return errors
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("small_runs")
 @pytest.mark.parametrize("code", blocks("python"))
-def test_python_examples_print_numbers(code, capsys):
+def test_python_examples_give_what_their_comments_say(code, small_runs, capsys):
     exec(code, {"__name__": "example"})
     output = capsys.readouterr().out
-    assert re.search(r"\d\.\d", output)
+    (said,) = map(float, re.findall(r"# .*about (-?[\d.]+)", code))
+    shown = [float(number) for number in re.findall(r"-?\d+\.\d+", output)]
+    slack = 0.1 * abs(said) + 3 * max(small_runs, default=0)
+    assert any(abs(number - said) < slack for number in shown[:3]), output
     assert "nan" not in output
 
 

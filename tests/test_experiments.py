@@ -1,11 +1,15 @@
+import re
 import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from deepbsde_tf.session import Session
 from experiments import harness
+from experiments.report import cells
+from experiments.report.pages import PAGES, filled
 
 SCRIPTS = {
     "theorems": ["posterior", "loss_bound", "lipschitz"],
@@ -18,8 +22,40 @@ SCRIPTS = {
     "issued_notes": ["notes_exact"],
     "models": ["heston"],
     "ablation": ["own_step"],
-    "speed": ["speed_step"],
+    "speed": ["speed_scaling"],
 }
+
+PUBLISHED = {"max_call": 13.902, "rivals": 3.34546}  # of their smallest trades
+
+
+def assert_sound(name, row):
+    """A small run is rough, but it still holds its known value, or says how far off it may be."""
+    known = PUBLISHED.get(name, row.get("exact"))
+    if name in ("posterior", "loss_bound", "lipschitz"):  # the paper's a posteriori estimate
+        assert 0 < row["y_error"] + row["z_error"] < 5 * (row["h"] + row["variance"])
+    elif known is not None:
+        slack = np.ptp([row["low"], row["high"]]) if row.get("low") and row.get("high") else 0
+        assert abs(row["price"] - known) < 4 * row["std_error"] + slack + 0.03 * abs(known)
+    elif name == "speed_scaling":
+        assert row["low"] < row["price"] < row["high"]
+    else:
+        assert min(row["own"], row["default"]) > 0
+
+
+def test_each_published_figure_has_its_command_and_its_rows(monkeypatch):
+    read = set()
+    monkeypatch.setattr(
+        cells, "read_rows", lambda path: read.add(path.stem) or harness.read_rows(path)
+    )
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    folder = harness.RESULTS.parent
+    for script in re.findall(r"python -m experiments\.(\w+)", text):
+        (path,) = [*folder.glob(f"{script}.py"), *folder.glob(f"{script}/__main__.py")]
+        assert 'if __name__ == "__main__":' in path.read_text("utf-8")
+    assert "Not measured" not in filled(text)
+    assert read == {path.stem for path in harness.RESULTS.glob("*.csv")}
+    scripts = "".join(path.read_text("utf-8") for path in folder.glob("*.py"))
+    assert [name for name in read if f'"{name}"' not in scripts and "race" not in name] == []
 
 
 @pytest.mark.slow
@@ -41,8 +77,9 @@ def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
     assert run() == ""
     for name in results:
         rows = harness.read_rows(tmp_path / f"{name}.csv")
-        assert rows
-        assert all(row["versions"] and row["hardware"] and row["seconds"] > 0 for row in rows)
+        assert rows[0].keys() == harness.read_rows(harness.RESULTS / f"{name}.csv")[0].keys()
+        for row in rows:
+            assert_sound(name, row)
 
 
 @pytest.mark.slow

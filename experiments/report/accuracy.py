@@ -60,30 +60,12 @@ def headline() -> str:
     return table("Problem | Known value | Our 95% interval, or estimate | Seconds", body)
 
 
-def paper_trades() -> str:
-    body = [
-        [row["payoff"], row["d"], *against_exact(row)]
-        for row in rows("paper_bracket", style="bermudan")
-    ]
-    return table(f"Payoff | d | {AGAINST_EXACT}", body)
-
-
 def max_call() -> str:
     body = []
     for row in rows("max_call"):
         low, high = published.MAX_CALL[row["volatility"]][row["d"]]
-        ours = [estimate(row, 3), interval(row, 3), f"{width(row):.3%}"]
-        ratio = (high - low) / (row["high"] - row["low"])
-        cost = [seconds(row), f"{row['peak_gb']:.1f}"]
-        theirs = [f"[{low:.3f}, {high:.3f}]", f"{ratio:.1f}"]
-        body.append([row["volatility"], row["d"], *ours, *theirs, *cost])
-    header = "Volatility | d | Price | 95% interval | Width | Published | Times narrower"
-    return table(f"{header} | Seconds | GB", body)
-
-
-def puts() -> str:
-    body = [[r["spot"], r["volatility"], r["maturity"], *against_exact(r)] for r in rows("puts")]
-    return table(f"Spot | Volatility | T | {AGAINST_EXACT}", body)
+        body.append([row["volatility"], row["d"], *bounds(row, 3), f"[{low:.3f}, {high:.3f}]"])
+    return table(f"Volatility | d | {BOUNDS} | Published", body)
 
 
 def heavy() -> str:
@@ -93,11 +75,6 @@ def heavy() -> str:
 
 def desk() -> str:
     return table(f"Trade | {BOUNDS}", ([row["trade"], *bounds(row)] for row in rows("desk")))
-
-
-def hintless() -> str:
-    body = [[row["payoff"], row["d"], *bounds(row)] for row in rows("hintless")]
-    return table(f"Function | d | {BOUNDS}", body)
 
 
 def coverage() -> str:

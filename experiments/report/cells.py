@@ -1,7 +1,6 @@
 """Finding result rows, and writing them as Markdown."""
 
 import contextlib
-import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -50,8 +49,11 @@ def one(name: str, /, **wanted: Any) -> Row:
 
 def table(header: str, body: Iterable[Iterable[Any]]) -> str:
     """`header` has its headings separated by " | "."""
-    lines = [f"| {header} |", "|---" * (header.count(" | ") + 1) + "|"]
-    return "\n".join(lines + [f"| {' | '.join(map(str, cells))} |" for cells in body])
+    headings, body = header.split(" | "), [list(map(str, cells)) for cells in body]
+    if any(len(cells) != len(headings) for cells in body):
+        raise ValueError(f"a row does not fit the columns {header}")
+    lines = [f"| {header} |", "|---" * len(headings) + "|"]
+    return "\n".join(lines + [f"| {' | '.join(cells)} |" for cells in body])
 
 
 def estimate(row: Row, digits: int = 4) -> str:
@@ -79,25 +81,20 @@ def seconds(row: Row) -> str:
 
 
 def provenance(found: list[Row]) -> str:
-    """The versions and the machines that made these rows."""
+    """The releases and the machines that made these rows. The files name the libraries too."""
     releases = sorted({row["versions"].split(",")[0] for row in found})
-    tensorflows = sorted({re.search(r"tensorflow ([^,]+)", row["versions"])[1] for row in found})
     machines = sorted({row["hardware"] for row in found})
-    return (
-        f"<sub>Measured with {' and '.join(releases)}, TensorFlow {' and '.join(tensorflows)}, "
-        f"on {' or '.join(machines)}.</sub>"
-    )
+    return f"<sub>{' and '.join(releases)}; {' or '.join(machines)}.</sub>"
 
 
-BOUNDS = "Price | 95% interval | Width | Seconds"
-AGAINST_EXACT = "Exact | Price | Error | 95% interval | Width | Holds | Seconds"
+BOUNDS = "95% interval | Width | Seconds"
+AGAINST_EXACT = "Exact | 95% interval | Width"
 
 
 def bounds(row: Row, digits: int = 4) -> list[str]:
-    return [estimate(row, digits), interval(row, digits), f"{width(row):.3%}", seconds(row)]
+    return [interval(row, digits), f"{width(row):.3%}", seconds(row)]
 
 
 def against_exact(row: Row) -> list[str]:
-    exact = row["exact"]
-    prices = [f"{exact:.5f}", estimate(row, 5), off(row["price"], exact, 4), interval(row, 5)]
-    return [*prices, f"{width(row):.3%}", "yes" if holds(row) else "no", seconds(row)]
+    found = interval(row) + ", a miss" * (not holds(row))
+    return [f"{row['exact']:.5f}", found, f"{abs(width(row)):.3%}"]

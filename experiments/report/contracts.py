@@ -32,10 +32,9 @@ def convertible() -> str:
     body = []
     for row in rows("convertible"):
         low, high = published.CONVERTIBLE[row["d"], row["correlation"]]
-        ratio = (high - low) / (row["high"] - row["low"])
-        theirs = [f"[{low:.3f}, {high:.3f}]", f"{ratio:.1f}"]
-        body.append([row["d"], row["correlation"], *bounds(row, 3), *theirs])
-    return table(f"d | Correlation | {BOUNDS} | Published | Times narrower", body)
+        theirs = f"[{low:.3f}, {high:.3f}]"
+        body.append([row["d"], row["correlation"], *bounds(row, 3), theirs])
+    return table(f"d | Correlation | {BOUNDS} | Published", body)
 
 
 def others() -> str:
@@ -47,6 +46,5 @@ def others() -> str:
             published.OTHER_CONTRACTS.get((row["contract"], row["size"]), ""),
         ]
         for row in rows("contracts")
-        if row["contract"] in _NAMES
     ]
     return table(f"Contract | {BOUNDS} | Exact | Published", body)

@@ -19,7 +19,5 @@ def accuracy() -> str:
 
 
 def region() -> str:
-    body = [
-        [r["name"], f"{r['error']:.2%}", f"{r['worst']:.2%}", seconds(r)] for r in rows("region")
-    ]
-    return table("Equation | Root mean square error | Largest error | Seconds", body)
+    body = [[r["name"], f"{r['error']:.2%}", f"{r['worst']:.2%}"] for r in rows("region")]
+    return table("Equation | Root mean square error | Largest error", body)

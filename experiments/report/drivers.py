@@ -1,21 +1,25 @@
 """Tables of both bounds under a driver, and of strong and coupled equations."""
 
-from experiments.report.cells import bounds, estimate, holds, off, one, rows, table
+from experiments.harness import Row
+from experiments.report.cells import (
+    AGAINST_EXACT,
+    against_exact,
+    bounds,
+    estimate,
+    off,
+    rows,
+    table,
+)
 
 
 def bounded() -> str:
-    body = [
-        [
-            r["problem"],
-            *(bounds(r)[:-1] if r["low"] else [estimate(r), "no bounds", ""]),
-            r["exact"] or "",
-            ("no", "yes")[holds(r)] if r["exact"] and r["low"] else "",
-        ]
-        for r in rows("driver_bounds")
-    ]
-    z0 = one("driver_bounds", problem="Bergman's spread")["z0"]
-    lines = table("Problem | Price | 95% interval | Width | Exact | Holds", body)
-    return f"{lines}\n\nZ_0 of Bergman's spread is {z0:.4f} (exact 0.5533)."
+    def cells(row: Row) -> list[object]:
+        if not row["low"]:
+            return [row["exact"] or "", f"{estimate(row)}, with no bounds", ""]
+        return against_exact(row) if row["exact"] else ["", *bounds(row)[:-1]]
+
+    body = [[row["problem"], *cells(row)] for row in rows("driver_bounds")]
+    return table(f"Problem | {AGAINST_EXACT}", body)
 
 
 def strong() -> str:

@@ -11,7 +11,6 @@ from experiments.report.cells import (
     rows,
     seconds,
     table,
-    width,
 )
 
 
@@ -46,18 +45,8 @@ def han() -> str:
 
 
 def real_market() -> str:
-    body = [
-        [
-            r["trade"],
-            f"{r['exact']:.5f}",
-            estimate(r),
-            off(r["price"], r["exact"], 3),
-            interval(r),
-            f"{width(r):.3%}",
-        ]
-        for r in rows("real_market")
-    ]
-    return table("Trade | Reference | Price | Error | 95% interval | Width", body)
+    body = [[row["trade"], *against_exact(row)] for row in rows("real_market")]
+    return table(f"Trade | {AGAINST_EXACT}", body)
 
 
 def smile() -> str:
@@ -72,19 +61,11 @@ def smile() -> str:
 
 
 def real_smile() -> str:
-    body = [
-        [
-            r["years"],
-            f"{r['moneyness']:.0%}",
-            f"{r['exact']:.3f}",
-            interval(r, 3),
-            f"{r['points']:+.3f}",
-        ]
-        for r in rows("real_smile")
-    ]
-    (put,) = rows("real_smile_trade")
-    return f"The one-year put, quoted at 223.5 to 233.8, gets {interval(put, 2)}.\n\n" + table(
-        "Years | Strike | Fitted price | 95% interval | Off, in points", body
+    puts, (quoted,) = rows("real_smile"), rows("real_smile_trade")
+    return (
+        f"{len(puts)} puts of 3 months to 2.3 years come within "
+        f"{max(abs(row['points']) for row in puts):.3f} points of the fitted volatility.\n"
+        f"The one-year put, quoted at 223.5 to 233.8, gets {interval(quoted, 2)}."
     )
 
 
@@ -127,22 +108,10 @@ def _against_reference(name: str, columns: dict[str, str]) -> str:
 
 def heston() -> str:
     body = [
-        [
-            row["feller"],
-            row["steps"] or "default",
-            f"{row['exact']:.5f}",
-            estimate(row, 5),
-            f"{row['price'] - row['exact']:+.4f}",
-            f"{row['step_bias']:+.4f}",
-            interval(row),
-            f"{width(row):.3%}",
-        ]
+        [row["feller"], row["steps"] or "default", *against_exact(row), f"{row['step_bias']:+.4f}"]
         for row in rows("heston")
     ]
-    return table(
-        "Feller condition | Steps | Reference | Price | Error | Step bias | 95% interval | Width",
-        body,
-    )
+    return table(f"Feller condition | Steps | {AGAINST_EXACT} | Discretisation bias", body)
 
 
 def american() -> str:
@@ -150,24 +119,10 @@ def american() -> str:
 
 
 def two_rates() -> str:
-    body = [[r["borrowing_rate"], *against_exact(r)[:-1]] for r in rows("two_rates")]
-    return table(f"Borrowing rate | {AGAINST_EXACT.removesuffix(' | Seconds')}", body)
+    body = [[r["borrowing_rate"], *against_exact(r)] for r in rows("two_rates")]
+    return table(f"Borrowing rate | {AGAINST_EXACT}", body)
 
 
 def swaption() -> str:
     bracket, lsm = (one("swaption", method=method) for method in ("bracket", "lsm"))
-    body = [
-        [
-            "bracket",
-            estimate(bracket),
-            interval(bracket),
-            f"{width(bracket):.3%}",
-        ],
-        [
-            "lsm",
-            estimate(lsm),
-            "",
-            "",
-        ],
-    ]
-    return table("Method | Price | 95% interval | Width", body)
+    return f"`bracket` gives {interval(bracket)}, and `lsm` {estimate(lsm)}."

@@ -1,11 +1,11 @@
 """Tables of notes as they are issued."""
 
-from experiments.report.cells import AGAINST_EXACT, against_exact, bounds, one, rows, table
+from experiments.report.cells import AGAINST_EXACT, against_exact, one, rows, table
 
 
 def exact() -> str:
-    body = [[row["case"], *against_exact(row)[:-1]] for row in rows("notes_exact")]
-    return table(f"Note | {AGAINST_EXACT.removesuffix(' | Seconds')}", body)
+    body = [[row["case"], *against_exact(row)] for row in rows("notes_exact")]
+    return table(f"Note | {AGAINST_EXACT}", body)
 
 
 def fair_coupon() -> str:
@@ -15,8 +15,3 @@ def fair_coupon() -> str:
         f"`quote` gives [{quote['low']:.4%}, {quote['high']:.4%}],\nin "
         f"{quote['seconds'] / price['seconds']:.1f} times the time of one price."
     )
-
-
-def kinds() -> str:
-    body = [[row["kind"], *bounds(row, 3)[:-1]] for row in rows("note_kinds")]
-    return table("Kind | Price | 95% interval | Width", body)

@@ -8,10 +8,10 @@ import numpy as np
 from deepbsde_tf import reference
 from experiments.harness import Row
 from experiments.report import published
-from experiments.report.cells import estimate, interval, off, one, rows, seconds, table
+from experiments.report.cells import estimate, interval, off, one, rows, table
 from experiments.trades import paper_trade
 
-_HEADER = "Paper | Its benchmark | Backward | Exact | Error | Against the paper | Bracket | Seconds"
+_HEADER = "Paper | Its benchmark | Backward | Exact | Error | Bracket"
 TABLE1_STEPS = {"european": 100, "bermudan": 200}
 _STYLES = tuple(TABLE1_STEPS)
 
@@ -23,8 +23,8 @@ def bracket_of(row: Row) -> Row:
 def _cells(row: Row, printed: tuple[Any, ...]) -> list[str]:
     early, bracket = row["style"] == "bermudan", bracket_of(row)
     theirs = [f"{printed[1]:.2f}", printed[2]] if early else [f"{printed[0]:.4f}", ""]
-    errors = [off(row["price"], value) for value in (bracket["exact"], printed[early])]
-    ours = [estimate(row), f"{bracket['exact']:.5f}", *errors, interval(bracket), seconds(row)]
+    error = off(row["price"], bracket["exact"])
+    ours = [estimate(row), f"{bracket['exact']:.5f}", error, interval(bracket)]
     return [row["style"].title(), *theirs, *ours]
 
 
@@ -51,8 +51,9 @@ def table2() -> str:
         if row["style"] == "european":
             mean = reference.euler_geometric(*trade, row["n"])
             euler = f"{mean:.5f} ({(row['price'] - mean) / row['std_error']:+.1f})"
-        body.append([row["n"], *_cells(row, published.TABLE2[row["n"]]), euler])
-    return table(f"n | Exercise | {_HEADER} | Euler mean (standard errors off)", body)
+        style, theirs, _, ours, _, error, _ = _cells(row, published.TABLE2[row["n"]])
+        body.append([row["n"], style, theirs, ours, error, euler])
+    return table("n | Exercise | Paper | Backward | Error | Euler mean (standard errors off)", body)
 
 
 def table3() -> str:
@@ -75,15 +76,11 @@ def head_to_head() -> str:
         }.items():
             runs = rows("paper_basket", d=d, method=method)
             prices, exact = [run["price"] for run in runs], bracket_of(runs[0])["exact"]
-            mean, variance, time = (
-                np.mean([run[key] for run in runs]) for key in ("price", "variance", "seconds")
-            )
-            worst = max(prices, key=lambda price: abs(price - exact))
+            mean, variance = np.mean(prices), np.mean([run["variance"] for run in runs])
             ours = [f"{mean:.4f}", f"{np.std(prices, ddof=1):.4f}", off(mean, exact)]
-            body.append(
-                [d, method, theirs, *ours, off(worst, exact), f"{variance:.2f}", f"{time:.0f}"]
-            )
-    header = "d | Method | Paper | Mean price | Spread | Error | Worst error | Var[Y_0] | Seconds"
+            time = np.mean([run["seconds"] for run in runs])
+            body.append([d, method, theirs, *ours, f"{variance:.2f}", f"{time:.0f}"])
+    header = "d | Method | Paper | Mean price | Spread | Error | Var[Y_0] | Seconds"
     return table(header, body)
 
 

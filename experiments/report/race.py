@@ -1,6 +1,5 @@
 """Tables of the race on notes, and of books."""
 
-from experiments.harness import Row
 from experiments.report.cells import interval, one, table
 
 
@@ -24,6 +23,15 @@ def ore() -> str:
     )
 
 
+def summary() -> str:
+    a, b = one("race_autocall"), one("race_callable")
+    return (
+        f"An autocall on three shares takes {a['greeks_ours']:.1f} s as a command, with deltas and "
+        f"vegas; ORE takes {a['greeks_theirs']:.1f} s.\nA callable note on five takes "
+        f"{b['ours']:.0f} s for both bounds; ORE takes {b['theirs']:.0f} s for an estimate."
+    )
+
+
 def note() -> str:
     row = one("race_note")
     body = [
@@ -39,27 +47,14 @@ def note() -> str:
 
 
 def book() -> str:
-    days = one("book_days")
-    runs = {"The example, from an empty cache": (days, "first"), "Its next day": (days, "next")}
-    return _books(runs)
-
-
-def book_growth() -> str:
-    row = one("book_growth")
-    return _books(
-        {"Autocalls, with a warm cache": (row, "few"), "Ten times as many": (row, "many")}
-    )
-
-
-def _books(runs: dict[str, tuple[Row, str]]) -> str:
+    row = one("book_days")
     body = [
         [
             label,
-            r[f"{k}_trades"],
-            f"{r[f'{k}_seconds']:.0f}",
-            f"{r[f'{k}_gigabytes']:.1f}",
-            f"{r[f'{k}_widest']:.3%}",
+            f"{row[f'{key}_seconds']:.0f}",
+            f"{row[f'{key}_gigabytes']:.1f}",
+            f"{row[f'{key}_widest']:.3%}",
         ]
-        for label, (r, k) in runs.items()
+        for key, label in {"first": "From an empty cache", "next": "The next day"}.items()
     ]
-    return table("Book | Trades | Seconds | Peak GB | Widest interval", body)
+    return table("The example's 50 notes | Seconds | Peak GB | Widest interval", body)

@@ -39,7 +39,7 @@ def cost() -> str:
 
 
 def book() -> str:
-    row = one("risk_book")
+    row = one("risk_gamma") | one("risk_book")
     body = [
         *(
             [f"Largest error of an asset's `{name}`, as a share of its gross", f"{row[name]:.1%}"]

@@ -1,14 +1,11 @@
 """Tables of scripted trades."""
 
-from experiments.report.cells import estimate, holds, interval, rows, table
+from experiments.report.cells import AGAINST_EXACT, against_exact, estimate, rows, table
 
 
 def exact() -> str:
-    body = [
-        [r["case"], r["exact"], interval(r), "yes" if holds(r) else "no", f"{r['seconds']:.1f}"]
-        for r in rows("scripts_exact")
-    ]
-    return table("Trade | Exact | 95% interval | Holds | Seconds", body)
+    body = [[row["case"], *against_exact(row)] for row in rows("scripts_exact")]
+    return table(f"Trade | {AGAINST_EXACT}", body)
 
 
 def examples() -> str:
@@ -27,12 +24,5 @@ def examples() -> str:
 
 
 def restated() -> str:
-    body = [
-        [
-            row["note"],
-            *(f"[{row[f'{k}_low']:.3f}, {row[f'{k}_high']:.3f}]" for k in ("note", "script")),
-            f"{row['script_seconds'] / row['note_seconds']:.2f}",
-        ]
-        for row in rows("scripts_restated")
-    ]
-    return table("Note | As a note | As a script | The script's time, in the note's", body)
+    a, b = (row["script_seconds"] / row["note_seconds"] for row in rows("scripts_restated"))
+    return f"Written as scripts, A and B take {a:.2f} and {b:.2f} times as long."
