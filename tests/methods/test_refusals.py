@@ -34,7 +34,7 @@ def test_so_is_such_a_payoff():
 def test_an_estimate_that_is_mostly_error_is_no_price_unless_the_work_was_limited():
     def judged(y0, error, **settings):
         plan = make_plan(ResolvedEquation(Linear()), Settings(**settings))
-        return judge_y0(np.array([y0]), np.array([error]), np.array([6.2]), 0.01, plan, "Try")
+        return judge_y0(np.array([y0]), np.array([error]), np.array([6.2]), plan, "Try")
 
     with pytest.raises(bsde.RunError, match=r"83\.6% of the estimate, so there is no price"):
         judged(-0.55, 0.46)
