@@ -6,9 +6,19 @@ import pytest
 import tensorflow as tf
 
 import deepbsde_tf as bsde
+from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.equations.resolving import resolved
-from experiments.control_problems import Liquidation, Merton, RandomRegulator, Regulator
+from deepbsde_tf.methods.control.control_scheme import ControlScheme
+from deepbsde_tf.methods.control.scales import OpenLoop, first_scales
+from deepbsde_tf.methods.registry import make_plan
+from experiments.control_problems import (
+    Consumption,
+    Liquidation,
+    Merton,
+    RandomRegulator,
+    Regulator,
+)
 from experiments.known_solutions import DiscountedSquare
 
 SMALL = {"steps": 8, "iterations": 200, "batch_size": 64, "hidden": (12, 12), "paths": 2**13}
@@ -95,6 +105,14 @@ def test_units_do_not_matter():
     for _ in range(8):
         curvature = h * Liquidation.risk + 1 / (1 / curvature + h / Liquidation.impact)
     assert found.price == pytest.approx(1e12 * curvature, rel=0.01)
+
+
+def test_the_first_control_is_no_ruinous_middle_of_wide_bounds():
+    problem = resolved(changed(Consumption, bounds=([-9, 0], [9, 500])))
+    scheme = ControlScheme.of(problem.on_grid(problem.grid(10)), make_plan(problem, Settings()))
+    (share, consumed), scale = first_scales(OpenLoop(scheme))["control"]
+    assert (share, consumed) == (0, pytest.approx(0.25, abs=0.15))
+    assert np.all((scale > 0.05) & (scale < 5))
 
 
 def layers(inputs, outputs):

@@ -15,6 +15,7 @@ Scales = dict[str, Array]
 
 _PATHS = 256
 _SMALLEST, _GROWTH, _ROUNDS = 1e-6, 2.0, 52  # of the search for a control's scale
+_APPROACHES = 10  # trials of a first control, ever nearer to a bound
 _SHRINKAGE = 0.1  # the least share of that scale which a pilot may leave
 
 
@@ -25,6 +26,14 @@ class OpenLoop:
         self.scheme, self.first = scheme, scheme.problem.first_control
         self.noise = scheme.calibration_noise(1)[:, :_PATHS].numpy()
         self._run = graph(self._costs)
+        self.first = self.first + self._cheapest_move()
+
+    def _cheapest_move(self) -> Array:
+        """Toward the bound that is nearest to 0: the middle of wide bounds may be ruinous."""
+        way = np.clip(0, *self.scheme.problem.bounds) - self.first
+        moves = [(1 - 0.3**k) * way for k in range(_APPROACHES if way.any() else 1)]
+        costs = [np.nan_to_num(self(move)[1].mean(), nan=np.inf, neginf=np.inf) for move in moves]
+        return np.asarray(moves[int(np.argmin(costs))])
 
     def _costs(self, xi: Tensor, a: Tensor) -> tuple[Tensor, ...]:
         problem = self.scheme.traced()
