@@ -43,6 +43,14 @@ def without_xla(request, monkeypatch):
         monkeypatch.setattr(_backend, "graph", compile_nothing)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def tidy_heap():
+    """Free a file's graphs, and spare later searches for garbage the walk over what stays."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
 def run_cli(monkeypatch, capsys):
     """Run the command in this process: (exit status, standard output, standard error)."""

@@ -30,7 +30,7 @@ def small_runs(monkeypatch, tmp_path):
     solve, errors = Session.solve, []
 
     def solve_small(self, problem, settings, **options):
-        small = {"iterations": 20, "paths": 1024, "tolerance": None, "batch_size": 64}
+        small = {"iterations": 100, "paths": 1024, "tolerance": None, "batch_size": 64}
         settings = Settings(**{"greeks": "none"} | settings.stated() | small)
         record = solve(self, problem, settings, **options)
         errors.append(record.result.std_error)

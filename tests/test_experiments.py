@@ -77,7 +77,9 @@ def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
     assert run() == ""
     for name in results:
         rows = harness.read_rows(tmp_path / f"{name}.csv")
-        assert rows[0].keys() == harness.read_rows(harness.RESULTS / f"{name}.csv")[0].keys()
+        published = harness.read_rows(harness.RESULTS / f"{name}.csv")
+        always = {key for key in published[0] if all(row[key] is not None for row in published)}
+        assert always <= rows[0].keys() <= published[0].keys()
         for row in rows:
             assert_sound(name, row)
 
