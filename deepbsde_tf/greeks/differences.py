@@ -5,7 +5,7 @@ fixed, which costs nothing to first order, and the martingale removes most of th
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import difference_sizes
 from deepbsde_tf.greeks.pathwise import usual_chunks
 from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.policy import PolicyScheme
+from deepbsde_tf.methods.result import Result, is_exercised_today
 
 _ERROR = 0.002  # the relative standard error aimed at, by vector norm
 _FEWEST_PATHS = 2048  # for each bumped parameter
@@ -46,9 +48,13 @@ class Differences:
     """
 
     def __init__(
-        self, scheme: TradeScheme, cluster: Cluster, shapes: dict[str, tuple[int, ...]]
+        self,
+        scheme: TradeScheme,
+        cluster: Cluster,
+        shapes: dict[str, tuple[int, ...]],
+        exercises_today: bool,
     ) -> None:
-        self.scheme, self.shapes = scheme, shapes
+        self.scheme, self.shapes, self.exercises_today = scheme, shapes, exercises_today
         self._estimates = compiled(self._bumped)
         self.evaluate = Evaluator(self._sample, cluster)
 
@@ -58,7 +64,10 @@ class Differences:
         bumps = {name: tf.reshape(part, shape) for (name, shape), part in parts}
         shift = tf.pad(bumps.pop("delta"), [[0, problem.state_dim - problem.assets]])
         bumped, start = problem.bumped((problem.x0 + shift)[None], bumps)
-        return self.scheme.estimates(bumped, start, xi)[:, 0]
+        if not self.exercises_today:
+            return self.scheme.estimates(bumped, start, xi)[:, 0]
+        paths = bumped.simulate(start, xi, detail=True)
+        return cast(PolicyScheme, self.scheme).values(bumped, paths, exercises_today=True)[:, 0]
 
     def _sample(self, key: Tensor, bumps: Tensor, weights: Tensor) -> Columns:
         xi = self.scheme.noise(key, self.scheme.chunk_paths)
@@ -77,11 +86,11 @@ class Differences:
         return np.outer(stencil.offsets, flat).astype(dtype), weights.astype(dtype)
 
 
-def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Differences:
+def _sampler(scheme: TradeScheme, run: Run, names: list[str], today: bool = False) -> Differences:
     shapes: dict[str, tuple[int, ...]] = {"delta": (scheme.problem.assets,)}
     shapes |= {name: shape for name, shape in scheme.problem.bump_shapes().items() if name in names}
     return scheme.program(
-        ("differences", *shapes), lambda: Differences(scheme, run.cluster, shapes)
+        ("differences", today, *shapes), lambda: Differences(scheme, run.cluster, shapes, today)
     )
 
 
@@ -92,16 +101,14 @@ def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
 
 
 def greeks(
-    scheme: TradeScheme, run: Run, names: list[str], width: float
+    scheme: TradeScheme, run: Run, names: list[str], priced: Result
 ) -> dict[str, tuple[Array, Array]]:
     """Each Greek with its standard error. A pilot sample decides how many paths they take.
 
-    They are those of the policy's own value, and so need no allowance for the `width`.
+    They are those of the policy's own value, and so need no allowance for its wrong decisions.
     """
-    sampler, sizes = (
-        _sampler(scheme, run, names),
-        difference_sizes(scheme.problem, scheme.grid.fine, scheme.dtype),
-    )
+    sampler = _sampler(scheme, run, names, is_exercised_today(priced))
+    sizes = difference_sizes(scheme.problem, scheme.grid.fine, scheme.dtype)
     return {name: _greek(sampler, run, name, sizes[name]) for name in names}
 
 

@@ -13,7 +13,7 @@ from deepbsde_tf.kernel.noise import sobol_noise
 from deepbsde_tf.kernel.payouts import Payouts
 from deepbsde_tf.methods.path_sources import TradeScheme
 from deepbsde_tf.methods.policy import PolicyScheme
-from deepbsde_tf.methods.result import Result, width_of
+from deepbsde_tf.methods.result import Result, is_exercised_today, width_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _REASONS = {
@@ -55,12 +55,13 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
         add_todays_greeks(problem, run, result)
         return
     if scheme.architecture.fed:
-        fine, policy = scheme.grid.fine, cast(PolicyScheme, scheme).policy()
+        fine = scheme.grid.fine
+        policy = cast(PolicyScheme, scheme).policy(is_exercised_today(result))
         payouts = Payouts(problem, fine, scheme.dtype, sobol_noise(problem, fine), policy)
         add_kernel_greeks(payouts, run, result)
         return
     estimator, names = _choose(scheme, run)
-    result.set_greeks(estimator.greeks(scheme, run, names, width_of(result)) if names else {})
+    result.set_greeks(estimator.greeks(scheme, run, names, result) if names else {})
     explain_absent(problem, run, result)
 
 

@@ -11,7 +11,8 @@ from deepbsde_tf.engine.streams import Stream, substream
 from deepbsde_tf.greeks import sizing
 from deepbsde_tf.greeks.bumps import gamma_bumps
 from deepbsde_tf.methods.path_sources import TradeScheme
-from deepbsde_tf.methods.policy import flows, policy_values
+from deepbsde_tf.methods.policy import flows, policy_values, with_today
+from deepbsde_tf.methods.result import Result, is_exercised_today, width_of
 
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _MARGIN_CHUNKS = 5
@@ -25,8 +26,11 @@ _STRETCH = {"vega": 3, "theta": 12, "cega": 12, "gamma": 12}
 class Pathwise:
     """Samplers of the first-order Greeks `names`, and of gamma."""
 
-    def __init__(self, scheme: TradeScheme, cluster: Cluster, names: tuple[str, ...]) -> None:
-        self.scheme, self.names = scheme, names
+    def __init__(
+        self, scheme: TradeScheme, cluster: Cluster, names: tuple[str, ...], exercises_today: bool
+    ) -> None:
+        self.scheme, self.names, self.exercises_today = scheme, names, exercises_today
+        self.key = exercises_today, *names
         self._derivatives = compiled(self._differentiate)
         self.first_order = Evaluator(self._sample_first_order, cluster)
         self.second_order = Evaluator(self._sample_gamma, cluster)
@@ -41,7 +45,7 @@ class Pathwise:
             bumped, start = problem.bumped(x0, bumps)
             walked = self.scheme.linearised(problem, bumped, bumped.simulate(start, xi))
             with tape.stop_recording():
-                stops = self.scheme.stops(problem, walked, margin)
+                stops = with_today(self.scheme.stops(problem, walked, margin), self.exercises_today)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
             amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
             value = policy_values(walked.discounts, flows(walked), amounts, stops, final)[0, :, -1]
@@ -82,24 +86,23 @@ def usual_chunks(scheme: TradeScheme, run: Run) -> int:
     return max(int(chunks * sizing.effort(settings)), _FEWEST_CHUNKS)
 
 
-def _sampler(scheme: TradeScheme, run: Run, names: list[str]) -> Pathwise:
+def _sampler(scheme: TradeScheme, run: Run, names: list[str], today: bool = False) -> Pathwise:
     first = tuple(name for name in names if name != "gamma")
-    return scheme.program(("pathwise", first), lambda: Pathwise(scheme, run.cluster, first))
+    return scheme.program(
+        ("pathwise", first, today), lambda: Pathwise(scheme, run.cluster, first, today)
+    )
 
 
 def trace(scheme: TradeScheme, run: Run, names: list[str]) -> None:
     sampler = _sampler(scheme, run, names)
-    sampler.first_order.trace(scheme, ("pathwise", *sampler.names), run, np.zeros((), scheme.dtype))
+    sampler.first_order.trace(scheme, ("pathwise", *sampler.key), run, np.zeros((), scheme.dtype))
 
 
 def greeks(
-    scheme: TradeScheme, run: Run, names: list[str], width: float
+    scheme: TradeScheme, run: Run, names: list[str], priced: Result
 ) -> dict[str, tuple[Array, Array]]:
-    """Each Greek with its standard error. A pilot sample decides how many paths they take.
-
-    `width` is that of the price's interval.
-    """
-    sampler = _sampler(scheme, run, names)
+    """Each Greek with its standard error. A pilot sample decides how many paths they take."""
+    sampler = _sampler(scheme, run, names, is_exercised_today(priced))
     fewest, deadline = usual_chunks(scheme, run), run.deadline(1.0)
 
     def sized(
@@ -131,9 +134,9 @@ def greeks(
     if "gamma" in names:
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)
         size[: problem.assets] = gamma_bumps(problem, scheme.dtype)
-        sampler.second_order.trace(scheme, ("gamma", *sampler.names), run, size)
+        sampler.second_order.trace(scheme, ("gamma", *sampler.key), run, size)
         found |= sized(sampler.second_order, Stream.GAMMA, {"gamma"}, size)
-    allowances = _policy_errors(sampler, run, width) if sampler.names else {}
+    allowances = _policy_errors(sampler, run, width_of(priced)) if sampler.names else {}
     return {k: (found[k].mean, np.hypot(found[k].error, allowances.get(k, 0.0))) for k in names}
 
 

@@ -108,7 +108,8 @@ def add_exercise_statistics(result: Result, scheme: PolicyScheme, left: int) -> 
     """What becomes of the trade, which has so many rights `left` after today."""
     problem = scheme.problem
     if left:
-        add_statistics(result, Lives(problem, scheme.times, scheme.plan, scheme.policy(), scheme))
+        policy = scheme.policy(exercises_today=left < problem.rights)
+        add_statistics(result, Lives(problem, scheme.times, scheme.plan, policy, scheme))
     else:
         set_statistics(result, problem, scheme.times, {})
 

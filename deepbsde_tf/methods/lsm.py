@@ -14,7 +14,7 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.interval import add_exercise_statistics, priced
 from deepbsde_tf.methods.method import Start
-from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values
+from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values, with_today
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.schema.parameters import Keys
@@ -99,14 +99,16 @@ class LeastSquaresScheme(PolicyScheme):
             values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 
-    def _by_rights(self, problem: TracedTrade, paths: Paths) -> Tensor:
+    def _by_rights(
+        self, problem: TracedTrade, paths: Paths, exercises_today: bool = False
+    ) -> Tensor:
         """The discounted cash that the policy takes from each path: [path, right]."""
         amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
-        stops = self.stops(problem, paths)
+        stops = with_today(self.stops(problem, paths), exercises_today)
         return policy_values(paths.discounts, flows(paths), amounts, stops, final)[0]
 
-    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
-        return self._by_rights(problem, paths)[:, -1:]
+    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
+        return self._by_rights(problem, paths, exercises_today)[:, -1:]
 
     def sample(self, key: Tensor) -> Columns:
         values = self.function("price", lambda paths: self._by_rights(self.traced(), paths))
@@ -146,6 +148,5 @@ class LeastSquares(PolicyMethod):
         evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
         estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))
         result, left = priced(scheme.problem, scheme.dtype, estimates, None)
-        scheme.decide_today(left)
         add_exercise_statistics(result, scheme, left)
         return scheme, result

@@ -41,6 +41,11 @@ def flows(paths: Paths) -> Tensor:
     return (tf.zeros_like(paths.discounts) if paths.cash is None else paths.cash)[..., None]
 
 
+def with_today(stops: Tensor, exercises_today: bool) -> Tensor:
+    """stops [time, path, right], with a right used at t_0 too if it `exercises_today`."""
+    return stops | (np.arange(stops.shape[0]) == 0)[:, None, None] if exercises_today else stops
+
+
 def policy_values(
     discounts: Tensor, cash: Tensor, amounts: Tensor, stops: Tensor, final: Tensor
 ) -> Tensor:
@@ -63,12 +68,14 @@ def policy_values(
 
 
 class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
-    """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date."""
+    """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date.
+
+    The scheme never exercises today: that choice is made on the price's own means, and passed in.
+    """
 
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         self.rights = self.outline.rights
-        self._exercises_today = self.table(0.0)
         self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
         # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
@@ -76,15 +83,10 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
     def bind(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
         super().bind(grid, plan)
         self._sources = {}
-        self._exercises_today.assign(self.constant(0.0))
         self._exercise_dates.assign(self.constant(grid.exercisable))
 
     def weights(self) -> dict[str, Array]:
         return super().weights() | self.problem.feature_choices
-
-    def decide_today(self, left: int) -> None:
-        """Complete the policy. Today's choice is made on the price's own means, so comes last."""
-        self._exercises_today.assign(self.constant(left < self.rights))
 
     def feature_shapes(self) -> Features:
         """The features of one state, traced and never run."""
@@ -126,18 +128,14 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
         return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
-    def with_today(self, stops: Tensor) -> Tensor:
-        today = (np.arange(self.steps) == 0)[:, None, None] & (self._exercises_today > 0)
-        return stops | today
-
     def stops(self, problem: TracedTrade, paths: Paths, margin: Tensor = 0.0) -> Tensor:
-        return self.with_today(self._later_stops(problem, paths.x[:-1], margin))
+        return self._later_stops(problem, paths.x[:-1], margin)
 
     def _later_stops(self, problem: TracedTrade, x: Tensor, margin: Tensor) -> Tensor:
         features = features_of(problem, x)
         return self.decisions(features.exercise_value, self.continuation(features), None, margin)
 
-    def policy(self) -> Policy | None:
+    def policy(self, exercises_today: bool = False) -> Policy | None:
         """For code outside TensorFlow; None with no early exercise."""
         if not self.problem.has_choice:
             return None
@@ -150,7 +148,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
             found = [ask(part, np.array(margin, self.dtype)).numpy() for part in parts]
             return np.concatenate(found, axis=1)[:, :count]
 
-        return Policy(self.times, stops, bool(self._exercises_today.numpy()))
+        return Policy(self.times, stops, exercises_today)
 
     def source(self, wanted: tuple[str, ...] = (), start: Start = Start.TODAY) -> Source:
         """Of this scheme's paths, with the `wanted` members of their `Detail`."""
@@ -161,7 +159,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
             sources[wanted, start] = kernel_paths(self, wanted, start)
         return sources[wanted, start]
 
-    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
+    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
         """One estimate of Y_0 from each path, with all rights: [path, 1]."""
         raise NotImplementedError
 

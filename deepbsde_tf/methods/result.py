@@ -123,3 +123,11 @@ def width_of(result: Result) -> float:
     """Of the interval; where that lacks an end, of the price's own 95% interval."""
     low, high = result.interval
     return float(2 * Z95 * result.std_error if low is None or high is None else high - low)
+
+
+def is_exercised_today(result: Result) -> bool:
+    """Whether the policy uses a right today."""
+    dates, chances = result.exercise_dates, result.exercise_probability
+    if dates is None or chances is None or not len(dates):
+        return False
+    return bool(dates[0] == 0 and chances[0] == 1)

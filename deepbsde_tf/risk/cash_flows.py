@@ -12,6 +12,7 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.lives import Lives
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.result import is_exercised_today
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.risk.revaluation import contract_problem
@@ -79,10 +80,8 @@ def _sample(record: Record, effort: float) -> Array:
     with working() if needs_scheme else contextlib.nullcontext():
         if needs_scheme:
             scheme = record.method.rebuild(trade, record.times, plan, record.weights, cache)
-        if isinstance(scheme, PolicyScheme) and (policy := scheme.policy()):
-            chances = record.result.exercise_probability
-            today = scheme.grid.exercisable[0] and chances is not None and chances[0] == 1
-            policy = policy._replace(exercises_today=bool(today))
+        if isinstance(scheme, PolicyScheme):
+            policy = scheme.policy(is_exercised_today(record.result))
         lives = Lives(trade, record.times, plan, policy, scheme)
         paths = effort * min(_PATHS, _STORED_NUMBERS / len(record.times), _WORK / lives.cost)
         found = np.concatenate(lives.sample(lives.payments, Stream.RISK, paths), axis=2)

@@ -19,6 +19,7 @@ from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.interval import amount_today, settled_today
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.record import Record
+from deepbsde_tf.methods.result import is_exercised_today
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -44,7 +45,9 @@ def repricing(record: Record, work: float) -> Iterator[Pricer]:
         with working() if plan.trains else contextlib.nullcontext():
             if trade.has_choice:
                 scheme = record.method.rebuild(trade, record.times, plan, record.weights, cache)
-                policy = cast(PolicyScheme, scheme).policy()
+                # With one right, `_value` makes today's choice anew in each market.
+                today = trade.rights > 1 and is_exercised_today(record.result)
+                policy = cast(PolicyScheme, scheme).policy(today)
             yield lambda market: _value(record, ResolvedTrade(market, trade.contract), policy, work)
         cache.give_back()
 

@@ -6,6 +6,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
+from deepbsde_tf.risk.repricing import repricing
 from experiments.term_sheets import one_asset
 from tests.helpers import FAST, assert_brackets, market, put
 
@@ -153,3 +154,27 @@ def test_a_users_contract_is_priced_and_known_again(tmp_path):
     assert bsde.load(tmp_path, contract=ForwardStart()).price == solution.price
     with pytest.raises(bsde.InputError, match="other answers"):
         bsde.load(tmp_path, contract=ForwardStart(1.01))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("payoff", "method"),
+    [
+        (bsde.Put(strike=100), "bracket"),
+        (lambda x: 100 - x[:, 0], "bracket"),
+        (lambda x: 100 - x[:, 0] + 0.01 * tf.cast(x[:, 0] > 55, x.dtype), "lsm"),
+    ],
+    ids=["kernel", "own code", "own code that jumps"],
+)
+def test_a_right_that_is_used_today_counts_in_the_greeks_and_in_other_markets(payoff, method):
+    """So far in the money, the two rights go today and at 0.5, and never at 0.5 and 1."""
+    model = market(spot=50, rate=0.2, volatility=0.1)
+    option = bsde.Option(payoff, maturity=1, exercise=2, rights=2)
+    training = {"iterations": 30} if method == "bracket" else {}
+    found = bsde.price(model, option, method=method, paths=4096, greeks="delta,rho", **training)
+    later = 100 * np.exp(-0.1)
+    assert found.exercise_probability == pytest.approx([1, 1, 0])
+    assert (found.price, *found.delta, found.rho) == pytest.approx([later, -2, -later / 2], 0.01)
+    if isinstance(payoff, bsde.Put):
+        with repricing(found._record, 1e7) as price_in:
+            assert price_in(model.replace(spot=51)).mean() == pytest.approx(later - 2, 0.001)

@@ -158,7 +158,6 @@ class Bracket(PolicyMethod):
             ):
                 break
             chunks, branches = 2 * chunks, 2 * branches + attempt
-        scheme.decide_today(left)
         add_exercise_statistics(result, scheme, left)
         result.european = float(found["held"].mean)
         if not problem.linear:

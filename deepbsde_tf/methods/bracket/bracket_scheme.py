@@ -23,7 +23,7 @@ from deepbsde_tf.methods.bracket.martingale import Coefficients, Martingale
 from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.bracket.scales import Scales, measure
 from deepbsde_tf.methods.path_sources import MOVES
-from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values
+from deepbsde_tf.methods.policy import PolicyScheme, flows, one_fewer, policy_values, with_today
 from deepbsde_tf.networks.hinges import hinge_mean
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.reuse.shapes import Shape
@@ -290,17 +290,17 @@ class BracketScheme(PolicyScheme):
         weight = weights(tangent, h, beta_of(problem, paths))
         return paths._replace(cash=cash, discounts=weight * paths.discounts)
 
-    def bounds(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def bounds(self, batch: Batch, exercises_today: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The policy's values [time + 1, path, right], the dual's Y_0, and the policy's stops."""
         discounts, amounts = batch.paths.discounts, batch.features.exercise_value
         cash = flows(batch.paths) - batch.increments
-        stops = self.with_today(self.decisions(amounts, batch.continuation))
+        stops = with_today(self.decisions(amounts, batch.continuation), exercises_today)
         issuer = self.outline.contract.issuer_decides
         rules = self.allowed(amounts), self.obliged(self.steps)
         dual = dual_values(discounts, cash, amounts, *rules, batch.final, issuer)
         return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
-    def values(self, problem: TracedTrade, paths: Paths) -> Tensor:
+    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
         batch = self.batch(problem, paths)
         if batch.tangent is not None:
             form = linearised(
@@ -308,7 +308,7 @@ class BracketScheme(PolicyScheme):
             )
             paths = batch.paths._replace(cash=form.cash, discounts=form.discounts)
             batch = batch._replace(paths=paths, increments=0 * batch.increments)
-        policy, _, _ = self.bounds(batch)
+        policy, _, _ = self.bounds(batch, exercises_today)
         return policy[0, :, -1:]  # today, with all rights
 
     def loss(self, drawn: Paths, centre: Tensor) -> Columns:
