@@ -44,10 +44,7 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Traced(ABC):
-    """Y_i = c_i + D_i Y_{i+1} + f(t_i, X_i, Y, Z_i) h_i - Z_i dW_i, with Y_n = g(X_n).
-
-    `t` and `h` are scalars, `x` is [path, state] and `y` is [path, value].
-    """
+    """Any problem's grid and terminal value. `t` and `h` are scalars, and `x` is [path, state]."""
 
     x0: Tensor  # [state]
     starts: Tensor  # [time]: t_i
@@ -70,6 +67,26 @@ class Traced(ABC):
         return tf.gather(tf.concat([self.starts, self.starts[-1:] + self.lengths[-1:]], 0), step)
 
     @abstractmethod
+    def terminal(self, x: Tensor) -> Tensor:
+        """g(x): [path, value]."""
+
+    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
+        """What exercise pays, [time, path], on the first grid times or at `steps`."""
+        raise NotImplementedError
+
+    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+        """The shares [path, asset] that Z stands for, if there is anything to trade."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TracedBsde(Traced):
+    """Y_i = c_i + D_i Y_{i+1} + f(t_i, X_i, Y, Z_i) h_i - Z_i dW_i, with Y_n = g(X_n).
+
+    No control moves its paths. `y` is [path, value].
+    """
+
+    @abstractmethod
     def simulate(self, x0: Tensor, xi: Tensor) -> Paths:
         """Paths from x0 [path or 1, state], driven by xi [draw, path, noise]."""
 
@@ -82,20 +99,8 @@ class Traced(ABC):
         return self.driver(t, x, y, z)
 
     @abstractmethod
-    def terminal(self, x: Tensor) -> Tensor:
-        """g(x): [path, value]."""
-
-    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
-        """What exercise pays, [time, path], on the first grid times or at `steps`."""
-        raise NotImplementedError
-
-    @abstractmethod
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         """grad u [path, value, state], the least-squares solution of z = sigma^T grad u."""
-
-    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
-        """The shares [path, asset] that Z stands for, if there is anything to trade."""
-        return None
 
 
 class Problem(ABC):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf.equations.diffusion import as_sigma
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
@@ -50,10 +51,8 @@ class Coefficients:
     def sigma(self, t: Tensor, x: Tensor, y: Tensor = None) -> Tensor:
         """[path or 1, state, noise]; if diagonal, what broadcasts to [path, state]."""
         if isinstance(self.equation, CoupledEquation):
-            sigma = like(self.equation.diffusion(t, x, y), x)
-        else:
-            sigma = like(self.equation.diffusion(t, x), x)
-        return sigma[None] if self.constant_matrix else sigma
+            return as_sigma(self.equation.diffusion(t, x, y), x, self.constant_matrix)
+        return as_sigma(self.equation.diffusion(t, x), x, self.constant_matrix)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         f = like(self.equation.driver(t, x, y, z), x)

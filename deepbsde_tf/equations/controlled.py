@@ -17,12 +17,12 @@ from deepbsde_tf.equations.coefficients import (
     on_trial_states,
 )
 from deepbsde_tf.equations.control import ControlProblem
+from deepbsde_tf.equations.diffusion import as_sigma, diffused, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde, box_of
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_CONTROLS
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.schema.parameters import whole_in
-from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors.independence import check_paths_apart
 
 _OF_A_STEP = ("drift", "diffusion", "running_cost")
@@ -57,7 +57,7 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
         return box_of("bounds", (None, None) if given is None else given, self.controls, "control")
 
     @property
-    def first_control(self) -> Array:
+    def inner_control(self) -> Array:
         """0 if that lies inside the bounds; else their middle, or 1 away from the only one."""
         low, high = self.bounds
         near = np.where(np.isfinite(low), low + 1, high - 1)
@@ -70,13 +70,7 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
     def template(self, times: Array, fine: Array, dtype: str) -> "TracedControl":
         noise_dim, constant_matrix = on_trial_states(self._tried, self.x0, dtype)
         return TracedControl(
-            x0=self.x0,
-            region=self.region,
-            starts=times[:-1],
-            lengths=np.diff(times),
-            exercisable=self.exercisable(times),
-            draws=len(times) - 1,
-            state_dim=len(self.x0),
+            **self._grid_fields(times),
             noise_dim=noise_dim,
             stated=self.equation,
             control_dim=self.controls,
@@ -105,7 +99,7 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
 
     def check_own_code(self, dtype: str) -> None:
         on_trial_states(self._tried, self.x0, dtype)
-        t, first = tf.constant(0.4 * self.maturity, dtype), self.first_control
+        t, first = tf.constant(0.4 * self.maturity, dtype), self.inner_control
         low, high = self.bounds.astype(dtype)
 
         def a(x: Tensor) -> Tensor:
@@ -143,23 +137,17 @@ class TracedControl(TracedSde):
 
     def sigma(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         """[path or 1, state, noise]; if diagonal, what broadcasts to [path, state]."""
-        sigma = like(self.stated.diffusion(t, x, a), x)
-        return sigma[None] if self.constant_matrix else sigma
+        return as_sigma(self.stated.diffusion(t, x, a), x, self.constant_matrix)
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, a: Tensor, xi: Tensor) -> Step:
         """X_{i+1} = X_i + b h + sigma dW, at a cost of f h."""
-        sigma, dw = self.sigma(t, x, a), tf.sqrt(h) * xi
-        if self.constant_matrix:
-            noise = tf.matmul(dw, sigma[0], transpose_b=True)
-        else:
-            noise = tf.reduce_sum(sigma * dw[:, None], 2) if sigma.shape.rank == 3 else sigma * dw
+        noise = diffused(self.sigma(t, x, a), tf.sqrt(h) * xi)
         drift = h * like(self.stated.drift(t, x, a), x) + tf.zeros_like(x)
         return Step(drift, noise, h * _by_path(self.stated.running_cost(t, x, a), x))
 
     def z_of(self, t: Tensor, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [path, state] -> [path, noise]."""
-        sigma = self.sigma(t, x, a)
-        return (gradient[:, None] @ sigma)[:, 0] if sigma.shape.rank == 3 else sigma * gradient
+        return z_from(self.sigma(t, x, a), gradient[:, None])[:, 0]
 
     def terminal(self, x: Tensor) -> Tensor:
         return _by_path(self.stated.terminal_cost(x), x)[:, None]
@@ -172,15 +160,6 @@ class TracedControl(TracedSde):
             starts=tf.reshape(self.starts[:, None] + self.lengths[:, None] * shares, [-1]),
             lengths=tf.repeat(self.lengths / parts, parts),
         )
-
-    def simulate(self, x0: Tensor, xi: Tensor) -> Paths:
-        raise TypeError("these paths depend on the control; take them by `step`")
-
-    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        raise TypeError("the running cost depends on the control; take it from `step`")
-
-    def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        raise TypeError("sigma depends on the control; see `z_of`")
 
 
 def _by_path(cost: Tensor, x: Tensor) -> Tensor:

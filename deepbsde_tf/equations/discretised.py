@@ -8,13 +8,14 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
+from deepbsde_tf.equations.diffusion import diffused, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options import timeline
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import is_user_defined
-from deepbsde_tf.stages import Paths
+from deepbsde_tf.stages import Paths, TracedBsde
 from deepbsde_tf.tensors.axes import on_each_date
 from deepbsde_tf.tensors.independence import check_paths_apart
 
@@ -110,13 +111,7 @@ class ResolvedEquation(ResolvedSde[Equation]):
     def template(self, times: Array, fine: Array, dtype: str) -> "TracedEquation":
         coefficients = self.coefficients(dtype)
         return TracedEquation(
-            x0=self.x0,
-            region=self.region,
-            starts=times[:-1],
-            lengths=np.diff(times),
-            exercisable=self.exercisable(times),
-            draws=len(times) - 1,
-            state_dim=len(self.x0),
+            **self._grid_fields(times),
             noise_dim=coefficients.noise_dim,
             value_dim=coefficients.value_dim,
             coefficients=coefficients,
@@ -125,16 +120,13 @@ class ResolvedEquation(ResolvedSde[Equation]):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TracedEquation(TracedSde):
+class TracedEquation(TracedSde, TracedBsde):
     coefficients: Coefficients  # the equation's constants are constants of the compiled code
     euler: bool
 
     def z_of(self, t: Tensor, x: Tensor, gradient: Tensor, y: Tensor = None) -> Tensor:
         """sigma^T gradient: [path, value, state] -> [path, value, noise]."""
-        sigma = self.coefficients.sigma(t, x, y)
-        if sigma.shape.rank == 3:
-            return gradient @ sigma
-        return gradient * (sigma * tf.ones_like(x))[:, None]
+        return z_from(self.coefficients.sigma(t, x, y), gradient)
 
     def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """`z_of` on several dates: each argument begins [time]."""
@@ -149,8 +141,7 @@ class TracedEquation(TracedSde):
         if exact is not None:
             check_shape("exact_step", exact, list(x.shape))
             return like(exact, x) * tf.ones_like(x)
-        sigma = self.coefficients.sigma(t, x, y)
-        noise = tf.linalg.matvec(sigma, dw) if sigma.shape.rank == 3 else sigma * dw
+        noise = diffused(self.coefficients.sigma(t, x, y), dw)
         return x + self.coefficients.drift(t, x, y, z) * h + noise
 
     def simulate(self, x0: Tensor, xi: Tensor) -> Paths:

@@ -11,6 +11,7 @@ from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem, Traced
 from deepbsde_tf.tensors.axes import normal_cdf
 
@@ -70,6 +71,18 @@ class ResolvedSde(Problem, Generic[Stated]):
 
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)
+
+    def _grid_fields(self, times: Array) -> Keys:
+        """Those of a `TracedSde`, but for the sizes of W and Y."""
+        return {
+            "x0": self.x0,
+            "region": self.region,
+            "starts": times[:-1],
+            "lengths": np.diff(times),
+            "exercisable": self.exercisable(times),
+            "draws": len(times) - 1,
+            "state_dim": len(self.x0),
+        }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,7 +11,7 @@ from deepbsde_tf.methods.deep_bsde.deep_bsde_method import DeepBsdeMethod
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.stages import Paths, Problem, TracedBsde
 
 
 class BackwardScheme(DeepBsdeScheme):
@@ -23,7 +23,7 @@ class BackwardScheme(DeepBsdeScheme):
     def early(self) -> bool:
         return bool(self.exercisable[:-1].any())
 
-    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: TracedBsde, paths: Paths, z: Tensor = None) -> Tensor:
         """The paper's recursion from Y_n = g(X_n), [time, path, value]:
 
             Y_i = Y_{i+1} + f(t_i, X_i, Y_{i+1}, Z_i) h - Z_i dW_i
@@ -35,10 +35,10 @@ class BackwardScheme(DeepBsdeScheme):
         """
         return self._recursion(problem, paths, z)[0]
 
-    def waiting(self, problem: Traced, paths: Paths) -> Tensor:
+    def waiting(self, problem: TracedBsde, paths: Paths) -> Tensor:
         return self._recursion(problem, paths, None)[1]
 
-    def _recursion(self, problem: Traced, paths: Paths, z: Tensor) -> tuple[Tensor, Tensor]:
+    def _recursion(self, problem: TracedBsde, paths: Paths, z: Tensor) -> tuple[Tensor, Tensor]:
         """Y_i after the maximum, and before it."""
         periods, hedged = (
             self.periods(problem, paths, z),
@@ -61,7 +61,7 @@ class BackwardScheme(DeepBsdeScheme):
         waiting = tf.scan(back, periods, problem.terminal(paths.x[-1]), reverse=True)
         return floored(waiting, g), waiting
 
-    def _exercise_floor(self, problem: Traced, x: Tensor) -> Tensor:
+    def _exercise_floor(self, problem: TracedBsde, x: Tensor) -> Tensor:
         """g(X_i) on exercise dates and minus infinity between them: [time, path, 1]."""
         dates = np.flatnonzero(self.exercisable[:-1])
         g = problem.exercise_values(tf.gather(x, dates), dates)[..., None]
@@ -70,13 +70,13 @@ class BackwardScheme(DeepBsdeScheme):
         source = np.where(self.exercisable, self.exercisable.cumsum() - 1, len(dates))
         return tf.gather(padded, source[:-1])
 
-    def estimates(self, problem: Traced, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: TracedBsde, x0: Tensor, xi: Tensor) -> Tensor:
         return self.values(problem, problem.simulate(x0, xi))[0]
 
-    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         return self.values(problem, paths, z)[0]
 
-    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         return self.outcome(problem, paths, z)
 
     def initial_values(self, xi: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class BackwardScheme(DeepBsdeScheme):
             objective = tf.reduce_sum(variance / tf.square(self.unit)) + penalty
         return {"objective": objective, "loss": tf.reduce_sum(variance), "price": mean[0]}
 
-    def stops(self, problem: Traced, paths: Paths, margin: Tensor = 0.0) -> Tensor:
+    def stops(self, problem: TracedBsde, paths: Paths, margin: Tensor = 0.0) -> Tensor:
         """The dates on which the recursion's `max` takes the payoff."""
         if not self.early:
             return super().stops(problem, paths)

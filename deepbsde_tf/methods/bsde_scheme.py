@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.stages import Traced
+from deepbsde_tf.stages import TracedBsde
 from deepbsde_tf.tensors.axes import HUGE
 
 
@@ -19,7 +19,7 @@ class Batch(NamedTuple):
 class Bsde:
     """An equation or an option on its grid. A date `i` is a whole number, or such a tensor."""
 
-    def __init__(self, outline: Traced, traced: Callable[[], Traced], dtype: str) -> None:
+    def __init__(self, outline: TracedBsde, traced: Callable[[], TracedBsde], dtype: str) -> None:
         self._traced, self.dtype, self.steps = traced, dtype, outline.steps
         self.state_dim, self.noise_dim = outline.state_dim, outline.noise_dim
         self.value_dim = outline.value_dim

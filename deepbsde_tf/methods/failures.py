@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from deepbsde_tf.kernel.noise import sobol_noise
 from deepbsde_tf.kernel.paths import KernelPaths
 from deepbsde_tf.kernel.payouts import path_cost
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import OnGrid, Paths, Problem
+from deepbsde_tf.stages import OnGrid, Paths, Problem, TracedBsde
 
 _PATHS, _WORK = 2**12, 2e9  # of a chunk; and of the search (see `path_cost`)
 
@@ -32,7 +33,7 @@ def cause_of_failure(problem: Problem, run: Run) -> str | None:
         grid = OnGrid.of(trade, ends, fine, dtype)
 
         def paths(key: Key, count: int) -> Paths:
-            traced = grid.shape.filled(tf.constant(grid.numbers))
+            traced = cast(TracedBsde, grid.shape.filled(tf.constant(grid.numbers)))
             xi = normals(tf.constant(key, tf.int64), [grid.draws, count, trade.noise_dim], dtype)
             return traced.simulate(traced.x0[None], xi)
 

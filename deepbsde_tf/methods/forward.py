@@ -14,13 +14,13 @@ from deepbsde_tf.methods import american
 from deepbsde_tf.methods.deep_bsde.deep_bsde_method import DeepBsdeMethod
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.reuse.shapes import Shape
-from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.stages import Paths, Problem, TracedBsde
 
 
 class ForwardScheme(DeepBsdeScheme):
     """Y runs forward from a trained Y_0, and the loss is its distance from g(X_T)."""
 
-    def __init__(self, shape: Shape[Traced], architecture: Architecture) -> None:
+    def __init__(self, shape: Shape[TracedBsde], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         problem = self.outline
         # Y_0 = guess + spread * offset, so that the optimizer's steps suit any units.
@@ -59,7 +59,7 @@ class ForwardScheme(DeepBsdeScheme):
         return tf.tile((self.guess + self.unit * self.offset.value)[None], [paths, 1])
 
     def run(
-        self, problem: Traced, paths: Paths, y0: Tensor, z: Tensor = None
+        self, problem: TracedBsde, paths: Paths, y0: Tensor, z: Tensor = None
     ) -> tuple[Tensor, Tensor]:
         """The paper's recursion, Y_{i+1} = Y_i - f(t_i, X_i, Y_i, Z_i) h + Z_i dW_i.
 
@@ -75,15 +75,15 @@ class ForwardScheme(DeepBsdeScheme):
 
         return tf.scan(forward, self.periods(problem, paths, z), (y0, tf.ones_like(y0)))
 
-    def miss(self, problem: Traced, paths: Paths, y0: Tensor, z: Tensor = None) -> Tensor:
+    def miss(self, problem: TracedBsde, paths: Paths, y0: Tensor, z: Tensor = None) -> Tensor:
         """g(X_T) - Y_T in today's money: [path, value]."""
         y, b = self.run(problem, paths, y0, z)
         return b[-1] * problem.terminal(paths.x[-1]) - y[-1]
 
-    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         return self.miss(problem, paths, self._start(paths.x.shape[1]), z)
 
-    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: TracedBsde, paths: Paths, z: Tensor = None) -> Tensor:
         y0 = self._start(paths.x.shape[1])
         later = tf.math.divide_no_nan(*self.run(problem, paths, y0, z))
         return tf.concat([y0[None], later[:-1]], axis=0)
@@ -105,7 +105,7 @@ class ForwardScheme(DeepBsdeScheme):
         error = tf.reduce_mean(miss * miss, axis=0)
         return {"objective": objective, "loss": tf.reduce_sum(error), "price": y0[0, 0]}
 
-    def estimates(self, problem: Traced, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: TracedBsde, x0: Tensor, xi: Tensor) -> Tensor:
         """Y_0 + J (g - Y_T) / E[J^2], with J = dY_T / dY_0.
 
         The mean is a Gauss-Newton step on the loss. It removes the optimizer's last jitter from
@@ -121,7 +121,7 @@ class ForwardScheme(DeepBsdeScheme):
         slope = -tape.gradient(miss, y0)
         return y0 + slope * miss / tf.reduce_mean(slope * slope)
 
-    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         """Y_0 + J^-1 (g - Y_T): a Newton step on each path by itself.
 
         Unlike the step of `estimates`, it does not weigh a period's noise by the path's future.

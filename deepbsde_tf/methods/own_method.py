@@ -24,7 +24,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.schema.parameters import Keys, whole_in
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Problem, Traced
+from deepbsde_tf.stages import Problem, TracedBsde
 
 _STEPS, _PATHS = 20, 2**16
 _ITERATIONS = 4000  # of all stages
@@ -42,8 +42,8 @@ def _variables_in(part: object, trained: bool) -> Iterator[Variable]:
             yield from _variables_in(each, trained)
 
 
-class OwnScheme(Scheme[Problem, Traced]):
-    def __init__(self, shape: Shape[Traced], architecture: Architecture) -> None:
+class OwnScheme(Scheme[Problem, TracedBsde]):
+    def __init__(self, shape: Shape[TracedBsde], architecture: Architecture) -> None:
         from deepbsde_tf.networks.own_models import seeded  # loads TensorFlow
 
         super().__init__(shape, architecture)

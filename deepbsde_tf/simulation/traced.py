@@ -10,12 +10,12 @@ from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.contract import Contract, Terms, column
 from deepbsde_tf.simulation.walk import Layout, Walk
-from deepbsde_tf.stages import Paths, Traced
+from deepbsde_tf.stages import Paths, TracedBsde
 from deepbsde_tf.tensors.axes import at_steps, by_time, rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TracedTrade(Traced):
+class TracedTrade(TracedBsde):
     """f = 0, unless borrowing has its own rate. The state is the market's, then the memory."""
 
     walk: Walk

@@ -120,7 +120,7 @@ def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
 def _control(resolved: ResolvedControl, dtype: str) -> list[Any]:
     problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
     x, bounds = _states(problem.x0, dtype), resolved.bounds
-    a = like(np.clip(resolved.first_control + _scatter(problem.control_dim, 1), *bounds), x)
+    a = like(np.clip(resolved.inner_control + _scatter(problem.control_dim, 1), *bounds), x)
     parts = [resolved.maturity, problem.terminal(x), *problem.bounds, *problem.bounded]
     for start in (0.0, 0.4, 0.8):
         t, xi = like(start * resolved.maturity, x), like(_scatter(problem.noise_dim, 2), x)

@@ -23,17 +23,18 @@ class OpenLoop:
     """The cost of controls that are constant in time. It needs no network."""
 
     def __init__(self, scheme: ControlScheme) -> None:
-        self.scheme, self.first = scheme, scheme.problem.first_control
+        self.scheme = scheme
         self.noise = scheme.calibration_noise(1)[:, :_PATHS].numpy()
         self._run = graph(self._costs)
-        self.first = self.first + self._cheapest_move()
+        self.first = self._first_control()
 
-    def _cheapest_move(self) -> Array:
-        """Toward the bound that is nearest to 0: the middle of wide bounds may be ruinous."""
-        way = np.clip(0, *self.scheme.problem.bounds) - self.first
-        moves = [(1 - 0.3**k) * way for k in range(_APPROACHES if way.any() else 1)]
-        costs = [np.nan_to_num(self(move)[1].mean(), nan=np.inf, neginf=np.inf) for move in moves]
-        return np.asarray(moves[int(np.argmin(costs))])
+    def _first_control(self) -> Array:
+        """The cheapest on the way to the bound nearest to 0: wide bounds' middle may be ruinous."""
+        inner = self.scheme.problem.inner_control
+        way = np.clip(0, *self.scheme.problem.bounds) - inner
+        trials = [inner + (1 - 0.3**k) * way for k in range(_APPROACHES if way.any() else 1)]
+        costs = [np.nan_to_num(self(a)[1].mean(), nan=np.inf, neginf=np.inf) for a in trials]
+        return np.asarray(trials[int(np.argmin(costs))])
 
     def _costs(self, xi: Tensor, a: Tensor) -> tuple[Tensor, ...]:
         problem = self.scheme.traced()
@@ -52,9 +53,9 @@ class OpenLoop:
         slopes = tape.gradient(cost, a, unconnected_gradients="zero")
         return tf.concat([x0[None], x], axis=0), cost, slopes
 
-    def __call__(self, moves: Array | float, noise: Array | None = None) -> list[Array]:
-        """X, the cost [path] and its gradient [path, control], `moves` off the first control."""
-        a = np.clip(self.first + moves + np.zeros((_PATHS, 1)), *self.scheme.problem.bounds)
+    def __call__(self, a: Array, noise: Array | None = None) -> list[Array]:
+        """X, the cost [path] and its gradient [path, control], under a [(path,) control]."""
+        a = np.clip(a + np.zeros((_PATHS, 1)), *self.scheme.problem.bounds)
         found = self._run(
             tf.constant(self.noise if noise is None else noise), self.scheme.constant(a)
         )
@@ -62,14 +63,16 @@ class OpenLoop:
 
     def jumps(self) -> bool:
         """Whether the cost jumps as the noise moves, which no gradient sees."""
-        return any_jump(lambda xi: self(0.0, xi)[1], self.noise, self.scheme.plan.settings.seed)
+        return any_jump(
+            lambda xi: self(self.first, xi)[1], self.noise, self.scheme.plan.settings.seed
+        )
 
 
 def first_scales(open_loop: OpenLoop) -> Scales:
     """A control's scale s is where its curvature c starts to tell: c s^2 = |slope| s + its share
     of the cost's spread. That is at least the step to the best constant control.
     """
-    x, cost, slopes = open_loop(0.0)
+    x, cost, slopes = open_loop(open_loop.first)
     if not np.isfinite(cost).mean() > 0.9:
         raise InputError(
             f"running_cost, terminal_cost: are not finite on the paths of the first control, "
@@ -83,7 +86,9 @@ def first_scales(open_loop: OpenLoop) -> Scales:
     felt, concave = np.zeros((2, len(first)), bool)
     for _ in range(_ROUNDS):
         trial = np.where(growing, _GROWTH * scale, scale)
-        (_, up, ups), (_, down, downs) = (open_loop(side * trial * signs) for side in (1, -1))
+        (_, up, ups), (_, down, downs) = (
+            open_loop(first + side * trial * signs) for side in (1, -1)
+        )
         if np.isfinite(up + down).mean() < 0.9:
             break
         scale, felt = trial, felt | (np.abs(np.nan_to_num(ups)).max(axis=0) > 0)
@@ -99,7 +104,7 @@ def first_scales(open_loop: OpenLoop) -> Scales:
             "terminal_cost: the cost has no gradient in the control. Use a in drift, diffusion or "
             "running_cost, and smooth any jump, as tf.sigmoid(x / width) for x > 0"
         )
-    moved, other_cost, _ = open_loop(0.5 * scale * signs)
+    moved, other_cost, _ = open_loop(first + 0.5 * scale * signs)
     return {
         "state": _of_states(np.concatenate([x, moved], axis=1)),
         # On a crest of the cost the gradient is zero, so training starts beside it.

@@ -17,7 +17,7 @@ from deepbsde_tf.methods.deep_bsde.keras_network import KerasNetwork
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
 from deepbsde_tf.reuse.shapes import Shape
-from deepbsde_tf.stages import Paths, Problem, Traced
+from deepbsde_tf.stages import Paths, Problem, TracedBsde
 from deepbsde_tf.tensors.axes import finite
 
 NETWORKS: dict[str, type[PaperNetwork]] = {
@@ -29,8 +29,8 @@ _VALUE_LAYERS, _VALUE_PATHS = (32, 32), 16  # of the value network, and of a bat
 _LARGEST_RESIDUAL = 10.0  # in units of the usual length of Z
 
 
-class DeepBsdeScheme(Scheme[Problem, Traced]):
-    def __init__(self, shape: Shape[Traced], architecture: Architecture) -> None:
+class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
+    def __init__(self, shape: Shape[TracedBsde], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         problem = self.outline
         self.network: PaperNetwork = NETWORKS[architecture.network](problem, architecture)
@@ -88,23 +88,23 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         """Of Y, in what is trained: [value]."""
         return self.spread if self.architecture.has("scaled-outputs") else tf.ones_like(self.spread)
 
-    def _size(self, problem: Traced) -> Tensor:
+    def _size(self, problem: TracedBsde) -> Tensor:
         if not self.architecture.has("scaled-outputs"):
             return self.unit[:, None]
         maturity = tf.reduce_sum(problem.lengths)
         return self.spread[:, None] * tf.math.rsqrt(maturity * problem.noise_dim)
 
-    def z(self, problem: Traced, x: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: TracedBsde, x: Tensor, steps: Tensor = None) -> Tensor:
         """Z_i = phi_i(X_i): [time, path, state] -> [time, path, value, noise]."""
         return self.network.z(problem, x, self._size(problem), steps)
 
-    def training_paths(self, xi: Tensor) -> tuple[Traced, Paths, Tensor, Tensor]:
+    def training_paths(self, xi: Tensor) -> tuple[TracedBsde, Paths, Tensor, Tensor]:
         """With Z along them as training sees it, and what the networks add to the loss."""
         problem = self.traced()
         paths = problem.simulate(problem.x0[None], xi)
         return problem, paths, *self.network.training_z(problem, paths.x[:-1], self._size(problem))
 
-    def periods(self, problem: Traced, paths: Paths, z: Tensor = None) -> Columns:
+    def periods(self, problem: TracedBsde, paths: Paths, z: Tensor = None) -> Columns:
         """What each step of a recursion reads, by the paper's letters; each begins [time].
 
         `z_dw` is Z_i dW_i with dW_i = sqrt(h_i) xi_i; it, `discounts` and `cash` are [path, value].
@@ -122,15 +122,15 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         return found
 
     @staticmethod
-    def f_h(problem: Traced, at: Columns, y: Tensor) -> Tensor:
+    def f_h(problem: TracedBsde, at: Columns, y: Tensor) -> Tensor:
         """f(t_i, X_i, y, Z_i) h, for one step of `periods`."""
         return 0.0 if problem.linear else problem.driver(at["t"], at["x"], y, at["z"]) * at["h"]
 
-    def values(self, problem: Traced, paths: Paths, z: Tensor = None) -> Tensor:
+    def values(self, problem: TracedBsde, paths: Paths, z: Tensor = None) -> Tensor:
         """Y_i along the paths, [time, path, value]."""
         raise NotImplementedError
 
-    def waiting(self, problem: Traced, paths: Paths) -> Tensor:
+    def waiting(self, problem: TracedBsde, paths: Paths) -> Tensor:
         """The same before any exercise at t_i."""
         return self.values(problem, paths)
 
@@ -162,11 +162,11 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         )
         return report | {"objective": report["objective"] + objective}
 
-    def outcome(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def outcome(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         """What the right Z would make the same on every path: [path, value]."""
         raise NotImplementedError
 
-    def implied_y0(self, problem: Traced, paths: Paths, z: Tensor) -> Tensor:
+    def implied_y0(self, problem: TracedBsde, paths: Paths, z: Tensor) -> Tensor:
         """The Y_0 from which each path's recursion ends at its g(X_T): [path, value]."""
         raise NotImplementedError
 
@@ -175,7 +175,7 @@ class DeepBsdeScheme(Scheme[Problem, Traced]):
         assert isinstance(problem, TracedEquation), "only equations have guided networks"
         return problem
 
-    def _tilted(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[Traced, Paths, Tensor]:
+    def _tilted(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[TracedBsde, Paths, Tensor]:
         """The problem on the grid of xi, which may skip dates, with its tilted paths and Z."""
         problem, stride = self._equation(), self.steps // xi.shape[0]
         starts, lengths = problem.starts[::stride], stride * problem.lengths[::stride]

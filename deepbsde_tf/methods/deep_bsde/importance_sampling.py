@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.equations.discretised import TracedEquation
-from deepbsde_tf.stages import Paths, Traced
+from deepbsde_tf.stages import Paths, TracedBsde
 from deepbsde_tf.tensors.axes import finite
 
 STRONG = 2.0  # the leverage from which training paths get a drift
 _FARTHEST = 3.0  # standard deviations by which one step may be shifted
 
 
-def driver_slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+def driver_slope(problem: TracedBsde, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
     """theta [path, noise] on one date; for a vector Y, the mean over its components."""
     with tf.GradientTape() as tape:
         tape.watch(z)
@@ -28,7 +28,7 @@ def driver_slope(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) ->
     return finite(tf.reduce_mean(tape.gradient(f, z, unconnected_gradients="zero"), axis=1))
 
 
-def leverage(problem: Traced, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
+def leverage(problem: TracedBsde, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
     """T E|theta|^2 over states [time, path, ...] at times t [time]."""
     theta = tf.stack([driver_slope(problem, *at) for at in zip(t, x, y, z, strict=True)])
     squares = tf.reduce_mean(tf.reduce_sum(theta * theta, axis=2))

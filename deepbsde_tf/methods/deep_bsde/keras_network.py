@@ -6,12 +6,12 @@ from deepbsde_tf._backend import Model, Tensor, Variable, tf
 from deepbsde_tf.engine.plan import Architecture
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
-from deepbsde_tf.stages import Traced
+from deepbsde_tf.stages import TracedBsde
 from deepbsde_tf.tensors.axes import at_steps
 
 
-class KerasNetwork(PaperNetwork[Traced]):
-    def __init__(self, problem: Traced, architecture: Architecture) -> None:
+class KerasNetwork(PaperNetwork[TracedBsde]):
+    def __init__(self, problem: TracedBsde, architecture: Architecture) -> None:
         from deepbsde_tf.networks import own_models  # loads TensorFlow
         from deepbsde_tf.networks.stacked import Standardiser
 
@@ -35,23 +35,23 @@ class KerasNetwork(PaperNetwork[Traced]):
     def state(self) -> dict[str, Variable]:
         return self.standardise.state() | self.models.state()
 
-    def calibrate(self, problem: Traced, x: Tensor, seed: int) -> None:
+    def calibrate(self, problem: TracedBsde, x: Tensor, seed: int) -> None:
         """The models keep the first weights that Keras gave them."""
         if self.architecture.has("standardised-inputs"):
             self.standardise.adapt(self._inputs(x, problem.x0).numpy())
 
     def _run(
-        self, problem: Traced, x: Tensor, size: Tensor, steps: Tensor, training: bool
+        self, problem: TracedBsde, x: Tensor, size: Tensor, steps: Tensor, training: bool
     ) -> Tensor:
         inputs = self.standardise(self._inputs(x, problem.x0), steps)
         outputs, losses = self.models(at_steps(problem.starts, steps), inputs, steps, training)
         shape = [x.shape[0], -1, problem.value_dim, problem.noise_dim]
         return tf.reshape(outputs, shape) * (size * self.shrink), losses
 
-    def z(self, problem: Traced, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
+    def z(self, problem: TracedBsde, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
         return self._run(problem, x, size, steps, False)[0]
 
-    def training_z(self, problem: Traced, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    def training_z(self, problem: TracedBsde, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         z, losses = self._run(problem, x, size, None, True)
         return z, losses
 
@@ -63,7 +63,7 @@ class KerasNetwork(PaperNetwork[Traced]):
         self.models.update_models()
         return list(self.models.models)
 
-    def model(self, problem: Traced, size: Tensor, step: int) -> Model:
+    def model(self, problem: TracedBsde, size: Tensor, step: int) -> Model:
         from deepbsde_tf.networks.frozen import Frozen
 
         if self.reads_history:

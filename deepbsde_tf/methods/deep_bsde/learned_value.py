@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.stages import Traced
+from deepbsde_tf.stages import TracedBsde
 from deepbsde_tf.tensors.axes import by_time, finite, rows
 
 
 class LearnedValue:
-    def __init__(self, problem: Traced, hidden: Sequence[int], dtype: str) -> None:
+    def __init__(self, problem: TracedBsde, hidden: Sequence[int], dtype: str) -> None:
         from deepbsde_tf.networks.value_network import ValueNetwork  # loads TensorFlow
 
         self.network = ValueNetwork(problem.state_dim, problem.value_dim, hidden, dtype)
@@ -19,11 +19,11 @@ class LearnedValue:
         return self.network.scales["size"]
 
     @staticmethod
-    def _arguments(problem: Traced, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _arguments(problem: TracedBsde, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         left = 1 - t[:, None, None] / tf.reduce_sum(problem.lengths) * tf.ones_like(x[..., :1])
         return rows(left), rows(x), finite(problem.terminal(rows(x)))
 
-    def calibrate(self, problem: Traced, x: Tensor, seed: int) -> None:
+    def calibrate(self, problem: TracedBsde, x: Tensor, seed: int) -> None:
         """Take the scales from paths x [time + 1, path, state], with y = g(x) and z = 0."""
         left, states, g = self._arguments(problem, problem.starts, x[:-1])
         y, final = by_time(g, problem.steps), problem.terminal(x[-1])
@@ -36,6 +36,6 @@ class LearnedValue:
         gains = final + f * tf.reduce_sum(problem.lengths) - y
         self.network.calibrate(left, states, g, rows(gains), seed)
 
-    def __call__(self, problem: Traced, t: Tensor, x: Tensor) -> Tensor:
+    def __call__(self, problem: TracedBsde, t: Tensor, x: Tensor) -> Tensor:
         """u [time, path, value] at times t [time] and states x [time, path, state]."""
         return by_time(self.network(*self._arguments(problem, t, x)), x.shape[0])

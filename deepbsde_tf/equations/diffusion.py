@@ -1,0 +1,26 @@
+"""Products with sigma, which is [path or 1, state, noise], or if diagonal fits [path, state]."""
+
+from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.program.arithmetic import like
+
+
+def as_sigma(returned: Tensor, x: Tensor, constant_matrix: bool) -> Tensor:
+    """From what a user's `diffusion` has returned. A `constant_matrix` is [state, noise]."""
+    sigma = like(returned, x)
+    return sigma[None] if constant_matrix else sigma
+
+
+def diffused(sigma: Tensor, dw: Tensor) -> Tensor:
+    """sigma dW: [path, noise] -> [path, state]."""
+    if sigma.shape.rank != 3:
+        return sigma * dw
+    if sigma.shape[0] == 1:  # one product serves all paths
+        return tf.matmul(dw, sigma[0], transpose_b=True)
+    return tf.reduce_sum(sigma * dw[:, None], axis=2)
+
+
+def z_from(sigma: Tensor, gradient: Tensor) -> Tensor:
+    """sigma^T gradient: [path, value, state] -> [path, value, noise]."""
+    if sigma.shape.rank == 3:
+        return gradient @ sigma
+    return gradient * (sigma * tf.ones_like(gradient[:, 0]))[:, None]
