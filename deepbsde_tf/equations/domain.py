@@ -65,9 +65,11 @@ class ResolvedSde(Problem, Generic[Stated]):
 
     @property
     def region(self) -> Array | None:
-        """[2, state]: the low and the high corner."""
+        """[2, state]: the low and the high corner. A method of that name is the user's own."""
         given = getattr(self.equation, "region", None)
-        return None if given is None else box_of("region", given, len(self.x0), "state")
+        if given is None or callable(given):
+            return None
+        return box_of("region", given, len(self.x0), "state")
 
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)

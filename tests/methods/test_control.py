@@ -230,3 +230,7 @@ def test_with_a_region_the_value_today_holds_far_from_x0(method):
     problem.region = (-4, 4)
     found = bsde.solve(problem, method=method, iterations=400, paths=2**12, **settings)
     assert np.linalg.norm(found.value(0, x) - exact) < 0.04 * np.linalg.norm(exact)
+
+
+def test_an_equations_own_method_named_region_is_no_box():
+    assert resolved(changed(DiscountedSquare, region=lambda self, x: x > 0)).region is None
