@@ -7,6 +7,7 @@ those change measures the bias, and goes into the error bar.
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,16 @@ from deepbsde_tf.program.executable import MOST_LANES, Draw
 
 Greeks = dict[str, Array]
 Estimates = dict[str, tuple[Array, ErrorParts]]
-Estimator = Callable[[Draw, int, int, float], Greeks]  # (draw, paths, smoothing width, margin)
+
+
+class Means(NamedTuple):
+    """Over the paths of one task."""
+
+    greeks: Greeks
+    delta_moments: Array = np.zeros(2)  # the first two of the size of one path's delta, if known
+
+
+Estimator = Callable[[Draw, int, int, float], Means]  # (draw, paths, smoothing width, margin)
 
 _SCRAMBLES, _STUDENT = 16, 2.1314  # and the 97.5% quantile of t, with one degree fewer
 _CHECKED = 4  # one scramble in so many is taken again
@@ -43,7 +53,6 @@ _TASK_PATHS = 2048
 _FINE_ERROR, _USUAL_ERROR = 0.002, 0.011
 _LITTLE_WORK, _MUCH_WORK = 8e8, 1e10
 _MOST_PATTERNS = 8
-_MOMENTS = "moments"  # beside the Greeks: the first two of the size of one path's delta
 _GAMMA_SHARE = 0.7  # of the bump beside a jump, since the check doubles it
 
 
@@ -53,20 +62,21 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
     jumps = payouts.trade.contract.jumps
     if jumps and not payouts.trade.contract.has_ramps:
         differences = KernelDifferences(payouts, names)
-        sample = _Sample(payouts, run, Stream.GREEKS, differences, True, width)
-        return (
-            sample.estimates(differences.passes / _PASS_COST * (1 + 1 / _CHECKED)) if names else {}
+        sample = _Sample(
+            payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, width
         )
+        passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
+        return sample.estimates(passes) if names else {}
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, names, _narrowing(payouts, run))
 
-        def first_order(draw: Draw, count: int, smoothing_width: int, margin: float) -> Greeks:
+        def first_order(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:
             deltas, means = slopes[smoothing_width](draw, count, margin=margin)
             delta = deltas.mean(axis=0, dtype=float)
             sticky = {name: delta + means[name] for name in STICKY_DELTAS if name in means}
             sizes = np.linalg.norm(deltas.astype(float), axis=1)
             moments = np.array([sizes.mean(), np.mean(sizes**2)])
-            return means | sticky | {"delta": delta, _MOMENTS: moments}
+            return Means(means | sticky | {"delta": delta}, moments)
 
         found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
     if "gamma" in names:
@@ -106,7 +116,7 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
         size = _GAMMA_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
     flips = np.random.default_rng(seed).choice([-1.0, 1.0], (_TASK_PATHS, trade.assets))
 
-    def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Greeks:
+    def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:
         total = np.zeros((trade.assets,) * 2)
         for pattern in patterns:
             bumps = smoothing_width * size * flips[:count] * np.resize(pattern, trade.assets)
@@ -114,7 +124,7 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
                 slopes[smoothing_width](draw, count, s * bumps, margin).deltas for s in (1, -1)
             )
             total += (up - down).T @ (0.5 / bumps) / (count * len(patterns))
-        return {"gamma": 0.5 * (total + total.T)}
+        return Means({"gamma": 0.5 * (total + total.T)})
 
     return gamma
 
@@ -138,22 +148,23 @@ class _Sample:
         paths = 2 ** int(math.log2(np.clip(TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
         # By scramble: the Greeks, and what a wider ramp and an exercise margin change in them.
         sums: dict[str, Array] = {}
-        rounds, wanted = 0, 1
+        moments, rounds, wanted = np.zeros(2), 0, 1
         while rounds < wanted:
             goes_on = run.until(run.deadline(1.0), self.stream.name.lower(), wanted)
             tasks = (
                 (at * paths, paths, k) for at in range(rounds, wanted) for k in range(_SCRAMBLES)
             )
             for done, found in enumerate(side_by_side(self._task, tasks)):
-                for name, rows in found.items():
+                moments += found.delta_moments
+                for name, rows in found.greeks.items():
                     by_scramble = sums.setdefault(name, np.zeros((_SCRAMBLES, *rows.shape)))
                     by_scramble[done % _SCRAMBLES] += rows
                 if (done + 1) % _SCRAMBLES == 0 and not goes_on(rounds := rounds + 1):
-                    return _with_errors(sums, rounds, paths)
+                    return _with_errors(sums, moments, rounds, paths)
             wanted = min(self._wanted_rounds(sums, rounds, _SCRAMBLES * paths, cost), 8 * rounds)
-        return _with_errors(sums, rounds, paths)
+        return _with_errors(sums, moments, rounds, paths)
 
-    def _task(self, task: tuple[int, int, int]) -> Greeks:
+    def _task(self, task: tuple[int, int, int]) -> Means:
         first, paths, scramble = task
         draw = self.payouts.noise.draw(self.run.numbers(self.stream, scramble), first)
         own = wider = delayed = self.estimator(draw, paths, 1, 0.0)
@@ -162,7 +173,11 @@ class _Sample:
         # A price feels a wrong decision to second order, but a Greek feels it to first.
         if self.payouts.policy is not None and scramble % _CHECKED == 1:
             delayed = self.estimator(draw, paths, 1, self.margin)
-        return {k: np.stack([v, wider[k] - v, delayed[k] - v]) for k, v in own.items()}
+        rows = {
+            k: np.stack([v, wider.greeks[k] - v, delayed.greeks[k] - v])
+            for k, v in own.greeks.items()
+        }
+        return own._replace(greeks=rows)
 
     def _wanted_rounds(self, sums: Greeks, rounds: int, paths: int, cost: float) -> int:
         """A round has so many `paths`, each of this `cost`."""
@@ -172,8 +187,6 @@ class _Sample:
         if "gamma" in sums:  # far the noisiest, so a loose tolerance takes less from it
             much /= share**1.5
         for name, by_scramble in sums.items():
-            if name == _MOMENTS:
-                continue
             if name in self.payouts.trade.market.risk_shapes() and sums.keys() & {"delta", "vega"}:
                 continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
@@ -191,11 +204,11 @@ def _mean_and_error(means: Array) -> tuple[Array, Array]:
     return means.mean(axis=0), _STUDENT / Z95 * means.std(axis=0, ddof=1) / _SCRAMBLES**0.5
 
 
-def _with_errors(sums: Greeks, rounds: int, paths: int) -> Estimates:
+def _with_errors(sums: Greeks, delta_moments: Array, rounds: int, paths: int) -> Estimates:
     """In few dimensions, all scrambles may put the same number of points beyond a kink. By the
     rule of three, the mean may then be off by three paths' worth at 95%, which joins the error.
     """
-    first, second = sums.pop(_MOMENTS)[:, 0].sum(axis=0) if _MOMENTS in sums else (0, 0)
+    first, second = delta_moments
     found, unseen = {}, 3 / Z95 * second / (paths * first**2) if first else 0.0
     for name, by_scramble in sums.items():
         mean, error = _mean_and_error(by_scramble[:, 0] / rounds)
