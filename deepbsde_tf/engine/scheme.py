@@ -16,6 +16,7 @@ from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import OnGrid, P, Paths, T
 
 Columns = dict[str, Tensor]
+FEW_PATHS = 256  # enough to tell a scale, and the least that a calibration has
 _BLEND = 0.2  # of the term
 _INSTANT, _APART = 0.01, 10.0  # of the mean period; and what such a one adds to a blend's distance
 _SUBSTEP_OVERHEAD = 3  # a substep costs as much as this many more noises would
@@ -96,7 +97,7 @@ class Scheme(Programs[T], Generic[P, T]):
 
     @property
     def calibration_paths(self) -> int:
-        return int(np.clip(4 * self.chunk_paths, 256, 4096))
+        return int(np.clip(4 * self.chunk_paths, FEW_PATHS, 4096))
 
     @property
     def chunk_paths(self) -> int:

@@ -19,12 +19,12 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import sizing
-from deepbsde_tf.greeks.bumps import bumps_beside_jumps, gamma_bumps, thinness
+from deepbsde_tf.greeks.bumps import CHECKED_SHARE, bumps_beside_jumps, gamma_bumps, thinness
 from deepbsde_tf.greeks.kernel_differences import KernelDifferences
-from deepbsde_tf.kernel.payouts import TASK_WORK, Payouts
+from deepbsde_tf.kernel.payouts import TASK_PATHS, Payouts, task_paths
 from deepbsde_tf.kernel.slopes import Slopes
 from deepbsde_tf.methods.result import ErrorParts
-from deepbsde_tf.program.executable import MOST_LANES, Draw
+from deepbsde_tf.program.executable import Draw
 
 Greeks = dict[str, Array]
 Estimates = dict[str, tuple[Array, ErrorParts]]
@@ -47,13 +47,11 @@ _BIAS_SHARE = 1 / 3
 _PATHS_OF_A_RAMP, _NARROWEST = 2**13, 0.4  # at which its usual width is best; and of that width
 _PASS_COST = 5  # in forward passes, with the checks
 _DECISION_COST = 100  # of asking a network about one state; see `path_cost`
-_TASK_PATHS = 2048
-# A sample aims at the first relative error, by vector norm, with the first work; and at the
-# second, in delta or in what was asked for by name, with the second.
-_FINE_ERROR, _USUAL_ERROR = 0.002, 0.011
+# A sample aims at `sizing.FINE_ERROR` with the first work; and with the second at this relative
+# error, in delta or in what was asked for by name.
+_USUAL_ERROR = 0.011
 _LITTLE_WORK, _MUCH_WORK = 8e8, 1e10
 _MOST_PATTERNS = 8
-_GAMMA_SHARE = 0.7  # of the bump beside a jump, since the check doubles it
 
 
 def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estimates:
@@ -113,8 +111,8 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
     trade, dtype, slopes = payouts.trade, payouts.dtype, _on_ramps(payouts, [], 1.0)
     size = gamma_bumps(trade, dtype)
     if trade.contract.jumps:
-        size = _GAMMA_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
-    flips = np.random.default_rng(seed).choice([-1.0, 1.0], (_TASK_PATHS, trade.assets))
+        size = CHECKED_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
+    flips = np.random.default_rng(seed).choice([-1.0, 1.0], (TASK_PATHS, trade.assets))
 
     def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:
         total = np.zeros((trade.assets,) * 2)
@@ -145,7 +143,7 @@ class _Sample:
         run, policy = self.run, self.payouts.policy
         decisions = 0 if policy is None else _DECISION_COST * len(policy.times)
         cost = passes * (_PASS_COST * self.payouts.cost + decisions)
-        paths = 2 ** int(math.log2(np.clip(TASK_WORK / cost, MOST_LANES, _TASK_PATHS)))
+        paths = task_paths(cost)
         # By scramble: the Greeks, and what a wider ramp and an exercise margin change in them.
         sums: dict[str, Array] = {}
         moments, rounds, wanted = np.zeros(2), 0, 1
@@ -191,7 +189,7 @@ class _Sample:
                 continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
             if name != "rho":  # it may be a small difference of the drift's and the discount's
-                wanted.append(sizing.draws_for(_FINE_ERROR, *pilot, little))
+                wanted.append(sizing.draws_for(sizing.FINE_ERROR, *pilot, little))
             if name not in ("rho", "vega"):
                 wanted.append(sizing.draws_for(_USUAL_ERROR, *pilot, much))
         return round(min(max(wanted), (settings.paths or math.inf) / paths))

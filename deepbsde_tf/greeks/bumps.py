@@ -6,6 +6,7 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _SPOT_BUMP = 0.3  # of a standard deviation by the first date on which the contract can jump
+CHECKED_SHARE = 0.7  # of a bump beside a jump, where a check of the bias doubles it
 _VOLATILITY_BUMP = 0.12  # of the volatility
 _RATE_BUMP, _LARGEST_RATE_BUMP = 0.2, 0.04  # moves the forward by this much of a deviation
 _TIME_BUMP = 0.18  # of the time until something first happens

@@ -22,10 +22,9 @@ from deepbsde_tf.methods.path_sources import TradeScheme
 from deepbsde_tf.methods.policy import PolicyScheme
 from deepbsde_tf.methods.result import Result, is_exercised_today
 
-_ERROR = 0.002  # the relative standard error aimed at, by vector norm
 _FEWEST_PATHS = 2048  # for each bumped parameter
-# A Greek that is noisier than this after the usual sample may take so many times that sample.
-_NOISY, _STRETCH = 0.007, {"delta": 3, "theta": 24}
+# A Greek that is noisy after the usual sample may take so many times that sample.
+_STRETCH = {"delta": 3, "theta": 24}
 
 
 class Stencil(NamedTuple):
@@ -139,7 +138,7 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
     if usual >= 4 * fewest or name == "theta":
         pilot = *estimate(2 * fewest, 2**40)[:2], 2 * fewest
         stretch = 1 if run.plan.settings.paths else _STRETCH.get(name, 1)
-        most = max(sizing.draws_for(_NOISY, *pilot, stretch * chunks), chunks)
-        chunks = int(max(sizing.draws_for(_ERROR, *pilot, most), fewest))
+        most = max(sizing.draws_for(sizing.NOISY_ERROR, *pilot, stretch * chunks), chunks)
+        chunks = int(max(sizing.draws_for(sizing.FINE_ERROR, *pilot, most), fewest))
     mean, error, bias = estimate(chunks, 0)
     return mean, np.hypot(error, bias)

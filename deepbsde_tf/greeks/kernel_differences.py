@@ -7,12 +7,11 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.settings import STICKY_DELTAS
-from deepbsde_tf.greeks.bumps import difference_sizes
+from deepbsde_tf.greeks.bumps import CHECKED_SHARE, difference_sizes
 from deepbsde_tf.kernel.payouts import Payouts, Scenario
 from deepbsde_tf.markets import buckets
 from deepbsde_tf.program.executable import Draw
 
-_SHARE = 0.6  # of the usual bump, since the check doubles it
 _BUCKET_BUMP = 0.3  # the most that a bucket moves ln sigma
 # Offsets and weights, both with a bias of second order. Time cannot go back from today.
 _CENTRAL, _FORWARD = ((-1, -0.5), (1, 0.5)), ((0, -1.5), (1, 2.0), (2, -0.5))
@@ -31,7 +30,7 @@ class KernelDifferences:
         if "vega_buckets" in names:
             sizes["vega_buckets"] = _BUCKET_BUMP / np.maximum(trade.market.bucket_leverage(), 1)
         self._bumps = [
-            (name, place, _SHARE * float(np.broadcast_to(sizes[name], shape)[place]))
+            (name, place, CHECKED_SHARE * float(np.broadcast_to(sizes[name], shape)[place]))
             for name, shape in self._shapes.items()
             for places in [trade.bucket_places(name) if name in buckets.NAMES else None]
             for place in np.ndindex(shape)

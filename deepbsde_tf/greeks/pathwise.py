@@ -17,9 +17,8 @@ from deepbsde_tf.methods.result import Result, is_exercised_today, width_of
 _FEWEST_CHUNKS = 32  # each chunk's mean is one draw, and a standard error needs this many
 _MARGIN_CHUNKS = 5
 _CHUNKS, _PATHS = 200, 2**18  # a default sample has the fewer of these
-# The relative standard errors aimed at. Vega can be a small difference of two noisy effects.
-_ERRORS = {"vega": 0.007, "theta": 0.005, "cega": 0.007, "gamma": 0.007}
-# How many times the default sample each may take. Those that must be asked for may take more.
+# How many times the default sample a noisy Greek may take. Vega can be a small difference of two
+# noisy effects, and the others come only when asked for.
 _STRETCH = {"vega": 3, "theta": 12, "cega": 12, "gamma": 12}
 
 
@@ -113,23 +112,15 @@ def greeks(
             noisy = noisy - {"vega"}
         if noisy:
             pilot = evaluate(run, stream, _FEWEST_CHUNKS, *arguments, deadline=deadline)
-            needed += [
-                int(
-                    sizing.draws_for(
-                        _ERRORS[k],
-                        pilot[k].mean,
-                        pilot[k].error,
-                        pilot[k].count,
-                        _STRETCH[k] * fewest,
-                    )
-                )
-                for k in noisy
-            ]
+            for name in noisy:
+                seen = pilot[name].mean, pilot[name].error, pilot[name].count
+                most = _STRETCH[name] * fewest
+                needed.append(int(sizing.draws_for(sizing.NOISY_ERROR, *seen, most)))
         return evaluate(run, stream, max(needed), *arguments, first=2**40, deadline=deadline)
 
     found = {}
     if sampler.names:
-        noisy, no_margin = set(sampler.names) & set(_ERRORS), np.zeros((), scheme.dtype)
+        noisy, no_margin = set(sampler.names) & set(_STRETCH), np.zeros((), scheme.dtype)
         found = sized(sampler.first_order, Stream.GREEKS, noisy, no_margin)
     if "gamma" in names:
         problem, size = scheme.problem, np.zeros(len(scheme.problem.x0), scheme.dtype)

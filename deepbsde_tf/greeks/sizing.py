@@ -7,6 +7,8 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.settings import Settings
 
+# Relative standard errors, by vector norm: one that is worth no more work, and one that is noisy.
+FINE_ERROR, NOISY_ERROR = 0.002, 0.007
 _FULL_TOLERANCE = 5e-4  # a looser one shrinks the sample
 
 

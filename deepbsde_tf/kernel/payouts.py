@@ -5,6 +5,7 @@ states, the policy is asked about all dates together, and the payouts follow its
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,10 +18,11 @@ from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.kernel.noise import Noise
 from deepbsde_tf.kernel.recording import State, by_kind
 from deepbsde_tf.markets import Market
+from deepbsde_tf.native.instructions import GROUP
 from deepbsde_tf.options.contract import Ramped, Terms
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.program import arithmetic as ops
-from deepbsde_tf.program.executable import Draw, Executable
+from deepbsde_tf.program.executable import MOST_LANES, Draw, Executable
 from deepbsde_tf.program.stages import Call, Stage, carried, loaded
 from deepbsde_tf.program.values import Value, lifted, literal
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -29,7 +31,7 @@ from deepbsde_tf.simulation.walk import Walk
 # The width of a ramp, in standard deviations: since the last payment date, and since today.
 _RAMP, _PATH_RAMP, _WIDEST_RAMP = 0.5, 0.4, 0.25
 _STEP_OVERHEAD, _INEXACT_STEP = 3, 4  # in noises of an exact step; and times the cost of one
-TASK_WORK = 3e7  # that one thread takes at a time; see `path_cost`
+TASK_PATHS, _TASK_WORK = 2048, 3e7  # the most that one thread takes at a time; see `path_cost`
 _HEAVY_TAIL = 0.8  # the deviation of a log price by maturity, from which its growth is a control
 _MOST_CONTROLS = 16  # beyond so many assets, one control serves them all
 
@@ -38,6 +40,12 @@ def path_cost(trade: ResolvedTrade, substeps: int) -> float:
     """The work of one path. The unit is one noise of an exact step, or about a nanosecond."""
     step = trade.noise_dim + _STEP_OVERHEAD
     return float((substeps + 1) * step * (1 if trade.is_stepped_exactly else _INEXACT_STEP))
+
+
+def task_paths(cost: float, most: float = TASK_PATHS) -> int:
+    """How many paths of this `cost` one thread takes at a time: a power of 2, for Sobol."""
+    paths = min(max(_TASK_WORK / cost, MOST_LANES), most)
+    return int(2 ** math.floor(math.log2(max(paths, GROUP))))
 
 
 class Policy(NamedTuple):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -17,7 +16,8 @@ from deepbsde_tf.engine.streams import Stream, normals
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.kernel.noise import random_noise, sobol_noise
-from deepbsde_tf.kernel.payouts import Payouts, Policy
+from deepbsde_tf.kernel.payouts import Payouts, Policy, task_paths
+from deepbsde_tf.methods.method import COARSER, USUAL_CHUNKS
 from deepbsde_tf.methods.moments import Moments
 from deepbsde_tf.methods.path_sources import MOVES, TradeScheme, kernel_paths
 from deepbsde_tf.methods.policy import PolicyScheme
@@ -26,9 +26,8 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Traced, halved
 
 _PILOT_CHUNKS = 16
-_CHUNK_PATHS, _CHUNK_WORK, _MOST_WORK = (256, 2048), 1e7, 1.5e10  # see `path_cost`
-_MOST_CHUNKS = 1500  # of a default run
-_COARSER, _LARGEST_SHARE = 4, 0.6  # of longer steps; and of their bias, for them to be of use
+_MOST_WORK = 1.5e10  # see `path_cost`
+_LARGEST_SHARE = 0.6  # of the bias of longer steps, for them to be of use
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Probe:
         The noise shrinks by the same factor. None if the trade's dates leave no such steps, or if
         a barrier is watched always: beside one, the bias falls more slowly.
         """
-        fewer = max(model_steps, self.problem.default_model_steps()) // _COARSER
+        fewer = max(model_steps, self.problem.default_model_steps()) // COARSER
         coarse = self.problem.with_substeps(self.times, fewer)
         share = float(np.sum(np.diff(self.fine) ** 2) / np.sum(np.diff(coarse) ** 2))
         if share > _LARGEST_SHARE or self.problem.contract.monitors_continuously:
@@ -79,7 +78,7 @@ def payout_probe(
     fine = Payouts(problem, halves, dtype, noise, policy, smoothing_width=1.0)
     coarse = dataclasses.replace(fine, fine=substeps, noise=noise.joined())
     cost = coarse.cost + fine.cost
-    paths = 2 ** int(math.log2(np.clip(_CHUNK_WORK / cost, *_CHUNK_PATHS)))
+    paths = task_paths(_PILOT_CHUNKS / 4 * cost)  # so that the pilot is the work of four tasks
 
     def differences(scramble: int) -> Moments:
         draw = noise.draw(run.numbers(Stream.STEP_BIAS, scramble))
@@ -121,7 +120,7 @@ def _hedged_probe(scheme: TradeScheme, run: Run, substeps: Array) -> Probe:
         return found["bias"]
 
     on = functools.partial(_hedged_probe, scheme, run)
-    most = scheme.affordable_chunks(_MOST_CHUNKS) * scheme.grid.draws / (len(substeps) - 1)
+    most = scheme.affordable_chunks(USUAL_CHUNKS) * scheme.grid.draws / (len(substeps) - 1)
     problem, paths = scheme.problem, scheme.chunk_paths
     return Probe(problem, scheme.times, substeps, sample, on, paths, _PILOT_CHUNKS, most)
 

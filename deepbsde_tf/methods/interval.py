@@ -20,6 +20,7 @@ _ROUNDINGS = 256
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 DECISIVE = 4  # standard errors, by which a choice is certain
 USUAL_WIDTH = 4.5e-4  # of the price: the interval for which a default run works hard
+FINE_WIDTH = 1.2e-4  # of the price: the one beyond which it stops sampling
 _FEWEST_CHUNKS = 8  # whose means show how the errors of two trades go together
 _WIDE = 0.02  # of the price: an interval that draws a warning
 

@@ -17,7 +17,7 @@ from deepbsde_tf.engine.streams import Key, Stream, key_numbers
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.kernel.noise import sobol_noise
 from deepbsde_tf.kernel.paths import KernelPaths
-from deepbsde_tf.kernel.payouts import TASK_WORK, Policy, path_cost
+from deepbsde_tf.kernel.payouts import Policy, path_cost, task_paths
 from deepbsde_tf.methods.path_sources import TradeScheme, walked_paths
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options.timeline import among
@@ -28,7 +28,7 @@ from deepbsde_tf.tensors.axes import each
 Found = TypeVar("Found")
 
 _DETAIL = ("survival", "lived", "touched", "discount")
-_CHUNK_PATHS, _CHUNK_NUMBERS = (64, 2**13), 2**20
+_CHUNK_NUMBERS = 2**20  # of the states of one chunk
 # Of the statistics: a share of the price's paths, within these bounds and this work.
 _SHARE, _PATHS, _WORK, _DECISIONS = 1 / 8, (2**13, 2**17), 5e8, 2**21
 
@@ -65,9 +65,9 @@ class Lives:
         if not trade.fits_kernel:
             assert self.scheme is not None
             return walked_paths(self.scheme, _DETAIL), self.scheme.chunk_paths
-        room = min(_CHUNK_NUMBERS / len(self.times) / len(trade.x0), TASK_WORK / self.cost)
+        room = min(_CHUNK_NUMBERS / len(self.times) / len(trade.x0), _PATHS[0])
         source = KernelPaths(trade, self.times, fine, dtype, sobol_noise(trade, fine), _DETAIL)
-        return source, 2 ** int(math.log2(np.clip(room, *_CHUNK_PATHS)))
+        return source, task_paths(self.cost, room)
 
     def sample(
         self, function: Callable[[Life], Found], stream: Stream, paths: float

@@ -13,7 +13,7 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.interval import add_exercise_statistics, priced
-from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.method import USUAL_CHUNKS, Start
 from deepbsde_tf.methods.policy import PolicyMethod, PolicyScheme, flows, policy_values, with_today
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.shapes import Shape
@@ -27,7 +27,6 @@ from deepbsde_tf.tensors.axes import HUGE, at_steps
 _LINEAR, _QUADRATIC = 64, 8  # how many leading features enter alone, and in pairs
 _STORED_NUMBERS = 4e7  # of the regression sample
 _REGRESSION_PATHS = 2**17
-_PRICING_CHUNKS = 1000
 
 
 def basis(features: Tensor) -> Tensor:
@@ -143,7 +142,7 @@ class LeastSquares(PolicyMethod):
         scheme.fit(run)
         chunk = scheme.chunk_paths
 
-        chunks = math.ceil((run.plan.settings.paths or _PRICING_CHUNKS * chunk) / chunk)
+        chunks = math.ceil((run.plan.settings.paths or USUAL_CHUNKS * chunk) / chunk)
         fed = scheme.architecture.fed
         evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
         estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))

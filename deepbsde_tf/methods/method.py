@@ -19,6 +19,8 @@ from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import P, Problem
 
 FEW_STATES = 16  # up to here, finer grids and larger batches cost little
+COARSER = 4  # a coarser grid, to start on or to compare with, has so many times fewer steps
+USUAL_CHUNKS = 1100  # of paths, in a default evaluation of a policy
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
 
 

@@ -17,12 +17,19 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.threads import side_by_side
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.kernel.noise import sobol_noise
-from deepbsde_tf.kernel.payouts import TASK_WORK, Payouts
+from deepbsde_tf.kernel.payouts import Payouts, task_paths
 from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bias_probes import Probe, payout_probe
 from deepbsde_tf.methods.discretisation import StepBias
-from deepbsde_tf.methods.interval import USUAL_WIDTH, judge_width, priced, reachable, rounding
+from deepbsde_tf.methods.interval import (
+    FINE_WIDTH,
+    USUAL_WIDTH,
+    judge_width,
+    priced,
+    reachable,
+    rounding,
+)
 from deepbsde_tf.methods.lives import Lives, add_statistics
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.moments import Moments
@@ -31,11 +38,8 @@ from deepbsde_tf.native.instructions import GROUP
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _STUDENT = 2.0395  # the 97.5% quantile of t, with one degree fewer than the scrambles
-_FIRST_POINTS, _FIRST_WORK = (256, 2048), 5e7  # of each scramble; and of all (see `path_cost`)
 _TASK_POINTS = 2**14
-# A default run aims at this share of the price with the first work, and at `USUAL_WIDTH` with the
-# second.
-_FINE_WIDTH = 1e-4
+# A default run aims at `FINE_WIDTH` with the first work, and at `USUAL_WIDTH` with the second.
 _LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
 _LEAST_SIZE = 0.25  # of one path's standard deviation
 _GROWTH = 4  # the error usually falls faster than is foreseen, so a sample grows in steps
@@ -49,11 +53,11 @@ class _Sample:
         self.run, self.points, self.moments = run, 0, Moments.empty()
         self.cost = SCRAMBLES * self.payouts.cost  # of one more point in each
         self.most = GROUP * math.ceil((run.plan.settings.paths or MAX_PATHS) / SCRAMBLES / GROUP)
-        self.grow(_power_below(np.clip(_FIRST_WORK / self.cost, *_FIRST_POINTS)))
+        self.grow(task_paths(self.cost))
 
     def grow(self, points: int) -> None:
         payouts, run, points = self.payouts, self.run, min(points, self.most)
-        size = _power_below(np.clip(TASK_WORK / payouts.cost, _FIRST_POINTS[0], _TASK_POINTS))
+        size = task_paths(payouts.cost, _TASK_POINTS)
         goes_on = run.until(run.deadline(SAMPLING_ENDS), "price", points)
 
         def summed(task: tuple[int, int]) -> Moments:
@@ -150,5 +154,5 @@ def _wanted_points(sample: _Sample, bias: StepBias | None) -> float:
     needed = sample.points_for(_goal(sample, bias))
     if reachable(settings.tolerance, settings.dtype):
         return min(needed, sample.most)
-    fine = min(sample.points_for(_FINE_WIDTH * sample.size), _LITTLE_WORK / sample.cost)
+    fine = min(sample.points_for(FINE_WIDTH * sample.size), _LITTLE_WORK / sample.cost)
     return min(max(fine, min(needed, _MUCH_WORK / sample.cost)), sample.most)

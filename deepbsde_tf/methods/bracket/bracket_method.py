@@ -27,7 +27,7 @@ from deepbsde_tf.methods.interval import (
     meets_tolerance,
     priced,
 )
-from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.method import COARSER, Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.options import timeline
@@ -36,8 +36,8 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
 _MANY_STEPS = 24  # above this, each subnetwork is smaller and sees fewer paths
-_MANY_SUBSTEPS = 100
-_COARSER, _FEWEST_MODEL_STEPS = 4, 48
+_MANY_SUBSTEPS = 100  # above this, training is shorter
+_FEWEST_MODEL_STEPS = 48  # of a note, unless the market asks for fewer
 _STANDARD_STEPS = (12, 16, 24, 32, 48, 64, 96, 128)
 _TRAINING_SETTINGS = {"iterations", "batch_size", "hidden", "learning_rate"}  # each asks for it
 _FEWEST_JOINED_STEPS, _MOST_JOINED_PERIODS = 6, 64
@@ -94,7 +94,7 @@ class Bracket(PolicyMethod):
         steps = problem.default_model_steps()
         if not _shares_code(problem) or problem.contract.monitors_continuously:
             return steps
-        return max(steps // _COARSER, min(steps, _FEWEST_MODEL_STEPS))
+        return max(steps // COARSER, min(steps, _FEWEST_MODEL_STEPS))
 
     def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS

@@ -15,16 +15,14 @@ from deepbsde_tf.limits import MAX_PATHS
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.scales import Scales
 from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
-from deepbsde_tf.methods.interval import DECISIVE, USUAL_WIDTH, reachable, rounding
-from deepbsde_tf.methods.method import Start
+from deepbsde_tf.methods.interval import DECISIVE, FINE_WIDTH, USUAL_WIDTH, reachable, rounding
+from deepbsde_tf.methods.method import USUAL_CHUNKS, Start
 
 _BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
 _PILOT_BRANCHES = 7
-_PASSES = 1100  # chunks, branches included, in a default evaluation
 _PILOT_CHUNKS = 8  # without branches; a quarter of that with them
 _BRANCH_COST = 0.75  # of a branch, in chunks: it runs one head of the networks and no recursion
 _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
-_FINEST = 3e-5  # a relative standard error beyond which a default run stops sampling
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
 _NEARLY = 1.5  # how much wider than its run a revaluation may be
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
@@ -62,7 +60,7 @@ class Budget:
 
     def __init__(self, scheme: BracketScheme, evaluate: Evaluator, run: Run, start: Start | None):
         self.scheme, self.evaluate, self.run, self.start = scheme, evaluate, run, start
-        self.passes = scheme.affordable_chunks(_PASSES)
+        self.passes = scheme.affordable_chunks(USUAL_CHUNKS)  # branches included
         tolerance = run.plan.settings.tolerance
         self.tolerance = tolerance if reachable(tolerance, scheme.dtype) else None
 
@@ -95,7 +93,7 @@ class Budget:
         noisy = best.width(self._affordable(best, passes)) - best.gap > _ROUGH_WIDTH * best.price
         if noisy and not self.scheme.problem.linear and run.plan.settings.iterations is None:
             passes *= _SECOND_EFFORT**2
-        enough = best.paths_for(best.gap + max(2 * Z95 * _FINEST * best.price, 0.1 * best.gap))
+        enough = best.paths_for(best.gap + max(FINE_WIDTH * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)
         return best, min(enough, most)

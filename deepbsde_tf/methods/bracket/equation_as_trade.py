@@ -14,6 +14,7 @@ from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.correlation import unit_rows
+from deepbsde_tf.methods.interval import rounding
 from deepbsde_tf.options.contract import Contract, Terms
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -22,7 +23,6 @@ from deepbsde_tf.tensors.axes import finite
 
 _SAMPLE_PATHS, _SAMPLE_DATES = 512, 8
 _CHORD_LENGTHS = (0.03, 0.3, 1.0, 3.0)  # in the usual sizes of y and z
-_ROUNDINGS = 200  # units in the last place by which a chord may pass on the wrong side
 
 
 def as_trade(problem: ResolvedEquation, dtype: str) -> "ResolvedStopping":
@@ -64,7 +64,7 @@ def _check_convexity(equation: TracedEquation, x: Tensor, convexity: str) -> Non
             for k in (-1, 0, 1)
         )
         sizes = np.abs(low) + np.abs(middle) + np.abs(high)
-        slack = _ROUNDINGS * np.finfo(low.dtype).eps * (sizes + np.nanmean(sizes))
+        slack = rounding(low.dtype.name) * (sizes + np.nanmean(sizes))
         wrong = side * (2 * middle - low - high) > slack
         if wrong.any():
             raise InputError(

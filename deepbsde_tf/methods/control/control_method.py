@@ -17,15 +17,15 @@ from deepbsde_tf.methods.control.control_scheme import ControlScheme
 from deepbsde_tf.methods.control.estimation import estimate_cost, possible_gain
 from deepbsde_tf.methods.control.scales import OpenLoop, Scales, first_scales, scales_after
 from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
-from deepbsde_tf.methods.method import FEW_STATES, Method, Start
+from deepbsde_tf.methods.method import COARSER, FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
 
-_COARSER, _COARSEST = 4, 20  # the first grid's steps are so many times fewer, but at least these
+_COARSEST = 20  # steps
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
 _FINAL = 0.4  # of the iterations, on the final grid
-_RATE, _FINER_DAMPING = 0.01, 0.4
+_FINER_DAMPING = 0.4  # of the learning rate, on the final grid
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
 _ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
 
@@ -57,14 +57,14 @@ class Control(Method[ResolvedControl]):
             "iterations": 1200,
             "batch_size": 256 if len(problem.x0) <= FEW_STATES else 128,
             "hidden": (32, 32),
-            "learning_rate": (_RATE,),
+            "learning_rate": (0.01,),
         }
 
     def solve(
         self, problem: ResolvedControl, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         plan, times = run.plan, self.grid(problem, run.plan.settings)
-        coarse = problem.grid(min(max(plan.steps // _COARSER, _COARSEST), plan.steps))
+        coarse = problem.grid(min(max(plan.steps // COARSER, _COARSEST), plan.steps))
         pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
         open_loop = OpenLoop(pilot)
         pilot.initialise(scales := first_scales(open_loop))

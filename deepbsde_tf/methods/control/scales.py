@@ -7,13 +7,13 @@ import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.engine.jump_search import any_jump
+from deepbsde_tf.engine.scheme import FEW_PATHS
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.control.control_scheme import ControlScheme
 from deepbsde_tf.networks.spreads import centre_and_spread, usual_size
 
 Scales = dict[str, Array]
 
-_PATHS = 256
 _SMALLEST, _GROWTH, _ROUNDS = 1e-6, 2.0, 52  # of the search for a control's scale
 _APPROACHES = 10  # trials of a first control, ever nearer to a bound
 _SHRINKAGE = 0.1  # the least share of that scale which a pilot may leave
@@ -24,7 +24,7 @@ class OpenLoop:
 
     def __init__(self, scheme: ControlScheme) -> None:
         self.scheme = scheme
-        self.noise = scheme.calibration_noise(1)[:, :_PATHS].numpy()
+        self.noise = scheme.calibration_noise(1)[:, :FEW_PATHS].numpy()
         self._run = graph(self._costs)
         self.first = self._first_control()
 
@@ -55,7 +55,7 @@ class OpenLoop:
 
     def __call__(self, a: Array, noise: Array | None = None) -> list[Array]:
         """X, the cost [path] and its gradient [path, control], under a [(path,) control]."""
-        a = np.clip(a + np.zeros((_PATHS, 1)), *self.scheme.problem.bounds)
+        a = np.clip(a + np.zeros((FEW_PATHS, 1)), *self.scheme.problem.bounds)
         found = self._run(
             tf.constant(self.noise if noise is None else noise), self.scheme.constant(a)
         )
@@ -122,7 +122,7 @@ def scales_after(pilot: ControlScheme, before: Scales) -> Scales:
         outputs, _ = pilot.outputs(problem, problem.starts, paths.x[:-1])
         return paths.x, pilot.control(problem, outputs), pilot.hedged(problem, paths).y
 
-    x, a, y = (each.numpy() for each in graph(sample)(pilot.calibration_noise(1)[:, :_PATHS]))
+    x, a, y = (each.numpy() for each in graph(sample)(pilot.calibration_noise(1)[:, :FEW_PATHS]))
     sound = np.isfinite(y[0])
     if not sound.any():
         return before

@@ -8,6 +8,7 @@ import numpy as np
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.engine.plan import Plan
+from deepbsde_tf.engine.scheme import FEW_PATHS
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
@@ -15,11 +16,9 @@ from deepbsde_tf.program.arithmetic import like
 
 _UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
 _UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning
-_LARGEST_LEVERAGE = (
-    30.0  # the largest leverage at which importance sampling was seen to find the value
-)
+_LARGEST_LEVERAGE = 30.0  # at which importance sampling was seen to find the value
 _USELESS, _NOTICEABLE = 0.1, 0.005  # an error above both, of Y_0 and of the spread of Y
-_DATES, _PATHS = 8, 256  # of the sample along the solution
+_DATES = 8  # of the sample along the solution
 
 
 def judge_y0(
@@ -63,7 +62,7 @@ class Diagnostics:
     def _sample(self) -> tuple[Tensor, ...]:
         """t, x, y and z along the solution, on a few dates."""
         scheme, problem = self.scheme, self.problem
-        paths = problem.simulate(problem.x0[None], scheme.calibration_noise()[:, :_PATHS])
+        paths = problem.simulate(problem.x0[None], scheme.calibration_noise()[:, :FEW_PATHS])
         x = paths.x[:-1]
         z = scheme.z(problem, x)
         every = math.ceil(scheme.steps / _DATES)
@@ -109,13 +108,8 @@ class Diagnostics:
                 "is. Try more iterations or steps, a larger batch_size or the other method."
             ]
         leverage = importance_sampling.leverage(self.problem, *self._sample)
-        if leverage > (
-            _LARGEST_LEVERAGE
-            if scheme.tilts
-            else importance_sampling.STRONG
-            if scheme.guided
-            else 1
-        ):
+        untilted = importance_sampling.STRONG if scheme.guided else 1
+        if leverage > (_LARGEST_LEVERAGE if scheme.tilts else untilted):
             return [
                 "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
                 f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths "
