@@ -24,6 +24,7 @@ class Finished(NamedTuple):
 def python(*words: object, cache: Path | str = "off", source: Path = ROOT) -> Finished:
     """With the package of the folder `source`."""
     environment = os.environ | {"DEEPBSDE_CACHE": str(cache), "PYTHONPATH": str(source)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
         started, streams = time.perf_counter(), {"stdout": output, "stderr": errors}
         command = [sys.executable, *map(str, words)]

@@ -1,9 +1,5 @@
 """Time to a trustworthy price, beside the peers. Run it on an idle machine, and judge by ratios."""
 
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +11,7 @@ from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from experiments.baselines.game import Game
 from experiments.baselines.regression import sorted_least_squares
+from experiments.commands import deepbsde
 from experiments.harness import Experiment, Row, estimates
 from experiments.trades import Trade, max_call, paper_trade
 
@@ -24,18 +21,8 @@ def _command(trade: Trade, cache: str) -> tuple[float, Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trade.toml")
         path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
-        words = [
-            sys.executable,
-            "-m",
-            "deepbsde_tf",
-            "price",
-            str(path),
-            "--json",
-            "--tolerance=0.001",
-        ]
-        started, environment = time.perf_counter(), os.environ | {"DEEPBSDE_CACHE": cache}
-        output = subprocess.run(words, capture_output=True, check=True, env=environment)
-    return time.perf_counter() - started, json.loads(output.stdout)
+        run = deepbsde("price", path, "--tolerance=0.001", cache=Path(cache))
+    return run.seconds, run.lines[0]
 
 
 def _baseline() -> tuple[float, float]:
