@@ -2,8 +2,19 @@
 
 The scheme is Y_i = max(G_i, y + h f(y, z)), with y = E_i[D Y_{i+1}], z = E_i[beta D Y_{i+1}] and
 beta = xi / sqrt(h). Let V be the networks' value, and m and zeta unbiased estimates of y and z for
-it. Then with e = D (Y_{i+1} - V_{i+1}), m + e and zeta + beta e are unbiased for any Y. Put into f
-they err on one side, by Jensen's inequality; put into a tangent of f they err on the other.
+it. Then with e = D (Y_{i+1} - V_{i+1}), m + e and zeta + beta e are unbiased for any Y. Suppose
+that f is convex, and that a step is monotone in Y_{i+1}: 1 + h (f_y + f_z . beta) >= 0.
+
+Above: let U_i = max(G_i, y + h f(y, z)), with those estimates for Y = U. The right side is convex
+in (y, z), so by Jensen's inequality E_i[U_i] is at least the scheme's step applied to U_{i+1}. By
+induction, E[U_0] >= Y_0.
+
+Below: the tangent of f at the networks' (y, z) lies below f, and is known at t_i. Let L_i use it in
+place of f, and follow the policy in place of the maximum. That is linear, so the estimates' noise
+has no effect on its mean, and E[L_0] <= Y_0.
+
+For a concave f, it and its tangent change places. The price follows the policy under the tangent,
+and is off only to second order in both.
 """
 
 from typing import NamedTuple

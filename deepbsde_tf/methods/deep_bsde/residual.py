@@ -5,7 +5,8 @@ signs e of either value and a very short time d,
 
     R(t, x) = (u(t + d, x + b d + sigma sqrt(d) e) - u(t, x) - Z . sqrt(d) e) / d + f(t, x, u, Z)
 
-has the mean u_t + L u + f, which is zero for the solution.
+has the mean u_t + L u + f, which is zero for the solution. It needs no Hessian. The loss multiplies
+two such estimates, so that their noise adds no bias.
 """
 
 import math
