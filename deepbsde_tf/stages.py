@@ -21,7 +21,9 @@ class Detail(NamedTuple):
     """More about each period; [time, path] unless noted, and None if the contract has no such."""
 
     innovation: Tensor = None  # [time, path, market state]: the sum of the unexpected moves
-    watch: Tensor = None  # the gain from hedging the chance of touching a barrier; mean zero
+    barrier_hedge: Tensor = (
+        None  # the gain from hedging the chance of touching a barrier; mean zero
+    )
     tail_hedge: Tensor = (
         None  # the gain from hedging a runaway price, whose moves `innovation` omits
     )

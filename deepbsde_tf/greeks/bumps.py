@@ -50,15 +50,15 @@ def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array
     A barrier that is far away cannot be touched on its first dates.
     """
     first_date = problem.key_dates[problem.key_dates > 0][0]
-    first_look = np.min(problem.observed[problem.observed > 0], initial=first_date)
+    first_observation = np.min(problem.observed[problem.observed > 0], initial=first_date)
     continuous = problem.contract.monitors_continuously
     if continuous:
-        first_look = min(first_look, fine[1])
+        first_observation = min(first_observation, fine[1])
     distance = problem.deviations_to_barrier(dtype)
     unnamed = problem.own_code or not problem.contract.has_ramps  # it may have other barriers
     if distance is None:
-        return spot_bumps(problem, dtype, _SPOT_BUMP, first_look if unnamed else first_date)
-    horizon, size = np.clip((distance / _NEAR) ** 2, first_look, first_date), _SPOT_BUMP
+        return spot_bumps(problem, dtype, _SPOT_BUMP, first_observation if unnamed else first_date)
+    horizon, size = np.clip((distance / _NEAR) ** 2, first_observation, first_date), _SPOT_BUMP
     if problem.observed_today or continuous:  # the value itself jumps at the barrier
         size = min(size, 0.45 * distance / horizon**0.5)
     return spot_bumps(problem, dtype, size, horizon)

@@ -22,7 +22,7 @@ def by_kind(columns: dict[str, Array], record: Callable[[Terms], Stage]) -> list
     """A call for each row of the `columns`, to a stage that is recorded once for all of its kind.
 
     Rows are of one kind if the same terms are 0, 1 or never reached. The record gets those as
-    plain numbers, so that a day on which only a barrier is watched does nothing about coupons.
+    plain numbers, so that a day on which only a barrier is monitored does nothing about coupons.
     """
     names = [name for name in columns if name not in _TIMES]
     table = np.stack([np.asarray(columns[name], float) for name in names], axis=1)

@@ -51,7 +51,7 @@ class Probe:
         """The bias of steps up to four times as long, scaled down as one of first order is.
 
         The noise shrinks by the same factor. None if the trade's dates leave no such steps, or if
-        a barrier is watched always: beside one, the bias falls more slowly.
+        a barrier is monitored continuously: beside one, the bias falls more slowly.
         """
         fewer = max(model_steps, self.problem.default_model_steps()) // COARSER
         coarse = self.problem.with_substeps(self.times, fewer)

@@ -18,7 +18,12 @@ TradeScheme = Scheme[ResolvedTrade, TracedTrade]
 # `Start.DISPERSED` are for training, and come in antithetic pairs.
 Source = Callable[..., Paths]
 
-MOVES = ("innovation", "watch", "tail_hedge", "survival")  # the `Detail` that the bracket reads
+MOVES = (
+    "innovation",
+    "barrier_hedge",
+    "tail_hedge",
+    "survival",
+)  # the `Detail` that the bracket reads
 
 
 def kernel_paths(

@@ -150,7 +150,7 @@ class Contract(Numeric, TermSheet):
         return self.exercise_value(date, x, memory) + self.redemption(date, x, memory)
 
     def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
-        """How far x is from a level that is watched: positive while that still matters."""
+        """How far x is from a level that is monitored: positive while that still matters."""
         return None
 
     def ranking(self, x: Tensor) -> Tensor | None:

@@ -44,10 +44,10 @@ class NoteContract(Contract):
             rows[callable_ & (ahead | standing.running & (rows >= -SAME_TIME))], 0
         )
         self.issuer_decides = bool(callable_.any())
-        watched = np.concatenate(
+        monitored = np.concatenate(
             [table.barrier_dates, table.coupon_days, table.final_dates, struck.ahead]
         )
-        self.watch_dates = merged([], watched[watched > SAME_TIME])
+        self.watch_dates = merged([], monitored[monitored > SAME_TIME])
         self.monitors_barrier = table.continuous or len(table.barrier_dates) > 1
         self.remembers, self.counts_days = table.memory, len(table.coupon_days) > 0
         self.averages = len(table.final_dates) > 0
@@ -70,7 +70,7 @@ class NoteContract(Contract):
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = dict(self.table.terms(times, self.standing.coupon_days))
         if self.strikes_later:
-            terms["watched"] = terms["watched"] & (times > self._struck.ahead[-1] + SAME_TIME)
+            terms["monitored"] = terms["monitored"] & (times > self._struck.ahead[-1] + SAME_TIME)
         return terms | self._struck.terms(times) | {"unpaid": unpaid_on(times, self._unpaid)}
 
     def ramped(self, market: Market) -> Ramped:

@@ -104,8 +104,8 @@ def _known_times(
         if np.any(table.final_dates < -SAME_TIME) or table.maturity < -SAME_TIME:
             raise InputError("fixings: are needed, as a date of the final prices is past")
         every = np.concatenate([rows, days, table.barrier_dates, table.final_dates])
-        watched = table.continuous and (stated.start or 0.0) <= SAME_TIME
-        return np.zeros(int(watched or among(np.zeros(1), every)[0])), days
+        monitored = table.continuous and (stated.start or 0.0) <= SAME_TIME
+        return np.zeros(int(monitored or among(np.zeros(1), every)[0])), days
     exact = np.concatenate([rows, table.final_dates])
     if table.continuous:
         notes.append(
@@ -196,12 +196,12 @@ def _assumptions(table: NoteTable, closes: Closes, stated: Stated) -> list[str]:
             if called.any()
             else []
         )
-    watched = np.any(table.barrier_dates < -SAME_TIME) or (
+    monitored = np.any(table.barrier_dates < -SAME_TIME) or (
         table.continuous and (stated.start or 0) < 0
     )
     assumed = {
         "the note was not called": np.any(past & (table.schedule.column("autocall") > 0)),
-        "the barrier has held (else set barrier_touched)": watched
+        "the barrier has held (else set barrier_touched)": monitored
         and stated.barrier_touched is None,
         "no coupon is owed (else set missed_coupons)": table.memory
         and past.any()

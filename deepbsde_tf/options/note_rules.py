@@ -69,7 +69,7 @@ def observe(
 
     touched, owed, lost = state
     if touched is not None:
-        touches = date["watched"] * reaches(underlying, barrier, date.get("path ramp"), -1)
+        touches = date["monitored"] * reaches(underlying, barrier, date.get("path ramp"), -1)
         touched = ops.maximum(touched, touches)
     earned = at_least("coupon level", "ramp")
     if lost is not None:

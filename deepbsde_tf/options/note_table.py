@@ -56,7 +56,7 @@ class NoteTable:
             "coupon level": self.on_rows(times, levels, NEVER),
             "autocall level": self.on_rows(times, np.where(autocalls > 0, autocalls, NEVER), NEVER),
             "call amount": self.on_rows(times, self.schedule.column("call_amount"), self.notional),
-            "watched": among(times, self.barrier_dates) | self.continuous,
+            "monitored": among(times, self.barrier_dates) | self.continuous,
         }
         if len(self.coupon_days):
             ends = self.schedule.column("observation")[coupons > 0]

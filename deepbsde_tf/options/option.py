@@ -373,9 +373,11 @@ class Option(Dated, TermSheet):
     def bermudan(self, market: Market, dates: Array) -> Contract:
         """An American holder who is about to be knocked out exercises a moment before."""
         option = self.model_copy(update={"exercise": tuple(dates.tolist())})
-        looks = self._dates_of(self.barrier)
+        observations = self._dates_of(self.barrier)
         # A dividend that takes the price across the barrier leaves no such moment.
-        escapes = looks[(looks > option.dates[0]) & ~among(looks, market.dividend_times())]
+        escapes = observations[
+            (observations > option.dates[0]) & ~among(observations, market.dividend_times())
+        ]
         return option._contract(market, escapes)
 
     def lasting_terms(self) -> Keys:
@@ -403,10 +405,10 @@ class Option(Dated, TermSheet):
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
             says = "touched" in map(key_of, self.stated()["barrier"])
             touched = self.barrier.touched if says else earlier.barrier.touched
-            looks = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
+            observations = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
             if self.barrier.is_continuous:
                 count, today = int(elapsed > 0), False
-            kept = self.barrier.dates if self.barrier.is_continuous else looks
+            kept = self.barrier.dates if self.barrier.is_continuous else observations
             changes["barrier"] = self.barrier.replace(dates=kept, touched=touched)
             if count > today and not touched:
                 notes.append(UNSEEN_BARRIER.format(count - today, "touched"))

@@ -86,7 +86,7 @@ class OptionContract(Contract):
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = {}
         if self.barrier is not None:
-            terms["watched"] = among(times, self.barrier_dates) | self.monitors_continuously
+            terms["monitored"] = among(times, self.barrier_dates) | self.monitors_continuously
             terms["touched before"] = self.barrier.touched
         if self.has_escapes:
             always = self.monitors_continuously & (times > self.exercise_dates[0])
@@ -106,7 +106,7 @@ class OptionContract(Contract):
             level = like(self.level, x) - self.barrier_side * date.get("barrier shift", 0.0)
             ramp = date.get("path ramp")
             beyond = reaches(underlying, level, ramp, self.barrier_side, self.ramp_size)
-            touched = ops.maximum(date["watched"] * beyond, date["touched before"])
+            touched = ops.maximum(date["monitored"] * beyond, date["touched before"])
         if self.knocks_in:
             touched = ops.maximum(touched, memory[:, 0])
             remembered.append(touched)

@@ -3,7 +3,7 @@
 For Greeks, a date may have a "ramp" and a "path ramp": the widths, as shares of a level, over which
 a step is spread. Flags are then chances, in which every payment is linear.
 
-Of daily looks the worst counts. A ramp then acts as one random shift of the level for all days,
+The worst daily observation counts. A ramp is then one random shift of the level for all days,
 whose bias is of second order; a product of ramps would have a bias of first order.
 """
 

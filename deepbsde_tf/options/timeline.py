@@ -9,7 +9,7 @@ from deepbsde_tf._backend import Array
 
 SAME_TIME = 1e-9  # years; closer times differ by rounding alone
 _SAME_DAY = 1e-3
-# Broadie, Glasserman and Kou (1997): a barrier watched every h acts like one watched always that
+# Broadie, Glasserman and Kou (1997): a barrier monitored every h acts like a continuous one that
 # lies this many standard deviations of a step further off.
 BARRIER_SHIFT = 0.5826
 

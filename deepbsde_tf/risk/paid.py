@@ -25,10 +25,12 @@ def cash_since(
     state, paid, unknown = trade.x0[None].copy(), 0.0, []
     if trade.observed_today:
         state = trade.observed_on(0.0, state)[0]
-    looks = merged(
+    observations = merged(
         trade.key_dates, [*trade.observed, *[last] * trade.contract.monitors_continuously]
     )
-    for time in looks[(looks > SAME_TIME) & (looks <= last + SAME_TIME)].tolist():
+    for time in observations[
+        (observations > SAME_TIME) & (observations <= last + SAME_TIME)
+    ].tolist():
         prices = closes.at(time - elapsed)
         unknown += [time] * bool(prices is None and among(np.array([time]), trade.key_dates)[0])
         state[0, : trade.assets] = in_old_shares * (closes.spots if prices is None else prices)

@@ -16,7 +16,7 @@ from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors.axes import at_steps, by_time, finite, rows
 
 MAX_LEADERS = 12
-_WATCHED_PAIRS = 3  # the leaders whose correlations with the others are inputs
+_CORRELATED_LEADERS = 3  # the leaders whose correlations with the others are inputs
 
 
 class Features(NamedTuple):
@@ -40,7 +40,7 @@ class Moves(NamedTuple):
     gains: Tensor  # [gain]: from holding the moneyness's delta, or one unit of an asset
     along: Tensor  # [1]: standard normal, along `Features.direction`
     shocks: Tensor  # [shock], or None: jointly normal with `Features.covariance`
-    watch: Tensor  # [1], or None: from hedging the chance of touching a barrier
+    barrier_hedge: Tensor  # [1], or None: from hedging the chance of touching a barrier
     square: Tensor = None  # [1]: |xi|^2 less its mean, where a driver magnifies what is missed
     tail_hedge: Tensor = None  # [1]: from hedging a price that has run away
     calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
@@ -144,8 +144,8 @@ def _ranked(
     matrix = tf.reshape(tf.matmul(loadings, loadings, transpose_b=True), [-1])
     correlation = tf.gather(matrix, leaders[:, :, None] * problem.size + leaders[:, None, :])
     if problem.pairs_differ:
-        watched = range(min(leaders.shape[1] - 1, _WATCHED_PAIRS))
-        inputs += [correlation[:, row, row + 1 :] for row in watched]
+        rows_of_leaders = range(min(leaders.shape[1] - 1, _CORRELATED_LEADERS))
+        inputs += [correlation[:, row, row + 1 :] for row in rows_of_leaders]
     return correlation * sigma[:, :, None] * sigma[:, None, :], inputs
 
 
@@ -154,7 +154,9 @@ def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Pa
     detail = paths.detail
     if not problem.linear:  # the driver needs the moves' projections on the shocks to be exact
         return _moves(problem, states, features, paths.shocks, None, None, None)
-    moves = _moves(problem, states, features, paths.shocks, None, detail.innovation, detail.watch)
+    moves = _moves(
+        problem, states, features, paths.shocks, None, detail.innovation, detail.barrier_hedge
+    )
     if detail.tail_hedge is None:
         return moves
     calm = by_time(problem.walk.calm(rows(states)), states.shape[0])
@@ -167,8 +169,10 @@ def linear_moves(
     """The projections of the moves on the periods' shocks xi [time, path, noise]."""
     date, h = problem.dated(states, steps), at_steps(problem.lengths, steps)[0]
     at = {"t": date["time"][:, None], "h": h, "left": h}
-    watch = by_time(problem.walk.watch_gain(date, at, rows(states), rows(xi)), states.shape[0])
-    return _moves(problem, states, features, xi, steps, None, watch)
+    barrier_hedge = by_time(
+        problem.walk.barrier_gain(date, at, rows(states), rows(xi)), states.shape[0]
+    )
+    return _moves(problem, states, features, xi, steps, None, barrier_hedge)
 
 
 def _moves(
@@ -178,7 +182,7 @@ def _moves(
     xi: Tensor,
     steps: Tensor,
     innovation: Tensor,
-    watch: Tensor,
+    barrier_hedge: Tensor,
 ) -> Moves:
     walk, times = problem.walk, states.shape[0]
     t, x = problem.dated(states, steps)["time"][:, None], walk.market_state(rows(states))
@@ -187,7 +191,7 @@ def _moves(
     first_order = root_h * by_time(walk.volatility(t, x) * correlated, times)
     innovation = first_order if innovation is None else innovation
     along = last_sum(features.direction * xi)[..., None]
-    watch, square = None if watch is None else watch[..., None], None
+    barrier_hedge, square = None if barrier_hedge is None else barrier_hedge[..., None], None
     if not problem.linear:
         square = (last_sum(xi * xi)[..., None] - problem.noise_dim) * (
             2 * problem.noise_dim
@@ -196,14 +200,14 @@ def _moves(
         parts = [features.slope * first_order, features.slope * (innovation - first_order)]
         gains = tf.stack([last_sum(part) for part in parts], axis=2)
         one_factor = (problem.pooled or problem.summarised) and problem.size == problem.assets
-        return Moves(gains, along, None if one_factor else xi, watch, square)
+        return Moves(gains, along, None if one_factor else xi, barrier_hedge, square)
     units, leaders = _units(problem, x), rows(features.leaders)
     innovation = rows(innovation if units is None else innovation / units)
     gains = [pick(innovation, leaders)]
     if problem.assets > MAX_LEADERS:
         gains.append(tf.reduce_mean(innovation, axis=1, keepdims=True))
     shocks = features.leader_volatility * by_time(pick(correlated, leaders), times)
-    return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, watch, square)
+    return Moves(by_time(tf.concat(gains, axis=1), times), along, shocks, barrier_hedge, square)
 
 
 def gain_volatilities(features: Features, gains: int) -> Tensor:

@@ -274,7 +274,7 @@ class ResolvedTrade(Problem):
         if len(fine) - 1 > MAX_SUBSTEPS:
             raise InputError(
                 f"steps: the trade needs {len(fine) - 1} substeps, above the limit of "
-                f"{MAX_SUBSTEPS}; use fewer substeps or watch fewer dates"
+                f"{MAX_SUBSTEPS}; use fewer substeps or monitor fewer dates"
             )
         return fine
 

@@ -151,7 +151,7 @@ class Walk:
         deviations = ops.where(distance > 0, ops.minimum(distance / volatility, _FAR), _FAR)
         return deviations, loadings / volatility[:, None]
 
-    def watch_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
+    def barrier_gain(self, date: Terms, at: Tally, state: Tensor, xi: Tensor) -> Tensor | None:
         """phi(u) sqrt(h / left) e, the delta hedge of touching the barrier within the period.
 
         u is the distance to the barrier in standard deviations of the time `left`, and e is the
@@ -209,7 +209,10 @@ class Walk:
             tally["discounts"] = discount * (1 - outcome.ends)
         if detail:
             tally["innovation"] = self.market.innovation(t, h, x, xi)
-            tally |= {"watch": self.watch_gain(date, at, state, xi), "touched": outcome.touched}
+            tally |= {
+                "barrier_hedge": self.barrier_gain(date, at, state, xi),
+                "touched": outcome.touched,
+            }
             tally["due"] = outcome.cash
         if detail and self.runaway is not None:
             tally |= self.tail_hedged(date, state, tally["innovation"])
@@ -287,6 +290,6 @@ def joined_tally(before: Tally, step: Tally) -> Tally:
         "lived": lambda a, b: a + alive * b,
         "touched": lambda a, b: ops.maximum(a, alive * b),
         **dict.fromkeys(("discounts", "survival", "discount"), operator.mul),
-        **dict.fromkeys(("shocks", "innovation", "watch"), operator.add),
+        **dict.fromkeys(("shocks", "innovation", "barrier_hedge"), operator.add),
     }
     return {name: rules[name](before[name], value) for name, value in step.items()}

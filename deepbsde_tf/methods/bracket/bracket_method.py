@@ -17,9 +17,9 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bracket import convex_driver, convex_result
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
-from deepbsde_tf.methods.bracket.branches import Branches
 from deepbsde_tf.methods.bracket.budget import Budget
 from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
+from deepbsde_tf.methods.bracket.nested_simulation import NestedSimulation
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.interval import (
     add_exercise_statistics,
@@ -98,7 +98,7 @@ class Bracket(PolicyMethod):
 
     def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
-        # Substeps make an iteration expensive, and then branches narrow the interval for less.
+        # Substeps make an iteration expensive, and then inner draws narrow the interval for less.
         expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps
         return {
             "iterations": 500
@@ -142,11 +142,11 @@ class Bracket(PolicyMethod):
             )
             evaluate = _evaluator(scheme, run)
             paths *= 1 if budget.tolerance else cost / scheme.substep_factor
-        branches = forecast.branches
+        inner_draws = forecast.inner_draws
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):
             first, deadline = attempt * 2**40, run.deadline(SAMPLING_ENDS)
-            found = evaluate(run, Stream.PRICE, chunks, branches, first=first, deadline=deadline)
+            found = evaluate(run, Stream.PRICE, chunks, inner_draws, first=first, deadline=deadline)
             extrapolates = "bias" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
             result, left = priced(scheme.problem, scheme.dtype, found, covered)
@@ -157,7 +157,7 @@ class Bracket(PolicyMethod):
                 or settings.paths
             ):
                 break
-            chunks, branches = 2 * chunks, 2 * branches + attempt
+            chunks, inner_draws = 2 * chunks, 2 * inner_draws + attempt
         add_exercise_statistics(result, scheme, left)
         result.european = float(found["held"].mean)
         if not problem.linear:
@@ -172,8 +172,8 @@ def _shares_code(problem: ResolvedTrade) -> bool:
 
 
 def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
-    evaluate = scheme.program("branches", lambda: Branches(scheme, run.cluster)).evaluate
-    evaluate.trace(scheme, "branches", run, 1)
+    evaluate = scheme.program("nested", lambda: NestedSimulation(scheme, run.cluster)).evaluate
+    evaluate.trace(scheme, "nested", run, 1)
     return evaluate
 
 

@@ -50,8 +50,8 @@ class Batch(NamedTuple):
     tangent: Tangent | None  # of the driver, unless pricing is linear
 
 
-class BranchSums(NamedTuple):
-    """Sums over `count` branches of each period; the last two only under a driver."""
+class InnerSums(NamedTuple):
+    """Sums over `count` inner draws of each period; the last two only under a driver."""
 
     count: Tensor
     residuals: Tensor  # R [time, path, right]
@@ -257,8 +257,8 @@ class BracketScheme(PolicyScheme):
         amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
         return self.residuals(batch.paths, amounts, waiting, batch.final, batch.increments)
 
-    def means(self, problem: TracedTrade, batch: Batch, sums: BranchSums | None = None) -> Means:
-        """Over the path and its branches. Z's is their sample covariance, if there are any."""
+    def means(self, problem: TracedTrade, batch: Batch, sums: InnerSums | None = None) -> Means:
+        """Over the path and its inner draws. Z's is their sample covariance, if there are any."""
         assert batch.tangent is not None
         y, beta = batch.tangent.y, beta_of(problem, batch.paths)
         own = self.own_residuals(batch)[..., 0] - y

@@ -18,10 +18,10 @@ from deepbsde_tf.methods.discretisation import TOLERANCE_SHARE, is_covered
 from deepbsde_tf.methods.interval import DECISIVE, FINE_WIDTH, USUAL_WIDTH, reachable, rounding
 from deepbsde_tf.methods.method import USUAL_CHUNKS, Start
 
-_BRANCH_CHOICES = (0, 3, 7, 15, 31, 63)
-_PILOT_BRANCHES = 7
-_PILOT_CHUNKS = 8  # without branches; a quarter of that with them
-_BRANCH_COST = 0.75  # of a branch, in chunks: it runs one head of the networks and no recursion
+_INNER_CHOICES = (0, 3, 7, 15, 31, 63)
+_PILOT_INNER = 7
+_PILOT_CHUNKS = 8  # without inner draws; a quarter of that with them
+_INNER_COST = 0.75  # of an inner draw, in chunks: it runs one head of the networks and no recursion
 _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
 _NEARLY = 1.5  # how much wider than its run a revaluation may be
@@ -35,16 +35,16 @@ _LATER_ROUNDS = 0.5  # of the learning rate
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a pilot sample foresees for one number of branches."""
+    """What a pilot sample foresees for one number of inner draws."""
 
-    branches: int
+    inner_draws: int
     price: float
     gap: float
     spread: float  # width of the interval beyond the gap, times the root of the path count
 
     @property
     def cost(self) -> float:
-        return 1 + _BRANCH_COST * self.branches
+        return 1 + _INNER_COST * self.inner_draws
 
     def width(self, paths: float) -> float:
         return self.gap + self.spread / math.sqrt(paths)
@@ -60,12 +60,12 @@ class Budget:
 
     def __init__(self, scheme: BracketScheme, evaluate: Evaluator, run: Run, start: Start | None):
         self.scheme, self.evaluate, self.run, self.start = scheme, evaluate, run, start
-        self.passes = scheme.affordable_chunks(USUAL_CHUNKS)  # branches included
+        self.passes = scheme.affordable_chunks(USUAL_CHUNKS)  # inner draws included
         tolerance = run.plan.settings.tolerance
         self.tolerance = tolerance if reachable(tolerance, scheme.dtype) else None
 
     def train(self) -> tuple[Forecast, float]:
-        """Return the forecast with whose branches to price, and the paths."""
+        """Return the forecast with whose inner draws to price, and the paths."""
         run, deadline = self.run, self.run.deadline(TRAINING_ENDS)
         trainer = Trainer.of(self.scheme, run, run.plan.batch_size)
         if self.start is not None and self.start.width == math.inf:  # a pilot would cost more
@@ -104,7 +104,7 @@ class Budget:
         if self.start is not None:
             yield from [(0, 1.0), (full // _BRIEFLY, 1.0)]
         elif self.tolerance and not stated:
-            # Across substeps the gap yields to branches, and hardly to more training.
+            # Across substeps the gap yields to inner draws, and hardly to more training.
             yield (
                 min(full, _FIRST_ROUND),
                 0.5 if self.scheme.substep_factor <= _CHEAP_PATHS else 2.0,
@@ -141,9 +141,9 @@ class Budget:
         return max(passes * self.scheme.chunk_paths / forecast.cost, _FEWEST_PATHS)
 
     def _pilot(self, stage: int) -> list[Forecast]:
-        """Try two numbers of branches on paths that the final sample will not contain.
+        """Try two numbers of inner draws on paths that the final sample will not contain.
 
-        J branches leave the share s = 1 / (J + 1) of what the martingale misses, so the variance
+        J inner draws leave the share s = 1 / (J + 1) of what the martingale misses, so the variance
         is linear in s, and the gap is taken to be linear in sqrt(s) or s, whichever is worse.
         """
         chunks = max(_PILOT_CHUNKS, _FEWEST_PATHS // self.scheme.chunk_paths)
@@ -152,26 +152,26 @@ class Budget:
         plain = self._try(stage, 0, chunks)
         if self.run.elapsed() > self.run.deadline(PILOTS_END):
             return [plain]
-        tried = self._try(stage, _PILOT_BRANCHES, math.ceil(chunks / 4))
+        tried = self._try(stage, _PILOT_INNER, math.ceil(chunks / 4))
 
-        def between(none: float, some: float, branches: int, power: float) -> float:
-            share, tried_share = (branches + 1) ** -power, (_PILOT_BRANCHES + 1) ** -power
+        def between(none: float, some: float, inner_draws: int, power: float) -> float:
+            share, tried_share = (inner_draws + 1) ** -power, (_PILOT_INNER + 1) ** -power
             line = some + (none - some) * (share - tried_share) / (1 - tried_share)
             return max(line, some * min(share / tried_share, 1))
 
         forecasts = []
-        for count in _BRANCH_CHOICES:
+        for count in _INNER_CHOICES:
             gap = max(between(plain.gap, tried.gap, count, power) for power in (0.5, 1))
             spread = math.sqrt(between(plain.spread**2, tried.spread**2, count, 1))
             forecasts.append(Forecast(count, tried.price, gap, spread))
         costliest = 2 * self.passes * self.scheme.chunk_paths / _FEWEST_PATHS
         return [each for each in forecasts if each.cost <= costliest] or forecasts[:1]
 
-    def _try(self, stage: int, branches: int, chunks: int) -> Forecast:
+    def _try(self, stage: int, inner_draws: int, chunks: int) -> Forecast:
         problem, deadline = self.scheme.problem, self.run.deadline(PILOTS_END)
         first = stage * 2**40
         found = self.evaluate(
-            self.run, Stream.PILOT, chunks, branches, first=first, deadline=deadline
+            self.run, Stream.PILOT, chunks, inner_draws, first=first, deadline=deadline
         )
         policy, dual = found["policy"], found["dual"]
         spread = Z95 * float(np.sqrt(policy.variance[-1]) + np.sqrt(dual.variance[-1]))
@@ -182,5 +182,5 @@ class Budget:
                 problem.walk.prefers(today, bound)
                 and abs(today - bound) > DECISIVE * dual.error[-1]
             ):
-                return Forecast(branches, abs(today), 0.0, 0.0)  # it is exercised today
-        return Forecast(branches, abs(price), abs(bound - price), spread)
+                return Forecast(inner_draws, abs(today), 0.0, 0.0)  # it is exercised today
+        return Forecast(inner_draws, abs(price), abs(bound - price), spread)

@@ -47,7 +47,7 @@ class Tangent(NamedTuple):
 
 
 class Means(NamedTuple):
-    """Of each period and its branches; each is [time, path], and two end in [noise]."""
+    """Of each period and its inner draws; each is [time, path], and two end in [noise]."""
 
     later: Tensor  # V_{i+1}
     m: Tensor

@@ -27,17 +27,18 @@ class Coefficients(NamedTuple):
     z: Tensor  # on the shocks themselves
     amplitudes: Tensor
     shifts: Tensor
-    watch: Tensor
+    barrier_hedge: Tensor
     square: Tensor
     count: Tensor  # [time, 1, right]: about how many single rights each number of them is worth
-    hinge_means: Tensor  # [time, path, right]: sum_k a_k E[(e + b_k)^+], the same in each branch
+    hinge_means: Tensor  # [time, path, right]: sum_k a_k E[(e + b_k)^+], whatever the draw
     normalisers: Tensor  # [time, path, learned hinge]: what makes each projection standard normal
 
 
 class Martingale:
-    """dM = holdings . gains + Z . xi + sum_k a_k [(u_k . xi + b_k)^+ - E(...)] + w watch.
+    """dM = holdings . gains + Z . xi + sum_k a_k [(u_k . xi + b_k)^+ - E(...)] + w H.
 
-    Where a price has run away, a fixed hedge takes the place of all that.
+    H is the gain from hedging a barrier. Where a price has run away, a fixed hedge takes the place
+    of all that.
     """
 
     def __init__(self, steps: int, features: Features, moves: Moves, dtype: str) -> None:
@@ -48,7 +49,8 @@ class Martingale:
         learned = _LEARNED_HINGES + rivals if shocks > 1 else 0
         count = _ALONG_HINGES + learned
         heads = {"holdings": moves.gains.shape[2], "amplitudes": count, "shifts": count}
-        heads |= {"z": 0 if self.ranked else shocks, "watch": int(moves.watch is not None)}
+        # Saved runs know the head of the barrier's hedge as "watch".
+        heads |= {"z": 0 if self.ranked else shocks, "watch": int(moves.barrier_hedge is not None)}
         heads["square"] = int(moves.square is not None)
         self.heads = {name: size for name, size in heads.items() if size}
         along = np.linspace(-_FIRST_KINKS, _FIRST_KINKS, _ALONG_HINGES)
@@ -81,7 +83,7 @@ class Martingale:
         # A price can move by far more than the value does: a put's stock, when it is very high.
         volatilities = gain_volatilities(features, self.heads["holdings"])
         damped = tf.math.rsqrt(1 + tf.square(volatilities * scales.damping / level))[:, :, None]
-        z, watch = outputs.get("z"), outputs.get("watch")
+        z, barrier_hedge = outputs.get("z"), outputs.get("watch")
         amplitudes, normalisers = _AMPLITUDE * size * outputs["amplitudes"], None
         if self.directions is not None:
             vectors = at_steps(self.directions.value, steps)
@@ -94,7 +96,7 @@ class Martingale:
             z=None if z is None else _Z * size * z * self.heads["z"] ** -0.5,
             amplitudes=amplitudes,
             shifts=shifts,
-            watch=None if watch is None else size * watch,
+            barrier_hedge=None if barrier_hedge is None else size * barrier_hedge,
             square=_AMPLITUDE * size * outputs["square"] if "square" in outputs else None,
             count=count,
             hinge_means=last_sum(amplitudes * hinges.hinge_mean(shifts)),
@@ -115,7 +117,11 @@ class Martingale:
         else:
             kinks = terms.amplitudes * tf.nn.relu(normals + terms.shifts)
             total = last_sum(kinks) - terms.hinge_means
-        pairs = (terms.holdings, moves.gains), (terms.z, moves.shocks), (terms.watch, moves.watch)
+        pairs = (
+            (terms.holdings, moves.gains),
+            (terms.z, moves.shocks),
+            (terms.barrier_hedge, moves.barrier_hedge),
+        )
         for weights, move in (*pairs, (None if linear else terms.square, moves.square)):
             if weights is not None:
                 total += last_sum(weights * move[:, :, None])

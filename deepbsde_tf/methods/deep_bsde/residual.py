@@ -112,14 +112,14 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
         """R [time, path, value] for the signs of xi, where the coefficients read this y."""
         instant = share * tf.reduce_sum(problem.lengths)
 
-        def branch(
+        def short_step(
             t: Tensor, x: Tensor, y: Tensor, gradient: Tensor, e: Tensor
         ) -> tuple[Tensor, Tensor]:
             z = problem.z_of(t, x, gradient, y)
             hedge = tf.reduce_sum(z * e[:, None], axis=2) / tf.sqrt(instant)
             return problem.step(t, instant, x, e, y, z), problem.driver(t, x, y, z) - hedge
 
-        moved, rest = on_each_date(branch, at.t, at.x, y, at.gradient, tf.sign(xi), outputs=2)
+        moved, rest = on_each_date(short_step, at.t, at.x, y, at.gradient, tf.sign(xi), outputs=2)
         return (self.value(problem, at.t + instant, moved) - at.y) / instant + rest
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:

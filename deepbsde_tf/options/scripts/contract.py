@@ -87,12 +87,12 @@ class ScriptContract(Contract):
     def _barrier_event(self) -> int:
         """The number of the most frequent event that has a barrier; 0 if none has."""
         table = self.table
-        looks = {
+        observations = {
             event.number: len(dates)
             for event, dates in zip(table.events, table.dates, strict=True)
             if len(dates) >= _FEWEST_LOOKS and hints.barrier_in(event, table.source.state)
         }
-        return max(looks, key=looks.__getitem__, default=0)
+        return max(observations, key=observations.__getitem__, default=0)
 
     @cached_property
     def _source(self) -> Source:
@@ -125,8 +125,10 @@ class ScriptContract(Contract):
         terms: dict[str, ArrayLike] = {**self.table.on(times), **self._struck.terms(times)}
         if self._barrier is not None:
             dates = self.table.dates[self.barrier_event - 1]
-            looks = dates[np.minimum(np.searchsorted(dates, times - SAME_TIME), len(dates) - 1)]
-            terms["barrier"] = np.nan_to_num(self.table.on(looks)[self._barrier.level])
+            observations = dates[
+                np.minimum(np.searchsorted(dates, times - SAME_TIME), len(dates) - 1)
+            ]
+            terms["barrier"] = np.nan_to_num(self.table.on(observations)[self._barrier.level])
         return terms | {"unpaid": unpaid_on(times, self._unpaid)}
 
     def payment_delays(self, times: Array) -> Array | None:

@@ -6,8 +6,8 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import graph, tf
 from deepbsde_tf.engine.cluster import Cluster
-from deepbsde_tf.methods.bracket.bracket_scheme import BranchSums
-from deepbsde_tf.methods.bracket.branches import Branches
+from deepbsde_tf.methods.bracket.bracket_scheme import InnerSums
+from deepbsde_tf.methods.bracket.nested_simulation import NestedSimulation
 from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.simulation.features import moves_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -61,7 +61,7 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
         kinds = [
             ["holdings"],
             ["z"],
-            ["watch"],
+            ["barrier_hedge"],
             ["square"],
             ["count"],
             ["amplitudes", "hinge_means"],
@@ -80,17 +80,17 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
         assert np.all(np.abs(increments.mean(axis=1)) <= 4 * error)
 
 
-def test_branches_leave_the_mean_of_the_lower_bound_alone():
+def test_inner_draws_leave_the_mean_of_the_lower_bound_alone():
     scheme = random_scheme(ResolvedTrade(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
-    branches = Branches(scheme, Cluster())
-    batch = branches.trunk(scheme.source(MOVES)((1, 0), 50_000))
+    nested = NestedSimulation(scheme, Cluster())
+    batch = nested.outer(scheme.source(MOVES)((1, 0), 50_000))
     redraw, zero = scheme.source(MOVES, Start.GIVEN), 0 * batch.increments
     own, *others = (
-        branches.branch(batch, redraw((1, index), 50_000, batch.paths.x[:-1]), [zero])[0]
+        nested.inner(batch, redraw((1, index), 50_000, batch.paths.x[:-1]), [zero])[0]
         for index in range(3)
     )
     plain, repeated, refined = (
-        branches.bounds(batch, BranchSums(count, each))["policy"].numpy()
+        nested.bounds(batch, InnerSums(count, each))["policy"].numpy()
         for each, count in ((zero, 0), (own, 1), (sum(others), 2))
     )
     assert repeated == pytest.approx(plain, abs=1e-2)

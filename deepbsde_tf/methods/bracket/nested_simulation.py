@@ -1,4 +1,4 @@
-"""The bounds on fresh paths, with the martingale refined by one-period branches.
+"""The bounds on fresh paths, with the martingale refined by one-step nested simulation.
 
 Let R = c_i + D_i V_{i+1} - dM_i be what the martingale misses of the networks' own next value,
 and R_1..R_J the same for J other draws of that period. dM_i gains (J R - sum_j R_j) / (J + 1),
@@ -13,7 +13,7 @@ from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.engine.streams import substream
 from deepbsde_tf.methods.bracket import convex_driver
-from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme, BranchSums
+from deepbsde_tf.methods.bracket.bracket_scheme import Batch, BracketScheme, InnerSums
 from deepbsde_tf.methods.path_sources import MOVES
 from deepbsde_tf.methods.policy import flows, policy_values
 from deepbsde_tf.program.arithmetic import like
@@ -22,39 +22,39 @@ from deepbsde_tf.simulation.walk import Start
 from deepbsde_tf.stages import Paths
 
 
-class Branches:
+class NestedSimulation:
     """`evaluate(run, stream, chunks, J)` averages `policy` and `dual` [right]."""
 
     def __init__(self, scheme: BracketScheme, cluster: Cluster) -> None:
         self.scheme = scheme
-        self._trunk = scheme.function("trunk", self.trunk)
-        self._branch = scheme.function("branch", self.branch)
+        self._outer = scheme.function("outer", self.outer)
+        self._inner = scheme.function("inner", self.inner)
         self._bounds = scheme.function("bounds", self.bounds)
         self.evaluate = Evaluator(self._sample, cluster, scheme.architecture.fed)
 
-    def _sample(self, key: Tensor, branches: Tensor) -> Columns:
+    def _sample(self, key: Tensor, inner_draws: Tensor) -> Columns:
         count, redraw = self.scheme.chunk_paths, self.scheme.source(MOVES, Start.GIVEN)
         paths = self.scheme.source(MOVES)(key, count)
-        batch, starts = self._trunk(paths), paths.x[:-1]
+        batch, starts = self._outer(paths), paths.x[:-1]
         totals = [tf.zeros_like(batch.increments)]
         if batch.tangent is not None:
             totals += [tf.zeros_like(batch.tangent.z)] * 2
 
         def add(done: Tensor, totals: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-            return done + 1, self._branch(
+            return done + 1, self._inner(
                 batch, redraw(substream(key, done + 1), count, starts), totals
             )
 
         _, totals = tf.while_loop(
-            lambda done, _: done < branches, add, (0, totals), parallel_iterations=1
+            lambda done, _: done < inner_draws, add, (0, totals), parallel_iterations=1
         )
-        return self._bounds(batch, BranchSums(like(branches, batch.increments), *totals))
+        return self._bounds(batch, InnerSums(like(inner_draws, batch.increments), *totals))
 
-    def trunk(self, paths: Paths) -> Batch:
+    def outer(self, paths: Paths) -> Batch:
         return self.scheme.batch(self.scheme.traced(), paths)
 
-    def branch(self, batch: Batch, paths: Paths, totals: list[Tensor]) -> list[Tensor]:
-        """The `totals` of `BranchSums`, with those of other draws of each period added."""
+    def inner(self, batch: Batch, paths: Paths, totals: list[Tensor]) -> list[Tensor]:
+        """The `totals` of `InnerSums`, with those of other draws of each period added."""
         scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
         moves = moves_of(problem, starts, batch.features, paths)
         increments = scheme.martingale.increments(batch.terms, moves)
@@ -72,7 +72,7 @@ class Branches:
         terms = [residuals, beta, beta * (residuals - batch.tangent.y[..., None])]
         return list(map(tf.add, totals, terms))
 
-    def bounds(self, batch: Batch, sums: BranchSums) -> Columns:
+    def bounds(self, batch: Batch, sums: InnerSums) -> Columns:
         scheme, problem, paths = self.scheme, self.scheme.traced(), batch.paths
         amounts, count = batch.features.exercise_value, sums.count
         if batch.tangent is not None:
