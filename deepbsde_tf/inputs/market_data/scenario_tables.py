@@ -99,6 +99,11 @@ def _stress(found: Headed, row: Row, columns: Places, assets: int) -> Stress:
             with within(f"{title:.60}: "):
                 value = cell_value(found.sheet, kind, found.known[kind], title, cell)
             shifts[kind][slice(None) if asset is None else asset] = value
+        elif any(map(str.isalpha, cell)):  # as a spreadsheet's failed lookup leaves it
+            found.sheet.notes.append(
+                f"{found.sheet.name}, row {row.number}: {cell!r} under {title!r:.60} is read as "
+                "an empty cell."
+            )
     return Stress(shifts["spot"], shifts["volatility"], shifts["rate"][0], shifts["correlation"][0])
 
 
