@@ -1,17 +1,20 @@
 """No trade gets another's numbers."""
 
+import json
+
 import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import graph, tf
+from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
 from deepbsde_tf.markets import MARKETS
 from deepbsde_tf.options import PAYOFFS
 from deepbsde_tf.options.note_contract import NoteContract
 from deepbsde_tf.reuse import compile_cache, pool
 from deepbsde_tf.schema.parameters import Parameters
 from deepbsde_tf.simulation.resolved import ResolvedTrade
-from tests.helpers import market, put, random_scheme
+from tests.helpers import deepbsde, market, put, random_scheme
 
 TINY = {"iterations": 1, "batch_size": 8, "paths": 128, "hidden": [2], "steps": 2, "greeks": "none"}
 SHARES = {
@@ -161,6 +164,17 @@ def test_a_changed_field_gives_the_same_digits_after_another_trade_as_alone(
             found = [priced(trade, idle) for idle in (after_first, from_disk, after_opposite)]
             assert found[0] == found[1] == found[2], field
     assert (list(after_first.values()), set(tmp_path.iterdir())) == (schemes, entries)
+
+
+@pytest.mark.slow
+def test_all_greeks_have_the_same_digits_after_another_trade_as_in_a_new_process(tmp_path):
+    first = TRADES["local-volatility"]
+    opposite, file = changed_throughout(first), tmp_path / "trade.toml"
+    before, after = (bsde.price(*t, greeks="all", paths=4096).to_dict() for t in (first, opposite))
+    file.write_text(as_toml(describe_trade(ResolvedTrade(*opposite))))
+    alone = json.loads(deepbsde("price", file, "--json", "--greeks=all", "--paths=4096").stdout)
+    for name in ("delta_sticky_strike", "dividend_rho", "vega_buckets", "rho_buckets", "gamma"):
+        assert before[name] != after[name] == alone[name], name
 
 
 @pytest.mark.slow
