@@ -17,6 +17,7 @@ from tests.uncompiled import compile_nothing
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them compiles the package anew
 
 gc.set_threshold(200_000)  # traced graphs pile up, and each search for garbage walks them all
 
