@@ -1,7 +1,5 @@
 """Heston, American exercise, two interest rates and Bermudan swaptions, with default settings."""
 
-import numpy as np
-
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from experiments import oracles
@@ -9,10 +7,10 @@ from experiments.harness import QUICK, Experiment, Row, estimates
 from experiments.trades import HARD_AMERICANS, HEAVY_HESTON_VALUE, example, heavy_heston
 
 # Ikonen and Toivanen's American puts, as quoted in QuantLib's test suite.
-HESTON_PUTS = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
+HESTON_PUTS = {8: 2.0, 10: 0.520038, 12: 0.082046}
 
 
-def heston(feller: str, steps: int | None, quick: bool) -> Row:
+def heston(feller: str, quick: bool) -> Row:
     """An at-the-money one-year call, with the Feller condition "met" or "violated"."""
     kappa, eta = (2.0, 0.3) if feller == "met" else (0.5, 1.0)
     market = bsde.Heston(
@@ -25,7 +23,7 @@ def heston(feller: str, steps: int | None, quick: bool) -> Row:
         spot_variance_correlation=-0.7,
     )
     option = bsde.Option(bsde.Call(strike=100), maturity=1.0)
-    solution = bsde.price(market, option, steps=steps, **QUICK if quick else {})
+    solution = bsde.price(market, option, **QUICK | {"steps": 4} if quick else {})
     exact = oracles.european_heston(market, option)
     return {"step_bias": solution.step_bias, "exact": exact, **estimates(solution)}
 
@@ -74,18 +72,6 @@ def real_market(trade: str, quick: bool) -> Row:
     return {"exact": oracles.local_bermudan(market, put), **estimates(bsde.price(market, put))}
 
 
-def smile(maturity: float, quick: bool) -> Row:
-    """The worst errors in volatility at one maturity: of the fit, and of simulated Europeans."""
-    market, errors = oracles.heston_smile(), []
-    quotes = [quote for quote in market.fit() if quote["maturity"] == maturity]
-    for quote in quotes[::4]:
-        option = bsde.Option(bsde.Put(strike=quote["strike"]), maturity=maturity)
-        price = bsde.price(market, option, greeks="none", iterations=200, paths=2**17).price
-        errors.append(abs(oracles.implied_volatility(market, option, price) - quote["volatility"]))
-    fit = np.max([abs(quote["fitted"] - quote["volatility"]) for quote in quotes])
-    return {"fit_error": float(fit), "simulated_error": max(errors)}
-
-
 def two_rates(borrowing_rate: float, quick: bool) -> Row:
     market, option = example("two_rates")
     market = bsde.BlackScholes(**{**dict(market), "borrowing_rate": borrowing_rate})
@@ -99,18 +85,15 @@ def swaption(method: str, quick: bool) -> Row:
 
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
-    experiment.row("heston", heston, feller="violated", steps=4)
+    experiment.row("heston", heston, feller="violated")
     if not experiment.quick:
-        for feller, steps in (("violated", None), ("met", None)):
-            experiment.row("heston", heston, feller=feller, steps=steps)
+        experiment.row("heston", heston, feller="met")
         for method in ("bracket", "lsm"):
             experiment.row("swaption", swaption, method=method)
         for borrowing_rate in (0.02, 0.08):
             experiment.row("two_rates", two_rates, borrowing_rate=borrowing_rate)
         for trade in ("curves", "smile", "heston put", "heavy heston"):
             experiment.row("real_market", real_market, trade=trade)
-        for maturity in (0.25, 2):
-            experiment.row("smile", smile, maturity=maturity)
         spots = {"black-scholes": 36, "one-touch": 90, "long call": 1, "cash dividend": 2900}
         spots |= {name: int(trade[0].spot[0]) for name, trade in HARD_AMERICANS.items()}
         for model, spot in spots.items():

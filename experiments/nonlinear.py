@@ -25,12 +25,8 @@ EQUATIONS = {
 COMPARED = ("HJBLQ", "BurgersType")
 # From the files of Han's DeepBSDE code: steps, iterations, learning rates and their boundaries.
 HAN = {
-    "ReactionDiffusion": (30, 240, [1e-2, 1e-2], [120]),
     "HJBLQ": (20, 2000, [1e-2, 1e-2], [1000]),
     "AllenCahn": (20, 4000, [5e-4, 5e-4], [2000]),
-    "PricingDiffRate": (20, 4000, [5e-3, 5e-3], [2000]),
-    "QuadraticGradient": (30, 4000, [5e-3, 5e-3], [2000]),
-    "PricingDefaultRisk": (40, 6000, [8e-3, 8e-3], [3000]),
 }
 
 

@@ -19,6 +19,13 @@ from experiments.report.cells import (
     width,
 )
 
+_TRADES = {
+    "curves": "Bermudan put, curves and dividends",
+    "smile": "Bermudan put, local volatility",
+    "heston put": "Heston put",
+    "heavy heston": "Heston call, infinite variance",
+}
+
 
 def headline() -> str:
     put, call = (
@@ -68,9 +75,26 @@ def max_call() -> str:
     return table(f"Volatility | d | {BOUNDS} | Published", body)
 
 
-def heavy() -> str:
-    body = [[r["payoff"], r["volatility"], r["maturity"], *against_exact(r)] for r in rows("heavy")]
-    return table(f"Payoff | Volatility | T | {AGAINST_EXACT}", body)
+def exact() -> str:
+    """Every trade with an exact value, under the script that prices it."""
+    names = {
+        "bracket": {"heavy": "Bermudan {payoff}, total variance 8"},
+        "contracts": {"one_asset": "{contract}"},
+        "issued_notes": {"notes_exact": "{case}"},
+        "scripts": {"scripts_exact": "{case}"},
+        "models": {
+            "heston": "Heston call, Feller condition {feller}",
+            "real_market": "{trade}",
+            "two_rates": "Bermudan call, borrowing at {borrowing_rate:.0%}",
+        },
+    }
+    body = []
+    for script, files in names.items():
+        found = [(name.format(**row), row) for file, name in files.items() for row in rows(file)]
+        for place, (name, row) in enumerate(found):
+            shown = _TRADES.get(name, name[0].upper() + name[1:])
+            body.append(["" if place else f"`{script}`", shown, *against_exact(row)])
+    return table(f"Script | Trade | {AGAINST_EXACT}", body)
 
 
 def desk() -> str:
@@ -78,24 +102,21 @@ def desk() -> str:
 
 
 def coverage() -> str:
-    found = rows("coverage")
-    body = [["Intervals that hold the value", sum(map(holds, found)), len(found)]]
-    for greek in ("delta", "vega", "rho"):
-        counts = (sum(row[f"{greek}_{kind}"] for row in found) for kind in ("within", "count"))
-        body.append([f"Entries of {greek} within three standard errors", *counts])
-    median = np.median([width(row) for row in found if row["price"] > 0])
-    return f"{table('Check | Passed | Of', body)}\n\nThe median interval is {median:.2%} wide."
-
-
-def coverage_kinds() -> str:
+    kinds = {"geometric options": rows("coverage")}
+    for row in rows("coverage_kinds"):
+        kinds.setdefault(row["kind"].replace("_", " "), []).append(row)
     body = []
-    for kind in dict.fromkeys(row["kind"] for row in rows("coverage_kinds")):
-        found = rows("coverage_kinds", kind=kind)
-        held, median = sum(map(holds, found)), np.median([width(row) for row in found])
-        body.append(
-            [kind.replace("_", " "), held, len(found), f"{held / len(found):.0%}", f"{median:.2%}"]
-        )
-    return table("Kind | Intervals that hold | Of | Share | Median width", body)
+    for kind, found in kinds.items():
+        median = np.median([width(row) for row in found if row["price"] > 0])
+        body.append([kind, len(found), sum(map(holds, found)), f"{median:.2%}"])
+    within, count = (
+        sum(row[f"{greek}_{key}"] for row in rows("coverage") for greek in ("delta", "vega", "rho"))
+        for key in ("within", "count")
+    )
+    return (
+        f"{table('Kind | Trades | Intervals that hold | Median width', body)}\n\nOf the geometric "
+        f"options' {count:,} deltas, vegas and rhos, {within:,} are within three standard errors."
+    )
 
 
 def coverage_swept() -> str:

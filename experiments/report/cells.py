@@ -1,10 +1,12 @@
 """Finding result rows, and writing them as Markdown."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from deepbsde_tf import __version__
 from experiments.harness import RESULTS, Row, read_rows
 
 
@@ -80,11 +82,13 @@ def seconds(row: Row) -> str:
     return f"{row['seconds']:.0f}"
 
 
-def provenance(found: list[Row]) -> str:
-    """The releases and the machines that made these rows. The files name the libraries too."""
+def provenance(table: str, found: list[Row]) -> str:
+    """A table's footer: any other release behind its rows, and the machines if it gives times."""
     releases = sorted({row["versions"].split(",")[0] for row in found})
-    machines = sorted({row["hardware"] for row in found})
-    return f"<sub>{' and '.join(releases)}; {' or '.join(machines)}.</sub>"
+    notes = [" and ".join(releases)] if releases != [f"deepbsde_tf {__version__}"] else []
+    if re.search(r"[Ss]econds|\d s\b", table):
+        notes.append(" or ".join(sorted({row["hardware"] for row in found})))
+    return f"\n\n<sub>{'; '.join(notes)}.</sub>" if notes else ""
 
 
 BOUNDS = "95% interval | Width | Seconds"

@@ -2,9 +2,7 @@
 
 from experiments.report import published
 from experiments.report.cells import (
-    AGAINST_EXACT,
     BOUNDS,
-    against_exact,
     bounds,
     one,
     rows,
@@ -17,15 +15,6 @@ _NAMES = {
     "rights": "Max-call, d = 5, {} rights",
     "fractional": "Fractional Brownian motion, H = {}",
 }
-
-
-def one_asset() -> str:
-    body = [[row["contract"], *against_exact(row)] for row in rows("one_asset")]
-    note = one("one_asset", contract="autocall")
-    greeks = (
-        f"delta is {note['delta']:.4f} (exact 0.2889), and its vega {note['vega']:.2f} (-42.39)"
-    )
-    return f"{table(f'Contract | {AGAINST_EXACT}', body)}\n\nThe autocall's {greeks}."
 
 
 def convertible() -> str:
@@ -48,3 +37,12 @@ def others() -> str:
         for row in rows("contracts")
     ]
     return table(f"Contract | {BOUNDS} | Exact | Published", body)
+
+
+def fair_coupon() -> str:
+    quote, price = one("fair_coupon"), one("fair_coupon_price")
+    return (
+        f"The coupon at which a three-year callable note is worth 98 is {quote['exact']:.4%}. "
+        f"`quote` gives [{quote['low']:.4%}, {quote['high']:.4%}],\nin "
+        f"{quote['seconds'] / price['seconds']:.1f} times the time of one price."
+    )

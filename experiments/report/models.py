@@ -2,8 +2,6 @@
 
 from experiments.harness import Row
 from experiments.report.cells import (
-    AGAINST_EXACT,
-    against_exact,
     estimate,
     interval,
     off,
@@ -40,24 +38,8 @@ def diff_rate() -> str:
 
 
 def han() -> str:
-    body = [[row["equation"], *_solved(row)[:-1]] for row in rows("nonlinear_han")]
-    return table("Equation | Y_0 | Error | Error of Z", body)
-
-
-def real_market() -> str:
-    body = [[row["trade"], *against_exact(row)] for row in rows("real_market")]
-    return table(f"Trade | {AGAINST_EXACT}", body)
-
-
-def smile() -> str:
-    fit, simulated = (
-        max(row[key] for row in rows("smile")) for key in ("fit_error", "simulated_error")
-    )
-    return (
-        f"At the first and the last maturity, the fit lies within {100 * fit:.2f} points of "
-        f"volatility of every quote, and simulated Europeans at three strikes within "
-        f"{100 * simulated:.2f}."
-    )
+    errors = (f"{off(r['price'], r['exact'])} for `{r['equation']}`" for r in rows("nonlinear_han"))
+    return f"With the settings of Han's own files, `forward` is off by {' and '.join(errors)}."
 
 
 def real_smile() -> str:
@@ -93,34 +75,12 @@ def chains() -> str:
     ) + table("Chain | Usable | Reported | Inside | Seconds | Quotes moved | A tenth dropped", body)
 
 
-def _against_reference(name: str, columns: dict[str, str]) -> str:
-    body = [
-        [
-            *(row[key] for key in columns),
-            f"{row['exact']:.5f}",
-            estimate(row, 5),
-            off(row["price"], row["exact"], 3),
-        ]
-        for row in rows(name)
-    ]
-    return table(" | ".join([*columns.values(), "Reference | Price | Error"]), body)
-
-
-def heston() -> str:
-    body = [
-        [row["feller"], row["steps"] or "default", *against_exact(row), f"{row['step_bias']:+.4f}"]
-        for row in rows("heston")
-    ]
-    return table(f"Feller condition | Steps | {AGAINST_EXACT} | Discretisation bias", body)
-
-
 def american() -> str:
-    return _against_reference("american", {"model": "Model", "spot": "Spot"})
-
-
-def two_rates() -> str:
-    body = [[r["borrowing_rate"], *against_exact(r)] for r in rows("two_rates")]
-    return table(f"Borrowing rate | {AGAINST_EXACT}", body)
+    body = [
+        [r["model"], r["spot"], f"{r['exact']:.5f}", estimate(r, 5), off(r["price"], r["exact"], 3)]
+        for r in rows("american")
+    ]
+    return table("Trade | Spot | Reference | Price | Error", body)
 
 
 def swaption() -> str:

@@ -9,7 +9,6 @@ from experiments.report import (
     control,
     drivers,
     models,
-    notes,
     paper,
     race,
     risk,
@@ -26,7 +25,6 @@ _MODULES = {
     "control": control,
     "drivers": drivers,
     "models": models,
-    "notes": notes,
     "paper": paper,
     "race": race,
     "risk": risk,
@@ -41,7 +39,7 @@ def filled(text: str) -> str:
         try:
             body = getattr(_MODULES[match[1]], match[2])()
             if "|---" in body:
-                body += f"\n\n{provenance(consulted)}"
+                body += provenance(body, consulted)
         except NotMeasured:
             body = "Not measured yet."
         return f"<!-- {match[1]}.{match[2]} -->\n{body}\n<!-- end -->"

@@ -102,17 +102,6 @@ def own_step() -> str:
     )
 
 
-def cost() -> str:
-    body = []
-    tables = [list(_table1_rows()), _table2_rows(), rows("paper_basket")]
-    for number, found in enumerate(tables, start=1):
-        brackets = {(row["d"], row["style"]): bracket_of(row) for row in found}
-        runs = [*found, *brackets.values()]
-        minutes, peak = sum(run["seconds"] for run in runs) / 60, max(r["peak_gb"] for r in runs)
-        body.append([f"`python -m experiments.table{number}`", f"{minutes:.0f}", f"{peak:.1f}"])
-    return table("Command | Minutes | Peak GB", body)
-
-
 def _slope(x: list[float], y: list[float]) -> float:
     return float(np.polyfit(np.log(x), np.log(y), 1)[0])
 

@@ -1,11 +1,6 @@
 """Tables of scripted trades."""
 
-from experiments.report.cells import AGAINST_EXACT, against_exact, estimate, rows, table
-
-
-def exact() -> str:
-    body = [[row["case"], *against_exact(row)] for row in rows("scripts_exact")]
-    return table(f"Trade | {AGAINST_EXACT}", body)
+from experiments.report.cells import estimate, rows, table
 
 
 def examples() -> str:
