@@ -13,6 +13,8 @@ from deepbsde_tf.session import Session
 from experiments.report.pages import PAGES, filled
 from tests.helpers import EXAMPLES, ROOT
 
+SOURCES = ("deepbsde_tf", "experiments")
+
 
 def blocks(language):
     return [
@@ -82,6 +84,13 @@ def test_tables_follow_the_results_and_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`([\w/]+\.py|(?!DATE|runs)\w[\w/]*/)`", page.read_text("utf-8"))
+    known = [p.as_posix() for top in SOURCES for p in [ROOT / top, *(ROOT / top).rglob("*")]]
+    assert [n for n in named if not any(k.endswith("/" + n.rstrip("/")) for k in known)] == []
 
 
 def shown_by(name, settings):
