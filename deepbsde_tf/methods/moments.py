@@ -6,6 +6,8 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 
+_FEWEST_GROUPS = 8  # to fit a coefficient to
+
 
 @dataclass
 class Moments:
@@ -46,10 +48,30 @@ class Moments:
 
     @property
     def controlled_means(self) -> Array:
-        """[group]"""
+        """[group]: their mean is the estimate, and their spread gives its error."""
         means = np.array(list(self.sums.values())) * len(self.sums) / self.count
-        return np.asarray(means[:, 0] - means[:, 1:] @ self._fit()[0])
+        control = means[:, 1:] @ self._fit()[0]
+        return _refitted(means[:, 0] - control, control)
 
     @property
     def variance(self) -> float:
         return self._fit()[1]
+
+
+def _refitted(values: Array, control: Array) -> Array:
+    """The groups' means, with one more coefficient that is fitted to those means.
+
+    Sobol points even out the bulk of a value but not a heavy tail, so the paths' coefficients leave
+    some tail, which a sample seldom shows (Hickernell, Lemieux and Owen 2005). The spread that is
+    returned is the jackknife's, and so includes the error of this fit.
+    """
+    count = len(values)
+    if count < _FEWEST_GROUPS or not control.any():
+        return values
+
+    def intercept(kept: Array) -> float:
+        x, y = control[kept] - control[kept].mean(), values[kept]
+        return float(y.mean() - control[kept].mean() * (x @ y) / max(x @ x, 1e-300))
+
+    without = np.array([intercept(kept) for kept in ~np.eye(count, dtype=bool)])
+    return np.asarray(intercept(np.ones(count, bool)) - (count - 1) * (without - without.mean()))

@@ -98,6 +98,13 @@ def test_a_price_that_a_few_paths_make_up_is_still_narrow():
     assert_brackets(bsde.price(*trade, greeks="none"), reference.geometric(*trade).value, 5e-4)
 
 
+def test_the_error_holds_over_seeds_where_most_samples_miss_the_tail():
+    trade = market(volatility=1.2), bsde.Option(bsde.Call(strike=100), maturity=10)
+    runs = [bsde.price(*trade, greeks="none", seed=seed) for seed in range(20)]
+    misses = [(run.price - reference.geometric(*trade).value) / run.std_error for run in runs]
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
 @pytest.mark.parametrize("kind", ["down-and-out", "down-and-in", "up-and-out"])
 def test_a_barrier_option_has_every_greek_that_a_note_has(kind):
     """Against quadrature, for a call whose barrier is looked at on 12 dates."""
