@@ -21,12 +21,8 @@ class Detail(NamedTuple):
     """More about each period; [time, path] unless noted, and None if the contract has no such."""
 
     innovation: Tensor = None  # [time, path, market state]: the sum of the unexpected moves
-    barrier_hedge: Tensor = (
-        None  # the gain from hedging the chance of touching a barrier; mean zero
-    )
-    tail_hedge: Tensor = (
-        None  # the gain from hedging a runaway price, whose moves `innovation` omits
-    )
+    barrier_hedge: Tensor = None  # the gain from hedging the chance of a knock-in or out; mean zero
+    tail_hedge: Tensor = None  # the same for a runaway price, whose moves `innovation` omits
     survival: Tensor = None  # 1 unless the contract ended by itself
     lived: Tensor = None  # years until it did, or the whole period
     touched: Tensor = None  # 1 if the barrier was touched while it lived
