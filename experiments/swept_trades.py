@@ -78,7 +78,7 @@ def barrier_tomorrow(random: np.random.Generator) -> Drawn:
 KINDS = {
     "European option": european,
     "Autocall": autocall,
-    "Callable, watched barrier": callable_note,
+    "Callable, monitored barrier": callable_note,
     "Barrier observed tomorrow": barrier_tomorrow,
 }
 

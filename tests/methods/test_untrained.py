@@ -51,7 +51,7 @@ def test_price_and_greeks_agree_with_quadrature_and_nothing_is_trained(monkeypat
 @pytest.mark.slow
 @pytest.mark.xla
 def test_a_callable_notes_greeks_follow_its_policy_and_brief_scenarios_hold(monkeypatch):
-    *trade, exact = swept_trades.drawn("Callable, watched barrier", np.random.default_rng(0))
+    *trade, exact = swept_trades.drawn("Callable, monitored barrier", np.random.default_rng(0))
     solution = bsde.price(*trade, paths=2**16, iterations=200)
     assert solution.interval[0] <= exact["price"] <= solution.interval[1]
     wanted = {name: exact[name] for name in ("delta", "vega", "rho")}
