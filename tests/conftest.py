@@ -8,10 +8,10 @@ import tempfile
 import hypothesis
 import pytest
 
-from deepbsde_tf import _backend, cli
+from deepbsde_tf import cli
 from deepbsde_tf.native import library
 from deepbsde_tf.reuse import compile_cache, pool
-from tests.uncompiled import compile_nothing
+from tests.uncompiled import turn_xla_off
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
@@ -41,7 +41,7 @@ def without_xla(request, monkeypatch):
     compiles = bool(request.node.get_closest_marker("xla"))
     monkeypatch.setattr(pool, "_idle", POOLS[compiles])
     if not compiles:
-        monkeypatch.setattr(_backend, "graph", compile_nothing)
+        turn_xla_off(monkeypatch.setattr)
 
 
 @pytest.fixture(autouse=True, scope="module")

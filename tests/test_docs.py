@@ -96,8 +96,8 @@ def test_the_source_files_that_a_page_names_exist(page):
 def shown_by(name, settings):
     """The outputs of a notebook that runs with these settings in place of its own."""
     notebook = nbformat.read(EXAMPLES / name, as_version=4)
-    notebook.cells[1].source = f"{settings}\nfrom tests import uncompiled\n"
-    notebook.cells[1].source += "uncompiled._backend.graph = uncompiled.compile_nothing"
+    uncompiled = "from tests import uncompiled\nuncompiled.turn_xla_off()"
+    notebook.cells[1].source = f"{settings}\n{uncompiled}"
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()
     return [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
 

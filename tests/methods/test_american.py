@@ -38,6 +38,7 @@ def test_noise_never_takes_the_price_below_the_european_or_its_own_bound():
     assert extrapolate(legs([5.0, 5.0, 5.0], european=5.2)).price == 5.2
 
 
+@pytest.mark.xla
 @pytest.mark.slow
 def test_a_one_touch_converges_like_the_root_of_the_step():
     touch = bsde.Option(lambda x: like(x[:, 0] >= 100, x), maturity=1, exercise="american")

@@ -86,6 +86,7 @@ def test_the_price_is_the_limit_of_small_steps(monkeypatch):
     assert found.interval == (None, None)
 
 
+@pytest.mark.xla
 @pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (1, None)])
 def test_a_control_in_the_diffusion_is_mertons_and_keeps_its_bounds(bounds):
@@ -197,6 +198,7 @@ def test_what_cannot_be_done_is_refused(problem, settings, message):
         bsde.solve(problem, **settings)
 
 
+@pytest.mark.xla
 @pytest.mark.slow
 def test_a_cost_without_a_least_value_has_no_price_and_a_jump_is_named():
     endless = changed(
@@ -217,6 +219,7 @@ def test_starts_fill_the_region_from_x0_to_its_faces():
     assert np.histogram2d(*x.T, bins=4)[0].min() > 60
 
 
+@pytest.mark.xla
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["residual", "bracket", "control"])
 def test_with_a_region_the_value_today_holds_far_from_x0(method):

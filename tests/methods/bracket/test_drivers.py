@@ -9,6 +9,7 @@ import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf._backend import tf
 from deepbsde_tf.methods.bracket import convex_driver
+from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from experiments import hard_equations as hard
 from experiments import oracles
 from tests.helpers import market, put
@@ -183,7 +184,8 @@ def test_a_rare_error_of_the_value_does_not_run_away_with_the_lower_bound(quadra
 
 
 @pytest.mark.slow
-def test_a_driver_too_strong_for_the_learning_rate_is_solved_at_a_lower_one():
+def test_a_driver_too_strong_for_the_learning_rate_is_solved_at_a_lower_one(monkeypatch):
+    monkeypatch.setattr(BracketScheme, "side_by_side", 2)  # on the batches that a user's run draws
     strong = bsde.equations.HJBLQ(strength=10)
     solution = bsde.solve(strong, method="bracket", steps=8, iterations=150, paths=1024)
     assert "began again" in solution.warnings[0]
