@@ -142,7 +142,8 @@ def carried_on(
     now = problem.option.lasting_terms()
     for name in sorted(before, key=lambda name: name != "payoff"):
         _same(name, now.get(name), before[name])
-    for name in option.dates_to_compare:
+    ended = problem.contract.has_ended or earlier.contract.has_ended  # and so has no dates left
+    for name in () if ended else option.dates_to_compare:
         dates = (np.asarray(getattr(each.contract, name), float) for each in (problem, earlier))
         _same_dates(name.replace("_", " "), next(dates), next(dates) - elapsed)
     return problem, elapsed
