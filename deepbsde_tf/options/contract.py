@@ -179,6 +179,10 @@ class Contract(Numeric, TermSheet):
     has_ramps: ClassVar[bool] = True  # its `ramped` form smooths all its jumps
     shares_code: ClassVar[bool] = False  # its networks take a shape that other schedules share
 
+    def replayed_cash_today(self) -> float:
+        """What the replay of its past has paid today. That is not in the price."""
+        return 0.0
+
     def ramped(self, market: Market) -> Ramped:
         """The contract for the kernel's Greeks, whose jumps a ramp can smooth."""
         return Ramped(self, np.arange(len(self.memory)))

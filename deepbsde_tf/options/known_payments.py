@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.markets.curves import Rates, accumulated
 from deepbsde_tf.options.contract import Contract, Outcome, Terms
-from deepbsde_tf.options.timeline import among, merged
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 
 Unpaid = Sequence[tuple[float, float]]  # (time, amount) of what is decided and not yet paid
 
@@ -17,13 +17,25 @@ def unpaid_on(times: Array, unpaid: Unpaid) -> Array:
     return sum((amount * among(times, [time]) for time, amount in unpaid), 0 * times)
 
 
+def split_at_today(payments: Unpaid) -> tuple[Unpaid, float]:
+    """Those that are still to come, and the sum of today's, which count as made."""
+    today = sum((amount for time, amount in payments if abs(time) <= SAME_TIME), 0.0)
+    return tuple((time, amount) for time, amount in payments if amount and time > SAME_TIME), today
+
+
 class KnownPayments(Contract):
     has_ended = True
 
-    def __init__(self, unpaid: Unpaid, spread: Rates | None, notes: Sequence[str]) -> None:
-        self._unpaid, self._spread, self._notes = unpaid, spread, list(notes)
+    def __init__(
+        self, unpaid: Unpaid, cash_today: float, spread: Rates | None, notes: Sequence[str]
+    ) -> None:
+        self._unpaid, self._cash_today = unpaid, cash_today
+        self._spread, self._notes = spread, list(notes)
         self.payment_dates = merged([], [time for time, _ in unpaid])
         self.maturity = float(np.max(self.payment_dates, initial=0.0))
+
+    def replayed_cash_today(self) -> float:
+        return self._cash_today
 
     def caveats(self) -> list[str]:
         return self._notes

@@ -64,6 +64,9 @@ class NoteContract(Contract):
         names = ("initial", "weights", "notional", "strike", "barrier", "profile")
         return {name: getattr(self, name) for name in names}
 
+    def replayed_cash_today(self) -> float:
+        return self.standing.cash_today
+
     def caveats(self) -> list[str]:
         return self._notes
 
@@ -176,5 +179,5 @@ class NoteContract(Contract):
 
 class EndedNote(KnownPayments):
     def __init__(self, table: NoteTable, standing: Standing, notes: Sequence[str]) -> None:
-        super().__init__(standing.unpaid, table.spread, notes)
+        super().__init__(standing.unpaid, standing.cash_today, table.spread, notes)
         self.table, self.standing = table, standing

@@ -8,6 +8,7 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options import note_rules
 from deepbsde_tf.options.fixings import Closes
+from deepbsde_tf.options.known_payments import Unpaid, split_at_today
 from deepbsde_tf.options.note_rules import State
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.ramps import NEVER
@@ -22,7 +23,8 @@ class Standing:
     state: State  # each [1]
     final_sums: Array  # [asset]: what past fixings add to the final prices
     coupon_days: Array  # those that count: the past ones that had a close, and all to come
-    unpaid: tuple[tuple[float, float], ...]  # (time, amount) of what is decided and not yet paid
+    unpaid: Unpaid
+    cash_today: float
     running: bool
     ended: bool
     notes: tuple[str, ...]
@@ -52,7 +54,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         np.zeros(1) if len(table.coupon_days) else None,
     )
     sums, ended = np.zeros((1, len(initial))), False
-    unpaid = [] if closes.given else _unconditional(table, last, notes)
+    decided = [] if closes.given else _unconditional(table, last, notes)
     for place, time in enumerate(times):
         date = {name: values[place] for name, values in terms.items()}
         if not stated.running:  # it is struck at these very prices
@@ -67,8 +69,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
             cash = cash + table.notional * note_rules.redemption(
                 underlying, state.touched, table.strike, table.profile
             )
-        if cash[0] and payments[place] > SAME_TIME:
-            unpaid.append((float(payments[place]), float(cash[0])))
+        decided.append((float(payments[place]), float(cash[0])))
         if ended := bool(called[0] or matures):
             notes.append(_ending(closes, time, payments[place], float(cash[0]), bool(called[0])))
             break
@@ -78,17 +79,19 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
             float(table.on_rows(when, table.schedule.column(name), 0.0)[0])
             for name in ("payment", "call_amount")
         )
-        unpaid += [(payment, amount)] * (payment > SAME_TIME)
+        decided.append((payment, amount))
         notes.append(_ending(closes, stated.called, payment, amount, True))
     if not ended:
         state = _overruled(table, state, stated, closes.given, notes)
         notes += _assumptions(table, closes, stated)
+    unpaid, cash_today = split_at_today(decided)
     return Standing(
         initial=initial,
         state=state,
         final_sums=sums[0],
         coupon_days=days,
-        unpaid=tuple(unpaid),
+        unpaid=unpaid,
+        cash_today=cash_today,
         running=stated.running,
         ended=ended,
         notes=tuple(notes),

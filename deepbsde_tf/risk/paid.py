@@ -1,4 +1,4 @@
-"""What a trade has paid since an earlier day: that day's contract, along the closes since."""
+"""What a trade pays today, and what it has paid since an earlier day, along the closes since."""
 
 import numpy as np
 
@@ -8,6 +8,13 @@ from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 from deepbsde_tf.risk.revaluation import contract_problem
 from deepbsde_tf.simulation.resolved import ResolvedTrade
+
+
+def cash_today(record: Record) -> float:
+    """To one unit. It counts as paid, and so is not in the price."""
+    trade = contract_problem(record, "scenarios")
+    observed = trade.observed_on(0.0, trade.x0[None])[1] if trade.observed_today else 0.0
+    return trade.contract.replayed_cash_today() + observed
 
 
 def cash_since(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,11 +16,12 @@ from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.stress import SpotShift, VolatilityShift
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.result import ErrorParts, Result
+from deepbsde_tf.risk.paid import cash_today
 from deepbsde_tf.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.schema.parameters import Listed, Parameters, Plain
 
 Pair = tuple[float, float]  # the shifts of the spots and of the volatilities
-_FEWEST_PATHS, _FEWEST_DEAR_PATHS = 2**14, 2**13
+_FEWEST_PATHS, _FEWEST_LONG_PATHS = 2**14, 2**13
 _WORK = 2e8  # of a cell; see `path_cost`
 _FEWEST_DRAWS = 4  # chunks, for the spread of paired differences to mean something
 
@@ -28,6 +29,11 @@ _FEWEST_DRAWS = 4  # chunks, for the spread of paired differences to mean someth
 class Shifts(Parameters):
     spot: Annotated[tuple[SpotShift, ...], Field(min_length=1), Listed]
     volatility: Annotated[tuple[VolatilityShift, ...], Field(min_length=1), Listed]
+
+
+class _Revalued(NamedTuple):
+    result: Result
+    cash_today: float
 
 
 def scenarios(
@@ -76,7 +82,7 @@ def _effort(record: Record) -> tuple[int, float]:
     paths = max(result.paths, _FEWEST_PATHS)
     if affordable >= paths:
         return paths, width
-    return max(2 ** int(math.log2(affordable)), _FEWEST_DEAR_PATHS), math.inf
+    return max(2 ** int(math.log2(affordable)), _FEWEST_LONG_PATHS), math.inf
 
 
 def on_markets(
@@ -84,18 +90,20 @@ def on_markets(
 ) -> list[Plain]:
     """A cell for each, with its change from the first. All have the same paths."""
     paths, width = _effort(record)
-    settings, results = {"paths": paths, "greeks": "none", "gamma": False}, list[Result]()
+    settings, found = {"paths": paths, "greeks": "none", "gamma": False}, list[_Revalued]()
     if width == math.inf:
         settings["tolerance"] = None
+
+    def revalued(market: Market) -> _Revalued:
+        shifted = revalue(record, market, None, settings, scenario_width=width)
+        return _Revalued(shifted.result, cash_today(shifted))
+
     for market in markets:
-        known = [
-            result for other, result in zip(markets, results, strict=False) if _same(other, market)
-        ]
-        results += known[:1] or [
-            revalue(record, market, None, settings, scenario_width=width).result
-        ]
-        progress("scenarios", len(results), len(markets))
-    return [_cell(result, results[0]) for result in results]
+        known = [each for other, each in zip(markets, found, strict=False) if _same(other, market)]
+        found += known[:1] or [revalued(market)]
+        progress("scenarios", len(found), len(markets))
+    base = found[0]
+    return [_cell(each.result, base.result, each.cash_today - base.cash_today) for each in found]
 
 
 def _changes(cell: Result, base: Result) -> Array | None:
@@ -111,7 +119,9 @@ def paired_error(cell: Result, base: Result) -> float:
     return 0.0 if cell is base else float(np.hypot(cell.std_error, base.std_error))
 
 
-def _cell(result: Result, base: Result) -> Plain:
+def _cell(result: Result, base: Result, more_cash: float) -> Plain:
+    """A shift that calls a note today takes its price to 0, and the holder has the cash instead."""
+    warning = f"The change includes {more_cash:+.6g} in what is paid today, which is in no price."
     parts, error = result.plain_error_parts(), paired_error(result, base)
     if (changes := _changes(result, base)) is not None:
         parts["change"] = [each.tolist() for each in ErrorParts.of(changes, error)]
@@ -119,9 +129,9 @@ def _cell(result: Result, base: Result) -> Plain:
         "price": result.price,
         "std_error": result.std_error,
         "interval": list(result.interval),
-        "change": result.price - base.price,
+        "change": result.price - base.price + more_cash,
         "change_std_error": error,
-        "warnings": result.warnings,
+        "warnings": result.warnings + [warning] * bool(more_cash),
         "error_parts": parts,
     }
 

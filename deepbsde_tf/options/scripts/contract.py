@@ -36,7 +36,7 @@ _FEWEST_LOOKS = 8  # of a barrier that is worth hedging
 
 class EndedScript(KnownPayments):
     def __init__(self, table: ScriptTable, standing: Standing, notes: Sequence[str]) -> None:
-        super().__init__(standing.unpaid, table.spread, notes)
+        super().__init__(standing.unpaid, standing.cash_today, table.spread, notes)
         self.table, self.standing = table, standing
 
 
@@ -117,6 +117,9 @@ class ScriptContract(Contract):
 
     def numbers(self) -> Numbers:
         return {"initial": self.initial, "money_per_move": self.money_per_move}
+
+    def replayed_cash_today(self) -> float:
+        return self.standing.cash_today
 
     def caveats(self) -> list[str]:
         return self._notes

@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.fixings import Closes
-from deepbsde_tf.options.known_payments import Unpaid
+from deepbsde_tf.options.known_payments import Unpaid, split_at_today
 from deepbsde_tf.options.scripts.language import BY_ASSET, OF_ALL, RIGHTS
 from deepbsde_tf.options.scripts.rules import Day, runs
 from deepbsde_tf.options.scripts.table import ScriptTable, best_offer, observer
@@ -23,6 +23,7 @@ class Standing:
     initial: Array
     state: dict[str, float]
     unpaid: Unpaid
+    cash_today: float
     ended: bool
     notes: tuple[str, ...]
 
@@ -33,7 +34,7 @@ def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | N
     times = times[times <= (0.0 if called is None else called) + SAME_TIME]
     terms, delays = _known_terms(table, closes, times, notes), table.delays(times)
     issuer = any(RIGHTS[1] in event.names for event in events)
-    state, unpaid, ended = {k: np.full(1, v) for k, v in table.state.items()}, [], False
+    state, decided, ended = {k: np.full(1, v) for k, v in table.state.items()}, [], False
     reading = table.dates_with(*BY_ASSET, *OF_ALL)
     for row, time in enumerate(times):
         date = {name: float(values[row]) for name, values in terms.items()}
@@ -53,8 +54,7 @@ def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | N
                     call, f"its amount on {closes.label(time)} is not finite; check the closes"
                 )
         state = day.state
-        if cash and time + delays[row] > SAME_TIME:
-            unpaid.append((float(time + delays[row]), cash))
+        decided.append((float(time + delays[row]), cash))
         if ended:
             notes.append(f"The trade ended on {closes.label(time)}, with a payment of {cash:.6g}.")
             break
@@ -70,8 +70,14 @@ def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | N
     )
     if matured and not ended:
         notes.append("The trade has matured. What it has paid is not in the price.")
+    unpaid, cash_today = split_at_today(decided)
     return Standing(
-        initial=initial, state=today, unpaid=unpaid, ended=ended or matured, notes=tuple(notes)
+        initial=initial,
+        state=today,
+        unpaid=unpaid,
+        cash_today=cash_today,
+        ended=ended or matured,
+        notes=tuple(notes),
     )
 
 
