@@ -17,7 +17,7 @@ from deepbsde_tf.stages import Paths, TracedBsde
 from deepbsde_tf.tensors.axes import finite
 
 STRONG = 2.0  # the leverage from which training paths get a drift
-_FARTHEST = 3.0  # standard deviations by which one step may be shifted
+_LARGEST_TILT = 3.0  # standard deviations by which one step may be shifted
 
 
 def driver_slope(problem: TracedBsde, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -26,6 +26,12 @@ def driver_slope(problem: TracedBsde, t: Tensor, x: Tensor, y: Tensor, z: Tensor
         tape.watch(z)
         f = problem.driver(t, x, y, z)
     return finite(tf.reduce_mean(tape.gradient(f, z, unconnected_gradients="zero"), axis=1))
+
+
+def tilt(problem: TracedBsde, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    """theta sqrt(h) [path, noise], which is added to one step's normal numbers."""
+    shift = tf.sqrt(h) * driver_slope(problem, t, x, y, z)
+    return tf.clip_by_norm(shift, _LARGEST_TILT, axes=[1])
 
 
 def leverage(problem: TracedBsde, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> float:
@@ -51,8 +57,7 @@ def tilted(
     def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         (x, y, _, _), (step, t, h, noise) = before, at
         y, z = problem.terminal(x) if y0 is None else y, z_at(step, x)
-        shift = tf.sqrt(h) * driver_slope(problem, t, x, y, z)
-        shock = noise + shares * tf.clip_by_norm(shift, _FARTHEST, axes=[1])
+        shock = noise + shares * tilt(problem, t, h, x, y, z)
         y += tf.sqrt(h) * tf.reduce_sum(z * shock[:, None], axis=2) - h * problem.driver(t, x, y, z)
         return problem.step(t, h, x, shock), y, shock, z
 

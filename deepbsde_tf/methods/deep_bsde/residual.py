@@ -27,7 +27,7 @@ from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
-from deepbsde_tf.methods.deep_bsde.importance_sampling import driver_slope
+from deepbsde_tf.methods.deep_bsde.importance_sampling import tilt
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
@@ -39,7 +39,6 @@ from deepbsde_tf.tensors.axes import each, finite, normal_cdf, on_each_date
 _INSTANT = 1 / 4000  # of the term: d
 _MEMORY = 0.15  # of the term: over this a sum of residuals fades
 _LOCAL = 0.1  # the weight of single residuals beside those sums
-_FARTHEST = 2.0  # standard deviations by which one step may be tilted
 _PRICE_PATHS = 2**15
 
 
@@ -98,8 +97,7 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
                 lambda part: part[0], self.point(problem, start[None], x[None])
             )
             z = problem.z_of(start, x, gradient, y)
-            shift = tf.sqrt(h) * driver_slope(problem, start, x, y, z)
-            noise += shares * tf.clip_by_norm(shift, _FARTHEST, axes=[1])
+            noise += shares * tilt(problem, start, h, x, y, z)
             return problem.step(start, h, x, noise, y, z)
 
         starts = tf.pad(t[:-1], [[1, 0]])
