@@ -16,7 +16,7 @@ Label = TypeVar("Label")
 _IN_FLIGHT = 64  # tasks at a time, or four for each of a cluster's workers
 _CONNECTING, _JOINING, _ORPHANED = 10, 15, 60  # seconds: for a scheduler, its first worker, any
 _PAUSED = 30  # seconds: a worker that holds TensorFlow does not shrink again
-_LOOK = 5.0  # seconds between looks at a cluster
+_POLL_SECONDS = 5.0  # between checks of a cluster
 
 
 class Workers(NamedTuple):
@@ -103,7 +103,7 @@ def outcomes(
                 running[_submitted(workers.executor, task)] = label
             if not running:
                 return
-            finished, _ = wait(running, _LOOK, FIRST_COMPLETED)
+            finished, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
             yield from ((running.pop(future), _outcome(future)) for future in finished)
             lost = "" if finished else workers.lost()
         yield from ((label, lost) for label in [*running.values(), *(each for each, _ in waiting)])

@@ -13,8 +13,8 @@ from deepbsde_tf.stages import Problem
 
 # The coarsest schedule, as shares of the term; the others halve its periods. Near the exercise
 # boundary the error is regular only if the first periods are short.
-_COARSEST = np.union1d(np.arange(11), [1 / 16, 1 / 4, 1 / 2]) / 10
-PERIODS = tuple((len(_COARSEST) - 1) * parts for parts in (1, 2, 4))
+_COARSEST_DATES = np.union1d(np.arange(11), [1 / 16, 1 / 4, 1 / 2]) / 10
+PERIODS = tuple((len(_COARSEST_DATES) - 1) * parts for parts in (1, 2, 4))
 # Doubling the dates cuts a Bermudan price's shortfall by 2^order. The order is 1 where the value
 # meets the payoff smoothly, and 1/2 where the payoff jumps at the boundary.
 _RATIOS = (2**0.5, 2.0)
@@ -30,8 +30,8 @@ def schedules(problem: Problem) -> list[Problem]:
     if not is_american(problem):
         return [problem]
     assert isinstance(problem, ResolvedTrade)
-    places = np.linspace(0, 1, len(_COARSEST))
-    shares = (np.interp(np.linspace(0, 1, count + 1), places, _COARSEST) for count in PERIODS)
+    places = np.linspace(0, 1, len(_COARSEST_DATES))
+    shares = (np.interp(np.linspace(0, 1, count + 1), places, _COARSEST_DATES) for count in PERIODS)
     return [on_dates(problem, problem.option.american_dates(problem.market, s)) for s in shares]
 
 

@@ -15,7 +15,7 @@ from deepbsde_tf.kernel.payouts import TASK_PATHS, path_cost
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import OnGrid, Paths, Problem, TracedBsde
 
-_WORK = 2e9  # of the search; see `path_cost`
+_SEARCH_WORK = 2e9  # of the search; see `path_cost`
 
 
 def cause_of_failure(problem: Problem, run: Run) -> str | None:
@@ -37,7 +37,7 @@ def cause_of_failure(problem: Problem, run: Run) -> str | None:
             xi = normals(tf.constant(key, tf.int64), [grid.draws, count, trade.noise_dim], dtype)
             return traced.simulate(traced.x0[None], xi)
 
-    for index in range(max(int(_WORK / TASK_PATHS / path_cost(trade, len(fine) - 1)), 1)):
+    for index in range(max(int(_SEARCH_WORK / TASK_PATHS / path_cost(trade, len(fine) - 1)), 1)):
         codes = np.asarray(paths(run.numbers(Stream.PRICE, index), TASK_PATHS).x)[-1, :, -1]
         if codes.any():
             return finder.failure(float(codes[codes > 0].min()))

@@ -21,7 +21,7 @@ from deepbsde_tf.stages import Problem
 
 _USUAL, _FINEST = 8, 64  # `fineness` of the last grid; a tolerance may take it further
 _SHIFT = 1e-4  # of the volatility or the rate
-_INSTANT = 1e-6  # years
+_THETA_STEP = 1e-6  # years
 _ROUNDING = 1e-9  # of the spot
 
 
@@ -96,10 +96,10 @@ class _Vanilla:
 
     def theta(self, price: float, delta: float, gamma: float) -> float:
         """r V - (r - q) S delta - sigma^2 S^2 gamma / 2, by the equation itself."""
-        asset, spot, soon = self.asset, self.asset.drift.spot, np.array([_INSTANT])
-        variance = asset.variance(0.0, _INSTANT, np.log([spot]))
+        asset, spot, soon = self.asset, self.asset.drift.spot, np.array([_THETA_STEP])
+        variance = asset.variance(0.0, _THETA_STEP, np.log([spot]))
         change = asset.interest(soon) * price - asset.drift.growth(soon) * spot * delta
-        return float((change - 0.5 * variance * spot**2 * gamma)[0] / _INSTANT)
+        return float((change - 0.5 * variance * spot**2 * gamma)[0] / _THETA_STEP)
 
     def payments(self, dates: Array) -> tuple[Array, float]:
         equation = BackwardEquation(self.asset, self.exercise, _USUAL // 2)

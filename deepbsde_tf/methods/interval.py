@@ -21,7 +21,7 @@ _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostl
 DECISIVE = 4  # standard errors, by which a choice is certain
 USUAL_WIDTH = 4.5e-4  # of the price: the interval for which a default run works hard
 FINE_WIDTH = 1.2e-4  # of the price: the one beyond which it stops sampling
-_FEWEST_CHUNKS = 8  # whose means show how the errors of two trades go together
+_FEWEST_PAIRED_CHUNKS = 8  # whose means show how the errors of two trades go together
 _WIDE = 0.02  # of the price: an interval that draws a warning
 
 
@@ -98,7 +98,7 @@ def priced(
         for name, (estimate, side) in (ends | {"price": (policy, 0)}).items():
             means, errors = estimate.chunk_means, estimate.error
             sure = covered.margin(0 * errors, side) + rounding(dtype) * np.abs(policy.mean)
-            if len(means) >= _FEWEST_CHUNKS:
+            if len(means) >= _FEWEST_PAIRED_CHUNKS:
                 parts = ErrorParts.of(means[:, -1], errors[-1] * estimate.widening ** abs(side))
                 end = (estimate.mean - covered.removed + side * (sure + Z95 * parts.bias))[-1]
                 result.error_parts[name] = parts._replace(bias=end) if side else parts

@@ -19,7 +19,7 @@ AverageKind = Literal["arithmetic", "geometric", "maximum", "minimum"]
 class Barrier(Parameters):
     """Ends an option (-out) or starts it (-in) once its underlying is at or beyond `level`.
 
-    It is looked at on `dates`, by default the exercise dates after today, and before exercise.
+    It is monitored on `dates`, by default the exercise dates after today, and before exercise.
     They may be "continuous".
     """
 

@@ -71,7 +71,7 @@ _TABLE_KEYS = (*Shorthand.model_fields, *DATE_KEYS)  # all that they say, the sc
 class Note(Dated, Shorthand, TermSheet):
     """A note on the worst, the best or the mean of the prices over their `initial` ones.
 
-    On a date, in order: the `barrier` is looked at; the coupon is paid, if the underlying is at or
+    On a date, in order: the `barrier` is monitored; the coupon is paid, if the underlying is at or
     above its barrier; the note is called if it is at or above `autocall`; and the issuer may call
     it. At maturity it pays the notional, times underlying / `strike` if that is below 1 and the
     barrier was touched. The keys for dates, levels and amounts all fill the one `schedule`.
@@ -477,7 +477,7 @@ def _dates_to_come(keys: Keys, schedule: Schedule, builder: ScheduleBuilder) -> 
 
 
 def _daily_times(keys: Keys, calendar: Calendar, builder: ScheduleBuilder) -> Keys:
-    """The dates on which only prices are looked at. Those of a tenor begin after the start."""
+    """The dates on which only prices are observed. Those of a tenor begin after the start."""
     stated = {name: keys[name] for name in _DAILY_KEYS if name in keys}
     daily = key_of(keys.get("coupon_condition", "date")) != "date"
     found: Keys = {}

@@ -123,7 +123,7 @@ def _known_times(
 
 
 def _daily(table: NoteTable, closes: Closes, stated: Stated) -> Array:
-    """The days up to today on which only a barrier is looked at."""
+    """The days up to today on which only a barrier is monitored."""
     times = np.union1d(table.barrier_dates, table.coupon_days)
     if table.continuous:
         times = np.union1d(times, closes.since(stated.start or 0.0))

@@ -26,7 +26,7 @@ class NoteTable:
     barrier_dates: Array
     continuous: bool
     memory: bool
-    coupon_days: Array  # on which a coupon's barrier is looked at, if on more than its own date
+    coupon_days: Array  # on which a coupon's barrier is monitored, if on more than its own date
     accrues: bool  # each of those days earns its share; else any one can lose the whole
     final_dates: Array  # empty unless the final prices are means
     spread: Rates | None  # the issuer's

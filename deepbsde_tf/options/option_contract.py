@@ -63,7 +63,7 @@ class OptionContract(Contract):
         return self.payoff.delivery(market)
 
     def ramped(self, market: Market) -> Ramped:
-        """A knock-out too remembers its worst look, so it has one more column of memory."""
+        """A knock-out too remembers its worst observation, so it has one more column of memory."""
         if self.barrier is None:
             return super().ramped(market)
         shares = self._struck.shares_in(np.asarray(market.x0)[: market.asset_count()])

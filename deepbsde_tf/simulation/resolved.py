@@ -27,7 +27,10 @@ from deepbsde_tf.stages import Problem
 from deepbsde_tf.tensors.independence import check_paths_apart
 
 RANKING, POOLED = "ranking", "pooled"
-_LOOKS_A_YEAR, _LOOKS = 96, (48, 960)  # at a continuous barrier, before any refinement
+_OBSERVATIONS_A_YEAR, _OBSERVATIONS = (
+    96,
+    (48, 960),
+)  # at a continuous barrier, before any refinement
 _DISPERSAL, _LONGEST_DISPERSAL = 0.05, 0.25  # of the term, and years
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
 
@@ -176,7 +179,7 @@ class ResolvedTrade(Problem):
 
     @cached_property
     def observed(self) -> Array:
-        """The dates on which the contract looks at the prices."""
+        """The dates on which the contract observes the prices."""
         return timeline.merged([], [*self.contract.payment_dates, *self.contract.watch_dates])
 
     @cached_property
@@ -249,7 +252,7 @@ class ResolvedTrade(Problem):
     def default_model_steps(self) -> int:
         steps = self.market.default_steps(self.maturity)
         if self.contract.monitors_continuously:
-            return max(steps, int(np.clip(_LOOKS_A_YEAR * self.maturity, *_LOOKS)))
+            return max(steps, int(np.clip(_OBSERVATIONS_A_YEAR * self.maturity, *_OBSERVATIONS)))
         return steps
 
     @property
@@ -375,7 +378,7 @@ class ResolvedTrade(Problem):
     def move_to_barrier(self, dtype: str) -> float | None:
         """By what share all prices must move to reach a barrier that still matters, if any.
 
-        It is negative if they are beyond one that is not looked at today.
+        It is negative if they are beyond one that is not monitored today.
         """
         date, x = self._at(0.0, self.x0[None], dtype)
         prices, memory = self.walk.seen(x)
@@ -386,7 +389,7 @@ class ResolvedTrade(Problem):
         return float(found[0].numpy()[0] / pace) if pace else None
 
     def underlying_volatility(self, dtype: str) -> float:
-        """About how fast what a barrier looks at moves today, as a share of itself."""
+        """About how fast what a barrier monitors moves today, as a share of itself."""
         weights, loadings = self.contract.ramped(self.market).weights, self.market.loadings()
         shares = self.volatilities(dtype) / np.maximum(np.abs(self.x0[: self.assets]), 1e-30)
         if weights is None:

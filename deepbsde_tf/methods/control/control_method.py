@@ -22,7 +22,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
 
-_COARSEST = 20  # steps
+_FEWEST_STEPS = 20  # steps
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
 _FINAL = 0.4  # of the iterations, on the final grid
 _FINER_DAMPING = 0.4  # of the learning rate, on the final grid
@@ -64,7 +64,7 @@ class Control(Method[ResolvedControl]):
         self, problem: ResolvedControl, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         plan, times = run.plan, self.grid(problem, run.plan.settings)
-        coarse = problem.grid(min(max(plan.steps // COARSER, _COARSEST), plan.steps))
+        coarse = problem.grid(min(max(plan.steps // COARSER, _FEWEST_STEPS), plan.steps))
         pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
         open_loop = OpenLoop(pilot)
         pilot.initialise(scales := first_scales(open_loop))

@@ -23,7 +23,7 @@ from deepbsde_tf.tensors.axes import finite, on_each_date
 
 _INPUT_BOUND = 8.0  # spreads of the state, beyond which the networks stay as they are
 _CORNER = 0.05  # of a control's scale: the width over which a bound is rounded off
-_FARTHEST = 20.0  # mean sizes, at which one path's gradient or miss is cut off
+_OUTLIER = 20.0  # mean sizes, at which one path's gradient or miss is cut off
 _FAILED_SHARE = 0.1  # of a batch: paths that are not finite, beyond which training has diverged
 
 
@@ -244,5 +244,5 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
 def _tamed(values: Tensor) -> Tensor:
     """[time, path, component], with no entry far beyond the mean size of its like on its date."""
     values = finite(values)
-    largest = _FARTHEST * tf.reduce_mean(tf.abs(values), axis=1, keepdims=True)
+    largest = _OUTLIER * tf.reduce_mean(tf.abs(values), axis=1, keepdims=True)
     return tf.maximum(tf.minimum(values, largest), -largest)

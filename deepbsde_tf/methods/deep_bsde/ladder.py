@@ -10,7 +10,7 @@ from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.method import COARSER
 from deepbsde_tf.stages import Problem
 
-_COARSEST = 10  # steps
+_FEWEST_STEPS = 10  # steps
 _COARSE_BATCH = 512
 _FINER_DAMPING = 0.6  # of the learning rate, on each finer grid
 
@@ -24,7 +24,7 @@ def grids(problem: Problem, times: Array, plan: Plan) -> list[Array]:
     alone = plan.settings.learning_rate_boundaries is not None or architecture.own
     while architecture.has("coarse-grids") and not alone:
         steps = len(ladder[0]) - 1
-        coarser = problem.grid(max(steps // COARSER, _COARSEST))
+        coarser = problem.grid(max(steps // COARSER, _FEWEST_STEPS))
         if 2 * (len(coarser) - 1) > steps:
             break
         ladder.insert(0, coarser)

@@ -31,7 +31,7 @@ from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.reuse.numeric import Numbers
 
 _MOST_PERIODS = 48  # with a right: an event that pays more often does so within the periods
-_FEWEST_LOOKS = 8  # of a barrier that is worth hedging
+_FEWEST_OBSERVATIONS = 8  # of a barrier that is worth hedging
 
 
 class EndedScript(KnownPayments):
@@ -90,7 +90,7 @@ class ScriptContract(Contract):
         observations = {
             event.number: len(dates)
             for event, dates in zip(table.events, table.dates, strict=True)
-            if len(dates) >= _FEWEST_LOOKS and hints.barrier_in(event, table.source.state)
+            if len(dates) >= _FEWEST_OBSERVATIONS and hints.barrier_in(event, table.source.state)
         }
         return max(observations, key=observations.__getitem__, default=0)
 
