@@ -91,7 +91,7 @@ def test_a_worker_that_is_short_of_memory_is_an_error_with_its_flag(
     run_cli, tmp_path, start, monkeypatch
 ):
     monkeypatch.setattr(workers, "_PAUSED", 1)
-    monkeypatch.setattr(workers, "_LOOK", 0.5)
+    monkeypatch.setattr(workers, "_POLL_SECONDS", 0.5)
     known = tmp_path / "scheduler.json"
     start("scheduler", "--port", 0, "--scheduler-file", known)
     small = ["--memory-limit", "40MB", "--no-nanny", "--local-directory", tmp_path]
