@@ -27,10 +27,8 @@ from deepbsde_tf.stages import Problem
 from deepbsde_tf.tensors.independence import check_paths_apart
 
 RANKING, POOLED = "ranking", "pooled"
-_OBSERVATIONS_A_YEAR, _OBSERVATIONS = (
-    96,
-    (48, 960),
-)  # at a continuous barrier, before any refinement
+# Of a continuous barrier, before any refinement.
+_OBSERVATIONS_A_YEAR, _OBSERVATIONS = 96, (48, 960)
 _DISPERSAL, _LONGEST_DISPERSAL = 0.05, 0.25  # of the term, and years
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
 

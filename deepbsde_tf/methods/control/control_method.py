@@ -22,7 +22,7 @@ from deepbsde_tf.methods.result import Result
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
 
-_FEWEST_STEPS = 20  # steps
+_FEWEST_STEPS = 20  # of a coarse grid
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
 _FINAL = 0.4  # of the iterations, on the final grid
 _FINER_DAMPING = 0.4  # of the learning rate, on the final grid

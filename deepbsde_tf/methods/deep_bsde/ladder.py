@@ -10,7 +10,7 @@ from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.method import COARSER
 from deepbsde_tf.stages import Problem
 
-_FEWEST_STEPS = 10  # steps
+_FEWEST_STEPS = 10  # of a coarse grid
 _COARSE_BATCH = 512
 _FINER_DAMPING = 0.6  # of the learning rate, on each finer grid
 
