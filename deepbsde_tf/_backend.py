@@ -4,12 +4,13 @@ import contextlib
 import functools
 import gc
 import importlib
+import inspect
 import os
 import re
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -38,7 +39,8 @@ _START_UP_NOISE = re.compile(
 )
 _lock = threading.RLock()
 _modules: dict[str, ModuleType] = {}
-_precise_users: list[bool] = []  # for each block of `working`: was reduced precision on before?
+_REGROUPING = "arithmetic_optimization"  # it joins a chain of additions into one AddN
+_users_settings: list[tuple[bool, bool]] = []  # from before each block of `working`
 
 
 @contextlib.contextmanager
@@ -142,6 +144,7 @@ def lazy(name: str) -> Any:
 
 tf: Any = _LazyModule("tensorflow", _load)
 keras: Any = _LazyModule("keras", _load)
+_op_callbacks = lazy("tensorflow.python.framework.op_callbacks")
 
 
 @functools.cache
@@ -154,23 +157,59 @@ def _start_runtime() -> None:
 
 @contextlib.contextmanager
 def working() -> Iterator[None]:
-    """The context of our own arithmetic, in which GPUs do not round products to 10 bits."""
-    settings = tf.config.experimental
+    """The context of our own arithmetic: no product rounded to 10 bits, and no sum regrouped."""
     with _lock:
         _start_runtime()
-        _precise_users.append(settings.tensor_float_32_execution_enabled())
-        settings.enable_tensor_float_32_execution(False)
+        _users_settings.append(_allow(rounding=False, regrouping=False))
     try:
         yield
     finally:
         with _lock:
-            settings.enable_tensor_float_32_execution(_precise_users.pop())
+            _allow(*_users_settings.pop())
+
+
+def _allow(rounding: bool, regrouping: bool) -> tuple[bool, bool]:
+    """Set these two of TensorFlow's options, and return what they were."""
+    precision, optimizer = tf.config.experimental, tf.config.optimizer
+    before = (
+        precision.tensor_float_32_execution_enabled(),
+        optimizer.get_experimental_options().get(_REGROUPING, True),
+    )
+    precision.enable_tensor_float_32_execution(rounding)
+    optimizer.set_experimental_options({_REGROUPING: regrouping})
+    return before
+
+
+def _add_in_order(
+    kind: str, inputs: Sequence[Tensor], _: object, outputs: Nest, *__: object, **___: object
+) -> Nest:
+    """Put ((a + b) + c) + ... in the place of an AddN, which is how gradients are summed.
+
+    Outside XLA, AddN begins with the first term whose buffer is free. That depends on the timing
+    of threads, so one seed would not always give the same digits.
+    """
+    if kind == "AddN" and len(inputs) > 2 and tf.inside_function() and inputs[0].dtype.is_floating:
+        return [functools.reduce(tf.add, inputs)]
+    return outputs
+
+
+def _traced(function: Callable[..., Nest], /, *arguments: Nest, **keywords: Nest) -> Nest:
+    if _op_callbacks.should_invoke_op_callbacks():  # an outer graph's, or a user's debugger
+        return function(*arguments, **keywords)
+    _op_callbacks.add_op_callback(_add_in_order)
+    try:
+        return function(*arguments, **keywords)
+    finally:
+        _op_callbacks.remove_op_callback(_add_in_order)
 
 
 def graph(function: Callable[..., Nest], **options: object) -> Function:
-    """`function` as a `tf.function`."""
-    # TensorFlow counts traces by code object, and would take one per solver for retracing.
-    return tf.function(functools.partial(function), autograph=False, **options)
+    """`function` as a `tf.function`, whose sums keep one order when it is called in `working`."""
+    # TensorFlow counts a plain function's traces by code object, and would take one per solver
+    # for retracing.
+    traced = functools.partial(_traced, function)
+    vars(traced)["__signature__"] = inspect.signature(function)
+    return tf.function(traced, autograph=False, **options)
 
 
 def compiled(function: Callable[..., Nest]) -> Function:

@@ -62,6 +62,14 @@ def test_reduced_precision_is_off_for_our_work_alone():
     assert enabled()
 
 
+@pytest.mark.parametrize("chosen", [False, True])
+def test_the_users_graph_optimizer_is_left_as_it_was(chosen):
+    tf.config.optimizer.set_experimental_options({"arithmetic_optimization": chosen})
+    with _backend.working():
+        pass
+    assert tf.config.optimizer.get_experimental_options()["arithmetic_optimization"] is chosen
+
+
 def test_a_containers_memory_limit_is_met_beforehand(tmp_path, monkeypatch):
     (tmp_path / "memory.max").write_text(str(2**29))
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
