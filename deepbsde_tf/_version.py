@@ -8,5 +8,7 @@ __version__ = "0.5.0"
 @functools.cache
 def source_digest() -> str:
     """Of the package's code. The version alone would miss an edit to the source."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:32]
+    files = sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix)
+    # Reading as text gives one digest whichever line ends a checkout has.
+    sources = (file.read_text(encoding="utf-8").encode() for file in files)
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:32]

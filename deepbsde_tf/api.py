@@ -14,6 +14,7 @@ from deepbsde_tf.convergence import Study, afresh, designed
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import ControlProblem, Equation
 from deepbsde_tf.equations.resolving import resolved
+from deepbsde_tf.errors import NotSavedError
 from deepbsde_tf.inputs.documents.books import stated_book
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.bsde_scheme import BsdeScheme
@@ -200,7 +201,12 @@ def _run(
 ) -> Solution:
     folder = None if out is None else Path(out)
     with progress_bar(progress and session.is_chief) as bar:
-        record = session.solve(
-            problem, settings, out=folder, resume=resume, overwrite=overwrite, progress=bar
-        )
+        try:
+            record = session.solve(
+                problem, settings, out=folder, resume=resume, overwrite=overwrite, progress=bar
+            )
+        except NotSavedError as error:
+            solution = Solution(error.solution)
+            message = f"{error}. This error's `solution` is {solution!r}; save it elsewhere"
+            raise NotSavedError(message, solution) from None
     return Solution(record)

@@ -1,12 +1,25 @@
-"""The two ways in which a call can fail."""
+"""The two ways in which a call can fail: `InputError` and `RunError`."""
 
 import contextlib
 import difflib
 from collections.abc import Collection, Iterable, Iterator
+from typing import Any
 
 
 class InputError(ValueError):
     """The input is wrong. The message names the field and the cause."""
+
+
+class FileAccessError(InputError):
+    """The operating system refused to read or write a file, which may well be sound."""
+
+
+class NotSavedError(FileAccessError):
+    """A run finished, but could not be saved. Its `solution` holds the result."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
 
 
 class RunError(RuntimeError):

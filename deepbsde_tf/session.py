@@ -1,5 +1,6 @@
 """Where a problem, its method, its run folder and the other workers meet."""
 
+import contextlib
 import json
 import time
 from collections.abc import Iterable
@@ -8,10 +9,10 @@ from pathlib import Path
 
 from deepbsde_tf._backend import Strategy
 from deepbsde_tf.engine.checkpoint import Checkpoint
-from deepbsde_tf.engine.cluster import Cluster
+from deepbsde_tf.engine.cluster import Cluster, strategy_in_force
 from deepbsde_tf.engine.run import Progress, Run, no_progress
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.errors import FileAccessError, InputError, NotSavedError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.pipeline import value
@@ -23,11 +24,11 @@ class Session:
     """Solves problems one after another, alone or as one of a strategy's workers."""
 
     def __init__(self, strategy: Strategy = None) -> None:
-        self.strategy = strategy
+        self.strategy = strategy_in_force(strategy)
 
     @property
     def is_chief(self) -> bool:
-        return self.strategy is None or bool(self.strategy.extended.should_checkpoint)
+        return self.cluster.is_chief
 
     @cached_property
     def cluster(self) -> Cluster:
@@ -49,26 +50,32 @@ class Session:
         notes: Iterable[str] = (),
         progress: Progress = no_progress,
     ) -> Record:
+        """Solve one problem. If its run cannot be saved, the `NotSavedError` holds the record."""
         started, folder, finished = time.perf_counter(), None, None
-        try:
-            plan = make_plan(problem, settings, self.strategy is not None)
-            if out is not None:
-                folder = RunFolder(out, problem, settings)
-                finished = folder.open(resume=resume, overwrite=overwrite, write=self.is_chief)
-            elif resume:
-                raise InputError("resume: needs out, the folder of the run to go on with")
-            checkpoint = Checkpoint(out, resume=folder is not None and folder.resumes)
-        except InputError:
-            self.withdraw()
-            raise
-        self._agree(problem, settings, "finished" if finished else checkpoint.fingerprint())
-        if finished is not None:
-            return finished
-        record = value(problem, Run(plan, self.cluster, checkpoint, progress, started=started))
-        record.result.warnings[:0] = [*notes, *(folder.notes if folder else ())]
-        if folder is not None and self.is_chief:
-            folder.finish(record)
-        return record
+        with contextlib.ExitStack() as stack:
+            try:
+                plan = make_plan(problem, settings, self.strategy is not None)
+                if out is not None:
+                    folder = RunFolder(out, problem, settings)
+                    stack.callback(folder.close)
+                    finished = folder.open(resume=resume, overwrite=overwrite, write=self.is_chief)
+                elif resume:
+                    raise InputError("resume: needs out, the folder of the run to go on with")
+                checkpoint = Checkpoint(out, resume=folder is not None and folder.resumes)
+            except InputError:
+                self.withdraw()
+                raise
+            self._agree(problem, settings, "finished" if finished else checkpoint.fingerprint())
+            if finished is not None:
+                return finished
+            record = value(problem, Run(plan, self.cluster, checkpoint, progress, started=started))
+            record.result.warnings[:0] = [*notes, *(folder.notes if folder else ())]
+            if folder is not None and self.is_chief:
+                try:
+                    folder.finish(record)
+                except FileAccessError as error:
+                    raise NotSavedError(f"{error}; the run was not saved", record) from None
+            return record
 
     def _agree(self, problem: Problem, settings: Settings, stage: str) -> None:
         """Workers add up each other's numbers, so they must be at one point of one request."""

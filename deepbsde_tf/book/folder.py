@@ -12,22 +12,20 @@ from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
-from deepbsde_tf._backend import lazy
 from deepbsde_tf._version import source_digest
-from deepbsde_tf.atomic import is_empty, replacing
+from deepbsde_tf.atomic import accessing, claimed, is_empty, read_if_there, rename, replacing
 from deepbsde_tf.book.profit import LastDay
 from deepbsde_tf.book.task import Done
 from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.errors import FileAccessError, InputError
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 
-filelock = lazy("filelock")
 FORMAT = 3
 _KIND = "deepbsde_tf book"
-_MARKER, _LOCK, _ASIDE = "book.json", "book.lock", "replaced"
+_MARKER, _ASIDE = "book.json", "replaced"
 _POSITIONS, _VALUES, _ENTRY = "positions.json", "values.json", "entry.json"
 Values = dict[str, float | None]  # of each position; None for one that has no price
 
@@ -41,42 +39,39 @@ def digest(problem: ResolvedTrade, settings: Settings) -> str | None:
 
 
 @contextlib.contextmanager
-def claimed(path: Path) -> Iterator[None]:
-    """Keep other runs out. The lock is the operating system's, so it ends with its process."""
-    marker = _read(path / _MARKER)
-    is_ours = marker.get("kind") == _KIND if marker else is_empty(path, ignored=[_LOCK])
-    if not is_ours:
-        raise InputError(f"{path}: exists and is not a book's folder; choose a new or empty one")
-    if marker and marker.get("format") not in range(1, FORMAT + 1):
-        raise InputError(f"{path}: was written by a later version; upgrade deepbsde_tf")
-    with contextlib.ExitStack() as stack:
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(path / _LOCK, timeout=0))
-        except filelock.Timeout:
+def opened(path: Path) -> Iterator[None]:
+    """Claim a folder that is a book's, or that is new or empty, and mark it as a book's."""
+    with claimed(path):
+        marker = _read(path / _MARKER)
+        if not (marker.get("kind") == _KIND if marker else is_empty(path)):
             raise InputError(
-                f"{path}: another run is using this folder; wait for it, or choose another"
-            ) from None
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+                f"{path}: exists and is not a book's folder; choose a new or empty one"
+            )
+        if marker and marker.get("format") not in range(1, FORMAT + 1):
+            raise InputError(f"{path}: was written by a later version; upgrade deepbsde_tf")
         if not marker or marker["format"] < FORMAT:
             _write(path / _MARKER, {"kind": _KIND, "format": FORMAT})
         yield
 
 
 class BookFolder:
-    """One day in a folder that is `claimed`. The day has no values until it is `close`d."""
+    """One day in a folder that is `opened`.
 
-    def __init__(self, path: Path, today: date | None, quantities: dict[str, float]) -> None:
+    Later days see the day as its last `close` left it, whatever a killed run has done since.
+    """
+
+    def __init__(self, path: Path, today: date | None) -> None:
         self._day = path / (today.isoformat() if today else "undated")
-        days = (each.parent for each in path.glob(f"????-??-??/{_POSITIONS}"))
-        self._earlier = sorted((day for day in days if today and day < self._day), reverse=True)
-        self.close(dict.fromkeys(quantities))
-        _write(self._day / _POSITIONS, quantities)
+        days = (day for day in path.glob("????-??-??") if today and day < self._day)
+        closed = (day for day in days if read_if_there(day / _POSITIONS) is not None)
+        self._earlier = sorted(closed, reverse=True)
+        self._last_runs: dict[str, Path] = {}  # The folders that gave the last day's values.
+        self.last_day = self._read_last_day() if self._earlier else None
 
-    def close(self, values: Values) -> None:
-        """What the next day is compared with. An entry may be that of other data for this day."""
+    def close(self, values: Values, quantities: dict[str, float]) -> None:
+        """Store what the next day is compared with."""
         _write(self._day / _VALUES, values)
+        _write(self._day / _POSITIONS, quantities)
 
     def entry(self, trade: str, request: str | None) -> Plain | None:
         """What was kept of this very request today: its `result`, and its `Done.extras`."""
@@ -88,34 +83,55 @@ class BookFolder:
 
     def earlier(self, trade: str) -> Record | None:
         """The trade's run of the last day that has one."""
+        if trade in self._last_runs:
+            return _loaded(self._last_runs[trade])
         folders = (day / _name(trade) for day in self._earlier)
-        return next((_loaded(each) for each in folders if (each / _ENTRY).is_file()), None)
+        return next((_loaded(each) for each in folders if _read(each / _ENTRY)), None)
 
     def keep(self, trade: str, entry: Plain, done: Done | None) -> None:
         """With the run, if `done` has a new one. The entry is written last, and marks it whole."""
         folder = self._day / _name(trade)
-        if done is not None:
-            if not is_empty(folder):
-                names = (self._day / _ASIDE / f"{folder.name}.{n}" for n in itertools.count(1))
+        kept = _read(folder / _ENTRY) or entry
+        is_outdated = done is not None or kept["result"]["price"] != entry["result"]["price"]
+        if is_outdated and not is_empty(folder):
+            names = (self._day / _ASIDE / f"{folder.name}.{n}" for n in itertools.count(1))
+            with accessing(folder, "set aside"):
                 (self._day / _ASIDE).mkdir(exist_ok=True)
-                folder.rename(next(name for name in names if not name.exists()))
+                rename(folder, next(name for name in names if not name.exists()))
+        if done is not None:
             runs.save(done.record, folder, overwrite=False)
         _write(folder / _ENTRY, entry)
 
     def last_entry(self, trade: str) -> Plain | None:
-        return _read(self._earlier[0] / _name(trade) / _ENTRY) if self._earlier else None
+        """The entry that gave the trade's value on the last day."""
+        return _read(self._last_runs[trade] / _ENTRY) if trade in self._last_runs else None
 
-    def last_day(self) -> LastDay | None:
-        if not self._earlier:
-            return None
+    def _read_last_day(self) -> LastDay:
+        """Read the last day's values. One that no entry bears out counts as missing."""
         day = self._earlier[0]
-        values: Values = dict.fromkeys(quantities := _read(day / _POSITIONS) or {})
-        if (day / _VALUES).is_file():
-            return LastDay(day.name, values | (_read(day / _VALUES) or {}), quantities)
-        for trade, quantity in quantities.items():  # format 1 has the entries alone
-            if entry := _read(day / _name(trade) / _ENTRY):
-                values[trade] = quantity * entry["result"]["price"]
+        quantities, stored = _read(day / _POSITIONS), _read(day / _VALUES)
+        has_values = (day / _VALUES).exists()  # Format 1 has the entries alone.
+        if quantities is None or (has_values and stored is None):
+            raise InputError(
+                f"{day / (_POSITIONS if quantities is None else _VALUES)}: is damaged; restore it, "
+                "or run that day's book again"
+            )
+        values: Values = dict.fromkeys(quantities | (stored or {}))
+        for trade, quantity in quantities.items():
+            set_aside = sorted((day / _ASIDE).glob(f"{_name(trade)}.*"), key=_age)
+            for folder in [day / _name(trade), *set_aside]:
+                entry = _read(folder / _ENTRY)
+                value = quantity * entry["result"]["price"] if entry else None
+                if entry and (stored is None or stored.get(trade) == value):
+                    values[trade], self._last_runs[trade] = value, folder
+                    break
         return LastDay(day.name, values, quantities)
+
+
+def _age(set_aside: Path) -> int:
+    """Order the runs that were set aside from the newest to the oldest."""
+    number = set_aside.suffix[1:]
+    return -int(number) if number.isdecimal() else 0
 
 
 def _name(trade: str) -> str:
@@ -128,20 +144,23 @@ def _loaded(folder: Path) -> Record | None:
     """None for a run that is damaged, or that used the user's own code: it is priced afresh."""
     try:
         return runs.load(folder)
+    except FileAccessError:
+        raise
     except InputError:
         return None
 
 
 def _read(path: Path) -> Plain | None:
-    """None if it is missing or damaged."""
+    """Return a file's content, or None if it is missing or damaged."""
+    content = read_if_there(path)
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(content or b"")
         return (
             dict(stored["content"])
             if stored["checksum"] == runs.checksum(stored["content"])
             else None
         )
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         return None
 
 

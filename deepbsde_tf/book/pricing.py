@@ -4,15 +4,16 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from deepbsde_tf.book import profit, shares, totals
-from deepbsde_tf.book.folder import BookFolder, claimed, digest
+from deepbsde_tf.book.folder import BookFolder, digest, opened
 from deepbsde_tf.book.scenario_sets import ScenarioSet, scenario_sets
-from deepbsde_tf.book.task import Done, Since, Task
+from deepbsde_tf.book.task import NEAR_DAYS, Done, Since, Task
 from deepbsde_tf.book.workers import Workers, outcomes
 from deepbsde_tf.engine.run import Progress, no_progress
 from deepbsde_tf.engine.settings import GREEKS, Settings
@@ -56,7 +57,7 @@ class _Pending(NamedTuple):
 
 def price_book(book: StatedBook, request: Request) -> PricedBook:
     sets = scenario_sets(book, request.pairs, request.stress, request.var)
-    with claimed(request.out) if request.out else contextlib.nullcontext():
+    with opened(request.out) if request.out else contextlib.nullcontext():
         return _Pricing(book, request, sets).run()
 
 
@@ -103,10 +104,10 @@ class _Pricing:
         self.warnings, self.folder = [*book.notes, *book.market.caveats()], None
         self.last: profit.LastDay | None = None
         self.since: Since | None = None
+        self.not_saved: list[str] = []  # the errors of writes that failed
         if request.out is not None:
-            quantities = {position.id: position.quantity for position in book.positions}
-            self.folder = BookFolder(request.out, book.today, quantities)
-            self.last = self.folder.last_day()
+            self.folder = BookFolder(request.out, book.today)
+            self.last = self.folder.last_day
         if self.last and book.today:
             calendar = Calendar(**book.conventions | {"valuation_date": self.last.date})
             self.since = Since(book.today, calendar.years(book.today))
@@ -131,7 +132,8 @@ class _Pricing:
         elif self.folder is not None and keeps:
             try:
                 self.folder.keep(position.id, entry, done)
-            except (InputError, OSError) as error:  # a full disk costs no price
+            except InputError as error:  # a full disk costs no price
+                self.not_saved.append(str(error))
                 entry["notes"] = [*entry["notes"], f"The run was not saved: {error}."]
         self.entries[place] = entry
         self.request.progress("trades", len(self.entries), len(self.book.positions))
@@ -190,6 +192,8 @@ class _Pricing:
                 if finished := folder.finished(position.id):
                     entry, wanted = saved | entry, missing
             earlier = folder.earlier(position.id) if "profit" in wanted or not finished else None
+            if "profit" in wanted and earlier is None and self._may_have_paid(problem, before):
+                entry["profit"] = {"cash": None}
         entry["asked"] = entry.get("asked", {}) | wanted
         markets = {key: each.markets(places) for key, each in self.sets.items() if key in wanted}
         task = Task(
@@ -204,6 +208,17 @@ class _Pricing:
             keeps_code=compile_cache.in_use(),
         )
         return _Pending(place, entry, finished is None), task
+
+    def _may_have_paid(self, problem: ResolvedTrade, before: Plain) -> bool:
+        """Tell whether cash may have been missed, since the last day's run cannot be opened.
+
+        A run of the user's own code never can be, so its entry must show that no date has passed.
+        """
+        assert self.last is not None
+        assert self.book.today is not None
+        days = (self.book.today - date.fromisoformat(self.last.date)).days
+        next_date = before["events"].get("near_observation", {"days": NEAR_DAYS + 1})
+        return not problem.own_code or next_date["days"] <= days
 
     def _share(self, position: Position) -> Plain:
         market, place = self.book.market, self.book.share(position)
@@ -230,6 +245,8 @@ class _Pricing:
         entry |= {"notes": [note], "events": {"ended": True}}
         before = self.folder and self._was_held(position.id) and self.folder.last_entry(position.id)
         earlier = before and before["assets"] and self.folder and self.folder.earlier(position.id)
+        if before and before["assets"]:
+            entry["profit"] = {"cash": None}
         if before and earlier and self.since:
             with contextlib.suppress(InputError):  # its assets have left the market
                 market = self.book.market_of(self.book.places(before["assets"]))
@@ -250,8 +267,10 @@ class _Pricing:
         total = totals.total(lines, [entry.get("error_parts", {}) for entry in entries], spots)
         try:
             if self.folder is not None:
-                self.folder.close({line["id"]: line.get("value") for line in lines})
+                values = {line["id"]: line.get("value") for line in lines}
+                self.folder.close(values, {line["id"]: line["quantity"] for line in lines})
         except InputError as error:
+            self.not_saved.append(str(error))
             warnings.append(f"The day's values were not saved: {error}.")
         total["valuation_date"] = book.today and book.today.isoformat()
         if self.last:
@@ -267,7 +286,7 @@ class _Pricing:
             if lacking := [position.id for position, entry in live if entry["cash_flows"] is None]:
                 warnings.append(f"The cash flows lack {', '.join(lacking)}: the method gives none.")
         total |= {"seconds": time.perf_counter() - self.started, "warnings": warnings}
-        return PricedBook(total, lines, book.market)
+        return PricedBook(total, lines, book.market, self.not_saved)
 
 
 def _settings_of(problem: ResolvedTrade, settings: Settings) -> Settings:

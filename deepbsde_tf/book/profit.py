@@ -22,30 +22,34 @@ class LastDay(NamedTuple):
 def since(lines: list[Plain], of_units: list[Plain | None], last: LastDay) -> Plain:
     """The total's keys; each line gets its own. `of_units` has one unit's cash and its causes.
 
-    A new trade counts in full, as does one that has left the book. One that lacks a price on either
-    day does not count.
+    A new trade counts in full, as does one that has left the book. If any trade lacks a price on
+    either day, or its cash, the total's numbers are None.
     """
     counted, now = [], {line["id"]: line.get("value") for line in lines}
     for line, unit in zip(lines, of_units, strict=True):
         before = last.values.get(line["id"], 0.0)
         line |= dict.fromkeys(("change", "cash", "pnl", "explain"))
-        if before is not None and "value" in line:
+        if before is not None and "value" in line and (unit or {}).get("cash", 0) is not None:
             line |= _position(line, before, last.quantities.get(line["id"], 0.0), unit or {})
             counted.append(line)
     removed = {trade: value for trade, value in last.values.items() if trade not in now}
     gone = -math.fsum(value for value in removed.values() if value is not None)
     explain = {cause: math.fsum(line["explain"][cause] for line in counted) for cause in CAUSES}
     change, cash = (math.fsum(line[key] for line in counted) for key in ("change", "cash"))
-    unpriced = (k for k, v in (now | last.values).items() if v is None or now.get(k, 0) is None)
-    return {
-        "previous_date": last.date,
+    lacking = [line["id"] for line in lines if line["pnl"] is None]
+    lacking += [trade for trade, value in removed.items() if value is None]
+    sums = {
         "change": change + gone,
         "cash": cash,
         "pnl": change + gone + cash,
         "explain": explain | {"trades": explain["trades"] + gone},
+    }
+    return {
+        "previous_date": last.date,
+        **(dict.fromkeys(sums) if lacking else sums),
         "new": [trade for trade in now if trade not in last.values],
         "removed": list(removed),
-        "not_compared": list(unpriced),
+        "not_compared": lacking,
     }
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from deepbsde_tf._version import __version__
+from deepbsde_tf._version import __version__, source_digest
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import Market
@@ -30,7 +30,7 @@ from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.session import Session
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
-_NEAR_DAYS, _NEAR_MOVE = 7, 0.05
+NEAR_DAYS, _NEAR_MOVE = 7, 0.05
 _CASH_FLOW_EFFORT = 0.05  # a month's sum needs fewer paths than one trade's table
 _DAY_WORK = 4e6  # of one day of a history; see `path_cost`
 
@@ -54,7 +54,7 @@ class Task:
     days: list[Market] = field(default_factory=list)  # of a history, after the market as it is
     with_cash_flows: bool = False
     keeps_code: bool = False  # in the compile cache of wherever it runs
-    version: str = __version__
+    release: str = field(default_factory=lambda: _release())  # of the code that asks
 
 
 class Done(NamedTuple):
@@ -62,10 +62,14 @@ class Done(NamedTuple):
     extras: Plain  # `events`, and whatever else the task asks for
 
 
+def _release() -> str:
+    return f"{__version__} (source {source_digest()[:12]})"
+
+
 def carry_out(task: Task) -> Done:
-    if task.version != __version__:
+    if task.release != _release():
         raise RunError(
-            f"a worker has deepbsde_tf {__version__}, and this is {task.version}; install the same"
+            f"a worker has deepbsde_tf {_release()}, and this is {task.release}; install the same"
         )
     if task.keeps_code:
         use_compile_cache()
@@ -138,7 +142,7 @@ def _events(record: Record) -> Plain:
         known = problem.option.days_by_time().items()
         day = next((d for t, d in known if abs(t - time) <= SAME_TIME), today + timedelta(days))
         days = (day - today).days
-    if days <= _NEAR_DAYS:
+    if days <= NEAR_DAYS:
         events["near_observation"] = {"days": days, "date": day and day.isoformat()}
     move = problem.move_to_barrier(record.plan.settings.dtype)
     if move is not None and move <= _NEAR_MOVE:

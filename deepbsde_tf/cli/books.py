@@ -74,10 +74,11 @@ def book(
         priced = price_book(stated, request)
     _print(priced, as_json)
     written = _write(priced, table, report, file.stem)
-    bad_rows = [row["error"] for row in priced.to_dict().get("stress", ()) if "error" in row]
-    for error in bad_rows:
+    errors = [row["error"] for row in priced.to_dict().get("stress", ()) if "error" in row]
+    errors += [f"{error}; the day was not saved in full" for error in priced.not_saved[:1]]
+    for error in errors:
         tell("error", error)
-    raise typer.Exit(0 if priced.complete and written and not bad_rows else 2)
+    raise typer.Exit(0 if priced.complete and written and not errors else 2)
 
 
 def check(file: Path) -> None:

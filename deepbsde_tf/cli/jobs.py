@@ -10,7 +10,7 @@ import typer
 from deepbsde_tf.cli.flags import overridden
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.engine.workers import strategy_from_environment
-from deepbsde_tf.errors import InputError, RunError
+from deepbsde_tf.errors import InputError, NotSavedError, RunError
 from deepbsde_tf.inputs.documents.trades import Job
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import check_name
@@ -108,9 +108,11 @@ def run_jobs(
             record = job()
         except (InputError, RunError) as error:
             status, failure = max(status, 2 if isinstance(error, InputError) else 1), str(error)
-            tell("error", f"{file}: {failure}")
+            record = error.solution if isinstance(error, NotSavedError) else None
         if reports:
             _print_result(file, record, failure, as_json, len(files) > 1)
+        if failure:
+            tell("error", f"{file}: {failure}")
         try:
             if table:
                 table.add(trade_row(str(file), record, failure))

@@ -1,5 +1,7 @@
 """The state of unfinished training, from which a run goes on exactly as it would have."""
 
+import contextlib
+import io
 import time
 import zipfile
 import zlib
@@ -9,16 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.atomic import replacing
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.atomic import read_if_there, replacing
+from deepbsde_tf.errors import FileAccessError, InputError
 
 _INTERVAL = 2.0  # seconds between writes, at least
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
     """The arrays of an .npz file, whose checksums are verified and which holds no pickle."""
+    content = io.BytesIO(read_if_there(path) or b"")
     try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        with np.load(content, allow_pickle=False) as archive:
             return {name: archive[name] for name in archive.files}
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path}: is missing or damaged") from None
@@ -64,13 +67,15 @@ class Checkpoint:
         return time.monotonic() > self._next_write
 
     def write(self, state: TrainingState) -> None:
+        """Store the state. If that fails, the last checkpoint stays and the run goes on."""
         assert self._path is not None
         started = time.monotonic()
         arrays = {"position": np.array([state.stage, state.iteration])}
         arrays |= {f"weights/{name}": value for name, value in state.weights.items()}
         arrays |= {f"optimizer/{index}": value for index, value in enumerate(state.optimizer)}
         arrays |= {f"history/{name}": np.array(values) for name, values in state.history.items()}
-        write_arrays(self._path, arrays)
+        with contextlib.suppress(FileAccessError):
+            write_arrays(self._path, arrays)
         now = time.monotonic()
         self._next_write = now + max(_INTERVAL, 20 * (now - started))
 

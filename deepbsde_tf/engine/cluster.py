@@ -1,5 +1,6 @@
 """Where the work runs: one device, or the replicas of a `tf.distribute` strategy."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from functools import cached_property
@@ -7,8 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Function, Strategy, Tensor, graph, tf
-from deepbsde_tf.errors import RunError
+from deepbsde_tf._backend import Function, Strategy, Tensor, graph, is_loaded, tf
+from deepbsde_tf.errors import InputError, RunError
+
+
+def _in_one_process() -> Any:
+    """Return the kinds of strategy whose replicas are all in this process."""
+    kinds = tf.distribute
+    return (
+        kinds.MirroredStrategy,
+        kinds.OneDeviceStrategy,
+        kinds.experimental.CentralStorageStrategy,
+    )
+
+
+def strategy_in_force(stated: Strategy) -> Strategy:
+    """Return the stated strategy, or else the one in whose scope we were called, or else None."""
+    if not (is_loaded() and tf.distribute.has_strategy()):
+        return stated
+    current = tf.distribute.get_strategy()
+    is_central = isinstance(current, tf.distribute.experimental.CentralStorageStrategy)
+    if is_central or stated not in (None, current):
+        raise InputError("strategy: make this call outside the scope, and pass strategy= to it")
+    return current
 
 
 class Cluster:
@@ -22,8 +44,22 @@ class Cluster:
 
     @cached_property
     def strategy(self) -> Strategy:
-        """Asking for it loads TensorFlow."""
-        return self._stated or tf.distribute.get_strategy()
+        """The strategy that does the work. Asking for it loads TensorFlow."""
+        if self._stated is None or tf.distribute.has_strategy():
+            return tf.distribute.get_strategy()
+        if not isinstance(self._stated, _in_one_process()):
+            return self._stated
+        # XLA reads no variable of another device, so each device needs its own copy. And the usual
+        # collective sums of a process's second strategy take the keys of its first, and fail.
+        return tf.distribute.MirroredStrategy(
+            self._stated.extended.worker_devices, tf.distribute.ReductionToOneDevice()
+        )
+
+    def on_first_device(self) -> contextlib.AbstractContextManager[object]:
+        """The context of the work that is not shared out."""
+        if self._stated is None or not isinstance(self._stated, _in_one_process()):
+            return contextlib.nullcontext()
+        return tf.device(self._stated.extended.worker_devices[0])
 
     @cached_property
     def _total(self) -> Function:
@@ -42,7 +78,11 @@ class Cluster:
         """A `tf.function` that runs `function` on every replica and adds up the results."""
 
         def total(*arguments: Any) -> Any:
-            results = self.strategy.run(function, arguments)
+            # A strategy cannot sum a tensor that is the very same on every replica.
+            def own_results(*given: Any) -> Any:
+                return tf.nest.map_structure(tf.identity, function(*given))
+
+            results = self.strategy.run(own_results, arguments)
             return tf.nest.map_structure(lambda x: self.strategy.reduce("SUM", x, None), results)
 
         return graph(total if self.distributed else function)
@@ -64,7 +104,10 @@ class Cluster:
             raise self.failure(error) from None
         return bool(np.all(self.replicas * squares == total**2))  # their variance is zero
 
-    @staticmethod
-    def failure(error: Exception) -> RunError:
+    def failure(self, error: Exception) -> RunError:
+        """Say what an error of TensorFlow's means for a shared run."""
         cause = type(error).__name__
+        if isinstance(self._stated, _in_one_process()):
+            detail = " ".join(str(error).split())[-300:]
+            return RunError(f"the strategy failed ({cause}: {detail}); try without it")
         return RunError(f"a worker stopped answering ({cause}); restart all and resume")

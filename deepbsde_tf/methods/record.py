@@ -40,8 +40,10 @@ class Record:
     trained: Scheme | None = None  # if it holds a user's models, which are then not built anew
 
     def __getstate__(self) -> Plain:
-        """Without what was built from the weights, which does not pickle and need not."""
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {"trained": None}
+        """Leave out the callbacks and what was built from the weights, which do not pickle."""
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        settings = self.plan.settings.model_copy(update={"callbacks": ()})
+        return state | {"trained": None, "plan": dataclasses.replace(self.plan, settings=settings)}
 
     @property
     def method(self) -> Method:

@@ -72,7 +72,7 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
         cash_greeks=by_asset(total, market, "_cash"),
         heat_maps=_heat_maps(total["vega_buckets_cash"]),
         moneyness=buckets.MONEYNESS,
-        waterfall=_waterfall(total["explain"]) if "explain" in total else [],
+        waterfall=_waterfall(total["explain"]) if total.get("explain") else [],
         worst=_worst(total),
         smiles=_smiles(market),
         warnings=by_warning,

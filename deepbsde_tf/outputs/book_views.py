@@ -23,9 +23,15 @@ BOOK_COLUMNS = ["id", "quantity", "value", "complete", "change", "assets", *TRAD
 
 
 class PricedBook:
-    """The total's keys are attributes, and `lines` has one for each trade, in the book's order."""
+    """The total's keys are attributes, and `lines` has one for each trade, in the book's order.
 
-    def __init__(self, total: Plain, lines: list[Plain], market: Market) -> None:
+    `not_saved` has an error message for each write to the book's folder that failed.
+    """
+
+    def __init__(
+        self, total: Plain, lines: list[Plain], market: Market, not_saved: list[str]
+    ) -> None:
+        self.not_saved = not_saved
         self._total, self.lines, self._market = total, list(map(Fields, lines)), market
 
     def __getattr__(self, name: str) -> Any:
@@ -112,7 +118,8 @@ def _totals(total: Plain, lines: list[Fields], market: Market) -> list[str]:
     if "change" in total:
         facts["change"] = f"{money(total['change'])} since {total['previous_date']}{mark}"
         facts |= {"cash": money(total["cash"]), "P&L": money(total["pnl"])}
-        facts |= {f"  {cause}": money(part) for cause, part in total["explain"].items() if part}
+        parts = total["explain"] or {}
+        facts |= {f"  {cause}": money(part) for cause, part in parts.items() if part}
     for name in (name for name in ("rho", "theta") if total[name] is not None):
         facts[name] = with_error(total[name], total[f"{name}_std_error"])
     if var := total.get("var"):

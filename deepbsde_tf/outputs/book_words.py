@@ -48,7 +48,7 @@ def event_sentences(total: Plain, lines: list[Plain]) -> list[tuple[str, str]]:
     since = {
         "new": "is new, and counts in full in the change.",
         "removed": "has left the book, and counts in full in the change.",
-        "not_compared": "lacks a price on one of the two days, and is not in the change.",
+        "not_compared": "lacks a price or its cash for the two days, so the P&L is not known.",
     }
     return found + [(trade, text) for key, text in since.items() for trade in total.get(key, ())]
 

@@ -5,19 +5,22 @@ from typing import cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, keras, tf
-from deepbsde_tf.atomic import check_free, replacing
+from deepbsde_tf._backend import Array, Tensor, graph, keras, lazy, tf
+from deepbsde_tf.atomic import check_free, replacing_folder
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.record import Record
+
+_protocol = lazy("tensorflow.core.protobuf.saved_model_pb2")
+_MARKER = "saved_model.pb", "a SavedModel"
 
 
 def export(record: Record, folder: Path, overwrite: bool) -> None:
     """Write the signatures `serving_default` and `grid`."""
     if not record.method.has_networks:
         raise InputError(f"method: {record.plan.method} has no network to export; use bracket")
-    check_free(folder, "saved_model.pb", "a SavedModel", overwrite)
+    check_free(folder, *_MARKER, overwrite)
     scheme = record.scheme
     # tf.saved_model.save alone writes a model that loads in Python and then fails when served.
     archive = keras.export.ExportArchive()
@@ -39,8 +42,27 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
     for name, function in {"serving_default": serve, "grid": describe}.items():
         function.get_concrete_function()
         archive.add_endpoint(name, function)
-    with replacing(folder) as scratch:
-        archive.write_out(str(scratch), verbose=False)
+    with replacing_folder(folder) as scratch:
+        try:
+            archive.write_out(str(scratch), verbose=False)
+        except tf.errors.OpError as error:
+            raise OSError(error.message.splitlines()[0].rpartition("; ")[2]) from None
+        _give_grid_an_input(scratch / _MARKER[0])
+        check_free(folder, *_MARKER, overwrite)  # Another export may have come first.
+
+
+def _give_grid_an_input(file: Path) -> None:
+    """Let `grid` take, and ignore, the first input of `serving_default`.
+
+    TensorFlow Serving's REST interface cannot call a signature that has no input. Python reads the
+    model's functions and not this table, so there `grid()` still takes none.
+    """
+    model = _protocol.SavedModel.FromString(file.read_bytes())
+    signatures = model.meta_graphs[0].signature_def
+    inputs = signatures["serving_default"].inputs
+    name = "time" if "time" in inputs else "path"
+    signatures["grid"].inputs[name].CopyFrom(inputs[name])
+    file.write_bytes(model.SerializeToString(deterministic=True))
 
 
 def _along(scheme: Scheme, path: Tensor) -> Tensor:
@@ -56,6 +78,9 @@ def _answer(
 ) -> dict[str, Tensor]:
     """Ask each row's subnetwork: that of the last grid time at or before the row's time."""
     times = tf.constant(grid, tf.float32)
+    # One time serves all the states, and one state all the times.
+    rows = tf.broadcast_dynamic_shape(tf.shape(time), tf.shape(state)[:1])
+    time, state = tf.broadcast_to(time, rows), tf.broadcast_to(state, [rows[0], state.shape[1]])
     slack = min(1e-6 * grid[-1], 0.25 * np.diff(grid).min())
     steps = tf.maximum(tf.searchsorted(times, time + slack, side="right") - 1, 0)
     on_grid = tf.abs(time - tf.gather(times, steps)) <= slack

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf._backend import lazy
-from deepbsde_tf.errors import InputError
 from deepbsde_tf.outputs import report
 from deepbsde_tf.outputs.csv_files import by_date, flattened
 from deepbsde_tf.outputs.figures import BLUE, GREY, ORANGE, Axes, Figure, figure_of
@@ -16,10 +15,7 @@ _pandas = lazy("pandas")
 
 
 def frame(data: Any, index: Any = None) -> Any:
-    try:
-        return _pandas.DataFrame(data, index=index)
-    except ImportError:
-        raise InputError("to_frame: needs pandas; install it, or use to_dict") from None
+    return _pandas.DataFrame(data, index=index)
 
 
 class Fields(Plain):

@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import json
+import math
 import platform
 import shutil
 from pathlib import Path
@@ -12,7 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from deepbsde_tf._version import __version__
-from deepbsde_tf.atomic import SCRATCH_PREFIX, check_free, is_empty, replacing
+from deepbsde_tf.atomic import (
+    SCRATCH_PREFIX,
+    accessing,
+    check_free,
+    claimed,
+    is_empty,
+    read_if_there,
+    replacing,
+)
 from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.settings import Settings
@@ -47,16 +56,19 @@ _PLANNED = [f.name for f in dataclasses.fields(Plan) if f.name not in ("settings
 
 
 def save(record: Record, folder: Path, overwrite: bool) -> None:
-    check_free(folder, _FINISHED, "a saved run", overwrite)
-    if not is_empty(folder):
-        _check_ours(folder / _FINISHED)
-    _write(record, folder)
+    """Store a finished run in a folder that is new or empty, or that holds a run to overwrite."""
+    with claimed(folder):
+        check_free(folder, _FINISHED, "a saved run", overwrite)
+        if not is_empty(folder):
+            _check_ours(folder / _FINISHED)
+        _write(record, folder)
 
 
 def load(folder: Path, own: Plain | None = None) -> Record:
     """Open a saved run; `own` holds the user's code, by the names that `api.load` takes."""
-    if not (folder / _FINISHED).is_file():
-        unfinished = (folder / _UNFINISHED).is_file()
+    with accessing(folder, "read"):
+        finished, unfinished = ((folder / name).is_file() for name in (_FINISHED, _UNFINISHED))
+    if not finished:
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
     stored = _read_stored(folder / _FINISHED)
@@ -64,7 +76,7 @@ def load(folder: Path, own: Plain | None = None) -> Record:
 
 
 class RunFolder:
-    """The folder of a run in progress."""
+    """The folder of a run in progress. No other run can write to it from `open` to `close`."""
 
     def __init__(self, path: Path, problem: Problem, settings: Settings) -> None:
         self.path, self._problem = path, problem
@@ -72,10 +84,14 @@ class RunFolder:
         self._own = {k: v for k, v in settings if k in ("network", "method") and callable(v)}
         self.resumes = False  # from the folder's checkpoints
         self.notes: list[str] = []
+        self._lock = contextlib.ExitStack()
 
     def open(self, *, resume: bool, overwrite: bool, write: bool) -> Record | None:
         """Claim the folder; return the record if the run to resume has already finished."""
         markers = [self.path / name for name in (_UNFINISHED, _FINISHED)]
+        only_reads = resume and markers[1].is_file() and not markers[0].is_file()
+        if write and not only_reads:
+            self._lock.enter_context(claimed(self.path))
         marker = next(filter(Path.is_file, markers), None)
         if resume and marker:
             stored = _read_stored(marker)
@@ -105,6 +121,9 @@ class RunFolder:
     def finish(self, record: Record) -> None:
         _write(record, self.path)
 
+    def close(self) -> None:
+        self._lock.close()
+
 
 def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
     """All that decides a run's result; `digits` are those of the answers of a user's code."""
@@ -128,9 +147,22 @@ def _is_same_request(stored: Plain, request: Plain) -> bool:
             note = problem["note"]
             problem["note"] = [note.get(key) for key in _KEYS_OF_EARLY_NOTES]
             x0 = len(x0)
+        problem.pop("market", None)
         return problem, x0, {**each["settings"], "time_limit": None}
 
-    return identity(stored) == identity(request)
+    markets = (each["problem"].get("market") for each in (stored, request))
+    return identity(stored) == identity(request) and _agree(*markets)
+
+
+def _agree(one: object, other: object) -> bool:
+    """Compare plain values but for their last digits, in which two processors' fits differ."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_agree(one[key], other[key]) for key in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_agree, one, other))
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-7, abs_tol=1e-10)
+    return one == other
 
 
 def _write(record: Record, folder: Path) -> None:
@@ -152,6 +184,8 @@ def _write(record: Record, folder: Path) -> None:
     weights = _weights_path(folder, digest)
     write_arrays(weights, arrays)
     _write_stored(folder / _FINISHED, stored)
+    for earlier in set(folder.glob("weights-*.npz")) - {weights}:
+        shutil.copymode(earlier, weights)
     for pattern in (_UNFINISHED, "checkpoint-*.npz", "weights-*.npz", f"{SCRATCH_PREFIX}*"):
         _remove(folder, pattern, keep=weights)
 
@@ -166,10 +200,11 @@ def versions() -> dict[str, str]:
 
 def _remove(folder: Path, pattern: str, keep: Path | None = None) -> None:
     for path in set(folder.glob(pattern)) - {keep}:
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink()
+        with accessing(path, "removed"):
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
 
 def _weights_path(folder: Path, digest: str) -> Path:
@@ -194,14 +229,14 @@ def _write_stored(path: Path, content: Plain) -> None:
 
 
 def _check_ours(path: Path) -> None:
-    with path.open("rb") as stream:
+    with accessing(path, "read"), path.open("rb") as stream:
         if b"deepbsde_tf run" not in stream.read(100):
             raise InputError(f"{path.parent}: is not a saved run; choose a new or empty folder")
 
 
 def _read_stored(path: Path) -> Plain:
     try:
-        record: Plain = json.loads(path.read_bytes())
+        record: Plain = json.loads(read_if_there(path) or b"")
         if record["format"] > FORMAT:
             raise InputError(
                 f"{path.parent}: was saved in format {record['format']}, and this version reads "
@@ -211,7 +246,7 @@ def _read_stored(path: Path) -> Plain:
             return record
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         pass
     raise InputError(f"{path}: is damaged or was edited")
 

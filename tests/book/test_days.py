@@ -80,11 +80,12 @@ def test_a_price_that_other_data_has_superseded_is_not_compared(tmp_path):
     corrected = run("2027-01-04", [call("a", "A", 10, -1), CALLS[1]])
     later = run("2027-01-05", CALLS[:2])
     assert later.not_compared == ["a"]
-    assert later.change == pytest.approx(later.lines[1].value - corrected.lines[1].value)
+    assert (later.change, later.pnl, later.explain) == (None, None, None)
+    assert later.lines[1].change == pytest.approx(later.lines[1].value - corrected.lines[1].value)
 
 
 def test_a_second_run_is_refused_and_a_killed_one_leaves_no_lock(tmp_path):
-    holds = "import sys, pathlib; from deepbsde_tf.book.folder import claimed\n"
+    holds = "import sys, pathlib; from deepbsde_tf.atomic import claimed\n"
     holds += "with claimed(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", holds, tmp_path], **pipes) as other:

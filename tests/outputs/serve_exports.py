@@ -28,6 +28,7 @@ def main():
         asked = np.array([times[1], 0.5 * (times[1] + times[2]), times[-1] + 1], "float32")
         answers = serve(time=asked, state=np.tile(inputs["state"][:1], (3, 1)))
         assert np.isnan(answers["z"][2]).all()
+        assert serve(time=asked[:1], state=np.tile(inputs["state"][:1], (3, 1)))["z"].shape[0] == 3
         if "exercise" in answers:
             assert answers["exercise"].numpy().tolist() == [True, False, False]
         else:
@@ -39,6 +40,11 @@ def main():
             feed = {signature.inputs[name].name: value for name, value in inputs.items()}
             fetch = {name: output.name for name, output in signature.outputs.items()}
             check(session.run(fetch, feed), request["expected"])
+            grid = graph.signature_def[
+                "grid"
+            ]  # A server's REST interface needs it to have an input.
+            served = session.run(grid.outputs["times"].name, {grid.inputs["time"].name: [0.0]})
+            assert served.tolist() == times.tolist()
 
 
 if __name__ == "__main__":

@@ -156,9 +156,9 @@ def test_an_unfinished_run_of_an_earlier_format_starts_again_with_a_note(
     trade = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)
     with monkeypatch.context() as earlier:
         earlier.setattr(runs, "FORMAT", old)
-        runs.RunFolder(tmp_path, ResolvedTrade(*trade), Settings()).open(
-            resume=False, overwrite=False, write=True
-        )
+        folder = runs.RunFolder(tmp_path, ResolvedTrade(*trade), Settings())
+        folder.open(resume=False, overwrite=False, write=True)
+        folder.close()
     (tmp_path / "checkpoint-main.npz").write_text("of other networks")
     solution = bsde.price(*trade, out=tmp_path, resume=True)
     assert solution.price == 10
