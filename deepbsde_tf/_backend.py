@@ -6,6 +6,7 @@ import gc
 import importlib
 import inspect
 import os
+import platform
 import re
 import sys
 import tempfile
@@ -33,6 +34,8 @@ _DEFAULTS = {
     "TF_CPP_MIN_LOG_LEVEL": "3",
     # Pool the buffers: malloc returns large ones to the system, and each step faults them in anew.
     "TF_CPU_ALLOCATOR_USE_BFC": "1",
+    # Without this, TensorFlow takes all of a GPU's memory from the other processes on it.
+    "TF_FORCE_GPU_ALLOW_GROWTH": "true",
 }
 _START_UP_NOISE = re.compile(
     rb"^(?:[IWE]\d{4} |WARNING: All log|To enable the following).*\n", re.M
@@ -213,5 +216,6 @@ def graph(function: Callable[..., Nest], **options: object) -> Function:
 
 
 def compiled(function: Callable[..., Nest]) -> Function:
-    """`function` as an XLA-compiled `tf.function`."""
-    return graph(function, jit_compile=True)
+    """`function` as a `tf.function` that XLA compiles, except on Apple's GPUs, where it cannot."""
+    on_apple_gpu = platform.system() == "Darwin" and tf.config.list_physical_devices("GPU")
+    return graph(function, jit_compile=not on_apple_gpu)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from deepbsde_tf._backend import keras
+from deepbsde_tf.engine.optimizers import unused_copy
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STUDY_GRIDS, MAX_STUDY_SEEDS
@@ -44,7 +45,9 @@ def designed(
 
 
 def afresh(settings: Settings) -> Settings:
-    """One run must not go on from another's weights, as it would with a shared model."""
+    """Copy a shared model and an optimizer, so that no run goes on from where another ended."""
+    if (optimizer := settings.optimizer) is not None:
+        settings = settings.replace(optimizer=unused_copy(optimizer))
     if not isinstance(settings.network, str | None) and isinstance(settings.network, keras.Model):
         from deepbsde_tf.networks.own_models import seeded  # loads TensorFlow
 

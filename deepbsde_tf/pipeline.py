@@ -71,7 +71,7 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
 @contextlib.contextmanager
 def _in_tensorflow(run: Run) -> Iterator[None]:
     try:
-        with working():
+        with working(), run.cluster.on_first_device():
             yield
     except tf.errors.ResourceExhaustedError:
         raise RunError("out of memory; use fewer steps or smaller hidden layers") from None

@@ -9,6 +9,7 @@ import re
 import resource
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -59,6 +60,16 @@ def _hardware() -> str:
     return f"{os.cpu_count()} cores, {model[1] if model else platform.machine()}{vectors}"
 
 
+def _end_with_parent() -> None:
+    """Make a worker end when its script does, even if that is killed."""
+
+    def watch() -> None:
+        multiprocessing.parent_process().join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _measured(function: Callable[..., Row], arguments: Row) -> Row:
     started = time.perf_counter()
     row = function(**arguments)
@@ -99,7 +110,7 @@ class Experiment:
             return {}
         print(f"computing {name}:", *(f"{k}={v}" for k, v in arguments.items()), file=sys.stderr)
         if alone:
-            with ProcessPoolExecutor(1, self._context) as process:
+            with ProcessPoolExecutor(1, self._context, _end_with_parent) as process:
                 row = arguments | process.submit(_measured, function, arguments).result()
         else:
             row = arguments | _measured(function, arguments)

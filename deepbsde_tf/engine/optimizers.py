@@ -21,6 +21,7 @@ _ELEMENTWISE = [
     "Lion",
     "Ftrl",
 ]
+_DECAY_EXCLUSIONS = ("_exclude_from_weight_decay", "_exclude_from_weight_decay_pattern")
 
 
 class Optimizer(ABC):
@@ -31,6 +32,10 @@ class Optimizer(ABC):
     @abstractmethod
     def apply(self, gradients: Layers, rate: Tensor) -> None:
         """Take one step, inside a graph. Under a strategy, the gradients are one replica's."""
+
+    def scale_loss(self, loss: Tensor) -> Tensor:
+        """Return the loss whose gradients `apply` expects."""
+        return loss
 
     def reset(self) -> None:
         for variable in self.variables:
@@ -49,12 +54,13 @@ class InKeras(Optimizer):
     def __init__(self, layers: Layers, optimizer: Model) -> None:
         self._weights = [variable for layer in layers for variable in layer]
         # One that has trained other weights cannot take these, but its like can.
-        self.in_keras = (
-            optimizer.from_config(optimizer.get_config()) if optimizer.built else optimizer
-        )
+        self.in_keras = unused_copy(optimizer) if optimizer.built else optimizer
         self.in_keras.build(self._weights)
         self.variables = self.in_keras.variables
         self._first = [variable.numpy() for variable in self.variables]
+
+    def scale_loss(self, loss: Tensor) -> Tensor:
+        return self.in_keras.scale_loss(loss)
 
     def reset(self) -> None:
         for variable, value in zip(self.variables, self._first, strict=True):
@@ -168,9 +174,18 @@ class Soap(Optimizer):
         return turn(tf.clip_by_value(mean / (tf.sqrt(square) + floor), -1.0, 1.0), back=True)
 
 
+def unused_copy(optimizer: Model) -> Model:
+    """Return a Keras optimizer like this one that has trained nothing yet."""
+    fresh = optimizer.from_config(optimizer.get_config())
+    # Keras leaves the exclusions from weight decay out of the configuration.
+    vars(fresh).update({k: v for k, v in vars(optimizer).items() if k in _DECAY_EXCLUSIONS})
+    vars(fresh).setdefault("_exclude_from_weight_decay_cache", {})
+    return fresh
+
+
 def treats_weights_alone(optimizer: object) -> bool:
     if optimizer is None:
         return True
     kinds = [getattr(keras.optimizers, name) for name in _ELEMENTWISE]
-    by_variable = ("clipnorm", "_exclude_from_weight_decay", "_exclude_from_weight_decay_pattern")
+    by_variable = ("clipnorm", *_DECAY_EXCLUSIONS)
     return type(optimizer) in kinds and not any(getattr(optimizer, k, None) for k in by_variable)

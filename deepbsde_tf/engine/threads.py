@@ -6,16 +6,22 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+from deepbsde_tf._backend import lazy
+
+_joblib = lazy("joblib")
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
 def cores() -> int:
-    """Those that this process may use, or as many as Numba's own variable says."""
+    """Count the cores that this process may use, within a container's quota.
+
+    Numba's own variable, if it is set, says how many to take.
+    """
     stated = os.environ.get("NUMBA_NUM_THREADS", "")
     if stated.isdecimal() and int(stated) > 0:
         return int(stated)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(_joblib.cpu_count())
 
 
 def side_by_side(

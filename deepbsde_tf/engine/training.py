@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -85,7 +84,7 @@ class Trainer:
             tape.watch(sources)
             report = self.scheme.loss(xi, centre)
             report = {name: value / self.parts for name, value in report.items()}
-        objective = report.pop("objective")
+            objective = self.optimizer.scale_loss(report.pop("objective"))
         return tape.gradient(objective, sources, unconnected_gradients="zero"), report
 
     def _update(self, gradients: Layers, rate: Tensor) -> None:
@@ -143,11 +142,11 @@ class Trainer:
         while done < iterations:
             count = min(_BLOCK, iterations - done)
             rate = tf.constant(damping * _learning_rate(run, done, iterations))
-            steps = (partial(self.step, rate, *given) for given in itertools.islice(inputs, count))
+            block = itertools.islice(inputs, count)
             if listeners is None:
-                self._record(run, [step() for step in steps])
+                self._record(run, [self.step(rate, *given) for given in block])
             else:
-                self._epoch(run, listeners, steps)
+                self._epoch(run, listeners, rate, block)
             self.optimizer.review()
             done += count
             run.progress("training", done, iterations)
@@ -182,16 +181,17 @@ class Trainer:
         from deepbsde_tf.engine.callbacks import listening  # loads TensorFlow
 
         sizes = {"epochs": math.ceil(iterations / _BLOCK), "steps": _BLOCK}
-        listeners = listening(run.plan.settings.callbacks, self.scheme, self.optimizer, **sizes)
-        listeners.on_train_begin()
-        return listeners
+        return listening(run, self.scheme, self.optimizer, **sizes)
 
-    def _epoch(self, run: Run, listeners: Model, steps: Iterable[Callable[[], Columns]]) -> None:
+    def _epoch(
+        self, run: Run, listeners: Model, rate: Tensor, block: Iterable[list[Tensor]]
+    ) -> None:
         epoch, reports = len(run.history.get("loss", ())), []
+        listeners.model.propose_rate(float(rate))
         listeners.on_epoch_begin(epoch)
-        for batch, step in enumerate(steps):
+        for batch, given in enumerate(block):
             listeners.on_train_batch_begin(batch)
-            reports.append(step())
+            reports.append(self.step(tf.constant(listeners.model.rate), *given))
             listeners.on_train_batch_end(batch, {k: float(v) for k, v in reports[-1].items()})
             if listeners.model.stop_training:
                 break

@@ -12,7 +12,7 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_STEPS
+from deepbsde_tf.limits import MAX_MATURITY, MAX_STEPS
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.schema.parameters import Keys
@@ -113,6 +113,11 @@ class Method(ABC, Generic[P]):
             raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
         for name in () if self.is_open else settings.research():
             raise InputError(f"{name}: is a setting of backward and forward, not of {self.name}")
+        if problem.maturity > MAX_MATURITY:
+            raise InputError(
+                f"maturity: {problem.maturity:g} is above the limit of {MAX_MATURITY:g}; measure "
+                "time in larger units"
+            )
         times = self.grid(problem, settings)
         steps = len(times) - 1
         if steps > MAX_STEPS:

@@ -11,7 +11,7 @@ import hashlib
 import importlib
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +82,23 @@ def _object_code(module: str, dtype: str, notice: str) -> bytes:
     return code
 
 
+@contextlib.contextmanager
+def _without_debugging() -> Iterator[None]:
+    """Turn off Numba's switches for debugging, under which a routine cannot be built."""
+    from numba.core import config
+
+    config.reload_config()  # Otherwise the first compilation would read the variables again.
+    before = {name: getattr(config, name) for name in ("DISABLE_JIT", "BOUNDSCHECK")}
+    vars(config).update(dict.fromkeys(before, 0))
+    try:
+        yield
+    finally:
+        vars(config).update(before)
+
+
 def _compiled(module: str, dtype: str) -> bytes:
-    function = importlib.import_module(f"{__package__}.{module}").build(dtype)
+    with _without_debugging():
+        function = importlib.import_module(f"{__package__}.{module}").build(dtype)
     code, target = llvm.parse_assembly(function.inspect_llvm()), _target()
     # Once all else is internal, LLVM sees that nothing raises, and drops the calls into Python.
     for each in [*code.functions, *code.global_variables]:

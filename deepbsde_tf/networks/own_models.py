@@ -44,12 +44,28 @@ def feed_forward(hidden: Sequence[int], dtype: str) -> Factory:
     return build
 
 
+@contextlib.contextmanager
+def _without_cudnn(model: Model) -> Iterator[None]:
+    """Keep recurrent layers from cuDNN's kernels, which XLA cannot compile and a CPU cannot run."""
+    before = {
+        each: each.use_cudnn for each in model._flatten_layers() if hasattr(each, "use_cudnn")
+    }
+    for layer in before:
+        layer.use_cudnn = False
+    try:
+        yield
+    finally:
+        for layer, choice in before.items():
+            layer.use_cudnn = choice
+
+
 def _apply(model: Model, weights: Sequence[Tensor], x: Tensor, training: bool) -> list[Tensor]:
     """The output, the sum of the model's own losses, and then what it does not train, updated."""
     count = len(model.trainable_variables)
-    output, state, losses = model.stateless_call(
-        weights[:count], weights[count:], x, training=training, return_losses=True
-    )
+    with _without_cudnn(model):
+        output, state, losses = model.stateless_call(
+            weights[:count], weights[count:], x, training=training, return_losses=True
+        )
     penalty = tf.cast(sum(losses), x.dtype)
     return [tf.cast(output, x.dtype), penalty, *(each + 0 for each in state if training)]
 
@@ -111,7 +127,7 @@ class OwnModels(tf.Module):
         form = f"{given} to {wanted}".replace("'", "")
         takes = "(t, X)" if self.shared else "X"
         for model in self.models:
-            with _naming(f"must take {takes} and give {gives}, from {form}"):
+            with _naming(f"must take {takes} and give {gives}, from {form}"), _without_cudnn(model):
                 found = model(x, training=False)
             if list(getattr(found, "shape", ())) != [_ROWS, *wanted[1:]]:
                 fix = "; a recurrent layer needs return_sequences=True" * self.recurrent
@@ -288,7 +304,8 @@ def _takes_sequences(model: Model, rows: Tensor) -> bool:
     with contextlib.suppress(AttributeError, ValueError):
         return len(model.input_shape) == 3
     try:
-        model(rows, training=False)
+        with _without_cudnn(model):
+            model(rows, training=False)
     except Exception:
         return True
     return False

@@ -63,8 +63,10 @@ def folder_for(kind: str) -> Path | None:
         return None
     try:
         root = Path(stated or platformdirs.user_cache_dir("deepbsde_tf"))
+        if not (stated or root.is_absolute()):  # The "~" of a user with no home stays as it is.
+            return None
         return _private(_private(root, strict=not stated) / kind)
-    except OSError:
+    except (OSError, RuntimeError):
         return None
 
 

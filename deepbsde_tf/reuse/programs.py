@@ -73,7 +73,8 @@ class Programs(Generic[Whole]):
                     self.program(
                         key, lambda: self.trace(key, flat, given).get_concrete_function(*given)
                     )
-            return cast(Function, self._programs[key])(*given)
+            with tf.device(self.numbers.device):  # A thread does not inherit its parent's device.
+                return cast(Function, self._programs[key])(*given)
 
         return call
 

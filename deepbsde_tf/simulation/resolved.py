@@ -271,10 +271,13 @@ class ResolvedTrade(Problem):
 
     def with_substeps(self, times: Array, model_steps: int) -> Array:
         events = np.append(self.observed, self.market.event_times())
-        fine = timeline.with_substeps(times, events, model_steps)
-        if len(fine) - 1 > MAX_SUBSTEPS:
+        needed = model_steps
+        if model_steps <= 2 * MAX_SUBSTEPS:  # Far more would fill the memory before their refusal.
+            fine = timeline.with_substeps(times, events, model_steps)
+            needed = len(fine) - 1
+        if needed > MAX_SUBSTEPS:
             raise InputError(
-                f"steps: the trade needs {len(fine) - 1} substeps, above the limit of "
+                f"steps: the trade needs {needed} substeps, above the limit of "
                 f"{MAX_SUBSTEPS}; use fewer substeps or monitor fewer dates"
             )
         return fine

@@ -40,6 +40,19 @@ def test_a_trade_without_a_choice_needs_no_tensorflow(tmp_path):
     assert found["gamma"]
 
 
+@pytest.mark.slow
+def test_the_kernel_is_built_under_numbas_debugging_switches_and_with_no_home(tmp_path):
+    no_user = "import pwd\ndef lacking(_): raise KeyError\npwd.getpwuid = lacking\n"
+    unset = ("HOME", "XDG_CACHE_HOME", "DEEPBSDE_CACHE")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment |= {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1"}
+    command = [sys.executable, "-c", no_user + PROGRAM, EXAMPLES / "phoenix.toml"]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["price"] == pytest.approx(1003.88, rel=0.005)
+    assert not list(tmp_path.iterdir())
+
+
 def test_digits_do_not_depend_on_the_number_of_threads(monkeypatch):
     found = []
     for threads in ("1", "5"):
