@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf._backend import Model, Strategy, Tensor
@@ -13,8 +14,9 @@ from deepbsde_tf.book.workers import on_executor
 from deepbsde_tf.convergence import Study, afresh, designed
 from deepbsde_tf.engine.settings import Keywords, Settings
 from deepbsde_tf.equations import ControlProblem, Equation
+from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
-from deepbsde_tf.errors import NotSavedError
+from deepbsde_tf.errors import InputError, NotSavedError
 from deepbsde_tf.inputs.documents.books import stated_book
 from deepbsde_tf.markets import Market
 from deepbsde_tf.methods.bsde_scheme import BsdeScheme
@@ -156,7 +158,7 @@ def study(
     *,
     seeds: int | Sequence[int] = 3,
     steps: Sequence[int | Sequence[float]] | None = None,
-    reference: float | None = None,
+    reference: ArrayLike | None = None,
     progress: bool = True,
     **settings: object,
 ) -> Study:
@@ -171,6 +173,9 @@ def study(
     runs = designed(seeds, steps, reference, {"greeks": "none"} | settings)
     for by_seed in runs:
         make_plan(posed, by_seed[0])
+    count = posed.on_one_step(runs[0][0].dtype).value_dim if isinstance(posed, ResolvedSde) else 1
+    if reference is not None and np.size(reference) != count:
+        raise InputError(f"reference: must have one number for each of Y's {count} component(s)")
     solutions = [[_run(Session(), posed, afresh(s), progress) for s in each] for each in runs]
     return Study(solutions, reference)
 

@@ -1,13 +1,14 @@
 """A convergence study: one problem on several grids, with several seeds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
-from deepbsde_tf._backend import keras
+from deepbsde_tf._backend import Array, keras
 from deepbsde_tf.engine.optimizers import unused_copy
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
@@ -18,17 +19,16 @@ from deepbsde_tf.schema.parameters import Keys, Listed, Parameters, Plain, Real,
 from deepbsde_tf.solution import Solution
 
 _CLEAR = 2  # standard errors, by which an error must stand out for its size to count
+_ORDERS = np.arange(-3995, 8000, 10) / 1000  # Those that are tried; 0 is not among them.
 
 
 class Design(Parameters):
     seeds: Annotated[tuple[Whole, ...], Field(min_length=1, max_length=MAX_STUDY_SEEDS), Listed]
     steps: Annotated[tuple[Any, ...], Field(min_length=1, max_length=MAX_STUDY_GRIDS), Listed]
-    reference: Real | None
+    reference: Annotated[tuple[Real, ...], Listed] | None
 
 
-def designed(
-    seeds: Any, steps: Any, reference: float | None, settings: Keys
-) -> list[list[Settings]]:
+def designed(seeds: Any, steps: Any, reference: Any, settings: Keys) -> list[list[Settings]]:
     """For each grid, the settings of each seed."""
     if "seed" in settings:
         raise InputError("seed: a study takes seeds, as a number of them or a list")
@@ -56,55 +56,81 @@ def afresh(settings: Settings) -> Settings:
     return settings
 
 
+def _noise(run: Solution) -> Array:
+    """Return a run's standard error [value] as an estimate of its own grid's price."""
+    return np.ravel(run.std_error if run.error_on_grid is None else run.error_on_grid)
+
+
 @dataclass(frozen=True)
 class Study:
     """`solutions` [grid][seed], and what they say together."""
 
     solutions: list[list[Solution]]
-    reference: float | None
+    reference: ArrayLike | None  # One number for each component of Y.
 
     def rows(self) -> list[Plain]:
-        """One for each grid. `std_error` is that of the mean over the seeds."""
-        found = []
-        for runs in self.solutions:
-            prices, errors = (
-                np.array([np.ravel(getattr(run, name))[0] for run in runs], float)
-                for name in ("price", "std_error")
-            )
-            spread = float(prices.std(ddof=1)) if len(runs) > 1 else None
-            sampling = float(np.mean(errors**2)) ** 0.5
-            row = {
-                "steps": len(runs[0].times) - 1,
-                "h": float(np.diff(runs[0].times).max(initial=0)),
-                "price": float(prices.mean()),
-                "std_error": max(spread or 0.0, sampling) / len(runs) ** 0.5,
-                "spread": spread,
-                "variance": float(np.mean([run.variance for run in runs])),
-                "seconds": float(np.mean([run.seconds for run in runs])),
-            }
-            if self.reference is not None:
-                row["error"] = float(prices.mean()) - self.reference
-                row["rmse"] = float(np.mean((prices - self.reference) ** 2)) ** 0.5
-            found.append(row)
-        return found
+        """One for each grid, and for each `component` of a vector Y.
 
-    def _errors(self) -> tuple[np.ndarray, ...]:
-        """h, the errors and their standard errors; with no reference, changes to the next grid."""
-        rows = sorted(self.rows(), key=lambda row: -row["h"])
-        h, prices, errors = (
-            np.array([row[k] for row in rows]) for k in ("h", "price", "std_error")
-        )
+        `std_error` is the noise of the mean over the seeds. It leaves out the bias of the steps.
+        """
+        count = np.size(self.solutions[0][0].price)
+        return [
+            ({"component": place + 1} if count > 1 else {}) | self._row(runs, place)
+            for place in range(count)
+            for runs in self.solutions
+        ]
+
+    def _row(self, runs: list[Solution], place: int) -> Plain:
+        prices = np.array([np.ravel(run.price)[place] for run in runs], float)
+        spread = float(prices.std(ddof=1)) if len(runs) > 1 else None
+        sampling = float(np.mean([_noise(run)[place] ** 2 for run in runs])) ** 0.5
+        row = {
+            "steps": len(runs[0].times) - 1,
+            "h": float(np.diff(runs[0].times).max(initial=0)),
+            "price": float(prices.mean()),
+            "std_error": max(spread or 0.0, sampling) / len(runs) ** 0.5,
+            "spread": spread,
+            "variance": float(np.mean([run.variance for run in runs])),
+            "seconds": float(np.mean([run.seconds for run in runs])),
+        }
         if self.reference is not None:
-            return h, np.abs(prices - self.reference), errors
-        return h[:-1], np.abs(np.diff(prices)), np.hypot(errors[1:], errors[:-1])
+            misses = prices - np.ravel(self.reference)[place]
+            row |= {"error": float(misses.mean()), "rmse": float(np.mean(misses**2)) ** 0.5}
+        return row
+
+    def _by_grid(self) -> tuple[Array, Array, Array]:
+        """Return h [grid] from coarse to fine, and the prices and their noise [grid, value]."""
+        h, prices, noise = (
+            np.reshape([row[name] for row in self.rows()], (-1, len(self.solutions))).T
+            for name in ("h", "price", "std_error")
+        )
+        order = np.argsort(-h[:, 0], kind="stable")
+        return h[order, 0], prices[order], noise[order]
+
+    def _errors(self) -> tuple[Array, ...]:
+        """h, the errors and their standard errors; with no reference, changes to the next grid."""
+        h, prices, noise = self._by_grid()
+        if self.reference is not None:
+            errors = prices - self.reference
+        else:
+            h, errors, noise = h[:-1], np.diff(prices, axis=0), np.hypot(noise[1:], noise[:-1])
+        return h, np.linalg.norm(errors, axis=1), np.linalg.norm(noise, axis=1)
 
     @property
     def order(self) -> float | None:
-        """p in error = C h^p, by least squares in logarithms; None with fewer than two errors."""
+        """p in error = C h^p, by least squares in logarithms; None with fewer than two errors.
+
+        With no reference, the change from h to the next grid's k is C (h^p - k^p).
+        """
         h, errors, _ = self._errors()
-        if len(np.unique(h[errors > 0])) < 2:
+        following = self._by_grid()[0][1:] if self.reference is None else 0 * h
+        used = (errors > 0) & (h > following)
+        if len(np.unique(h[used])) < 2:
             return None
-        return float(np.polyfit(np.log(h[errors > 0]), np.log(errors[errors > 0]), 1)[0])
+        if self.reference is not None:
+            return float(np.polyfit(np.log(h[used]), np.log(errors[used]), 1)[0])
+        changes = np.abs(h[used] ** _ORDERS[:, None] - following[used] ** _ORDERS[:, None])
+        return float(_ORDERS[np.log(errors[used] / changes).var(axis=1).argmin()])
 
     @property
     def warnings(self) -> list[str]:
@@ -134,11 +160,11 @@ class Study:
         return figure_of(panels + [self._draw_errors] * (self.order is not None), "Convergence")
 
     def _draw_prices(self, axes: Axes) -> None:
-        for row, runs in zip(self.rows(), self.solutions, strict=True):
-            prices: Sequence[float] = [np.ravel(run.price)[0] for run in runs]
-            axes.plot([row["steps"]] * len(runs), prices, "o", color=BLUE, alpha=0.6)
-        if self.reference is not None:
-            axes.axhline(self.reference, color=GREY, linestyle="--")
+        for runs in self.solutions:
+            steps, prices = [len(run.times) - 1 for run in runs], [run.price for run in runs]
+            axes.plot(steps, prices, "o", color=BLUE, alpha=0.6)
+        for value in () if self.reference is None else np.ravel(self.reference):
+            axes.axhline(value, color=GREY, linestyle="--")
         axes.set(title="Y_0, by seed", xlabel="steps", xscale="log")
 
     def _draw_errors(self, axes: Axes) -> None:

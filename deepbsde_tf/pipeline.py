@@ -19,6 +19,7 @@ from deepbsde_tf._backend import Array, tf, working
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.greeks import estimators as greeks
 from deepbsde_tf.methods import american, untrained
@@ -49,6 +50,8 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         run, (result, plan, times, scheme) = _solve_or_fall_back(problem, run, start)
     if isinstance(problem, ResolvedTrade):
         greeks.add_plain_deltas(problem, result)
+    elif isinstance(problem, ResolvedEquation):
+        _drop_unsettled_delta(problem, plan.settings.dtype, result)
     if run.cut_short and not plan.settings.tolerance:
         result.warnings.append(
             f"The time limit of {plan.time_limit:g} s cut training or sampling short."
@@ -66,6 +69,13 @@ def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
         history=run.history,
         seconds=time.perf_counter() - run.started,
     )
+
+
+def _drop_unsettled_delta(problem: ResolvedEquation, dtype: str, result: Result) -> None:
+    """Z = sigma^T grad u says nothing of a direction in which the state has no noise."""
+    equation = problem.template(problem.grid(1), problem.grid(1), dtype)
+    if result.delta is not None and not equation.z_gives_gradient(dtype):
+        result.delta = result.delta_std_error = None
 
 
 @contextlib.contextmanager
@@ -117,6 +127,7 @@ def _solve(problem: Problem, run: Run, start: Start | None) -> _Solved:
     warn_of_step_bias(scheme, run, result)
     if legs:
         result = _after_todays_choice(scheme, run, american.extrapolate([*legs, result]))
+    method.conclude(scheme, result)
     return _Solved(result, scheme.plan, scheme.times, scheme)
 
 

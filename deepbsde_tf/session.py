@@ -56,7 +56,7 @@ class Session:
             try:
                 plan = make_plan(problem, settings, self.strategy is not None)
                 if out is not None:
-                    folder = RunFolder(out, problem, settings)
+                    folder = RunFolder(out, problem, plan)
                     stack.callback(folder.close)
                     finished = folder.open(resume=resume, overwrite=overwrite, write=self.is_chief)
                 elif resume:

@@ -27,7 +27,7 @@ from deepbsde_tf.risk.quoting import Quoted
 from deepbsde_tf.risk.revaluation import revalue
 from deepbsde_tf.risk.scenarios import scenarios
 from deepbsde_tf.schema.parameters import Keys, Plain
-from deepbsde_tf.store import runs
+from deepbsde_tf.store import probes, runs
 
 PathLike = str | os.PathLike[str]
 
@@ -47,6 +47,16 @@ class Solution(Result):
         self.seconds: float = record.seconds
         self.history: dict[str, list[float]] = record.history
         self.times: Array = record.times
+        self._check_code = probes.unchanged_check(record.problem, record.plan.settings.dtype)
+
+    def _unchanged(self) -> Record:
+        """Return the run for work that calls its user's code again, unless that has changed."""
+        self._check_code()
+        return self._record
+
+    def _ask(self, name: str, time: float, states: ArrayLike) -> Array:
+        record = self._record if self._record.is_built else self._unchanged()
+        return record.ask(name, time, states)
 
     def __repr__(self) -> str:
         ends = ", ".join("None" if end is None else f"{end:.6g}" for end in self.interval)
@@ -61,54 +71,54 @@ class Solution(Result):
 
     def z(self, time: float, states: ArrayLike) -> Array:
         """Z = sigma^T grad u: [batch, noise], or [batch, value, noise] if Y is a vector."""
-        return self._record.ask("z", time, states)
+        return self._ask("z", time, states)
 
     def hedge(self, time: float, states: ArrayLike) -> Array:
         """The shares of each asset that replicate the contract: [batch, asset]."""
-        return self._record.ask("hedge", time, states)
+        return self._ask("hedge", time, states)
 
     def value(self, time: float, states: ArrayLike) -> Array:
         """The network's value of a contract not yet exercised, in the money of `time`: [batch]."""
-        return self._record.ask("value", time, states)
+        return self._ask("value", time, states)
 
     def exercise(self, time: float, states: ArrayLike) -> Array:
         """Whether the policy uses a right: [batch] of bool."""
-        return self._record.ask("exercise", time, states)
+        return self._ask("exercise", time, states)
 
     def control(self, time: float, states: ArrayLike) -> Array:
         """What the learned control of a `ControlProblem` does: [batch, control]."""
-        return self._record.ask("control", time, states)
+        return self._ask("control", time, states)
 
     def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""
         count = len(self.times) - 1 if self._record.method.has_networks else 0
         if not 0 <= step < count:
             raise InputError(f"step: this solution has {count} subnetworks (got {step})")
-        return self._record.scheme.subnetwork(step)
+        return self._unchanged().scheme.subnetwork(step)
 
     @cached_property
     def subnetworks(self) -> list[Model]:
         """Your own Keras models themselves, trained; or else a `subnetwork` for each step."""
-        return self._record.scheme.subnetworks() if self._record.method.has_networks else []
+        return self._unchanged().scheme.subnetworks() if self._record.method.has_networks else []
 
     def sample(self, paths: int, seed: int = 0) -> Sample | ControlledSample:
         """X, dW, Y and Z along so many fresh paths."""
-        return sample_of(self._record.scheme, paths, seed)
+        return sample_of(self._unchanged().scheme, paths, seed)
 
     def __getstate__(self) -> Keys:
         return {name: value for name, value in vars(self).items() if name != "subnetworks"}
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Store the run for `load`. Only a saved run is ever replaced, and only if asked."""
-        runs.save(self._record, Path(folder), overwrite)
+        runs.save(self._unchanged(), Path(folder), overwrite)
 
     def export(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a TensorFlow SavedModel that needs nothing of this package."""
-        export(self._record, Path(folder), overwrite)
+        export(self._unchanged(), Path(folder), overwrite)
 
     def plot(self) -> Figure:
         """A matplotlib figure of how the run trained and what it learned."""
-        return plots.plot(self._record)
+        return plots.plot(self._unchanged())
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each asset: the price, and that asset's Greeks."""
@@ -142,24 +152,24 @@ class Solution(Result):
         For a later day, pass the `option` or note as it stands then.
         """
         with progress_bar(progress) as bar:
-            return Solution(revalue(self._record, market, option, dict(settings), bar))
+            return Solution(revalue(self._unchanged(), market, option, dict(settings), bar))
 
     def scenarios(
         self, spot: ArrayLike = 0.0, volatility: ArrayLike = 0.0, *, progress: bool = True
     ) -> Scenarios:
         """The price for each relative shift of the spots, and each shift added to volatilities."""
         with progress_bar(progress) as bar:
-            return Scenarios(map(Fields, scenarios(self._record, spot, volatility, bar)))
+            return Scenarios(map(Fields, scenarios(self._unchanged(), spot, volatility, bar)))
 
     def cash_flows(self) -> CashFlows:
         """For each payment date: the chance of a payment, its mean, and the value of that today."""
-        return CashFlows(map(Fields, cash_flows(self._record)))
+        return CashFlows(map(Fields, cash_flows(self._unchanged())))
 
     def exposure(
         self, quantile: float = 0.975, *, hazard_rate: float | None = None, recovery: float = 0.4
     ) -> Exposure:
         """Expected and potential exposure on each date; with a `hazard_rate`, CVA too."""
-        return Exposure(exposure(self._record, quantile, hazard_rate, recovery))
+        return Exposure(exposure(self._unchanged(), quantile, hazard_rate, recovery))
 
 
 class Quote:

@@ -65,6 +65,7 @@ class Plan:
     driver_input: str = "paper"
     learns_value: bool = False  # beside Z, in a network that no recursion reads
     may_stack: bool = True  # the optimizer trains a user's models alike, stacked or not
+    values_from_price: bool = False  # today's values are shifted, so that x0's is the price
     route: Route = Route.WALK
 
     @property

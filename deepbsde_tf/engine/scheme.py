@@ -57,6 +57,7 @@ class Scheme(Programs[T], Generic[P, T]):
 
     def bind(self, grid: OnGrid[P], plan: Plan) -> None:
         self._task = grid, plan
+        self.shape = cast(Shape[T], grid.shape)  # What is yet to be traced runs this one's code.
         self.numbers.assign(grid.numbers)
 
     def _current_task(self) -> tuple[OnGrid[P], Plan]:
@@ -122,6 +123,11 @@ class Scheme(Programs[T], Generic[P, T]):
             self.substep_factor * self.steps * max(self.outline.state_dim, 32) * self.chunk_paths
         )
         return float(usual / max(numbers / _CACHED_NUMBERS, 1))
+
+    @property
+    def way_of_training(self) -> Hashable:
+        """What `loss` depends on beside the shape. Each such way has compiled code of its own."""
+        return None
 
     def layers(self) -> list[list[Variable]]:
         """The Keras variables that training moves, in groups that form one matrix for each date."""

@@ -48,7 +48,8 @@ class Trainer:
 
     @classmethod
     def of(cls, scheme: Scheme, run: Run, batch_size: int) -> "Trainer":
-        return scheme.program(("trainer", batch_size), lambda: cls(scheme, run.cluster, batch_size))
+        name = "trainer", batch_size, scheme.way_of_training
+        return scheme.program(name, lambda: cls(scheme, run.cluster, batch_size))
 
     def trace(self, run: Run) -> None:
         if not self._traced and not self.cluster.distributed:

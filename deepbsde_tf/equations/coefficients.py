@@ -1,6 +1,7 @@
 """A user's b, sigma, f, g and obstacle, tried once and then called in one form."""
 
 import contextlib
+import dataclasses
 import inspect
 import re
 from collections.abc import Callable, Iterator
@@ -10,14 +11,17 @@ from typing import TypeVar
 from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.equations.diffusion import as_sigma
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.equations.snapshot import TRIAL_PATHS, StatedCode
+from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.tensors.axes import HUGE
 
 Found = TypeVar("Found")
 
-_TRIAL_PATHS = MAX_ASSETS + 7  # a count that no other size has
+_AXES_OF_Z = (
+    ". Here y is [path, value] and z is [path, value, noise], so sum z over axis 2; the z of "
+    "Han's code is z[:, 0]"
+)
 _FIXES = {
     r"symbolic `?tf\.Tensor`? as a Python|Python `?bool": "use tf.where in place of `if`",
     r"numpy|symbolic|must be real number": "use TensorFlow's functions on t, x, y and z, as "
@@ -34,28 +38,32 @@ class Coefficients:
     y and z reach b and sigma only if the equation is coupled.
     """
 
-    equation: Equation
+    code: StatedCode[Equation]
     noise_dim: int
     value_dim: int
     constant_matrix: bool  # sigma is returned as [state, noise]
+    is_coupled: bool
 
     @classmethod
     def of(cls, equation: Equation, x0: Array, dtype: str) -> "Coefficients":
-        return on_trial_states(lambda t, x: _tried(equation, t, x), x0, dtype)
+        found = on_trial_states(lambda t, x: _tried(equation, t, x)[0], x0, dtype)
+        return dataclasses.replace(found, code=StatedCode.of(equation, all_answers, x0, dtype))
+
+    @property
+    def equation(self) -> Equation:
+        return self.code.equation
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor = None, z: Tensor = None) -> Tensor:
-        if isinstance(self.equation, CoupledEquation):
-            return like(self.equation.drift(t, x, y, z), x)
-        return like(self.equation.drift(t, x), x)
+        solution = (y, z) if self.is_coupled else ()
+        return like(returned(self.equation.drift(t, x, *solution)), x)
 
     def sigma(self, t: Tensor, x: Tensor, y: Tensor = None) -> Tensor:
         """[path or 1, state, noise]; if diagonal, what broadcasts to [path, state]."""
-        if isinstance(self.equation, CoupledEquation):
-            return as_sigma(self.equation.diffusion(t, x, y), x, self.constant_matrix)
-        return as_sigma(self.equation.diffusion(t, x), x, self.constant_matrix)
+        solution = (y,) if self.is_coupled else ()
+        return as_sigma(returned(self.equation.diffusion(t, x, *solution)), x, self.constant_matrix)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        f = like(self.equation.driver(t, x, y, z), x)
+        f = like(returned(self.equation.driver(t, x, y, z)), x)
         return f[:, None] if f.shape.rank == 1 and y.shape[1] == 1 else f
 
     def terminal(self, x: Tensor) -> Tensor:
@@ -71,11 +79,15 @@ def has_obstacle(equation: Equation) -> bool:
     return getattr(equation.obstacle, "__func__", None) is not Equation.obstacle
 
 
+def has_exact_step(equation: Equation) -> bool:
+    return getattr(equation.exact_step, "__func__", None) is not Equation.exact_step
+
+
 def on_trial_states(trial: Callable[[Tensor, Tensor], Found], x0: Array, dtype: str) -> Found:
     """Trace trial(t, x) once, so that a mistake in a user's method is named before any work."""
     found = []
     graph(lambda t, x: found.append(trial(t, x))).get_concrete_function(
-        tf.TensorSpec([], dtype), tf.TensorSpec([_TRIAL_PATHS, len(x0)], dtype)
+        tf.TensorSpec([], dtype), tf.TensorSpec([TRIAL_PATHS, len(x0)], dtype)
     )
     return found[0]
 
@@ -89,30 +101,52 @@ def noise_of(sigma: Tensor, x: Tensor) -> tuple[int, bool]:
     return sigma.shape[-1] if full else states, matrix
 
 
-def _tried(equation: Equation, t: Tensor, x: Tensor) -> Coefficients:
+def all_answers(equation: Equation, t: Tensor, x: Tensor) -> list[Tensor]:
+    """Call each of the equation's methods once."""
+    return _tried(equation, t, x)[1]
+
+
+def _tried(equation: Equation, t: Tensor, x: Tensor) -> tuple[Coefficients, list[Tensor]]:
+    """Name a mistake in any method. Return the sizes that they show, and their answers."""
     (paths, states), coupled = x.shape, isinstance(equation, CoupledEquation)
     check_arguments(equation, "drift", "t, x, y, z" if coupled else "t, x")
     check_arguments(equation, "diffusion", "t, x, y" if coupled else "t, x")
     with naming("terminal"):
-        y = like(equation.terminal(x), x)
+        y = like(returned(equation.terminal(x)), x)
     if y.shape.rank not in (1, 2) or y.shape[0] != paths:
         raise InputError(f"terminal: must return [path] or [path, value], not {y.shape}")
     y = tf.reshape(y, [paths, -1])
+    found = Coefficients(StatedCode.plain(equation), states, y.shape[1], False, coupled)
     with naming("diffusion"):
-        sigma = Coefficients(equation, states, y.shape[1], False).sigma(t, x, y)
+        sigma = found.sigma(t, x, y)
     noise_dim, matrix = noise_of(sigma, x)
-    found = Coefficients(equation, noise_dim, y.shape[1], matrix)
-    z = tf.zeros([*y.shape, found.noise_dim], x.dtype)
+    found = dataclasses.replace(found, noise_dim=noise_dim, constant_matrix=matrix)
+    z = y[..., None] + tf.ones([noise_dim], x.dtype)
     with naming("drift"):
-        check_shape("drift", found.drift(t, x, y, z), [paths, states])
+        check_shape("drift", drift := found.drift(t, x, y, z), [paths, states])
     with naming("driver"):
-        check_shape("driver", found.driver(t, x, y, z), list(y.shape))
+        driver = found.driver(t, x, y, z)
+    with within("", _AXES_OF_Z):
+        check_shape("driver", driver, list(y.shape))
     with naming("exact_step"):
-        equation.exact_step(t, t, x, z[:, 0])
+        step = equation.exact_step(t, tf.constant(0.1, x.dtype), x, 0.1 * tf.tanh(z[:, 0]))
+        answers = [y, sigma, drift, driver, *([] if step is None else [like(step, x)])]
     if has_obstacle(equation):
         with naming("obstacle"):
-            check_shape("obstacle", tf.squeeze(like(equation.obstacle(t, x), x)), [paths])
-    return found
+            answers.append(tf.squeeze(like(returned(equation.obstacle(t, x)), x)))
+        check_shape("obstacle", answers[-1], [paths])
+    return found, answers
+
+
+class _NoAnswerError(TypeError):
+    """A user's method has returned None."""
+
+
+def returned(answer: Found | None) -> Found:
+    """Pass on a method's answer. None would turn into a number that is not one."""
+    if answer is None:
+        raise _NoAnswerError
+    return answer
 
 
 def check_arguments(equation: object, method: str, arguments: str) -> None:
@@ -131,6 +165,8 @@ def naming(method: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except _NoAnswerError:
+        raise InputError(f"{method}: returned None; end it with a `return` of its value") from None
     except Exception as error:
         cause = " ".join(str(error).split())
         fixes = (fix for sign, fix in _FIXES.items() if re.search(sign, cause, re.IGNORECASE))

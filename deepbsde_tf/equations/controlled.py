@@ -1,9 +1,6 @@
 """A control problem in discrete time, with its user's methods tried once."""
 
-import dataclasses
-import difflib
 from dataclasses import dataclass
-from inspect import getattr_static
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,10 +12,13 @@ from deepbsde_tf.equations.coefficients import (
     naming,
     noise_of,
     on_trial_states,
+    returned,
 )
 from deepbsde_tf.equations.control import ControlProblem
-from deepbsde_tf.equations.diffusion import as_sigma, diffused, z_from
+from deepbsde_tf.equations.diffusion import as_sigma, diffused, variances, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde, box_of
+from deepbsde_tf.equations.members import REGION, Member, check_members
+from deepbsde_tf.equations.snapshot import StatedCode, fingerprint
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_CONTROLS
 from deepbsde_tf.program.arithmetic import like
@@ -27,6 +27,11 @@ from deepbsde_tf.tensors.independence import check_paths_apart
 
 _OF_A_STEP = ("drift", "diffusion", "running_cost")
 _OF_EQUATIONS = ("driver", "obstacle", "exact_step")
+_OPTIONAL = [
+    Member("running_cost", True, ("running", "cost", "stage_cost", "lagrangian", "reward")),
+    Member("bounds", False, ("control_bounds", "limits", "constraints")),
+    REGION,
+]
 
 
 class Step(NamedTuple):
@@ -41,7 +46,6 @@ class Step(NamedTuple):
 class ResolvedControl(ResolvedSde[ControlProblem]):
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_names(self.equation)
         _ = self.bounds
 
     @property
@@ -68,37 +72,31 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
         return self
 
     def template(self, times: Array, fine: Array, dtype: str) -> "TracedControl":
-        noise_dim, constant_matrix = on_trial_states(self._tried, self.x0, dtype)
+        code, (noise_dim, constant_matrix) = self.remembered(dtype, lambda: self._tried(dtype))
         return TracedControl(
             **self._grid_fields(times),
             noise_dim=noise_dim,
-            stated=self.equation,
+            code=code,
             control_dim=self.controls,
             constant_matrix=constant_matrix,
             bounded=np.isfinite(self.bounds),
             bounds=np.nan_to_num(self.bounds, posinf=0, neginf=0),
+            some_control=np.clip(self.inner_control + 0.5, *self.bounds),
         )
 
-    def _tried(self, t: Tensor, x: Tensor) -> tuple[int, bool]:
-        """Name a mistake in any method. Returns what `noise_of` does."""
-        found, a = {}, x[:, :1] + tf.zeros([self.controls], x.dtype)
-        for name in (*_OF_A_STEP, "terminal_cost"):
-            arguments = {"t": t, "x": x, "a": a} if name in _OF_A_STEP else {"x": x}
-            check_arguments(self.equation, name, ", ".join(arguments))
-            with naming(name):
-                found[name] = like(getattr(self.equation, name)(*arguments.values()), x)
-        check_shape("drift", found["drift"], list(x.shape))
-        for name in ("running_cost", "terminal_cost"):
-            shape = list(found[name].shape)
-            if shape not in ([], [1], [x.shape[0]], [x.shape[0], 1]):
-                raise InputError(
-                    f"{name}: must return one number for each path, but gave {shape} for "
-                    f"{x.shape[0]} paths; add up the components with tf.reduce_sum(..., axis=1)"
-                )
-        return noise_of(found["diffusion"], x)
+    def _tried(self, dtype: str) -> tuple[StatedCode[ControlProblem], tuple[int, bool]]:
+        """Return the problem's code, and what `noise_of` does."""
+        noise = on_trial_states(
+            lambda t, x: noise_of(_all_answers(self.equation, t, x)[1], x), self.x0, dtype
+        )
+        return StatedCode.of(self.equation, _all_answers, self.x0, dtype), noise
+
+    def fingerprint(self, dtype: str) -> str:
+        return fingerprint(self.equation, _all_answers, len(self.x0), dtype)
 
     def check_own_code(self, dtype: str) -> None:
-        on_trial_states(self._tried, self.x0, dtype)
+        check_members(self.equation, ControlProblem, _OPTIONAL, "an Equation", _OF_EQUATIONS)
+        self.on_one_step(dtype)
         t, first = tf.constant(0.4 * self.maturity, dtype), self.inner_control
         low, high = self.bounds.astype(dtype)
 
@@ -111,29 +109,43 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
         check_paths_apart("terminal_cost", self.equation.terminal_cost, self.x0, dtype)
 
 
-def _check_names(problem: ControlProblem) -> None:
-    """A misspelt member that has a default would else be left out in silence."""
-    own = {k: getattr_static(problem, k) for k in dir(problem) if not hasattr(ControlProblem, k)}
-    for name in sorted(own.keys() & {*_OF_EQUATIONS}):
-        raise InputError(f"{name}: is a method of an Equation, which a ControlProblem would ignore")
-    methods = [k for k, member in own.items() if callable(member) and not k.startswith("_")]
-    pairs = [k for k, member in own.items() if isinstance(member, tuple | list)]
-    for name, like_it in {"running_cost": methods, "bounds": pairs, "region": pairs}.items():
-        if getattr_static(problem, name) is getattr_static(ControlProblem, name):
-            close = difflib.get_close_matches(name, like_it, n=1, cutoff=0.8)
-            for each in close + [k for k in like_it if k in (*name.split("_"), f"control_{name}")]:
-                raise InputError(f"{each}: did you mean '{name}'? If not, give it another name")
+def _all_answers(problem: ControlProblem, t: Tensor, x: Tensor) -> list[Tensor]:
+    """Name a mistake in any method. Return the answers of b, sigma, f and g."""
+    found, a = {}, x[:, :1] + tf.zeros([int(problem.controls)], x.dtype)
+    for name in (*_OF_A_STEP, "terminal_cost"):
+        arguments = {"t": t, "x": x, "a": a} if name in _OF_A_STEP else {"x": x}
+        check_arguments(problem, name, ", ".join(arguments))
+        with naming(name):
+            found[name] = like(returned(getattr(problem, name)(*arguments.values())), x)
+    check_shape("drift", found["drift"], list(x.shape))
+    for name in ("running_cost", "terminal_cost"):
+        shape = list(found[name].shape)
+        if shape not in ([], [1], [x.shape[0]], [x.shape[0], 1]):
+            raise InputError(
+                f"{name}: must return one number for each path, but gave {shape} for "
+                f"{x.shape[0]} paths; add up the components with tf.reduce_sum(..., axis=1)"
+            )
+    return list(found.values())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TracedControl(TracedSde):
     """t and h are scalars, x is [path, state] and a is [path, control]."""
 
-    stated: ControlProblem
+    code: StatedCode[ControlProblem]
     control_dim: int
     constant_matrix: bool  # sigma is returned as [state, noise]
     bounded: Array  # [2, control]: whether there is a low bound, and a high one
     bounds: Tensor  # [2, control]
+    some_control: Tensor  # [control]: one that is not zero, under which the coefficients are read
+
+    @property
+    def stated(self) -> ControlProblem:
+        return self.code.equation
+
+    @property
+    def reads_time(self) -> bool:
+        return self.code.reads_time
 
     def sigma(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         """[path or 1, state, noise]; if diagonal, what broadcasts to [path, state]."""
@@ -152,14 +164,10 @@ class TracedControl(TracedSde):
     def terminal(self, x: Tensor) -> Tensor:
         return _by_path(self.stated.terminal_cost(x), x)[:, None]
 
-    def split(self, parts: int) -> Self:
-        """With each step cut into so many."""
-        shares = like(np.arange(parts) / parts, self.lengths)
-        return dataclasses.replace(
-            self,
-            starts=tf.reshape(self.starts[:, None] + self.lengths[:, None] * shares, [-1]),
-            lengths=tf.repeat(self.lengths / parts, parts),
-        )
+    def rates(self, t: Tensor, x: Tensor, even_if_exact: bool = False) -> list[Tensor]:
+        a = like(self.some_control, x) + tf.zeros_like(x[:, :1])
+        step = self.step(t, like(1.0, x), x, a, tf.zeros([x.shape[0], self.noise_dim], x.dtype))
+        return [step.drift, variances(self.sigma(t, x, a), x), step.cost[:, None]]
 
 
 def _by_path(cost: Tensor, x: Tensor) -> Tensor:

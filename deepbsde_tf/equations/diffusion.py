@@ -24,3 +24,12 @@ def z_from(sigma: Tensor, gradient: Tensor) -> Tensor:
     if sigma.shape.rank == 3:
         return gradient @ sigma
     return gradient * (sigma * tf.ones_like(gradient[:, 0]))[:, None]
+
+
+def variances(sigma: Tensor, x: Tensor) -> Tensor:
+    """Return each state's variance per unit of time, and that of their sum: [path, state + 1]."""
+    if sigma.shape.rank != 3:
+        each = sigma * sigma * tf.ones_like(x)
+        return tf.concat([each, tf.reduce_sum(each, axis=1, keepdims=True)], axis=1)
+    with_sum = tf.concat([sigma, tf.reduce_sum(sigma, axis=1, keepdims=True)], axis=1)
+    return tf.reduce_sum(with_sum * with_sum, axis=2) * tf.ones_like(x[:, :1])

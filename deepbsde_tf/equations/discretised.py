@@ -7,17 +7,33 @@ from typing import Self
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.equations.coefficients import Coefficients, check_shape, has_obstacle
-from deepbsde_tf.equations.diffusion import diffused, z_from
+from deepbsde_tf.equations.coefficients import (
+    Coefficients,
+    all_answers,
+    check_shape,
+    has_exact_step,
+    has_obstacle,
+)
+from deepbsde_tf.equations.diffusion import diffused, variances, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
+from deepbsde_tf.equations.members import REGION, Member, check_members
+from deepbsde_tf.equations.snapshot import fingerprint
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options import timeline
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.stages import Paths, TracedBsde
-from deepbsde_tf.tensors.axes import on_each_date
+from deepbsde_tf.tensors.axes import finite, on_each_date
 from deepbsde_tf.tensors.independence import check_paths_apart
+
+_OPTIONAL = [
+    Member("drift", True, ("b", "mu", "drift_coefficient", "drift_term", "drift_fn", "b_tf")),
+    Member("exact_step", True, ("step", "sample", "transition", "exact_transition")),
+    Member("obstacle", True, ("barrier", "lower_barrier", "upper_obstacle", "exercise_value")),
+    Member("exercise_dates", False, ("exercise", "exercise_times")),
+    REGION,
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +83,24 @@ class ResolvedEquation(ResolvedSde[Equation]):
 
     @property
     def has_exact_step(self) -> bool:
-        return type(self.equation).exact_step is not Equation.exact_step
+        return has_exact_step(self.equation)
 
     def coefficients(self, dtype: str) -> Coefficients:
-        return Coefficients.of(self.equation, self.x0, dtype)
+        return self.remembered(dtype, lambda: Coefficients.of(self.equation, self.x0, dtype))
+
+    def fingerprint(self, dtype: str) -> str:
+        return fingerprint(self.equation, all_answers, len(self.x0), dtype)
 
     def check_own_code(self, dtype: str) -> None:
         if not is_user_defined(self.equation):
             return
+        check_members(
+            self.equation,
+            Equation,
+            _OPTIONAL,
+            "a ControlProblem",
+            ("running_cost", "terminal_cost"),
+        )
         found, t = self.coefficients(dtype), tf.constant(0.4 * self.maturity, dtype)
 
         def y_z(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,8 +147,34 @@ class ResolvedEquation(ResolvedSde[Equation]):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TracedEquation(TracedSde, TracedBsde):
-    coefficients: Coefficients  # the equation's constants are constants of the compiled code
+    coefficients: Coefficients
     euler: bool
+
+    @property
+    def reads_time(self) -> bool:
+        return self.coefficients.code.reads_time
+
+    def _stand_in(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a y and a z of about the solution's size, with entries of z of either sign."""
+        y = finite(self.terminal(x))
+        size = tf.math.reduce_std(y, axis=0) + 0.01 * tf.reduce_mean(tf.abs(y), axis=0) + 1e-3
+        pattern = like(np.cos(np.arange(self.noise_dim)) / self.noise_dim**0.5, x)
+        return y, (size + 0 * y)[..., None] * pattern
+
+    def rates(self, t: Tensor, x: Tensor, even_if_exact: bool = False) -> list[Tensor]:
+        (y, z), found = self._stand_in(x), self.coefficients
+        is_exact = not (self.euler or even_if_exact) and has_exact_step(found.equation)
+        moves = [found.drift(t, x, y, z) + tf.zeros_like(x), variances(found.sigma(t, x, y), x)]
+        moves = [tf.zeros_like(each) if is_exact else each for each in moves]
+        return [*moves, self.driver(t, x, y, z) + tf.zeros_like(y)]
+
+    def driver_slopes(self, t: Tensor, x: Tensor) -> Array:
+        x = tf.repeat(x, self.value_dim + 1, axis=0)
+        y, z = self._stand_in(x)
+        moves = 0.01 * np.abs(y[0]) + 0.001
+        y += like(np.vstack([0 * moves, np.diag(moves)]), x)
+        f = finite(self.driver(t, x, y, 0 * z) + tf.zeros_like(y)).numpy()
+        return np.asarray((f[1:] - f[0]) / moves[:, None])
 
     def z_of(self, t: Tensor, x: Tensor, gradient: Tensor, y: Tensor = None) -> Tensor:
         """sigma^T gradient: [path, value, state] -> [path, value, noise]."""
@@ -165,8 +217,21 @@ class TracedEquation(TracedSde, TracedBsde):
         times = self.time_at(tf.range(x.shape[0]) if steps is None else steps)
         return on_each_date(self.coefficients.obstacle, times, x)
 
+    def z_gives_gradient(self, dtype: str) -> bool:
+        """Tell whether Z_0 = sigma^T grad u settles grad u, as when every state has its noise."""
+        x0 = tf.constant(np.asarray(self.x0, dtype)[None])
+        sigma = self.coefficients.sigma(tf.zeros([], dtype), x0, self.terminal(x0)).numpy()
+        if sigma.ndim != 3:
+            return bool(np.all(sigma != 0))
+        sizes = np.linalg.norm(sigma[0], axis=1, keepdims=True)
+        rank = np.linalg.matrix_rank(sigma[0] / np.where(sizes > 0, sizes, 1))
+        return bool(rank == self.state_dim)
+
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         sigma = self.coefficients.sigma(t, x)
         if sigma.shape.rank == 3:
-            return z @ tf.linalg.pinv(sigma)
+            # Each state is measured in its own noise, or a small one would count as none.
+            sizes = tf.norm(sigma, axis=2, keepdims=True)
+            inverse = tf.linalg.pinv(tf.math.divide_no_nan(sigma, sizes))
+            return tf.math.divide_no_nan(z @ inverse, tf.transpose(sizes, [0, 2, 1]))
         return tf.math.divide_no_nan(z, (sigma * tf.ones_like(x))[:, None])

@@ -1,8 +1,11 @@
 """What equations and control problems share: where their paths start, and when they end."""
 
+import dataclasses
 import math
+from abc import abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -11,11 +14,13 @@ from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_ASSETS
+from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem, Traced
 from deepbsde_tf.tensors.axes import normal_cdf
 
 Stated = TypeVar("Stated", bound=Equation | ControlProblem)
+Found = TypeVar("Found")
 
 _OVERSHOOT = 1.6  # of the way from x0 to a point of the box; beyond 1, some starts land on faces
 
@@ -37,6 +42,8 @@ def box_of(name: str, given: object, size: int, what: str) -> Array:
 @dataclass(frozen=True, eq=False)
 class ResolvedSde(Problem, Generic[Stated]):
     equation: Stated
+    # What has been found out by running the equation. Copies with other steps share it.
+    _known: dict[Hashable, Any] = dataclasses.field(default_factory=dict, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         try:
@@ -74,6 +81,24 @@ class ResolvedSde(Problem, Generic[Stated]):
     def grid(self, steps: int) -> Array:
         return np.linspace(0.0, self.maturity, steps + 1)
 
+    def remembered(self, name: Hashable, find: Callable[[], Found]) -> Found:
+        """Return what `find` gives, calling it only once for each `name`."""
+        if name not in self._known:
+            self._known[name] = find()
+        found: Found = self._known[name]
+        return found
+
+    @abstractmethod
+    def template(self, times: Array, fine: Array, dtype: str) -> "TracedSde": ...
+
+    @abstractmethod
+    def fingerprint(self, dtype: str) -> str:
+        """Digest all that the equation's methods compute now."""
+
+    def on_one_step(self, dtype: str) -> "TracedSde":
+        """Return the equation in a form whose coefficients can be called at once."""
+        return self.template(self.grid(1), self.grid(1), dtype)
+
     def _grid_fields(self, times: Array) -> Keys:
         """Those of a `TracedSde`, but for the sizes of W and Y."""
         return {
@@ -90,6 +115,29 @@ class ResolvedSde(Problem, Generic[Stated]):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TracedSde(Traced):
     region: Tensor | None  # [2, state]
+
+    @property
+    @abstractmethod
+    def reads_time(self) -> bool:
+        """Whether any coefficient depends on t."""
+
+    @abstractmethod
+    def rates(self, t: Tensor, x: Tensor, even_if_exact: bool = False) -> list[Tensor]:
+        """Return b [path, state], `variances` and f [path, value] under a stand-in solution.
+
+        Exact steps have no error from b and sigma, which are then given as zero by default.
+        """
+
+    def driver_slopes(self, t: Tensor, x: Tensor) -> Array:
+        """Return df/dy [value, value] at one state x [1, state]."""
+        return np.zeros((1, 1))
+
+    def regridded(self, parts: int, stride: int = 1) -> Self:
+        """Cut each step into `parts`, and then join each `stride` of those."""
+        shares = like(np.arange(parts) / parts, self.lengths)
+        starts = tf.reshape(self.starts[:, None] + self.lengths[:, None] * shares, [-1])
+        lengths = tf.reshape(tf.repeat(self.lengths / parts, parts), [-1, stride])
+        return dataclasses.replace(self, starts=starts[::stride], lengths=tf.reduce_sum(lengths, 1))
 
     def origins(self, xi: Tensor) -> Tensor:
         """Where training paths start, [path, state], from spare normals xi [path, noise].

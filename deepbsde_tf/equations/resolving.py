@@ -4,14 +4,15 @@ from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.equation import Equation
+from deepbsde_tf.equations.snapshot import snapshot
 from deepbsde_tf.errors import InputError
 
 
 def resolved(equation: object) -> ResolvedEquation | ResolvedControl:
     if isinstance(equation, ControlProblem):
-        return ResolvedControl(equation)
+        return ResolvedControl(snapshot(equation))
     if isinstance(equation, Equation):
-        return ResolvedEquation(equation)
+        return ResolvedEquation(snapshot(equation))
     raise InputError(
         f"equation: must be an instance of Equation or ControlProblem (got {equation!r:.80})"
     )

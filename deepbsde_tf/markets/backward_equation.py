@@ -173,8 +173,3 @@ class BackwardEquation:
                 table[stops] = paid(at.t, gains[stops, 0], at.discount)
         found = np.maximum(table[self.today], 0)
         return found[:-1].reshape(3, -1), float(found[-1])
-
-
-def extrapolated(coarse: Array, fine: Array) -> Array:
-    """From two grids, of which the second is twice as fine."""
-    return np.asarray(fine + (fine - coarse) / 3)

@@ -10,15 +10,12 @@ from deepbsde_tf.engine.settings import GREEK_KEYS
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors import extrapolation
 
 # The coarsest schedule, as shares of the term; the others halve its periods. Near the exercise
 # boundary the error is regular only if the first periods are short.
 _COARSEST_DATES = np.union1d(np.arange(11), [1 / 16, 1 / 4, 1 / 2]) / 10
 PERIODS = tuple((len(_COARSEST_DATES) - 1) * parts for parts in (1, 2, 4))
-# Doubling the dates cuts a Bermudan price's shortfall by 2^order. The order is 1 where the value
-# meets the payoff smoothly, and 1/2 where the payoff jumps at the boundary.
-_RATIOS = (2**0.5, 2.0)
-_CERTAINTY = 2.0  # standard errors by which the measured order must fall short of 1
 
 
 def is_american(problem: Problem) -> bool:
@@ -43,32 +40,25 @@ def on_dates(problem: ResolvedTrade, dates: Array) -> ResolvedTrade:
 
 
 def extrapolate(legs: list[Result]) -> Result:
-    """P + (P - P') / (2^order - 1) from the last two prices, with the order from all three.
+    """Take three independent Bermudan prices to the limit of many dates.
 
-    The legs are values of waiting, since exercise today would hide their convergence. The error
-    joins the sampling error, what the policies may have lost, the discretisation bias, and the
-    change that the same formula shows between the first two schedules and the last two.
+    The order is 1 where the value meets the payoff smoothly, and 1/2 where the payoff jumps at the
+    boundary. The legs are values of waiting, since exercise today would hide their convergence.
+    The error joins that of the extrapolation, what the policies may have lost, and the
+    discretisation bias.
     """
-    coarse, middle, fine = legs
+    _, middle, fine = legs
     result = dataclasses.replace(fine, upper=None, upper_std_error=None)
     result.interval = (fine.interval[0], None)
-    first, second = middle.price - coarse.price, fine.price - middle.price
-    errors = [float(np.hypot(leg.std_error, _half_gap(leg))) for leg in legs]
-    ratio = _RATIOS[1]
-    if 2 * second - first > _CERTAINTY * np.linalg.norm(np.multiply(errors, [1, 3, 2])):
-        ratio = float(np.clip(first / second, *_RATIOS)) if second > 0 else ratio
-    reach = 1 / (ratio - 1)
+    errors = np.array([np.hypot(leg.std_error, _half_gap(leg)) for leg in legs])
+    limit = extrapolation.extrapolate([leg.price for leg in legs], np.diag(errors**2))
     # More dates are never worth less; noise must not take the estimate below what they gave.
-    floors = [leg.price for leg in legs] + [fine.european]
-    result.price = max(fine.price + reach * second, *floors)
-    change = (1 + reach) * second - reach * first
-    remainder = abs(change) + _order_error(ratio) * abs(second)
-    sampling = (1 + reach) * errors[2], reach * errors[1]  # the runs are independent
-    result.std_error = math.hypot(*sampling, remainder, fine.step_bias or 0.0)
+    result.price = max(float(limit.value), fine.european, *(leg.price for leg in legs))
+    result.std_error = math.hypot(limit.error, fine.step_bias or 0.0)
     allow_for_greeks_of(middle, result)
     result.warnings = [
         f"American exercise is extrapolated from Bermudan schedules of {PERIODS[0]}, {PERIODS[1]} "
-        f"and {PERIODS[2]} periods, with a measured order of {np.log2(ratio):.2g}. The price is "
+        f"and {PERIODS[2]} periods, with a measured order of {limit.order:.2g}. The price is "
         "an estimate with no upper bound, and its error includes the extrapolation. The lower "
         "bound, Greeks and policy are those of the finest schedule.",
         *fine.warnings,
@@ -88,8 +78,3 @@ def allow_for_greeks_of(other: Result, result: Result) -> None:
 def _half_gap(leg: Result) -> float:
     """How far a policy may fall short of its schedule's value: taken as half the gap."""
     return 0.0 if leg.upper is None else 0.5 * max(leg.upper - leg.price, 0.0)
-
-
-def _order_error(ratio: float) -> float:
-    """A measured order fits three prices exactly, so a quarter of what it adds is an error."""
-    return 0.25 * (1 / (ratio - 1) - 1)

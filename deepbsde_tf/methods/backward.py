@@ -137,7 +137,7 @@ class Backward(DeepBsdeMethod):
         if not scheme.problem.linear:
             result.warnings.append(
                 "Early exercise biases the backward price high, but under a nonlinear driver it "
-                "is not a proven bound."
+                "is not a proven bound. The bracket method gives both sides."
             )
             return
         result.upper, result.upper_std_error = result.price, result.std_error

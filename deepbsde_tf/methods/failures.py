@@ -1,4 +1,4 @@
-"""Why a run's estimate was not finite, where the contract can say."""
+"""Why a run's estimate was not finite, where the problem can say."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from deepbsde_tf.engine.streams import Key, Stream, normals
 from deepbsde_tf.kernel.noise import sobol_noise
 from deepbsde_tf.kernel.paths import KernelPaths
 from deepbsde_tf.kernel.payouts import TASK_PATHS, path_cost
+from deepbsde_tf.methods.registry import METHODS
+from deepbsde_tf.methods.small_steps import is_unstable, stable_steps
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import OnGrid, Paths, Problem, TracedBsde
 
@@ -19,7 +21,19 @@ _SEARCH_WORK = 2e9  # of the search; see `path_cost`
 
 
 def cause_of_failure(problem: Problem, run: Run) -> str | None:
-    """By walking a form of the contract that remembers its first amount that is not finite."""
+    """Say why a run failed, or return None.
+
+    An equation may be too stiff for its steps. A contract is walked in a form that remembers its
+    first amount that is not finite.
+    """
+    method, steps = METHODS[run.plan.method], run.plan.steps
+    if is_unstable(problem, run.plan.settings.dtype, steps, method.steps_the_driver):
+        needed = stable_steps(problem, run.plan.settings.dtype, method.steps_the_driver)
+        return (
+            f"the run diverged, as {steps} steps are too long for this stiff equation; state "
+            f"steps={needed} or more. An exact_step cures a stiff drift, and the method residual "
+            "a stiff driver"
+        )
     finder = problem.contract.failure_finder() if isinstance(problem, ResolvedTrade) else None
     if finder is None or not isinstance(problem, ResolvedTrade):
         return None

@@ -9,7 +9,7 @@ from deepbsde_tf.engine.run import Run
 from deepbsde_tf.engine.settings import STICKY_DELTAS, Settings
 from deepbsde_tf.errors import InputError, RunError
 from deepbsde_tf.markets import buckets
-from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset, extrapolated
+from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.bracket.bracket_method import Bracket
 from deepbsde_tf.methods.interval import judge_width
@@ -18,6 +18,7 @@ from deepbsde_tf.options import Option
 from deepbsde_tf.options.payoffs import OnUnderlying
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors.extrapolation import extrapolate
 
 _USUAL, _FINEST = 8, 64  # `fineness` of the last grid; a tolerance may take it further
 _SHIFT = 1e-4  # of the volatility or the rate
@@ -112,7 +113,8 @@ def _limit(grids: list[Array]) -> tuple[Array, Array]:
     before it foretold. The exercise boundary keeps the order somewhat below two.
     """
     changes = np.abs(np.diff(grids[-3:], axis=0))
-    return extrapolated(*grids[-2:]), np.maximum(changes[-1], changes[0] / 4)
+    limit = extrapolate(grids[-3:], order=2)
+    return limit.value, np.maximum(changes[-1], changes[0] / 4)
 
 
 class FiniteDifferences(Bracket):

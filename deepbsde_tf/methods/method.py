@@ -14,6 +14,7 @@ from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_MATURITY, MAX_STEPS
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import stable_steps
 from deepbsde_tf.reuse.pool import Cache
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import P, Problem
@@ -22,6 +23,7 @@ FEW_STATES = 16  # up to here, finer grids and larger batches cost little
 COARSER = 4  # a coarser grid, to start on or to compare with, has so many times fewer steps
 USUAL_CHUNKS = 1100  # of paths, in a default evaluation of a policy
 _TIME_LIMIT_WITH_TOLERANCE = 600.0
+_MOST_STEPS = 1000  # A stiff equation gets no more than these unasked.
 
 
 class Start(NamedTuple):
@@ -46,6 +48,7 @@ class Method(ABC, Generic[P]):
     covers_region: ClassVar[bool] = False  # it trains on paths from all over an equation's region
     gives_greeks: ClassVar[bool] = True
     takes_tolerance: ClassVar[bool] = False
+    steps_the_driver: ClassVar[bool] = True  # Y takes explicit steps, which a stiff f limits
 
     @abstractmethod
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -62,6 +65,9 @@ class Method(ABC, Generic[P]):
     def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
 
+    def conclude(self, scheme: Scheme, result: Result) -> None:
+        """Amend a trade's result, once its Greeks and its discretisation bias are known."""
+
     def without_paths(self, problem: P, run: Run) -> Result:
         """The whole result, on the route that needs neither paths nor TensorFlow."""
         raise NotImplementedError
@@ -77,7 +83,11 @@ class Method(ABC, Generic[P]):
     def grid(self, problem: P, settings: Settings) -> Array:
         if isinstance(settings.steps, tuple):
             return problem.grid_through(np.array(settings.steps))
-        return problem.grid(settings.steps or self.default_steps(problem))
+        if settings.steps:
+            return problem.grid(settings.steps)
+        stable = stable_steps(problem, settings.dtype, self.steps_the_driver)
+        usual = self.default_steps(problem)
+        return problem.grid(stable if usual < stable <= _MOST_STEPS else usual)
 
     def train(self, problem: P, run: Run) -> Scheme:
         """The networks alone, for a price that did without them."""

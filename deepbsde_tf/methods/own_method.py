@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from deepbsde_tf._backend import Tensor, Variable, compiled, graph, keras, tf
 from deepbsde_tf.engine.evaluation import Evaluator
 from deepbsde_tf.engine.plan import Architecture
@@ -19,6 +17,9 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.limits import MAX_STEPS
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.bsde_scheme import Batch, Bsde, BsdeScheme
+from deepbsde_tf.methods.deep_bsde.diagnostics import Diagnostics
+from deepbsde_tf.methods.deep_bsde.estimation import Learned
+from deepbsde_tf.methods.deep_bsde.outcome_scale import spread_of_outcome
 from deepbsde_tf.methods.method import Method, Start
 from deepbsde_tf.methods.result import Result
 from deepbsde_tf.reuse.shapes import Shape
@@ -88,8 +89,15 @@ class OwnScheme(Scheme[Problem, TracedBsde]):
         paths = problem.simulate(problem.x0[None], xi)
         return Batch(paths.x, tf.sqrt(problem.lengths)[:, None, None] * paths.shocks)
 
-    def begin(self) -> None:
-        self.own.begin(graph(self._batch)(self.calibration_noise()))
+    def sample_paths(self) -> Batch:
+        paths: Batch = self.program("sample", lambda: graph(self._batch))(self.calibration_noise())
+        return paths
+
+    def z_within(self, period: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        """Z [path, value, noise] at any time of a period, as the scheme gives it at its start."""
+        return tf.switch_case(
+            period, [lambda i=i: self.own.solution(i, x)[1] for i in range(self.steps)]
+        )
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         loss = self.own.loss(self._batch(xi), tf.cast(self.stage, tf.int32))
@@ -169,7 +177,7 @@ class OwnMethod(Method[Problem]):
     ) -> tuple[Scheme, Result]:
         plan = run.plan
         scheme = run.scheme(OwnScheme, problem, self.grid(problem, plan.settings))
-        scheme.begin()
+        scheme.own.begin(scheme.sample_paths())
         trainer, count = Trainer.of(scheme, run, plan.batch_size), scheme.stages
         for stage in range(run.checkpoint.stage, count):
             scheme.stage.assign(scheme.constant(stage))
@@ -180,13 +188,19 @@ class OwnMethod(Method[Problem]):
         evaluate = Evaluator(lambda key: sample(scheme.noise(key, chunk)), run.cluster)
         chunks = math.ceil((plan.settings.paths or _PATHS) / chunk)
         found = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))["price"]
-        scalar = scheme.outline.value_dim == 1
+        if isinstance(problem, ResolvedEquation):
+            x = scheme.sample_paths().x
+            spread = spread_of_outcome(scheme.traced(), x, scheme.bsde.terminal(x[-1]))
+            learned = Learned(graph(scheme.z_within), None)
+            return scheme, Diagnostics(scheme, spread).of_equation(run, learned, found)
         result = Result(
-            price=float(found.mean[0]) if scalar else found.mean,
-            std_error=float(found.error[0]) if scalar else found.error,
-            variance=float(np.sum(found.variance)),
+            price=float(found.mean[0]),
+            std_error=float(found.error[0]),
+            variance=float(found.variance[0]),
             paths=found.count,
         )
+        if problem.linear and scheme.exercisable[:-1].any():
+            result.lower, result.lower_std_error = result.price, result.std_error
         result.warnings.append(
             "The standard error covers sampling only: time steps and the networks add a bias."
         )

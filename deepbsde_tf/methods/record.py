@@ -3,17 +3,18 @@
 import dataclasses
 import reprlib
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Array, graph, tf, working
+from deepbsde_tf._backend import Array, Tensor, graph, tf, working
 from deepbsde_tf.engine.checkpoint import Checkpoint
 from deepbsde_tf.engine.cluster import Cluster
 from deepbsde_tf.engine.plan import Plan, Route
 from deepbsde_tf.engine.run import Run, no_progress
-from deepbsde_tf.engine.scheme import Scheme
+from deepbsde_tf.engine.scheme import Columns, Scheme
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.method import Method
@@ -57,9 +58,14 @@ class Record:
     def scheme(self) -> Scheme:
         """The trained scheme, built, and if need be trained, when it is first needed."""
         with _building:
-            if "_scheme" not in vars(self):
+            if not self.is_built:
                 self._build()
         return self._scheme
+
+    @property
+    def is_built(self) -> bool:
+        """Whether `ask` has been traced, after which it runs no code of the user's."""
+        return "_scheme" in vars(self)
 
     @property
     def is_settled(self) -> bool:
@@ -93,9 +99,28 @@ class Record:
         with working():
             scheme = self.trained or self.method.rebuild(problem, self.times, plan, self.weights)
             states = tf.TensorSpec([None, scheme.state_size], plan.settings.dtype)
-            query = graph(lambda step, x: scheme.query(step, x))
+            self.query = self._anchored(scheme) if plan.values_from_price else scheme.query
+            query = graph(lambda step, x: self.query(step, x))
             self._query = query.get_concrete_function(tf.TensorSpec([], tf.int32), states)
         self._scheme: Scheme = scheme
+
+    def _anchored(self, scheme: Scheme) -> Callable[..., Columns]:
+        """Return the scheme's `query`, with today's values shifted so that x0's is the price.
+
+        The price comes from a large sample, and is far more exact than the network's value.
+        """
+        x0 = scheme.constant(self.problem.x0)[None]
+        learned = graph(lambda: scheme.query(tf.constant(0), x0))().get("value")
+        if learned is None:
+            return scheme.query
+        shift = np.asarray(self.result.price - learned.numpy()[0], scheme.dtype)
+
+        def query(step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
+            found = scheme.query(step, x, on_grid)
+            waits = tf.equal(step, 0) & ~tf.convert_to_tensor(found.get("exercise", False))
+            return found | {"value": found["value"] + tf.cast(waits, x.dtype) * shift}
+
+        return query
 
     def step_at(self, time: float) -> int:
         if np.size(time) != 1 or not np.issubdtype(np.asarray(time).dtype, np.number):

@@ -7,6 +7,8 @@ from deepbsde_tf.engine.settings import OWN, Settings
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
+from deepbsde_tf.equations.examination import check_precision
 from deepbsde_tf.errors import InputError, suggestion
 from deepbsde_tf.methods import american
 from deepbsde_tf.methods.backward import Backward
@@ -18,6 +20,7 @@ from deepbsde_tf.methods.forward import Forward
 from deepbsde_tf.methods.lsm import LeastSquares
 from deepbsde_tf.methods.method import Method
 from deepbsde_tf.methods.own_method import OwnMethod
+from deepbsde_tf.methods.small_steps import STRIDES
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 
@@ -57,9 +60,13 @@ def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -
             f"region: {method.name} starts every path at x0; use residual, or bracket with an "
             "obstacle or a convexity"
         )
-    problem = method.restated(problem, settings.dtype)
-    method.check(problem, settings)
-    plan = method.plan(american.schedules(problem)[-1], settings)
+    restated = method.restated(problem, settings.dtype)
+    method.check(restated, settings)
+    plan = method.plan(american.schedules(restated)[-1], settings)
+    if isinstance(problem, ResolvedSde):
+        shortest = problem.maturity / plan.steps / STRIDES[0]
+        check_precision(problem.on_one_step(settings.dtype), settings.dtype, shortest)
+        plan = dataclasses.replace(plan, values_from_price=method.name != OWN)
     if distributed and plan.architecture.own:
         raise InputError(
             "strategy: takes no Keras models, optimizer, callbacks or own scheme; leave it out"
@@ -79,8 +86,7 @@ def _default(problem: Problem, settings: Settings) -> type[Method]:
             return Residual
         return Bracket if has_obstacle(problem.equation) and not settings.research() else Backward
     assert isinstance(problem, ResolvedTrade)
-    stops_early = problem.has_choice or american.is_american(problem)
-    return Bracket if not settings.research() and (problem.linear or stops_early) else Backward
+    return Backward if settings.research() else Bracket
 
 
 def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
@@ -94,8 +100,9 @@ def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
         return dataclasses.replace(plan, learning_rate=(rate,)), note
     if plan.method != Backward.name or settings.method or settings.research():
         return None
-    note = f"The {plan.method} method diverged on this driver, so {Residual.name} solved it."
-    return METHODS[Residual.name].plan(problem, settings), note
+    note = f"The {plan.method} method gave no price on this driver, so {Residual.name} solved it."
+    plan = make_plan(problem, settings.replace(method=Residual.name))
+    return dataclasses.replace(plan, settings=settings), note
 
 
 def other_method(problem: Problem, plan: Plan) -> str:

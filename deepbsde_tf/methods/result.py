@@ -75,13 +75,14 @@ class Result:
     end_probability: Array | None = None
     barrier_probability: float | None = None
     expected_life: float | None = None
-    step_bias: float | None = None
-    step_bias_std_error: float | None = None
+    step_bias: Any = None  # like `price`
+    step_bias_std_error: Any = None
     tolerance_reached: bool | None = None
     warnings: list[str] = field(default_factory=list)
 
     # Not reported, and known only while the run's process lasts.
     european = 0.0  # the value without early exercise, if the method came by it
+    error_on_grid = None  # `std_error` as it was before it came to include `step_bias`
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers
     # By key. Under "low" and "high" the bias is the end itself, without its margin for sampling.
     error_parts: dict[str, ErrorParts] = field(default_factory=dict, init=False)

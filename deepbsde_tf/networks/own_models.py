@@ -12,7 +12,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Model, Tensor, Variable, graph, keras, tf
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.tensors.axes import at_steps
+from deepbsde_tf.tensors.axes import HUGE, at_steps
 from deepbsde_tf.tensors.independence import check_paths_apart
 
 Factory = Callable[[int, int], Model]  # (inputs, outputs)
@@ -199,6 +199,25 @@ class OwnModels(tf.Module):
             for variable, trained in zip(_variables(model), held, strict=True):
                 if variable is not trained:
                     variable.assign(trained.value[place] if self.stacked else trained.value)
+
+    def settle_first_date(self) -> None:
+        """After training, make the first date's batch normalisation answer as it did in training.
+
+        All paths start at x0, so there it gave its offset alone. Its moving variance has gone to
+        zero, and would magnify the lag of its moving mean without limit.
+        """
+        if self.shared:
+            return
+        first = self.models[0]
+        layers = first._flatten_layers()
+        norms = [each for each in layers if isinstance(each, keras.layers.BatchNormalization)]
+        variances = {id(each.moving_variance) for each in norms if each.trainable}
+        variances -= {id(v) for model in self.models[1:] for v in _variables(model)}
+        for variable, held in zip(_variables(first), self._weights()[0], strict=True):
+            if id(variable) in variances:
+                values = held.numpy()
+                values[0 if self.stacked else ...] = HUGE
+                held.assign(values)
 
     def detach(self) -> None:
         """After training: whatever becomes of the models, the solution keeps its answers."""

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, keras, lazy, tf
+from deepbsde_tf._backend import Tensor, graph, keras, lazy, tf
 from deepbsde_tf.atomic import check_free, replacing_folder
 from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.errors import InputError
@@ -31,7 +31,7 @@ def export(record: Record, folder: Path, overwrite: bool) -> None:
     # One answer tells the outputs' shapes.
     sample = scheme.query(tf.constant(0), tf.ones([1, scheme.state_size], scheme.dtype))
     serve = graph(
-        lambda time, state: _answer(scheme, record.times, sample, time, state),
+        lambda time, state: _answer(record, sample, time, state),
         input_signature=inputs,
     )
     if scheme.reads_history:
@@ -74,9 +74,10 @@ def _along(scheme: Scheme, path: Tensor) -> Tensor:
 
 
 def _answer(
-    scheme: Scheme, grid: Array, sample: dict[str, Tensor], time: Tensor, state: Tensor
+    record: Record, sample: dict[str, Tensor], time: Tensor, state: Tensor
 ) -> dict[str, Tensor]:
     """Ask each row's subnetwork: that of the last grid time at or before the row's time."""
+    scheme, grid = record.scheme, record.times
     times = tf.constant(grid, tf.float32)
     # One time serves all the states, and one state all the times.
     rows = tf.broadcast_dynamic_shape(tf.shape(time), tf.shape(state)[:1])
@@ -88,7 +89,7 @@ def _answer(
 
     def fill(index: Tensor, answers: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         rows = tf.where(tf.equal(steps, used[index]))
-        found = scheme.query(used[index], tf.gather_nd(x, rows), tf.gather_nd(on_grid, rows))
+        found = record.query(used[index], tf.gather_nd(x, rows), tf.gather_nd(on_grid, rows))
         scatter = tf.tensor_scatter_nd_update
         return index + 1, {
             k: scatter(v, rows, tf.cast(found[k], v.dtype)) for k, v in answers.items()

@@ -70,7 +70,8 @@ def _facts(result: Result) -> dict[str, str]:
     for name in ("step_bias", "rho", "theta"):
         if getattr(result, name) is not None:
             error = getattr(result, f"{name}_std_error")
-            lines[name.replace("_", " ")] = _with_error(getattr(result, name), error)
+            parts = zip(np.ravel(getattr(result, name)), np.ravel(error), strict=True)
+            lines[name.replace("_", " ")] = ", ".join(_with_error(*part) for part in parts)
     return lines
 
 

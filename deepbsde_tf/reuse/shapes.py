@@ -42,6 +42,14 @@ class Withheld:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class KnownCode:
+    """A user's object, with a key that is equal for those whose methods compute alike."""
+
+    key: str | None  # None says that this is not known.
+    code: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class Shape(Generic[Whole]):
     """All of a problem but its numbers."""
@@ -87,6 +95,9 @@ class _Parts:
             return self._constant(value, (value.dtype.kind, value.shape, value.tobytes()))
         if isinstance(value, float | np.floating | np.ndarray):
             return self._number(np.asarray(value, float))
+        if isinstance(value, KnownCode):
+            self.has_own_code |= value.key is None
+            return self._constant(value, value.key)
         if isinstance(value, dict):
             return self._mapping(value)
         if isinstance(value, tuple):

@@ -1,54 +1,116 @@
-"""The answers of a user's own code on a few fixed states, by which a run knows that code again.
+"""The answers of a user's own code on fixed states and paths, by which a run knows that code again.
 
 The states and the order of the answers are part of the saved format: never change them.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf, working
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors.axes import finite
 
+Answers = dict[str, list[float | None]]
+Probe = Callable[[], list[Any]]
+
+_ALONG_PATHS = " along paths"
 _ROWS = 48
 _AGREEMENT = 1e-4  # relative: another machine rounds differently
+_PATH_AGREEMENT = 1e-3  # Rounding adds up along a path.
 
 
-def answers(problem: Problem, dtype: str, digits: int = 9) -> dict[str, list[float]]:
-    """For each part that is the user's own, by the name that `load` knows it by."""
-    if isinstance(problem, ResolvedEquation):
-        found = {"equation": _equation(problem, dtype)} if is_user_defined(problem.equation) else {}
+def answers(problem: Problem, dtype: str, digits: int = 9, times: Array | None = None) -> Answers:
+    """Probe each part that is the user's own, under the name that `load` knows it by.
+
+    With the run's `times`, the parts that move the state are also probed along paths. An answer
+    that changes from one call to the next, as code that draws numbers gives, is None.
+    """
+    probes = _probes_of(problem, dtype, times)
+    if not probes:
+        return {}
+    with working():
+        return {name: _repeatable(probe, digits) for name, probe in probes.items()}
+
+
+def _repeatable(probe: Probe, digits: int) -> list[float | None]:
+    found: list[float | None] = []
+    for one, other in zip(map(_summary, probe()), map(_summary, probe()), strict=True):
+        repeats = np.allclose(one, other, _AGREEMENT / 10, _AGREEMENT / 100 * np.abs(one).max())
+        found += [float(f"{value:.{digits}g}") if repeats else None for value in one]
+    return found
+
+
+def _probes_of(problem: Problem, dtype: str, times: Array | None) -> dict[str, Probe]:
+    found: dict[str, Probe] = {}
+    if isinstance(problem, ResolvedEquation) and is_user_defined(problem.equation):
+        found["equation"] = partial(_equation, problem, dtype)
     elif isinstance(problem, ResolvedControl):
-        found = {"equation": _control(problem, dtype)}
-    else:
-        assert isinstance(problem, ResolvedTrade)
-        found = {"market": _market(problem, dtype)} if is_user_defined(problem.market) else {}
+        found["equation"] = partial(_control, problem, dtype)
+    elif isinstance(problem, ResolvedTrade):
+        if is_user_defined(problem.market):
+            found["market"] = partial(_market, problem, dtype)
         if any(map(is_user_defined, problem.contract.parts())):
-            found["contract" if is_user_defined(problem.contract) else "payoff"] = _contract(
-                problem, dtype
-            )
-    return {
-        name: [float(f"{value:.{digits}g}") for part in parts for value in _summary(part)]
-        for name, parts in found.items()
-    }
+            name = "contract" if is_user_defined(problem.contract) else "payoff"
+            found[name] = partial(_contract, problem, dtype)
+    for name in (
+        found.keys() & {"equation", "market"} if times is not None and len(times) > 1 else ()
+    ):
+        found[name + _ALONG_PATHS] = _along_paths(problem, np.asarray(times), dtype)
+    return found
 
 
-def compare(stored: dict[str, list[float]], given: dict[str, list[float]]) -> None:
-    for name, before in stored.items():
-        now = given.get(name, [])
-        slack = _AGREEMENT * float(np.median(np.abs(before))) * 0.1
-        if len(now) != len(before) or not np.allclose(now, before, _AGREEMENT, slack):
+def compare(stored: Answers, given: Answers) -> None:
+    """Refuse code whose answers are not the stored ones. A run of an early format stores fewer."""
+    for name, answers in stored.items():
+        before, now = np.array(answers, float), np.array(given.get(name, []), float)
+        known = ~np.isnan(before)
+        slack = 0.1 * _AGREEMENT * np.median(np.abs(before[known])) if known.any() else 0
+        if name.endswith(_ALONG_PATHS):  # Those answers are in units of their own size.
+            slack = _PATH_AGREEMENT
+        if len(now) != len(before) or not np.allclose(now[known], before[known], _AGREEMENT, slack):
             raise InputError(
-                f"{name}: gives other answers than the one that this run was made with; pass the "
-                "same code with the same parameters, or price into another folder"
+                f"{name.removesuffix(_ALONG_PATHS)}: gives other answers than the one that this "
+                "run was made with; pass the same code with the same parameters, or price into "
+                "another folder"
             )
+
+
+def unchanged_check(problem: Problem, dtype: str) -> Callable[[], None]:
+    """Return a function that refuses the problem once its user's code answers otherwise."""
+    return _Unchanged(problem, dtype, _present_state(problem, dtype))
+
+
+@dataclass(frozen=True)
+class _Unchanged:
+    problem: Problem
+    dtype: str
+    before: dict[str, object]
+
+    def __call__(self) -> None:
+        now = _present_state(self.problem, self.dtype) if self.before else {}
+        if changed := [name for name in self.before if now[name] != self.before[name]]:
+            raise InputError(
+                f"{changed[0]}: has changed since it was solved, or reads a variable that has; "
+                "put that back, or solve it again. An Equation's own attributes may change freely"
+            )
+
+
+def _present_state(problem: Problem, dtype: str) -> dict[str, object]:
+    if not isinstance(problem, ResolvedSde):
+        return dict(answers(problem, dtype))
+    return {"equation": problem.fingerprint(dtype)} if is_user_defined(problem.equation) else {}
 
 
 def _scatter(columns: int, salt: int) -> Array:
@@ -70,6 +132,68 @@ def _summary(part: Any) -> Array:
         return values
     values = values.reshape(len(values), -1)
     return np.asarray(values @ (1 + np.arange(values.shape[1]) % 7 / 7))
+
+
+def _along_paths(problem: Problem, times: Array, dtype: str) -> Probe:
+    """Walk paths through all the run's times, with up to three times the usual noise.
+
+    The probe gives the mean size of each coefficient on each date, and each path's ending.
+    """
+    size, noises, step, final = _dynamics(problem, times, dtype)
+    reach = np.geomspace(0.5, 3, _ROWS)[:, None] * 3**0.5
+    noise = np.stack([reach * _scatter(noises, 3 + 7 * date) for date in range(len(times) - 1)])
+
+    def advance(before: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        t, h, xi = at
+        x, parts = step(t, h, before[0], xi)
+        sizes = [tf.reduce_mean(tf.abs(finite(like(part, x)))) for part in parts]
+        return x, tf.stack(sizes)
+
+    def walk() -> list[Tensor]:
+        x0 = tf.constant(np.tile(problem.x0[:size], (_ROWS, 1)), dtype)
+        clock = like(times[:-1], x0), like(np.diff(times), x0)
+        x, sizes = tf.scan(advance, (*clock, like(noise, x0)), (x0, tf.zeros([3], dtype)))
+        return [*tf.unstack(sizes, axis=1), x[-1], final(x[-1])]
+
+    traced = graph(walk)
+    return lambda: [_in_own_units(part) for part in traced()]
+
+
+def _in_own_units(part: Tensor) -> Array:
+    """Return a part over its mean size, and then that size's logarithm."""
+    values = _summary(part)
+    size = np.abs(values).mean()
+    return np.append(values / (size or 1), np.log(size) if size else 0)
+
+
+def _dynamics(problem: Any, times: Array, dtype: str) -> tuple[int, int, Any, Any]:
+    """Return the sizes of X and W, step(t, h, x, xi) -> (x, three coefficients), and g(x)."""
+    if isinstance(problem, ResolvedTrade):
+        market = problem.market
+
+        def market_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
+            moved = market.step(t, h, x, xi)
+            return moved, [moved, market.discount(t, h, x), market.local_volatility(t, x)]
+
+        return problem.size, problem.noise_dim, market_step, lambda x: x
+    stated = problem.template(times, times, dtype)
+
+    def control_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
+        controls = _scatter(stated.control_dim, 1) * np.geomspace(0.01, 3, _ROWS)[::-1, None]
+        a = like(np.clip(problem.inner_control + controls, *problem.bounds), x)
+        found = stated.step(t, h, x, a, xi)
+        return x + found.drift + found.noise, list(found)
+
+    def equation_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
+        y, coefficients = finite(stated.coefficients.terminal(x)), stated.coefficients
+        z = 0.3 * tf.tanh(y)[..., None] * xi[:, None] / stated.noise_dim**0.5
+        floor = coefficients.obstacle(t, x) if has_obstacle(problem.equation) else 0.0
+        moved = stated.step(t, h, x, xi, y, z)
+        return moved, [moved, stated.driver(t, x, y, z), floor]
+
+    if isinstance(problem, ResolvedControl):
+        return stated.state_dim, stated.noise_dim, control_step, stated.terminal
+    return stated.state_dim, stated.noise_dim, equation_step, stated.coefficients.terminal
 
 
 def _market(problem: ResolvedTrade, dtype: str) -> list[Any]:

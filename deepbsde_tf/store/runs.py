@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from deepbsde_tf._backend import Array
 from deepbsde_tf._version import __version__
 from deepbsde_tf.atomic import (
     SCRATCH_PREFIX,
@@ -41,7 +42,7 @@ from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import fitted, own_parts, probes
 from deepbsde_tf.store.migrations import migrate
 
-FORMAT = 11
+FORMAT = 12
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -78,9 +79,10 @@ def load(folder: Path, own: Plain | None = None) -> Record:
 class RunFolder:
     """The folder of a run in progress. No other run can write to it from `open` to `close`."""
 
-    def __init__(self, path: Path, problem: Problem, settings: Settings) -> None:
-        self.path, self._problem = path, problem
-        self._request = json.loads(json.dumps(request(problem, settings)))
+    def __init__(self, path: Path, problem: Problem, plan: Plan) -> None:
+        self.path, self._problem, settings = path, problem, plan.settings
+        times = probed_times(problem, plan)
+        self._request = json.loads(json.dumps(request(problem, settings, times=times)))
         self._own = {k: v for k, v in settings if k in ("network", "method") and callable(v)}
         self.resumes = False  # from the folder's checkpoints
         self.notes: list[str] = []
@@ -125,8 +127,20 @@ class RunFolder:
         self._lock.close()
 
 
-def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
-    """All that decides a run's result; `digits` are those of the answers of a user's code."""
+def probed_times(problem: Problem, plan: Plan) -> Array:
+    """Return the times along which an unfinished run knows its user's code."""
+    stated = plan.settings.steps
+    return (
+        np.append(0, stated)
+        if isinstance(stated, tuple)
+        else np.linspace(0, problem.maturity, plan.steps + 1)
+    )
+
+
+def request(
+    problem: Problem, settings: Settings, digits: int = 9, times: Array | None = None
+) -> Plain:
+    """Return all that decides a run's result. `digits` and `times` go to `probes.answers`."""
     if isinstance(problem, ResolvedTrade):
         described = describe_trade(problem)
     else:
@@ -136,7 +150,7 @@ def request(problem: Problem, settings: Settings, digits: int = 9) -> Plain:
         "problem": described,
         "x0": problem.x0.tolist(),
         "settings": own_parts.plain_settings(settings),
-        "probes": probes.answers(problem, settings.dtype, digits),
+        "probes": probes.answers(problem, settings.dtype, digits, times),
     }
 
 
@@ -170,7 +184,7 @@ def _write(record: Record, folder: Path) -> None:
     plan, arrays = record.plan, record.weights | fitted.arrays_of(record.problem)
     digest = _digest_of_weights(arrays)
     today = getattr(getattr(record.problem, "option", None), "valuation_date", None)
-    stored = request(record.problem, plan.settings) | {
+    stored = request(record.problem, plan.settings, times=record.times) | {
         "plan": {name: getattr(plan, name) for name in _PLANNED},
         "versions": versions(),
         "valuation_date": today and today.isoformat(),
@@ -310,7 +324,8 @@ def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record
     problem, weights = fitted.restored(problem, weights)
     settings = own_parts.settings_of(stored, own)
     if stored["probes"]:
-        probes.compare(stored["probes"], probes.answers(problem, settings.dtype))
+        times = np.array(stored["times"]) if stored["format"] > 11 else None
+        probes.compare(stored["probes"], probes.answers(problem, settings.dtype, times=times))
     planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}
     planned["route"], found = Route(planned["route"]), stored["result"]
     return Record(

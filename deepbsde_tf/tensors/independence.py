@@ -11,11 +11,16 @@ _ROWS = 19  # that stay, beside as many that change
 _ROUNDING = 1e-4
 
 
+def states_near(x0: Array, count: int) -> Array:
+    """Return the same states [count, state] each time. They keep the signs of x0."""
+    moves = np.random.default_rng(0).normal(0, 0.2, (count, len(x0)))
+    return np.where(x0 != 0, x0 * np.exp(moves), moves)
+
+
 def check_paths_apart(name: str, function: Callable[[Tensor], Nest], x0: Array, dtype: str) -> None:
     """`function` of states [path, state] must answer some rows the same whatever the others are."""
-    moves = np.random.default_rng(0).normal(0, 0.2, (3, _ROWS, len(x0)))
-    moves[2] += 0.5
-    kept, one, other = np.where(x0 != 0, x0 * np.exp(moves), moves)
+    kept, one, other = np.split(states_near(x0, 3 * _ROWS), 3)
+    other = np.where(x0 != 0, other * np.exp(0.5), other + 0.5)
 
     def answers(rest: Array) -> Array:
         parts = tf.nest.flatten(function(tf.constant(np.concatenate([kept, rest]), dtype)))

@@ -29,7 +29,7 @@ def test_the_order_is_measured(order):
 
 
 def test_the_error_covers_what_the_extrapolation_leaves():
-    found = extrapolate(legs([10 - 1 / n - 5 / n**2 for n in PERIODS]))
+    found = extrapolate(legs([10 - 1 / n - 5 / n**2 - 20 / n**3 for n in PERIODS]))
     assert 0 < abs(found.price - 10) < found.std_error
 
 

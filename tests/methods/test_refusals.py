@@ -7,8 +7,8 @@ import deepbsde_tf as bsde
 from deepbsde_tf._backend import keras, tf
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.equations.discretised import ResolvedEquation
-from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.registry import make_plan, other_method
+from deepbsde_tf.methods.verdict import judge_y0
 from experiments.equations import Linear
 from tests.helpers import FIXTURES, market, put
 
@@ -33,8 +33,8 @@ def test_so_is_such_a_payoff():
 
 def test_an_estimate_that_is_mostly_error_is_no_price_unless_the_work_was_limited():
     def judged(y0, error, **settings):
-        plan = make_plan(ResolvedEquation(Linear()), Settings(**settings))
-        return judge_y0(np.array([y0]), np.array([error]), np.array([6.2]), plan, "Try")
+        numbers = (np.array([each]) for each in (y0, error, 6.2))
+        return judge_y0(*numbers, Settings(**settings), "Try")
 
     with pytest.raises(bsde.RunError, match=r"83\.6% of the estimate, so there is no price"):
         judged(-0.55, 0.46)

@@ -9,6 +9,7 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.store import runs
 from experiments.control_problems import Merton
@@ -156,7 +157,8 @@ def test_an_unfinished_run_of_an_earlier_format_starts_again_with_a_note(
     trade = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)
     with monkeypatch.context() as earlier:
         earlier.setattr(runs, "FORMAT", old)
-        folder = runs.RunFolder(tmp_path, ResolvedTrade(*trade), Settings())
+        problem = ResolvedTrade(*trade)
+        folder = runs.RunFolder(tmp_path, problem, make_plan(problem, Settings()))
         folder.open(resume=False, overwrite=False, write=True)
         folder.close()
     (tmp_path / "checkpoint-main.npz").write_text("of other networks")

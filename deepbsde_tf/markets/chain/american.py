@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from deepbsde_tf._backend import Array
-from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset, extrapolated
+from deepbsde_tf.markets.backward_equation import BackwardEquation, Exercise, OneAsset
 from deepbsde_tf.markets.chain import forwards
 from deepbsde_tf.markets.chain.contracts import Contracts
 from deepbsde_tf.markets.chain.european import Setting
 from deepbsde_tf.markets.smile.calibration import Smile, fitted_smile
 from deepbsde_tf.markets.smile.dupire import Dupire
+from deepbsde_tf.tensors.extrapolation import richardson
 
 _ROUNDS = 10
 _SETTLED = 0.25  # of half its spread: the change in a premium that 95% of the quotes stay within
@@ -25,7 +26,8 @@ def american_prices(asset: OneAsset, quotes: Contracts, fineness: int = 1) -> Ar
         own, exercise = quotes.times == time, Exercise(np.array([time]), 0.0)
         terms = quotes.strikes[own], quotes.sides[own]
         grids = (BackwardEquation(asset, exercise, k * fineness) for k in (1, 2))
-        prices[own] = extrapolated(*(each.values(*terms)[each.today] for each in grids))
+        coarse, fine = (each.values(*terms)[each.today] for each in grids)
+        prices[own] = richardson(coarse, fine, order=2)
     return prices
 
 

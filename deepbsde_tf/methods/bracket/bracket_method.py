@@ -18,7 +18,11 @@ from deepbsde_tf.methods import discretisation
 from deepbsde_tf.methods.bracket import convex_driver, convex_result
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.bracket.budget import Budget
-from deepbsde_tf.methods.bracket.equation_as_trade import as_trade
+from deepbsde_tf.methods.bracket.equation_as_trade import (
+    ResolvedStopping,
+    as_trade,
+    cover_the_steps,
+)
 from deepbsde_tf.methods.bracket.nested_simulation import NestedSimulation
 from deepbsde_tf.methods.feature_choice import with_features_chosen
 from deepbsde_tf.methods.interval import (
@@ -30,6 +34,7 @@ from deepbsde_tf.methods.interval import (
 from deepbsde_tf.methods.method import COARSER, Start
 from deepbsde_tf.methods.policy import PolicyMethod
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import limit_of
 from deepbsde_tf.options import timeline
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -147,7 +152,7 @@ class Bracket(PolicyMethod):
         for attempt in range(1 + _RETRIES):
             first, deadline = attempt * 2**40, run.deadline(SAMPLING_ENDS)
             found = evaluate(run, Stream.PRICE, chunks, inner_draws, first=first, deadline=deadline)
-            extrapolates = "bias" in found and not (settings.steps or problem.for_american)
+            extrapolates = "grids" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
             result, left = priced(scheme.problem, scheme.dtype, found, covered)
             if (
@@ -165,6 +170,10 @@ class Bracket(PolicyMethod):
         if result.lower is not None:
             judge_width(result, run, takes_tolerance=not problem.for_american)
         return scheme, result
+
+    def conclude(self, scheme: Scheme, result: Result) -> None:
+        if isinstance(scheme.problem, ResolvedStopping):
+            cover_the_steps(scheme, result)
 
 
 def _shares_code(problem: ResolvedTrade) -> bool:
@@ -202,9 +211,14 @@ def _qualify(
     """What a driver adds to a result, and takes from it."""
     convex_result.add_z0(scheme, found["extrapolated z0" if extrapolated else "z0"], result)
     convex_result.withdraw_false_bounds(scheme, found, result)
-    if not extrapolated and not scheme.problem.for_american:
-        size = f" of about {found['bias'].mean:+.2g}" if "bias" in found else ""
-        result.warnings.append(
-            f"The driver is read once in each of {scheme.steps} steps, which adds a bias{size} "
-            "that the standard error and the interval do not cover; raise steps to shrink it."
-        )
+    if extrapolated or scheme.problem.for_american:
+        return
+    size, lacking = "", "the standard error and the interval do"
+    if "grids" in found:
+        change = limit_of(found)
+        size, lacking = f" of about {-change.value:+.2g}", "the interval does"
+        result.std_error = math.hypot(result.std_error, change.value, change.error)
+    result.warnings.append(
+        f"The driver is read once in each of {scheme.steps} steps, which adds a bias{size} that "
+        f"{lacking} not cover; raise steps to shrink it."
+    )

@@ -25,10 +25,12 @@ from deepbsde_tf._backend import Tensor, tf
 from deepbsde_tf.engine.scheme import Columns
 from deepbsde_tf.methods.bracket.recursion import dual_values
 from deepbsde_tf.methods.policy import policy_values
+from deepbsde_tf.methods.small_steps import grid_columns
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.stages import Paths
 from deepbsde_tf.tensors.axes import each, finite, on_each_date
+from deepbsde_tf.tensors.extrapolation import richardson
 
 _STRIDES = (2, 4)  # steps that are joined into one, to measure the discretisation bias
 COARSEST = _STRIDES[-1]
@@ -183,7 +185,7 @@ def bounds(
     """`policy`, `dual` and `estimate` [path, 1], with Z_0 and what tells their faults.
 
     The estimate follows the policy under the tangent, and is off only to second order in both.
-    Where steps can be joined, `bias` is its change when they are doubled.
+    Where steps can be joined, the `grid_columns` hold its change on coarser grids.
     """
     final = means.later[-1][:, None]
 
@@ -212,7 +214,6 @@ def bounds(
     }
     if joins_steps(problem):
         (_, middle, middle_z0), (_, coarse, _) = map(followed, _STRIDES)
-        bias = (middle - estimate)[:, 0]
-        change = (coarse - middle)[:, 0] - 2 * bias
-        columns |= {"bias": bias, "change": change, "extrapolated z0": 2 * z0 - middle_z0}
+        columns |= grid_columns([(each - estimate)[:, 0] for each in (coarse, middle, estimate)])
+        columns["extrapolated z0"] = richardson(middle_z0, z0)
     return columns

@@ -10,18 +10,18 @@ from deepbsde_tf.engine.evaluation import Estimate
 from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.methods.discretisation import StepBias
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import limit_of
 
-_CHANGE_SHARE = 0.35  # of the change between two extrapolations: the error of the finer
 _MOST_NEGATIVE = 1e-4  # the share of steps whose weight may be negative
 # The share of steps that may be truncated. Networks whose slopes are far off exceed it.
 _MOST_TRUNCATED = 0.01
 
 
 def with_driver_bias(bias: StepBias | None, found: dict[str, Estimate]) -> StepBias:
-    """The driver's part is of first order in the step, and is taken out of the price."""
-    bias = bias or StepBias()
-    error = math.hypot(bias.error, found["bias"].error, _CHANGE_SHARE * found["change"].mean)
-    return dataclasses.replace(bias, removed=float(found["bias"].mean), error=error)
+    """Add the bias of the driver's steps, which is taken out of the price."""
+    bias, change = bias or StepBias(), limit_of(found)
+    error = math.hypot(bias.error, change.error)
+    return dataclasses.replace(bias, removed=-float(change.value), error=error)
 
 
 def add_z0(scheme: BracketScheme, z0: Estimate, result: Result) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -9,12 +10,18 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.engine.evaluation import Z95
+from deepbsde_tf.engine.scheme import Scheme
 from deepbsde_tf.equations.coefficients import Coefficients, has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
+from deepbsde_tf.equations.examination import TimeCourse
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets import Market
 from deepbsde_tf.markets.correlation import unit_rows
+from deepbsde_tf.methods.deep_bsde.outcome_scale import spread_of_outcome
 from deepbsde_tf.methods.interval import rounding
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.verdict import judge_y0
 from deepbsde_tf.options.contract import Contract, Terms
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -106,7 +113,7 @@ class _State(Market):
     """A full sigma shapes the martingale by its directions at the start, which keeps its mean."""
 
     def __init__(self, equation: TracedEquation, sample: Tensor) -> None:
-        self.equation, self._sample, coefficients = equation, sample, equation.coefficients
+        self.equation, self.sample, coefficients = equation, sample, equation.coefficients
         dates = [(like(t, sample), x) for t, x in zip(equation.starts, sample, strict=False)]
         sigmas = [coefficients.sigma(t, x).numpy() for t, x in dates]
         drifts = [coefficients.drift(t, x).numpy() for t, x in dates]
@@ -130,7 +137,7 @@ class _State(Market):
         return True
 
     def with_euler_steps(self) -> Market:
-        return _State(dataclasses.replace(self.equation, euler=True), self._sample)
+        return _State(dataclasses.replace(self.equation, euler=True), self.sample)
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         return self.equation.step(t, h, x, xi)
@@ -221,3 +228,25 @@ class ResolvedStopping(ResolvedTrade):
 
     def template(self, times: Array, fine: Array, dtype: str) -> TracedTrade:
         return TracedStopping(**vars(super().template(times, fine, dtype)))
+
+
+def cover_the_steps(scheme: Scheme, result: Result) -> None:
+    """Widen an equation's error and interval by what its grids miss between their times."""
+    state, settings = cast(_State, scheme.problem.market), scheme.plan.settings
+    states, maturity = state.sample[len(state.sample) // 2], scheme.problem.maturity
+    course = TimeCourse(state.equation, states)
+    of_y, of_x = (
+        course.missed_by(np.linspace(0, maturity, 4 * math.ceil(steps / 4) + 1))
+        for steps in (scheme.steps, scheme.grid.draws)
+    )
+    spread = spread_of_outcome(
+        state.equation, state.sample, state.equation.terminal(state.sample[-1])
+    )
+    missed = float(of_x._replace(of_driver=of_y.of_driver).error(spread)[0])
+    result.std_error = math.hypot(result.std_error, missed, result.step_bias or 0.0)
+    low, high = result.interval
+    result.interval = (low and low - Z95 * missed, high and high + Z95 * missed)
+    advice = "The coefficients change between the grid's times; state more steps"
+    result.warnings += judge_y0(
+        np.array([result.price]), np.array([missed]), spread, settings, advice
+    )

@@ -16,11 +16,13 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.control.control_scheme import ControlScheme
 from deepbsde_tf.methods.control.estimation import estimate_cost, possible_gain
 from deepbsde_tf.methods.control.scales import OpenLoop, Scales, first_scales, scales_after
-from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.method import COARSER, FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import cover_step_bias, stable_steps
+from deepbsde_tf.methods.verdict import judge_y0, refuse_divergence
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
+from deepbsde_tf.tensors.extrapolation import Limit
 
 _FEWEST_STEPS = 20  # of a coarse grid
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
@@ -64,10 +66,16 @@ class Control(Method[ResolvedControl]):
         self, problem: ResolvedControl, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         plan, times = run.plan, self.grid(problem, run.plan.settings)
-        coarse = problem.grid(min(max(plan.steps // COARSER, _FEWEST_STEPS), plan.steps))
+        fewest = max(_FEWEST_STEPS, stable_steps(problem, plan.settings.dtype) // 2)
+        coarse = problem.grid(min(max(plan.steps // COARSER, fewest), plan.steps))
         pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
         open_loop = OpenLoop(pilot)
         pilot.initialise(scales := first_scales(open_loop))
+        if open_loop.jumps():
+            raise InputError(
+                "terminal_cost, running_cost: the cost jumps, and training follows gradients, "
+                "which do not see a jump. Smooth it, as tf.sigmoid(x / width) for x > 0"
+            )
         if run.checkpoint.saved is None:  # else it holds the scales
             scales = _piloted(pilot, run, scales)
 
@@ -86,16 +94,10 @@ class Control(Method[ResolvedControl]):
             scheme.models.detach()
             scheme.models.check_sight()
 
-        found = estimate_cost(scheme, run)
-        scheme.offsets.assign(scheme.constant(found["offsets"].mean))
-        result = _result(scheme, found, possible_gain(scheme, run))
-        if open_loop.jumps():
-            result.warnings.append(
-                "The cost jumps, and training follows gradients, which do not see a jump. This is "
-                "the cost of the control that was found, and the best may be far lower. Smooth "
-                "the jump, as tf.sigmoid(x / width) for x > 0."
-            )
-        return scheme, result
+        found, limit = estimate_cost(scheme, run)
+        offsets = found["offsets on the grid" if plan.settings.steps else "offsets"]
+        scheme.offsets.assign(scheme.constant(offsets.mean))
+        return scheme, _result(scheme, found, limit, possible_gain(scheme, run))
 
 
 def _fit(
@@ -121,26 +123,25 @@ def _piloted(pilot: ControlScheme, run: Run, scales: Scales) -> Scales:
     return scales_after(pilot, scales)
 
 
-def _result(scheme: ControlScheme, found: dict[str, Estimate], gain: float) -> Result:
-    """The error joins sampling, the extrapolation's last change, and a better control's gain."""
-    price, upper = found["price"], found["upper"]
-    error = np.hypot(np.hypot(price.error, found["change"].mean), gain)
+def _result(scheme: ControlScheme, found: dict[str, Estimate], limit: Limit, gain: float) -> Result:
+    """Join the error of the `limit` and the `gain` that a better control would make."""
+    upper, settings, spread = found["upper"], scheme.plan.settings, found["plain"].variance ** 0.5
+    refuse_divergence(np.sqrt(upper.variance)[None], spread + np.abs(limit.value))
+    error = np.hypot(limit.error, gain)
+    if upper.variance > _UNEXPLAINED * spread**2 + (1e-3 * upper.mean) ** 2:
+        # The gain is judged by the value network, and this one says little of it.
+        error = np.hypot(error, np.sqrt(upper.variance))
     result = Result(
-        price=float(price.mean),
-        std_error=float(error),
+        price=float(limit.value[0]),
+        std_error=float(error[0]),
         upper=float(upper.mean),
         upper_std_error=float(upper.error),
         variance=float(upper.variance),
-        paths=price.count,
+        paths=upper.count,
+        warnings=judge_y0(limit.value, error, spread[None], settings, _ADVICE),
     )
-    if scheme.plan.settings.steps:  # else the bound is of another grid than the price
+    if settings.steps:  # Otherwise the bound is of another grid than the price.
+        result.price, result.std_error = float(upper.mean), float(upper.error)
         result.interval = (None, float(upper.mean + Z95 * upper.error))
-    spread = np.sqrt(found["plain"].variance)
-    means, errors, spreads = np.atleast_1d(price.mean, error, spread)
-    result.warnings += judge_y0(means, errors, spreads, scheme.plan, _ADVICE)
-    if upper.variance > _UNEXPLAINED * spread**2 + (1e-3 * upper.mean) ** 2:
-        result.warnings.append(
-            "The value has not converged: Z leaves most of the cost's variance. The error may "
-            "then understate what a better control would save. Raise iterations."
-        )
+        cover_step_bias(result, scheme, limit.value, error, spread)
     return result

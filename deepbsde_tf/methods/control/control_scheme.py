@@ -23,7 +23,7 @@ from deepbsde_tf.tensors.axes import finite, on_each_date
 
 _INPUT_BOUND = 8.0  # spreads of the state, beyond which the networks stay as they are
 _CORNER = 0.05  # of a control's scale: the width over which a bound is rounded off
-_OUTLIER = 20.0  # mean sizes, at which one path's gradient or miss is cut off
+_OUTLIER = 20.0  # mean sizes, at which one path's miss of the value is cut off
 _FAILED_SHARE = 0.1  # of a batch: paths that are not finite, beyond which training has diverged
 
 
@@ -146,7 +146,7 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
     def rollout(
         self, problem: TracedControl, x0: Tensor, xi: Tensor, nudges: Tensor = None
     ) -> Rollout:
-        """Euler's steps under the control, on the grid or on `problem.split` of it.
+        """Euler's steps under the control, on the grid or on a finer one.
 
         `nudges` [time, path, control + state] are added to each step's outputs and end.
         """
@@ -189,7 +189,8 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         slopes, adjoints = tf.split(later, sizes, axis=2)
 
         outputs, penalty = self.outputs(problem, problem.starts, x)
-        slopes = _tamed(weight[:, None] * slopes / spread)
+        # These are not cut off, or the control would learn to risk a rare ruin for a small gain.
+        slopes = finite(weight[:, None] * slopes / spread)
         objective = tf.reduce_mean(tf.reduce_sum(slopes * outputs, axis=[0, 2])) + penalty
 
         u, gradient = self.value(problem, problem.starts, x)

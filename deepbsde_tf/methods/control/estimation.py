@@ -8,60 +8,68 @@ from deepbsde_tf._backend import Tensor, compiled, graph, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.run import SAMPLING_ENDS, Run
 from deepbsde_tf.engine.scheme import Columns
-from deepbsde_tf.engine.streams import Stream, normals
+from deepbsde_tf.engine.streams import Stream
+from deepbsde_tf.equations.controlled import TracedControl
 from deepbsde_tf.methods.control.control_scheme import ControlScheme
+from deepbsde_tf.methods.small_steps import STRIDES, NestedGrids, grid_columns, joined, on_each_grid
 from deepbsde_tf.tensors.axes import finite, on_each_date
+from deepbsde_tf.tensors.extrapolation import Limit, richardson
 
-_FINEST = 4  # parts of a step
 _NOISY = 2e-4  # the relative error that is aimed at
 _WORK = 6e8  # simulated numbers, at most
 _PILOT_CHUNKS = 4
 _TRIAL_PATHS, _TRIAL_DATES = 1024, 25
-_TRIAL_STEPS = 4.0 ** np.linspace(-4, 1, 11)  # in the size of the control
+_TRIAL_STEPS = 4.0 ** np.linspace(-4, 0, 9)  # in the size of the control
+_LONGEST = 2.0  # One path's step, in the usual ones.
 
 
-def estimate_cost(scheme: ControlScheme, run: Run) -> dict[str, Estimate]:
-    """The columns of `costs`. Stated steps mean that grid."""
-    problem, settings, chunk = scheme.outline, run.plan.settings, scheme.chunk_paths
-    parts = 1 if settings.steps else _FINEST
-    shape, sample = [parts * scheme.steps, chunk, problem.noise_dim], compiled(costs)
-    evaluate = Evaluator(lambda key: sample(scheme, normals(key, shape, scheme.dtype)), run.cluster)
-    deadline, paths = run.deadline(SAMPLING_ENDS), settings.paths
+def estimate_cost(scheme: ControlScheme, run: Run) -> tuple[dict[str, Estimate], Limit]:
+    """Estimate the columns of `costs`, and the control's cost in the limit of small steps."""
+    problem, xi = scheme.traced(), scheme.calibration_noise()[:, :8]
+    states = graph(lambda: scheme.rollout(problem, problem.x0, xi).x[scheme.steps // 2])()
+    grids = NestedGrids(scheme, states, fewest_parts=4)
+
+    def evaluator() -> Evaluator:
+        sample = compiled(lambda xi: costs(scheme, xi))
+        return Evaluator(lambda key: sample(grids.noise(key)), run.cluster)
+
+    evaluate = scheme.program(("costs", grids.parts), evaluator)
+    deadline, paths = run.deadline(SAMPLING_ENDS), run.plan.settings.paths
     if paths is None:
         pilot = evaluate(run, Stream.PILOT, _PILOT_CHUNKS, deadline=deadline)["price"]
         needed = pilot.variance / max((_NOISY * pilot.mean) ** 2, 1e-300)
-        most = _WORK / ((2 * parts - 1) * scheme.steps * (problem.state_dim + 30))
+        most = _WORK / (1.75 * grids.steps * (problem.state_dim + 30))
         paths = int(np.clip(needed, most / 8, most))
-    return evaluate(run, Stream.PRICE, math.ceil(max(paths, 1) / chunk), deadline=deadline)
+    chunks = math.ceil(max(paths, 1) / grids.chunk_paths)
+    found = evaluate(run, Stream.PRICE, chunks, deadline=deadline)
+    return found, grids.limit(found, np.sqrt(found["plain"].variance)[None])
 
 
 def costs(scheme: ControlScheme, xi: Tensor) -> Columns:
-    """The same control along the same W, on the grid and, if xi is finer, at h / 2 and h / 4.
+    """Follow the same control along the same W on three nested grids, and on the run's own.
 
-    `upper` is Y_0(h), and `plain` the same without Z. `price` is the limit
-    (8 Y_0(h/4) - 6 Y_0(h/2) + Y_0(h)) / 3, and `change` is that less 2 Y_0(h/4) - Y_0(h/2).
-    `offsets` [path, time] is the like limit of Y_i - u(t_i, X_i).
+    Beside the `grid_columns`, `upper` is Y_0 on the run's grid, and `plain` the same without Z.
+    `price` extrapolates Y_0 to the first order, and `offsets` [path, time] Y_i - u(t_i, X_i).
     """
-    problem, found = scheme.traced(), []
-    while True:
-        parts = xi.shape[0] // scheme.steps
-        finer = problem.split(parts)
-        paths = scheme.rollout(finer, problem.x0, xi)
-        y, u, _ = scheme.hedged(finer, paths)
-        found.append(tf.transpose(tf.concat([y[:1], (y - u)[::parts]], axis=0)))
-        if parts == 1:
-            break
-        xi = tf.reduce_sum(tf.reshape(xi, [-1, 2, *xi.shape[1:]]), axis=1) * 0.5**0.5
-    limit = first_order = found[0]
-    if len(found) > 1:
-        fine, middle, coarse = found
-        limit, first_order = (8 * fine - 6 * middle + coarse) / 3, 2 * fine - middle
-    return {
-        "upper": found[-1][:, 0],
-        "plain": paths.final + tf.reduce_sum(paths.steps.cost, axis=0),
+    problem, plain = scheme.traced(), []
+
+    def y0_and_offsets(grid: TracedControl, _: Tensor, xi: Tensor) -> Tensor:
+        paths = scheme.rollout(grid, problem.x0, xi)
+        y, u, _ = scheme.hedged(grid, paths)
+        plain.append(paths.final + tf.reduce_sum(paths.steps.cost, axis=0))
+        return tf.transpose(tf.concat([y[:1], (y - u)[:: xi.shape[0] // scheme.steps]], axis=0))
+
+    found, parts = on_each_grid(problem, xi, y0_and_offsets), xi.shape[0] // scheme.steps
+    on_own_grid = (
+        found[0] if parts == STRIDES[0] else y0_and_offsets(problem, None, joined(xi, parts))
+    )
+    limit = richardson(*found[1:])
+    return grid_columns([each[:, :1] for each in found]) | {
+        "upper": on_own_grid[:, 0],
+        "plain": plain[0],
         "price": limit[:, 0],
-        "change": (limit - first_order)[:, 0],
         "offsets": limit[:, 1:],
+        "offsets on the grid": on_own_grid[:, 1:],
     }
 
 
@@ -94,7 +102,9 @@ def possible_gain(scheme: ControlScheme, run: Run) -> float:
         slopes = finite(tape.gradient(here, outputs, unconnected_gradients="zero"))
         size = 1 + tf.sqrt(tf.reduce_mean(outputs * outputs))
         usual = tf.sqrt(tf.reduce_mean(slopes * slopes, axis=[1, 2], keepdims=True))
-        way, here = size * tf.math.divide_no_nan(slopes, usual), q(x, outputs, other)
+        # A far longer step of a rare path would end where u has never been trained.
+        way = size * tf.clip_by_value(tf.math.divide_no_nan(slopes, usual), -_LONGEST, _LONGEST)
+        here = q(x, outputs, other)
         return tf.map_fn(
             lambda step: tf.reduce_mean(finite(here - q(x, outputs - step * way, other)), axis=1),
             scheme.constant(_TRIAL_STEPS),

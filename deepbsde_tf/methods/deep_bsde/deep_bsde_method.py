@@ -15,7 +15,7 @@ from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.deep_bsde.diagnostics import Diagnostics
-from deepbsde_tf.methods.deep_bsde.estimation import estimate_y0
+from deepbsde_tf.methods.deep_bsde.estimation import Learned, estimate_on_grid, extrapolates
 from deepbsde_tf.methods.deep_bsde.guided_network import MAX_GUIDED_VALUES
 from deepbsde_tf.methods.deep_bsde.ladder import train
 from deepbsde_tf.methods.interval import sampling_warnings
@@ -122,31 +122,21 @@ class DeepBsdeMethod(Method[Problem]):
         self, problem: Problem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         scheme = train(self.scheme, problem, self.grid(problem, run.plan.settings), run)
-        found = estimate_y0(scheme, run)
-        variance = float(found.get("fine", found["price"]).variance.sum())
-        y0, scalar = self.y0(scheme, found["price"]), scheme.outline.value_dim == 1
-        diagnostics = None if problem.linear else Diagnostics(scheme, found)
-        error = y0.error if diagnostics is None else np.maximum(y0.error, diagnostics.error)
-        result = Result(
-            price=float(y0.mean[0]) if scalar else y0.mean,
-            std_error=float(error[0]) if scalar else error,
-            variance=variance,
-            paths=y0.count,
-            warnings=[] if diagnostics is None else diagnostics.warnings(),
-        )
+        on_grid = None if extrapolates(scheme) else self.y0(scheme, estimate_on_grid(scheme, run))
+        diagnostics = Diagnostics(scheme, scheme.spread.numpy().astype(float))
+        if isinstance(problem, ResolvedEquation):
+            learned = Learned(scheme.z_within, scheme.learned_waiting)
+            result = diagnostics.of_equation(run, learned, on_grid)
+        else:
+            assert on_grid is not None
+            result = (
+                _linear_result(scheme, on_grid) if problem.linear else diagnostics.of_trade(on_grid)
+            )
         if scheme.outline.never_negative:
             result.price = max(result.price, 0.0)
-        if problem.linear:
-            margin, floor = (
-                Z95 * result.std_error,
-                0.0 if scheme.outline.never_negative else -np.inf,
-            )
-            result.interval = (max(result.price - margin, floor), result.price + margin)
-        else:
+        if not problem.linear:
             result.delta = _delta(scheme)
         self.qualify(scheme, result)
-        result.chunk_means = y0.chunk_means.ravel() if scalar else result.chunk_means
-        result.warnings += sampling_warnings(y0, 0) if problem.linear else []
         return scheme, result
 
     def y0(self, scheme: DeepBsdeScheme, estimate: Estimate) -> Estimate:
@@ -155,6 +145,23 @@ class DeepBsdeMethod(Method[Problem]):
 
     def qualify(self, scheme: DeepBsdeScheme, result: Result) -> None:
         """Say what the estimate is, if it is not the plain value."""
+
+
+def _linear_result(scheme: DeepBsdeScheme, y0: Estimate) -> Result:
+    """Without a driver the mean does not depend on Z, so sampling is its only error on the grid."""
+    price, error = float(y0.mean[0]), float(y0.error[0])
+    floor = 0.0 if scheme.outline.never_negative else -np.inf
+    price = max(price, floor)
+    result = Result(
+        price=price,
+        std_error=error,
+        interval=(max(price - Z95 * error, floor), price + Z95 * error),
+        variance=float(y0.variance[0]),
+        paths=y0.count,
+        warnings=sampling_warnings(y0, 0),
+    )
+    result.chunk_means = y0.chunk_means.ravel()
+    return result
 
 
 def _stops_early(problem: Problem) -> bool:

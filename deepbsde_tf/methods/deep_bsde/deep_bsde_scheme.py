@@ -1,6 +1,7 @@
 """Z_i = phi_i(X_i), and what a recursion in either direction reads at each step."""
 
 import dataclasses
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from deepbsde_tf.methods.deep_bsde import importance_sampling
 from deepbsde_tf.methods.deep_bsde.guided_network import GuidedNetwork, terminal_slopes
 from deepbsde_tf.methods.deep_bsde.keras_network import KerasNetwork
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
+from deepbsde_tf.methods.deep_bsde.outcome_scale import spread_of_outcome
 from deepbsde_tf.methods.deep_bsde.paper_network import PaperNetwork
+from deepbsde_tf.reuse.numeric import is_user_defined
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.stages import Paths, Problem, TracedBsde
-from deepbsde_tf.tensors.axes import finite
+from deepbsde_tf.tensors.axes import HUGE, finite
 
 NETWORKS: dict[str, type[PaperNetwork]] = {
     "paper": PaperNetwork,
@@ -34,7 +37,7 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
         super().__init__(shape, architecture)
         problem = self.outline
         self.network: PaperNetwork = NETWORKS[architecture.network](problem, architecture)
-        self.spread = self.table(np.ones(problem.value_dim))  # of g(X_T)
+        self.spread = self.table(np.ones(problem.value_dim))  # of the outcome without Z
         self.reads_history = self.network.reads_history
         self.guided = isinstance(self.network, GuidedNetwork)
         self.by_gradients = False  # Z is trained by `gradient_loss`, which a jump would mislead
@@ -59,7 +62,7 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
         return None if self.architecture.network == OWN else self.neighbours()
 
     def initialise(self) -> None:
-        """Draw the first weights; scale the inputs by the spread of X, the outputs by that of g."""
+        """Draw the first weights. Scale the inputs by the spread of X, and the outputs by Y's."""
 
         def sample(xi: Tensor) -> tuple[Tensor, Tensor]:
             problem = self.traced()
@@ -71,9 +74,7 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
         self.network.calibrate(self.traced(), x[:-1], self.plan.settings.seed)
         if self.value is not None:
             self.value.calibrate(self.traced(), x[:, :256], self.plan.settings.seed)
-        g = final.numpy()
-        # A payoff that never varies leaves Z at zero, whatever its scale.
-        self.spread.assign(np.where(g.std(axis=0) > 0, g.std(axis=0), 1e-6 * (1 + np.abs(g[0]))))
+        self.spread.assign(self.constant(spread_of_outcome(self.traced(), x, final)))
 
     def refine(self, coarse: "DeepBsdeScheme") -> None:
         """Start each subnetwork from the coarse grid's nearest in time."""
@@ -176,15 +177,26 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
         return problem
 
     def _tilted(self, xi: Tensor, y0: Tensor, shares: Tensor) -> tuple[TracedBsde, Paths, Tensor]:
-        """The problem on the grid of xi, which may skip dates, with its tilted paths and Z."""
-        problem, stride = self._equation(), self.steps // xi.shape[0]
-        starts, lengths = problem.starts[::stride], stride * problem.lengths[::stride]
-        coarse = dataclasses.replace(problem, starts=starts, lengths=lengths)
+        """The problem, with its tilted paths and Z along them."""
+        problem = self._equation()
 
         def z_at(step: Tensor, x: Tensor) -> Tensor:
-            return self.z(problem, x[None], stride * step[None])[0]
+            return self.z(problem, x[None], step[None])[0]
 
-        return coarse, *importance_sampling.tilted(coarse, z_at, xi, y0, shares)
+        return problem, *importance_sampling.tilted(problem, z_at, xi, y0, shares)
+
+    def z_within(self, period: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        """Z [path, value, noise] at any time t of a period, by that period's subnetwork."""
+        problem = self.traced()
+        now = dataclasses.replace(problem, starts=t * tf.ones_like(problem.starts))
+        return self.z(now, x[None], period[None])[0]
+
+    def learned_waiting(self, x: Tensor) -> Tensor:
+        """The value network's Y_i [time, path, value]. Without one, nothing beats waiting."""
+        if self.value is None:
+            return tf.zeros_like(x[..., :1]) + HUGE
+        problem = self.traced()
+        return self.value(problem, problem.starts, x)
 
     def tilted_estimates(self, xi: Tensor, guess: Tensor) -> Tensor:
         """One estimate of Y_0 from each path, [path, value]. A `guess` [value] guides the drift."""
@@ -200,10 +212,15 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
     def examine(self) -> None:
         """Choose how to train. This runs the equation, so it cannot wait for the loss's trace."""
         if self.guided:
-            built_in = self.shape.key is not None
-            smooth = built_in or self.program("smooth", self._is_smooth)
+            smooth = (
+                not is_user_defined(self._equation().coefficients.equation) or self._is_smooth()
+            )
             self.by_gradients = smooth and not self.exercisable[:-1].any()
-            self.tilts = self.program("tilts", self._is_strong)
+            self.tilts = self._is_strong()
+
+    @property
+    def way_of_training(self) -> Hashable:
+        return self.by_gradients, self.tilts
 
     def _is_smooth(self) -> bool:
         def total(xi: Tensor) -> Tensor:
@@ -219,7 +236,8 @@ class DeepBsdeScheme(Scheme[Problem, TracedBsde]):
             return tf.reduce_sum(g + tf.tensordot(problem.lengths, f, 1), axis=1)
 
         noise = self.calibration_noise().numpy()[:, :1024]
-        return not any_jump(compiled(total), noise, self.plan.settings.seed)
+        outcome = self.program("outcome without Z", lambda: compiled(total))
+        return not any_jump(outcome, noise, self.plan.settings.seed)
 
     def _is_strong(self) -> bool:
         """Whether the driver is so strong in z at maturity that training paths need a drift."""

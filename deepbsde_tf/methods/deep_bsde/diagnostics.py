@@ -1,118 +1,138 @@
-"""How far a nonlinear Y_0 may be off, and whether to say so."""
+"""How far a Y_0 under a driver may be off: its error, its verdict, and notes on Z."""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf._backend import Array, Tensor, graph, tf
 from deepbsde_tf.engine.evaluation import Estimate
-from deepbsde_tf.engine.plan import Plan
-from deepbsde_tf.engine.scheme import FEW_PATHS
+from deepbsde_tf.engine.run import Run
+from deepbsde_tf.engine.scheme import FEW_PATHS, Scheme
 from deepbsde_tf.errors import RunError
 from deepbsde_tf.methods.deep_bsde import importance_sampling
-from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.methods.deep_bsde.estimation import Learned, estimate_limit
+from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import NestedGrids, cover_step_bias, one_or_many
+from deepbsde_tf.methods.verdict import judge_y0, refuse_divergence
 from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.tensors.axes import finite
+from deepbsde_tf.tensors.extrapolation import richardson
 
-_UNEXPLAINED = 0.15  # Var[Y_0] / Var[g] above which a nonlinear driver sees too poor a Z
-_UNSETTLED = 0.003  # of the size of Y: an error of the extrapolation that draws a warning
-_LARGEST_LEVERAGE = 30.0  # at which importance sampling was seen to find the value
-_USELESS, _NOTICEABLE = 0.1, 0.005  # an error above both, of Y_0 and of the spread of Y
-_DATES = 8  # of the sample along the solution
-
-
-def judge_y0(
-    y0: Array, error: Array, spread: Array, plan: Plan, advice: str, unsettled: float = 0.01
-) -> list[str]:
-    """A warning if the error is above the `unsettled` share of Y_0 and of the `spread` of Y.
-
-    An estimate that says little even of its own size is no price, unless the work was limited.
-    """
-    useless = (error > _USELESS * np.abs(y0)) & (error > _NOTICEABLE * spread)
-    doubtful = useless | (error > unsettled * np.maximum(np.abs(y0), spread))
-    if not doubtful.any():
-        return []
-    worst = np.flatnonzero(useless if useless.any() else doubtful)[0]
-    share = error[worst] / max(abs(y0[worst]), 1e-6 * error[worst])
-    cause = f"Y_0 has not converged: its error, {error[worst]:.2g}, is {share:.1%} of the estimate"
-    settings = plan.settings
-    if (
-        useless.any()
-        and settings.iterations is None
-        and not (settings.paths or settings.time_limit)
-    ):
-        raise RunError(f"{cause}, so there is no price. {advice}")
-    return [f"{cause}. {advice}."]
+_UNEXPLAINED = 0.15  # Var[Y_0] over that of the outcome, above which Z is called poor.
+_UNSETTLED = 0.003  # An error above this share of the size of Y draws a warning.
+_LARGEST_LEVERAGE = 30.0  # Up to here, importance sampling was seen to find the value.
+_STEADY = 0.01  # A Y that hardly varies is taken to have this share of its size as its spread.
+_DATES = 8  # The dates of the sample along the solution.
+_ADVICE = "Raise iterations and paths, or state more steps, and compare with the other method"
 
 
 class Diagnostics:
-    """On the columns of `estimate_y0`. `error` is [value]."""
+    """A trained scheme under a driver. `spread` [value] is that of the outcome without Z."""
 
-    def __init__(self, scheme: DeepBsdeScheme, found: dict[str, Estimate]) -> None:
-        self.scheme, self.problem, self.y0 = scheme, scheme.traced(), found["price"]
-        self.error, self.unexplained = self.y0.error, self.y0.variance
-        self.extrapolated = "change" in found
-        if self.extrapolated:
-            # What the steps cause drops out of the variance, and the error in Z stays.
-            self.unexplained = np.maximum(2 * found["fine"].variance - found["middle"].variance, 0)
-            steps = 0.5 * found["change"].mean
-            self.error = np.sqrt(self.error**2 + steps**2 + self._bend() ** 2)
+    def __init__(self, scheme: Scheme, spread: Array) -> None:
+        self.scheme, self.problem, self.spread = scheme, scheme.traced(), spread
+
+    def of_equation(self, run: Run, learned: Learned, on_grid: Estimate | None) -> Result:
+        """Return the limit of small steps, or the price `on_grid` with its distance from that."""
+        if on_grid is not None:
+            self._refuse_divergence(on_grid.mean, on_grid.variance**0.5)
+        x = self._sample[1]
+        grids = NestedGrids(self.scheme, x[len(x) // 2])
+        found = estimate_limit(self.scheme, run, grids, learned, on_grid)
+        limit, (_, middle, fine) = grids.limit(found, self.spread), found["grids"].variance
+        # What the steps cause drops out of the variance, and the error in Z stays.
+        unexplained = np.maximum(richardson(middle, fine), 0)
+        error = np.hypot(limit.error, self._bend(unexplained))
+        self._refuse_divergence(limit.value, fine**0.5)
+        self._refuse_rare_paths()
+        if on_grid is None:
+            result = _result(limit.value, error, float(fine.sum()), found["price"])
+            result.warnings += self._judged(limit.value, error, unexplained)
+            return result
+        result = _result(on_grid.mean, on_grid.error, float(on_grid.variance.sum()), on_grid)
+        cover_step_bias(result, self.scheme, limit.value, error, self.spread)
+        whole = np.atleast_1d(result.std_error)
+        judge_y0(on_grid.mean, whole, self.spread, self.scheme.plan.settings, _ADVICE)
+        result.warnings += self._judged(limit.value, error, unexplained)
+        return result
+
+    def of_trade(self, on_grid: Estimate) -> Result:
+        """Return the price on the grid, whose error includes the bias from the error in Z."""
+        self._refuse_divergence(on_grid.mean, on_grid.variance**0.5)
+        error = np.hypot(on_grid.error, self._bend(on_grid.variance))
+        result = _result(on_grid.mean, error, float(on_grid.variance.sum()), on_grid)
+        result.warnings += self._judged(on_grid.mean, error, on_grid.variance)
+        return result
 
     @cached_property
     def _sample(self) -> tuple[Tensor, ...]:
         """t, x, y and z along the solution, on a few dates."""
-        scheme, problem = self.scheme, self.problem
-        paths = problem.simulate(problem.x0[None], scheme.calibration_noise()[:, :FEW_PATHS])
-        x = paths.x[:-1]
-        z = scheme.z(problem, x)
+        scheme = self.scheme
+        along = scheme.program("along paths", lambda: graph(scheme.along_paths))
+        x, _, y, z = along(scheme.calibration_noise()[:, :FEW_PATHS])
         every = math.ceil(scheme.steps / _DATES)
-        return tuple(v[::every] for v in (problem.starts, x, scheme.values(problem, paths, z), z))
+        return tuple(v[::every] for v in (self.problem.starts, x[:-1], y[:-1], z))
 
-    def _bend(self) -> Array:
+    def _bend(self, unexplained: Array) -> Array:
         """The bias from an error in Z: T E[f(y + e, z + d) - f(y, z)], with e and d of either sign.
 
-        The unexplained variance V is the integral of |d|^2, and e, its noise in Y, has V / 2.
+        The `unexplained` variance V is the integral of |d|^2, and e, its noise in Y, has V / 2.
         """
         random, term = np.random.default_rng(0), self.scheme.problem.maturity
-        size, bends = np.sqrt(self.unexplained), []
+        size, bends = np.sqrt(unexplained), []
         for t, x, y, z in zip(*self._sample, strict=True):
             e = like(random.normal(size=y.shape) * size * 0.5**0.5, y)
             d = like(random.normal(size=z.shape) * size[:, None] / (term * z.shape[2]) ** 0.5, z)
             down, here, up = (self.problem.driver(t, x, y + k * e, z + k * d) for k in (-1, 0, 1))
             bends.append(0.5 * (up + down) - here + tf.zeros_like(y))
-        # A driver need not be defined where these errors lead.
-        return np.asarray(term * np.ma.masked_invalid(np.concatenate(bends)).mean(axis=0))
+        # A driver need not be defined where these errors lead. Bends of either sign may not cancel
+        # for the true error as they do for a random one.
+        return np.asarray(term * np.abs(np.ma.masked_invalid(np.concatenate(bends))).mean(axis=0))
 
-    def warnings(self) -> list[str]:
-        return [*self._of_y0(), *self._of_z()]
+    @cached_property
+    def _growth(self) -> Array:
+        """The factor [value] by which df/dy magnifies a miss on its way back to today.
 
-    def _of_y0(self) -> list[str]:
-        if not self.extrapolated:
-            return [
-                "The standard error covers sampling only: time steps and the error in Z add a bias."
-            ]
-        advice = (
-            "Raise iterations and paths, or state more steps, and compare with the other method"
-        )
-        spread = self.scheme.spread.numpy()
-        return judge_y0(self.y0.mean, self.error, spread, self.scheme.plan, advice, _UNSETTLED)
+        It is read at y = g(x) and z = 0, since a run that has diverged has no sound y and z.
+        """
+        slopes = []
+        for t, x, _, z in zip(*self._sample, strict=True):
+            y = finite(self.problem.terminal(x))
+            with tf.GradientTape() as tape:
+                tape.watch(y)
+                f = self.problem.driver(t, x, y, tf.zeros_like(z)) + 0 * y
+            slopes.append(finite(tape.gradient(f, y)))
+        rate = np.clip(np.median(np.concatenate(slopes), axis=0), 0, None)
+        return np.asarray(np.exp(np.minimum(rate * self.scheme.problem.maturity, 50)))
 
-    def _of_z(self) -> list[str]:
-        """From the variance that Z leaves in Y_0, and from the driver's strength in z."""
-        scheme = self.scheme
-        share = float(np.max(self.unexplained / scheme.spread.numpy() ** 2))
-        if share > _UNEXPLAINED:
-            return [
-                f"Z has not converged, or the steps are too few: Var[Y_0] is still {share:.0%} "
-                "of the variance of g. The more nonlinear the driver, the further off the value "
-                "is. Try more iterations or steps, a larger batch_size or the other method."
-            ]
+    def _refuse_divergence(self, y0: Array, scatter: Array) -> None:
+        refuse_divergence(scatter, self.spread * self._growth + _STEADY * np.abs(y0))
+
+    def _refuse_rare_paths(self) -> None:
         leverage = importance_sampling.leverage(self.problem, *self._sample)
-        untilted = importance_sampling.STRONG if scheme.guided else 1
-        if leverage > (_LARGEST_LEVERAGE if scheme.tilts else untilted):
-            return [
-                "Var[Y_0] is small, but the value has perhaps not converged: the driver is so "
-                f"sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) that rare paths "
-                "decide it. Compare with the other method and with more steps."
-            ]
-        return []
+        if leverage > _LARGEST_LEVERAGE:
+            raise RunError(
+                f"the driver is so sensitive to z (the integral of |df/dz|^2 is {leverage:.3g}) "
+                "that the value comes from paths that no sample finds, so there is no price"
+            )
+
+    def _judged(self, y0: Array, error: Array, unexplained: Array) -> list[str]:
+        settings = self.scheme.plan.settings
+        warnings = judge_y0(y0, error, self.spread, settings, _ADVICE, _UNSETTLED)
+        share = float(np.max(unexplained / (self.spread * self._growth) ** 2))
+        if share > _UNEXPLAINED and np.any(unexplained > (1e-4 * y0) ** 2):
+            warnings.append(
+                f"Z has not converged: Var[Y_0] is still {share:.0%} of what it is without Z. The "
+                "error of Y_0 allows for that. Try more iterations, steps or batch_size."
+            )
+        return warnings
+
+
+def _result(y0: Array, error: Array, variance: float, sample: Estimate) -> Result:
+    result = Result(
+        price=one_or_many(y0), std_error=one_or_many(error), variance=variance, paths=sample.count
+    )
+    if len(y0) == 1:
+        result.chunk_means = sample.chunk_means.ravel()
+    return result

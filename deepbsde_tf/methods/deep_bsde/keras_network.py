@@ -56,6 +56,7 @@ class KerasNetwork(PaperNetwork[TracedBsde]):
         return z, losses
 
     def finish(self) -> None:
+        self.models.settle_first_date()
         self.models.detach()
         self.models.check_sight()
 

@@ -8,6 +8,7 @@ from deepbsde_tf.engine.run import TRAINING_ENDS, Run
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.methods.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.methods.method import COARSER
+from deepbsde_tf.methods.small_steps import stable_steps
 from deepbsde_tf.stages import Problem
 
 _FEWEST_STEPS = 10  # of a coarse grid
@@ -22,10 +23,11 @@ def grids(problem: Problem, times: Array, plan: Plan) -> list[Array]:
     """
     ladder, architecture = [times], plan.architecture
     alone = plan.settings.learning_rate_boundaries is not None or architecture.own
+    stable = stable_steps(problem, plan.settings.dtype)
     while architecture.has("coarse-grids") and not alone:
         steps = len(ladder[0]) - 1
         coarser = problem.grid(max(steps // COARSER, _FEWEST_STEPS))
-        if 2 * (len(coarser) - 1) > steps:
+        if 2 * (len(coarser) - 1) > steps or len(coarser) - 1 < stable / 2:
             break
         ladder.insert(0, coarser)
     return ladder

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from deepbsde_tf._backend import Tensor, tf
+from deepbsde_tf.methods.deep_bsde.outcome_scale import driver_integral
 from deepbsde_tf.stages import TracedBsde
 from deepbsde_tf.tensors.axes import by_time, finite, rows
 
@@ -24,16 +25,9 @@ class LearnedValue:
         return rows(left), rows(x), finite(problem.terminal(rows(x)))
 
     def calibrate(self, problem: TracedBsde, x: Tensor, seed: int) -> None:
-        """Take the scales from paths x [time + 1, path, state], with y = g(x) and z = 0."""
+        """Take the scales from paths x [time + 1, path, state]."""
         left, states, g = self._arguments(problem, problem.starts, x[:-1])
-        y, final = by_time(g, problem.steps), problem.terminal(x[-1])
-        z = tf.zeros([x.shape[1], problem.value_dim, problem.noise_dim], x.dtype)
-        every = max(problem.steps // 10, 1)
-        dates = zip(problem.starts[::every], x[:-1:every], y[::every], strict=True)
-        f = tf.reduce_mean(
-            [finite(problem.driver(t, s, v, z)) + 0 * final for t, s, v in dates], axis=0
-        )
-        gains = final + f * tf.reduce_sum(problem.lengths) - y
+        gains = problem.terminal(x[-1]) + driver_integral(problem, x) - by_time(g, problem.steps)
         self.network.calibrate(left, states, g, rows(gains), seed)
 
     def __call__(self, problem: TracedBsde, t: Tensor, x: Tensor) -> Tensor:

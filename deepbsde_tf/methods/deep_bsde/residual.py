@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Model, Tensor, Variable, compiled, tf
+from deepbsde_tf._backend import Model, Tensor, Variable, compiled, graph, tf
 from deepbsde_tf.engine.evaluation import Estimate, Evaluator
 from deepbsde_tf.engine.optimizers import Optimizer, Soap
 from deepbsde_tf.engine.plan import Architecture
@@ -25,21 +25,34 @@ from deepbsde_tf.engine.streams import Stream
 from deepbsde_tf.engine.training import Trainer
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
+from deepbsde_tf.equations.examination import rounding_error
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.methods.deep_bsde.diagnostics import judge_y0
 from deepbsde_tf.methods.deep_bsde.importance_sampling import tilt
 from deepbsde_tf.methods.deep_bsde.learned_value import LearnedValue
 from deepbsde_tf.methods.method import FEW_STATES, Method, Start
 from deepbsde_tf.methods.result import Result
+from deepbsde_tf.methods.small_steps import NestedGrids, grid_columns, on_each_grid, one_or_many
+from deepbsde_tf.methods.verdict import judge_y0, refuse_divergence
 from deepbsde_tf.reuse.shapes import Shape
 from deepbsde_tf.schema.parameters import Keys
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.tensors.axes import each, finite, normal_cdf, on_each_date
+from deepbsde_tf.tensors.extrapolation import Limit
 
 _INSTANT = 1 / 4000  # of the term: d
 _MEMORY = 0.15  # of the term: over this a sum of residuals fades
 _LOCAL = 0.1  # the weight of single residuals beside those sums
 _PRICE_PATHS = 2**15
+_CHECKING_WORK = 2**20  # The steps of all paths in a default check along whole steps.
+_CHANCE = 1.5  # So many of its errors may the check be off the price, and add nothing to its own.
+
+
+def _mean_growth(growth: Tensor) -> Tensor:
+    """Return the mean of exp(s growth) over s from 0 to 1, which holds for a stiff driver too."""
+    small = tf.abs(growth) < 1e-3
+    return tf.where(
+        small, 1 + growth / 2, tf.math.expm1(growth) / tf.where(small, 1 + growth, growth)
+    )
 
 
 class Point(NamedTuple):
@@ -153,9 +166,42 @@ class ResidualScheme(Scheme[ResolvedEquation, TracedEquation]):
             tape.watch(y)
             other = self.residuals(problem, at, signs[1], y)
         growth = h * finite(tape.gradient(other, y, unconnected_gradients="zero"))
-        weights = tf.exp(tf.scan(tf.add, growth) - 0.5 * growth)
+        weights = tf.exp(tf.scan(tf.add, growth) - growth) * _mean_growth(growth)
         short, long = (self.residuals(problem, at, signs[0], at.y, k * _INSTANT) for k in (1, 4))
         return tf.reduce_sum(weights * h * (4 * short - long) / 3, axis=0)  # as d goes to 0
+
+    def along_steps(self, xi: Tensor) -> Columns:
+        """Estimate Y_0 - u(0, x0) from whole steps, as the `grid_columns` of three nested grids.
+
+        Each step adds u(t_{i+1}, X_{i+1}) - u(t_i, X_i) - Z_i dW_i + f h, weighed as `correction`
+        weighs R. That is noisier than R, but it sees what lies between the points where R is read.
+        """
+
+        def total(problem: TracedEquation, _: Tensor, xi: Tensor) -> Tensor:
+            def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+                (x, expected, weight, step_weight, found), (t, h, noise) = before, at
+                _, _, y, gradient = each(lambda v: v[0], self.point(problem, t[None], x[None]))
+                z = problem.z_of(t, x, gradient, y)
+                noise += tilt(problem, t, h, x, y, z)
+                with tf.GradientTape(watch_accessed_variables=False) as tape:
+                    tape.watch(y)
+                    f = problem.driver(t, x, y, z) + 0 * y
+                growth = h * finite(tape.gradient(f, y))
+                return (
+                    problem.step(t, h, x, noise, y, z),
+                    y - h * f + tf.sqrt(h) * tf.reduce_sum(z * noise[:, None], axis=2),
+                    weight * tf.exp(growth),
+                    weight * _mean_growth(growth),
+                    found + step_weight * (y - expected),
+                )
+
+            x0 = tf.tile(problem.x0[None], [xi.shape[1], 1])
+            zero = tf.zeros([xi.shape[1], problem.value_dim], xi.dtype)
+            steps, start = (problem.starts, problem.lengths, xi), (x0, zero, zero + 1, zero, zero)
+            x, expected, _, step_weight, found = tf.foldl(advance, steps, start)
+            return found + step_weight * (problem.terminal(x) - expected)
+
+        return grid_columns(on_each_grid(self.traced(), xi, total))
 
     def subnetwork(self, step: int) -> Model:
         """The one network that serves every date: its inputs -> its unscaled outputs, by name."""
@@ -178,7 +224,7 @@ class Residual(Method[ResolvedEquation]):
     """A least-squares method in the manner of Sirignano and Spiliopoulos (2018), on paths."""
 
     name = "residual"
-    covers_region = True
+    covers_region, steps_the_driver = True, False
     scheme = ResidualScheme
 
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -217,22 +263,58 @@ class Residual(Method[ResolvedEquation]):
         found = scheme.program("price", evaluator)(
             run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS)
         )
-        return scheme, _result(scheme, found["correction"])
+        return scheme, _result(scheme, found["correction"], _along_steps(scheme, run))
 
 
-def _result(scheme: ResidualScheme, correction: Estimate) -> Result:
-    """The correction is of first order, so all of it counts as error."""
+def _along_steps(scheme: ResidualScheme, run: Run) -> Limit:
+    """Estimate the correction a second time, from whole steps in the limit of small ones."""
+    xi = scheme.calibration_noise()[:, :8]
+    states = scheme.program("states", lambda: graph(lambda xi: _some_states(scheme, xi)))(xi)
+    grids = NestedGrids(scheme, states, fewest_parts=4)
+
+    def evaluator() -> Evaluator:
+        sample = compiled(scheme.along_steps)
+        return Evaluator(lambda key: sample(grids.noise(key)), run.cluster)
+
+    paths = min(_CHECKING_WORK / grids.steps, run.plan.settings.paths or math.inf)
+    found = scheme.program(("check", grids.parts), evaluator)(
+        run,
+        Stream.PRICE,
+        math.ceil(paths / grids.chunk_paths),
+        first=2**40,
+        deadline=run.deadline(SAMPLING_ENDS),
+    )
+    return grids.limit(found, scheme.value.size.numpy())
+
+
+def _some_states(scheme: ResidualScheme, xi: Tensor) -> Tensor:
     problem = scheme.traced()
+    t = problem.starts + 0.5 * problem.lengths
+    return scheme.states(problem, problem.x0, t, xi, 0.0)[scheme.steps // 2]
+
+
+def _result(scheme: ResidualScheme, correction: Estimate, check: Limit) -> Result:
+    """Join the errors. The correction is of first order, so all of it counts as one.
+
+    Its distance from the `check` counts too, as far as the check's own error does not explain it.
+    """
+    problem, spread = scheme.traced(), scheme.value.size.numpy().astype(float)
     start = scheme.point(problem, problem.starts[:1], problem.x0[None, None])
     price, delta = start.y.numpy()[0, 0] + correction.mean, start.gradient.numpy()[0, 0]
-    error, scalar = np.hypot(correction.error, correction.mean), problem.value_dim == 1
+    refuse_divergence(np.sqrt(correction.variance), spread + np.abs(price))
+    distance = np.abs(check.value - correction.mean)
+    unexplained = np.sqrt(np.maximum(distance**2 - (_CHANCE * check.sampling_error) ** 2, 0))
+    stated = scheme.problem.on_one_step(scheme.dtype)
+    rounding = rounding_error(stated, scheme.dtype, scheme.steps, price, spread)
+    error = np.linalg.norm([correction.error, correction.mean, unexplained, rounding], axis=0)
+    error = np.hypot(error, np.where(unexplained > 0, check.remainder, 0))
     result = Result(
-        price=float(price[0]) if scalar else price,
-        std_error=float(error[0]) if scalar else error,
+        price=one_or_many(price),
+        std_error=one_or_many(error),
         variance=float(correction.variance.sum()),
         paths=correction.count,
-        delta=(delta[0] if scalar else delta).astype(float),
+        delta=(delta[0] if problem.value_dim == 1 else delta).astype(float),
     )
-    spread, advice = scheme.value.size.numpy(), "Raise iterations, batch_size or hidden"
-    result.warnings += judge_y0(price, error, spread, scheme.plan, advice)
+    advice = "Raise iterations, batch_size or hidden"
+    result.warnings += judge_y0(price, error, spread, scheme.plan.settings, advice)
     return result
