@@ -71,20 +71,21 @@ def price_many(
     session, stated = Session(strategy), Settings(**settings)
     problems = [ResolvedTrade(market, option) for market, option in trades]
     for problem in problems:
+        problem.refuse_doubts()
         make_plan(problem, stated)
     return [_run(session, problem, stated, progress) for problem in problems]
 
 
 def price_book(
     market: Market,
-    trades: Iterable[Keys] | PathLike,
+    trades: Iterable[Keys] | PathLike | Keys,
     *,
     executor: Executor | None = None,
     out: PathLike | None = None,
     spot: ArrayLike | None = None,
     volatility: ArrayLike | None = None,
-    stress: PathLike | None = None,
-    var: PathLike | None = None,
+    stress: PathLike | Keys | None = None,
+    var: PathLike | Keys | None = None,
     report: PathLike | None = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
@@ -94,8 +95,8 @@ def price_book(
     Each trade has the keys of a file's [[trade]]; its `note` or `option` may be an object. One that
     fails gets an `error` in its line, and the total is then not `complete`. `spot` and `volatility`
     are the shifts of scenarios. `stress` is the path of a table of named ones, and `var` that of a
-    price history. `trades` may be the path of a blotter. The trades run on the `executor`,
-    or else in this process.
+    price history. `trades` may be the path of a blotter. In place of each path, a dict with
+    `table` states a layout. The trades run on the `executor`, or else in this process.
     """
     book = stated_book(market, trades, Settings(**settings))
     shifts = [0.0 if each is None else each for each in (spot, volatility)]
@@ -104,11 +105,9 @@ def price_book(
     if report is not None:
         book_page.check_free(Path(report))
     with progress_bar(progress) as bar:
-        folder, table, history = (
-            None if each is None else Path(each) for each in (out, stress, var)
-        )
+        folder = None if out is None else Path(out)
         request = pricing.Request(
-            folder, pairs, report is not None, workers, bar, stress=table, var=history
+            folder, pairs, report is not None, workers, bar, stress=stress, var=var
         )
         priced = pricing.price_book(book, request)
     if report is not None:

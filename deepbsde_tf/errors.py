@@ -9,6 +9,9 @@ from typing import Any
 class InputError(ValueError):
     """The input is wrong. The message names the field and the cause."""
 
+    # Changes to a table's layout that may mend it. They are shown only once they have been tried.
+    remedy: Any = None
+
 
 class FileAccessError(InputError):
     """The operating system refused to read or write a file, which may well be sound."""
@@ -46,4 +49,6 @@ def within(place: str, after: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}{error}{after}") from None
+        placed = InputError(f"{place}{error}{after}")
+        placed.remedy = error.remedy
+        raise placed from None

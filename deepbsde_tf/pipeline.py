@@ -29,6 +29,7 @@ from deepbsde_tf.methods.interval import amount_today, settled_today
 from deepbsde_tf.methods.lives import set_statistics
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.path_sources import TradeScheme
+from deepbsde_tf.methods.rare_payoffs import refuse_unseen_value
 from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import METHODS, fallback, other_method
 from deepbsde_tf.methods.result import Result
@@ -124,6 +125,8 @@ def _solve(problem: Problem, run: Run, start: Start | None) -> _Solved:
     start = start if start and start.weights else None
     legs = [_coarser_leg(leg, run, place, len(coarser)) for place, leg in enumerate(coarser, 1)]
     scheme, result = _with_greeks(finest, run, start)
+    if finest.fits_kernel and finest.contract.may_hide_a_tail:
+        refuse_unseen_value(finest, scheme.grid.fine, run, result)
     warn_of_step_bias(scheme, run, result)
     if legs:
         result = _after_todays_choice(scheme, run, american.extrapolate([*legs, result]))

@@ -54,6 +54,7 @@ class Session:
         started, folder, finished = time.perf_counter(), None, None
         with contextlib.ExitStack() as stack:
             try:
+                problem.refuse_doubts()
                 plan = make_plan(problem, settings, self.strategy is not None)
                 if out is not None:
                     folder = RunFolder(out, problem, plan)

@@ -175,8 +175,12 @@ class Problem(ABC):
         return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, fed)
 
     def caveats(self) -> list[str]:
-        """Sentences about input that was accepted but may not be what was meant."""
+        """Return notes on how the input was read."""
         return []
+
+    def refuse_doubts(self) -> None:
+        """Refuse new input that has two readings."""
+        return
 
 
 P = TypeVar("P", bound=Problem)

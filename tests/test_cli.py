@@ -120,7 +120,7 @@ def test_solve_reads_a_deepbsde_configuration_and_its_run_exports(run_cli, tmp_p
 
 
 def test_check_spells_out_control_characters_in_names(run_cli, tmp_path):
-    names = 'names = ["a\\u009b", "b\\u202e"]'
+    names = 'names = ["a\\u009b", "b\\u202e"]\ncorrelation = 0'
     (tmp_path / "trade.toml").write_text(TRADE.replace("assets = 20", names))
     output = run_cli("check", tmp_path / "trade.toml")[1]
     assert output.isascii()

@@ -31,6 +31,7 @@ from deepbsde_tf.risk.paid import cash_since
 from deepbsde_tf.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.risk.scenarios import Pair
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import notes_in
 from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -45,8 +46,8 @@ class Request:
     workers: Workers | None = None
     progress: Progress = no_progress
     on_failure: Callable[[str, str], None] = lambda trade, error: None
-    stress: Path | None = None  # a table of named scenarios
-    var: Path | None = None  # a price history
+    stress: object = None  # the path or the layout of a table of named scenarios
+    var: object = None  # a price history
 
 
 class _Pending(NamedTuple):
@@ -65,7 +66,7 @@ def check_book(book: StatedBook) -> list[Plain]:
     """What each trade was understood to be, or its `error`. Nothing is priced."""
     lines, shared = [], book.market.caveats()
     for position in book.positions:
-        line: Plain = {"id": position.id, "quantity": position.quantity, "warnings": []}
+        line: Plain = _named(position) | {"warnings": []}
         try:
             line |= _understood(book, position, line["warnings"])
         except InputError as error:
@@ -82,7 +83,7 @@ def _understood(book: StatedBook, position: Position, notes: list[str]) -> Plain
     if "share" in position.keys:
         return {"kind": "share", "assets": [book.names[book.share(position)]]}
     problem, places = book.resolve(position, notes)
-    notes += problem.contract.caveats()
+    notes += notes_in(problem.contract.caveats())
     return {
         "kind": type(problem.option).__name__.lower(),
         "assets": [book.names[each] for each in places],
@@ -101,7 +102,7 @@ class _Pricing:
     def __init__(self, book: StatedBook, request: Request, sets: dict[str, ScenarioSet]) -> None:
         self.book, self.request, self.sets = book, request, sets
         self.started, self.entries = time.perf_counter(), dict[int, Plain]()
-        self.warnings, self.folder = [*book.notes, *book.market.caveats()], None
+        self.warnings, self.folder = [*book.notes, *notes_in(book.market.caveats())], None
         self.last: profit.LastDay | None = None
         self.since: Since | None = None
         self.not_saved: list[str] = []  # the errors of writes that failed
@@ -180,6 +181,11 @@ class _Pricing:
         finished = earlier = None
         if folder is not None:
             if self.last and self._was_held(position.id):
+                if cause := problem.option.unstated_past():
+                    raise InputError(
+                        f"start: is needed, as the trade was in the book on {self.last.date}, and "
+                        f"{cause}; state the day on which it began, with its initial or its fixings"
+                    )
                 before = folder.last_entry(position.id) or {}
                 wanted["profit"] = [self.last.date, before.get("request")]
             entry["request"] = digest(problem, usual)
@@ -268,7 +274,7 @@ class _Pricing:
         try:
             if self.folder is not None:
                 values = {line["id"]: line.get("value") for line in lines}
-                self.folder.close(values, {line["id"]: line["quantity"] for line in lines})
+                self.folder.close(values, {each.id: each.units for each in book.positions})
         except InputError as error:
             self.not_saved.append(str(error))
             warnings.append(f"The day's values were not saved: {error}.")
@@ -277,11 +283,9 @@ class _Pricing:
             total |= profit.since(lines, [entry.get("profit") for entry in entries], self.last)
         live = [(p, e) for p, e in zip(book.positions, entries, strict=True) if e.get("assets")]
         for key, each in self.sets.items():
-            total[key] = each.summed(
-                key, [(p.quantity, e[key]) for p, e in live], total["complete"]
-            )
+            total[key] = each.summed(key, [(p.units, e[key]) for p, e in live], total["complete"])
         if self.request.for_page:
-            rows = [(position.quantity, entry["cash_flows"] or []) for position, entry in live]
+            rows = [(position.units, entry["cash_flows"] or []) for position, entry in live]
             total["cash_flows"] = totals.by_month(rows, book.today)
             if lacking := [position.id for position, entry in live if entry["cash_flows"] is None]:
                 warnings.append(f"The cash flows lack {', '.join(lacking)}: the method gives none.")
@@ -296,9 +300,13 @@ def _settings_of(problem: ResolvedTrade, settings: Settings) -> Settings:
     return settings.replace(method=finite_differences.FiniteDifferences.name)
 
 
+def _named(position: Position) -> Plain:
+    return {"id": position.id, "quantity": position.quantity, "multiplier": position.multiplier}
+
+
 def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[str]) -> Plain:
     """What `--json` prints of a trade. Warnings of the market stand with the total alone."""
-    line: Plain = {"id": position.id, "quantity": position.quantity}
+    line = _named(position)
     if "error" in entry:
         return line | {"error": entry["error"]}
     result, cells = (
@@ -310,7 +318,7 @@ def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[s
     warnings += [
         f"In a scenario: {w}" for cell in cells for w in cell["warnings"] if w not in known
     ]
-    line |= {"assets": entry["assets"], "value": position.quantity * result["price"], **result}
+    line |= {"assets": entry["assets"], "value": position.units * result["price"], **result}
     if result["vega_buckets"]:  # a part of a market without names counts its assets anew
         labels = np.repeat(entry["assets"], np.prod(buckets.GRID)).tolist()
         line["vega_buckets"] = [

@@ -57,7 +57,7 @@ def _position(line: Plain, before: float, held: float, unit: Plain) -> Plain:
     """The last day's quantity is `held` through the moves, and is changed at today's price."""
     change, cash = line["value"] - before, held * unit.get("cash", 0.0)
     parts = {cause: held * unit.get("causes", {}).get(cause, 0.0) + 0.0 for cause in CAUSES}
-    parts["trades"] += (line["quantity"] - held) * line["price"]
+    parts["trades"] += (line["quantity"] * line["multiplier"] - held) * line["price"]
     parts["unexplained"] = change + cash - math.fsum(parts.values())
     return {"change": change, "cash": cash + 0.0, "pnl": change + cash, "explain": parts}
 

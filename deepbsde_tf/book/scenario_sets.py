@@ -3,7 +3,6 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ class ScenarioSet:
 
 
 def scenario_sets(
-    book: StatedBook, pairs: list[Pair], stress: Path | None, var: Path | None
+    book: StatedBook, pairs: list[Pair], stress: object, var: object
 ) -> dict[str, ScenarioSet]:
     """Those that are asked for, by their keys in the total."""
     sets = {}
@@ -81,11 +80,13 @@ def scenario_sets(
         sets["scenarios"] = ScenarioSet.of(book, rows)
     if stress is not None:
         with within("stress: "):
-            rows = read_stresses(book.sheet("stress", stress), book.names)
+            rows = book.read_table("stress", stress, lambda sheet: read_stresses(sheet, book.names))
         sets["stress"] = ScenarioSet.of(book, rows, survives=True)
     if var is not None:
         with within("var: "):
             names = book.names if book.market.asset_names() else None
-            rows = read_days(book.sheet("var", var), names, len(book.names), book.today)
+            rows = book.read_table(
+                "var", var, lambda sheet: read_days(sheet, names, len(book.names), book.today)
+            )
             sets["var"] = ScenarioSet.of(book, rows)
     return sets

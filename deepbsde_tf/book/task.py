@@ -115,9 +115,7 @@ def _priced(task: Task) -> Record:
             notes.append(f"It is priced as stated, without the last day's run ({cause}).")
         else:
             start = start_from(earlier, elapsed)
-            found = from_run(earlier, problem, settings, start and start._replace(bias=None))
-            found.result.warnings[:0] = problem.option.unstated_past()
-            return found
+            return from_run(earlier, problem, settings, start and start._replace(bias=None))
     return Session().solve(problem, settings, notes=notes)
 
 

@@ -87,7 +87,9 @@ def _end(positions: list[Held], side: int) -> float | None:
 def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float]) -> Plain:
     """Of the trades that have a price. A Greek is None if any of them lacks it."""
     priced = [
-        Held(x["quantity"], x, p) for x, p in zip(lines, parts, strict=True) if "error" not in x
+        Held(x["quantity"] * x["multiplier"], x, p)
+        for x, p in zip(lines, parts, strict=True)
+        if "error" not in x
     ]
     value, error = summed((q, x["price"], x["std_error"], p.get("price")) for q, x, p in priced)
     found: Plain = {"value": value, "std_error": error, "interval": interval(priced)}

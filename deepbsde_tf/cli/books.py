@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import re
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
@@ -25,6 +27,7 @@ from deepbsde_tf.outputs.book_words import incompleteness
 from deepbsde_tf.outputs.csv_files import CsvFile
 from deepbsde_tf.outputs.terminal import progress_bar, tell
 from deepbsde_tf.risk.scenarios import pairs_of
+from deepbsde_tf.schema.doubts import notes_in
 
 
 def book(
@@ -44,8 +47,12 @@ def book(
     volatility: Annotated[
         str | None, typer.Option(help="Shifts added to all volatilities.")
     ] = None,
-    stress: Annotated[Path | None, typer.Option(help="A table of named scenarios.")] = None,
-    var: Annotated[Path | None, typer.Option(help="A price history, for value at risk.")] = None,
+    stress: Annotated[
+        str | None, typer.Option(help="A table of named scenarios: its path, or its layout.")
+    ] = None,
+    var: Annotated[
+        str | None, typer.Option(help="A price history for value at risk, likewise.")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
     iterations: flags.Iterations = None,
     paths: flags.Paths = None,
@@ -70,7 +77,8 @@ def book(
             stated = read_book(file)
             stated.settings = flags.overridden(stated.settings, context.params)
         bar = stack.enter_context(progress_bar(progress))
-        request = Request(out, pairs, report is not None, workers, bar, _tell_failure, stress, var)
+        tables = _table("stress", stress), _table("var", var)
+        request = Request(out, pairs, report is not None, workers, bar, _tell_failure, *tables)
         priced = price_book(stated, request)
     _print(priced, as_json)
     written = _write(priced, table, report, file.stem)
@@ -81,11 +89,20 @@ def book(
     raise typer.Exit(0 if priced.complete and written and not errors else 2)
 
 
+def _table(key: str, text: str | None) -> object:
+    """Read a flag that is a path, or a layout as a refusal prints it."""
+    layout = re.fullmatch(rf"\s*(?:{key}\s*=\s*)?(\{{.*)", text or "", re.DOTALL)
+    try:
+        return tomllib.loads(f"layout = {layout[1]}")["layout"] if layout else text
+    except (ValueError, RecursionError) as error:
+        raise InputError(f'--{key}: is no layout such as {{ table = "x.csv" }}: {error}') from None
+
+
 def check(file: Path) -> None:
     with within(f"{file}: "):
         stated = read_book(file)
         lines = check_book(stated)
-    for warning in [*stated.notes, *stated.market.caveats()]:
+    for warning in [*stated.notes, *notes_in(stated.market.caveats())]:
         tell("warning", warning)
     print(as_understood(lines))
     for line in lines:

@@ -211,6 +211,7 @@ def check(
         books.check(file)
     with within(f"{file}: "):
         job = read_trade(file)
+        job.problem.refuse_doubts()
         plan, caveats = make_plan(job.problem, job.settings), job.problem.caveats()
     for note in [*job.notes, *caveats]:
         tell("warning", note)

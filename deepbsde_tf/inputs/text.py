@@ -1,6 +1,5 @@
 """The one place where a user's file is opened and decoded."""
 
-import codecs
 import json
 import re
 import reprlib
@@ -9,19 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from deepbsde_tf._backend import lazy
 from deepbsde_tf.errors import InputError, check_keys, suggestion
 from deepbsde_tf.limits import MAX_FILE_BYTES, MAX_NESTING
 from deepbsde_tf.schema.parameters import Keys, key_of
 
+bs4 = lazy("bs4")
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){64}""")
 _TOO_DEEP = f"has keys or lists nested more than {MAX_NESTING} deep; a trade needs four at most"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -35,31 +29,28 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}") from None
 
 
-def read_text(path: Path, notes: list[str]) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file in Unicode, Windows-1252 or a stated `encoding`.
+
+    Its lines end in a line feed alone.
+    """
     data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("is not text; save a table as CSV, or as a workbook that ends in .xlsx")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"is not valid {encoding} text") from None
-        # Digits are the same in every code page, so a wrong guess can only misspell a name.
-        text = data.decode("cp1252", errors="replace")
-        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252.")
+    encodings = [encoding] if encoding else [json.detect_encoding(data), "windows-1252"]
+    decoded = bs4.UnicodeDammit(data, encodings)
+    text = decoded.unicode_markup or ""
+    if encoding and data and decoded.original_encoding != encoding:
+        raise InputError(f"encoding: the file is not in {encoding}; state the one that it has")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"is not a text file: line {line} has a NUL character")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def read_document(path: Path, notes: list[str]) -> Keys:
+def read_document(path: Path) -> Keys:
     """A TOML or JSON file as a dictionary. Neither format can run code."""
-    text = read_text(path, notes).replace("\xa0", " ")
+    text = read_text(path).replace("\xa0", " ")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     if not is_json and _LONG_KEY.search(text):  # the parser's time grows with its square
         raise InputError(_TOO_DEEP)

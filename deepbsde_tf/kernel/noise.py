@@ -13,6 +13,7 @@ from deepbsde_tf.engine.streams import Key
 from deepbsde_tf.kernel.recording import by_kind
 from deepbsde_tf.kernel.sobol import scramble
 from deepbsde_tf.options.contract import Terms
+from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program import stages
 from deepbsde_tf.program.executable import Draw
 from deepbsde_tf.program.stages import Call, Stage, carried
@@ -20,6 +21,8 @@ from deepbsde_tf.program.values import Value, literal, product
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _MOST_NODES, _MOST_DIMENSIONS = 32, 256  # later coordinates gain little over random numbers
+_STRETCH, _STRETCHED_COLUMNS = 0.08, 3  # One path in a thousand then ends beyond six deviations.
+LIKELIHOOD = "likelihood"
 
 
 class Noise(NamedTuple):
@@ -28,6 +31,7 @@ class Noise(NamedTuple):
     calls: Sequence[Sequence[Call]]
     width: int
     dimensions: int = 0  # of the Sobol points
+    is_stretched: bool = False  # The first substep's calls then carry each path's `LIKELIHOOD`.
 
     @property
     def xi(self) -> Value:
@@ -50,9 +54,11 @@ def random_noise(trade: ResolvedTrade, fine: Array) -> Noise:
     return Noise([[Call(stage, date=index)] for index in range(1, len(fine))], trade.noise_dim)
 
 
-def sobol_noise(trade: ResolvedTrade, fine: Array) -> Noise:
+def sobol_noise(trade: ResolvedTrade, fine: Array, stretched: bool = False) -> Noise:
     """A Brownian bridge. The points set the path at its most telling times, the nodes, along the
     principal components of the assets. Random numbers fill in between.
+
+    With `stretched`, the path's end is drawn with heavy tails, for payoffs that are seldom reached.
     """
     width = trade.noise_dim
     count = int(np.clip(_MOST_DIMENSIONS // width, 1, _MOST_NODES))
@@ -79,14 +85,23 @@ def sobol_noise(trade: ResolvedTrade, fine: Array) -> Noise:
             zip(by_kind({"h": h, "left": left, **flags}, fill), gaps.tolist(), strict=True)
         )
     ]
-    calls[0].insert(0, Call(_moves_between(nodes, fine, _components(trade))))
-    return Noise(calls, width, len(nodes) * width)
+    calls[0].insert(0, Call(_moves_between(nodes, fine, _components(trade), stretched)))
+    return Noise(calls, width, len(nodes) * width, stretched)
 
 
-def _moves_between(nodes: list[int], times: Array, components: Array) -> Stage:
+def _stretched(z: Value) -> tuple[Value, Value]:
+    """Return z + c z^3 in the leading columns of normal numbers, and the likelihood ratio [row]."""
+    leading, rest = z[:, :_STRETCHED_COLUMNS], z[:, _STRETCHED_COLUMNS:]
+    cubic = _STRETCH * leading * leading
+    far = leading * (1 + cubic)
+    logarithm = ops.log1p(3 * cubic) - 0.5 * (far * far - leading * leading)
+    return ops.concat([far, rest]), ops.exp(ops.last_sum(logarithm))
+
+
+def _moves_between(nodes: list[int], times: Array, components: Array, stretched: bool) -> Stage:
     """It keeps the Brownian move from each node to the next."""
     width, known = len(components), [0]
-    path = {0: literal(0, width, 2)}
+    path, ratios = {0: literal(0, width, 2)}, {}
     for rank, node in enumerate(nodes):
         place = bisect.bisect(known, node)
         since, mean = float(times[node] - times[known[place - 1]]), path[known[place - 1]]
@@ -94,10 +109,12 @@ def _moves_between(nodes: list[int], times: Array, components: Array) -> Stage:
             share = since / float(times[known[place]] - times[known[place - 1]])
             mean, since = mean + (path[known[place]] - mean) * share, since * (1 - share)
         z = stages.sobol_normals(rank * width, width)
+        if stretched and rank == 0:
+            z, ratios[LIKELIHOOD] = _stretched(z)
         path[node] = mean + (z if width == 1 else product(z, components.T)) * since**0.5
         known.insert(place, node)
     pairs = enumerate(itertools.pairwise(known))
-    return Stage(kept={gap * width: path[end] - path[start] for gap, (start, end) in pairs})
+    return Stage(ratios, kept={gap * width: path[end] - path[start] for gap, (start, end) in pairs})
 
 
 def _components(trade: ResolvedTrade) -> Array:

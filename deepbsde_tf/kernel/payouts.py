@@ -15,7 +15,7 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.engine.threads import side_by_side
-from deepbsde_tf.kernel.noise import Noise
+from deepbsde_tf.kernel.noise import LIKELIHOOD, Noise
 from deepbsde_tf.kernel.recording import State, by_kind
 from deepbsde_tf.markets import Market
 from deepbsde_tf.native.instructions import GROUP
@@ -178,6 +178,9 @@ class Payouts:
 
         steps = by_kind(dates(slice(1, None)) | clock, recorder.substep)
         by_substep = [[*noise, step] for noise, step in zip(self.noise.calls, steps, strict=True)]
+        if self.noise.is_stretched:
+            weighed = recorder.weight * carried(LIKELIHOOD, rank=1)
+            by_substep[0].insert(-1, Call(Stage({"weight": weighed})))
         if self.policy is not None:
             times = self.policy.times[:-1]
             asked = np.flatnonzero(
@@ -203,6 +206,7 @@ class _Recorder:
         self.states_alone, self.stores_values = stores == "states", stores == "values"
         self.has_controls = self.stores_values and payouts._has_controls
         self.weight, self.value = (carried(name, rank=1) for name in ("weight", "value"))
+        self.is_stretched = payouts.noise.is_stretched
         self.xi, self.rights = payouts.noise.xi, payouts.trade.rights
 
     def _chance(self, x: Value) -> Value:
@@ -287,6 +291,9 @@ class _Recorder:
             excess = carried("growth", self.walk.assets) - 1
             many = self.walk.assets > _MOST_CONTROLS
             columns.append(ops.row_mean(excess)[:, None] if many else excess)
+        if self.is_stretched:  # The last control is the likelihood ratio itself, less its mean.
+            ratio = carried(LIKELIHOOD, rank=1)[:, None]
+            columns[1:] = [*(ratio * control for control in columns[1:]), ratio - 1]
         return Stage(
             {"value": value}, {"values": ops.concat(columns)} if self.stores_values else {}
         )

@@ -15,7 +15,8 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
 from deepbsde_tf.schema.dates import Calendar
-from deepbsde_tf.schema.parameters import USUAL_VOLATILITY, Keys, Listed, Rate, unusual
+from deepbsde_tf.schema.doubts import unusual
+from deepbsde_tf.schema.parameters import USUAL_VOLATILITY, Keys, Listed, Rate
 
 _TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 

@@ -1,5 +1,6 @@
 """Discount factors from par yields or swap rates. QuantLib bootstraps them, with flat forwards."""
 
+import threading
 from collections.abc import Sequence
 from datetime import date
 
@@ -8,6 +9,7 @@ import QuantLib as ql
 from deepbsde_tf.errors import InputError
 
 _ANY_DAY = date(2001, 1, 1)  # stands for today where no date is known
+_EVALUATION_DATE = threading.Lock()  # QuantLib has one such date for all threads.
 
 
 def discount_factors(
@@ -26,7 +28,7 @@ def discount_factors(
     days = [ql.Date.from_date(end) if isinstance(end, date) else _after(start, end) for end in ends]
     counter = counter or ql.ActualActual(ql.ActualActual.ISMA)
     rules = ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False
-    with ql.SavedSettings():
+    with _EVALUATION_DATE, ql.SavedSettings():
         ql.Settings.instance().evaluationDate = start
         try:
             helpers = [

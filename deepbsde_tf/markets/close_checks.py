@@ -1,6 +1,6 @@
 """What is suspect in one asset's closes, whether they are a contract's fixings or a history."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from deepbsde_tf._backend import Array
 _JUMP = np.log(1.45)  # a move within a week that is more likely a split or a slip than a return
 _VOLATILITY = 0.5  # by which that limit grows over longer gaps
 _LONGEST_SLIP = 5  # closes
-_NAMED = 3
 _RUN = 10  # closes that show whether prices are in whole cents
 
 
@@ -18,34 +17,30 @@ def is_jump(moves: Array, gaps: Array) -> Array:
     return np.asarray(np.abs(moves) > _JUMP + _VOLATILITY * np.sqrt(np.maximum(gaps - 7 / 365, 0)))
 
 
-def jumps(
-    times: Array, closes: Array, place: Callable[[int], str], if_split: Callable[[int, float], str]
-) -> list[str]:
-    """A sentence for each of the first. A missing close is 0 or NaN.
+class Jump(NamedTuple):
+    """A move that is more likely a split, a slip or another unit than a return."""
 
-    `place(index)` names a close, and `if_split(index, ratio)` says what to do about a split.
-    """
+    place: int  # Of the close that it leads to.
+    size: str  # In words.
+    ratio: float | None  # Of the split that would explain it; None if the price comes back.
+
+
+def jumps(times: Array, closes: Array) -> list[Jump]:
+    """Find the jumps in closes at these times in years. A missing close is 0 or NaN."""
     known = np.flatnonzero(closes > 0)
-    logs, found, after = np.log(closes[known]), list[str](), 0
+    logs, found, after = np.log(closes[known]), [], 0
     for step in np.flatnonzero(is_jump(np.diff(logs), np.diff(times[known]))):
-        if step < after or len(found) == _NAMED:
+        if step < after:
             continue
         before, index = closes[known[step]], int(known[step + 1])
-        move = f"{place(index)} is {closes[index]:g}, after {before:g}"
+        size, ratio = f"is {closes[index]:g}, after {before:g}", before / closes[index]
         returns = np.abs(logs[step + 2 : step + 2 + _LONGEST_SLIP] - logs[step]) < 0.5 * _JUMP
         if returns.any():
             after = int(step) + 2 + int(returns.argmax())
-            found.append(
-                f"{move}, and the price then comes back. It is used as it stands; if it is a slip, "
-                "or in another unit, correct or remove it."
-            )
+            found.append(Jump(index, f"{size}, and the price then comes back", None))
         else:
-            ratio = before / closes[index]
             simple = round(2 * ratio) / 2 if ratio > 1 else 2 / round(2 / ratio)
-            found.append(
-                f"{move}. If that is a split, {if_split(index, simple)}; if one of them is a slip, "
-                "or in another unit, correct it."
-            )
+            found.append(Jump(index, size, simple))
     return found
 
 

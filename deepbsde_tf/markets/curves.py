@@ -14,6 +14,7 @@ from deepbsde_tf.markets import bootstrap
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.schema.dates import Calendar, date_of
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     Listed,
     Parameters,
@@ -152,11 +153,9 @@ def _bootstrapped(curve: Curve, times: Array, order: Array, calendar: Calendar) 
     assert curve.values is not None
     if len(order) > MAX_PAR_RATES:
         raise InputError(f"values: has more par rates than the limit of {MAX_PAR_RATES}")
-    if curve.kind == "swap" and not (curve.frequency and curve.day_count):
-        calendar.notes.append(
-            "Unless their frequency and day_count are stated, swaps are taken to pay once a year, "
-            "in even periods."
-        )
+    if curve.kind == "swap" and not (curve.frequency or curve.day_count):
+        cause = 'state how the swaps\' fixed leg pays, as frequency = 1, day_count = "ACT/360"'
+        calendar.notes.append(Doubt("frequency", cause))
     return bootstrap.discount_factors(
         calendar.today,
         [calendar.day("times", curve.times[index]) or times[index] for index in order],

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
 
 from deepbsde_tf._backend import Array, Tensor, tf
 from deepbsde_tf.errors import InputError, within
@@ -32,6 +32,7 @@ from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import unusual
 from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     Keys,
@@ -43,7 +44,6 @@ from deepbsde_tf.schema.parameters import (
     name_key,
     one_each,
     positions,
-    unusual,
 )
 from deepbsde_tf.schema.stated import Dated
 
@@ -193,9 +193,7 @@ class Carry(Dated, Market):
         return [
             *self.notes(),
             *rates,
-            *unusual(
-                "quanto rate", curves.quoted(tuple(q.rate for q in self.quanto or ())), USUAL_RATE
-            ),
+            *unusual("quanto", curves.quoted(tuple(q.rate for q in self.quanto or ())), USUAL_RATE),
             *unusual("dividend", curves.quoted(self.dividend), USUAL_RATE),
         ]
 
@@ -209,6 +207,21 @@ class Equities(Carry):
     dividend: Annotated[tuple[RateOrCurve, ...], Listed] = (0.0,)
     correlation: Annotated[Correlation, PlainValidator(parse_correlation)] = 0.0
     repair_correlation: bool | None = None
+
+    _states_correlation: bool = PrivateAttr(True)
+
+    def __init__(self, /, **fields: Any) -> None:
+        correlation = fields.pop("correlation", None)
+        fields["correlation"] = 0.0 if correlation is None else correlation
+        super().__init__(**fields)
+        self._states_correlation = correlation is not None
+
+    def replace(self, **changes: Any) -> Self:
+        unstated = {} if self._states_correlation else {"correlation": None}
+        return super().replace(**unstated | changes)
+
+    def lacks_correlation(self) -> bool:
+        return not self._states_correlation and len(self.names or ()) > 1
 
     @classmethod
     def per_asset(cls) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from deepbsde_tf.markets.normal_tail import upper_tail
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers, is_user_defined
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     USUAL_VOLATILITY,
     NonNegative,
@@ -154,11 +155,16 @@ class Heston(Carry):
         return self.replace(spot=self.spot * (1 + spot), variance=today**2)
 
     def caveats(self) -> list[str]:
+        variances = {name: getattr(self, name) for name in ("variance", "long_variance")}
         return super().caveats() + [
-            f"A {name} of {value:g} is a volatility of {value**0.5:.0%}: if it was typed as a "
-            f"percentage, write {value / 100:g}."
-            for name in ("variance", "long_variance")
-            if (value := getattr(self, name)) > USUAL_VOLATILITY**2 / 2
+            Doubt(
+                name,
+                f"{value:g} is a volatility of {value**0.5:.0%}; for {value:g}% write "
+                f"{value / 100:g}",
+                is_confirmable=True,
+            )
+            for name, value in variances.items()
+            if value > USUAL_VOLATILITY**2 / 2
         ]
 
 

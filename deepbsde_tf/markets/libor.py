@@ -17,6 +17,7 @@ from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.schema.dates import Calendar, as_tenor, whole_number
+from deepbsde_tf.schema.doubts import unusual
 from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     USUAL_VOLATILITY,
@@ -28,7 +29,6 @@ from deepbsde_tf.schema.parameters import (
     Volatility,
     Whole,
     one_each,
-    unusual,
 )
 from deepbsde_tf.schema.stated import Dated
 

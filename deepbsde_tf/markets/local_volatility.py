@@ -30,11 +30,11 @@ from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.reuse.numeric import Numbers
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import Doubt, unusual
 from deepbsde_tf.schema.parameters import (
     USUAL_VOLATILITY,
     Keys,
     name_key,
-    unusual,
 )
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
@@ -319,13 +319,14 @@ class LocalVolatility(Equities):
 
     def _stray_names(self) -> list[str]:
         """A table may hold other assets' quotes, but a few under a similar name are a slip."""
-        used, found = {name_key(name): name for name in self.names or ()}, []
+        used, found = {name_key(name): name for name in self.names or ()}, list[str]()
         fewest = min(map(len, self.rows))
         for name, count in Counter(self.surface.name or ()).items():
             if name_key(name) not in used and count < fewest / 2:
                 for key in difflib.get_close_matches(name_key(name), used, n=1, cutoff=0.75):
-                    found.append(
-                        f"{count} quote(s) under the name {name!r} were not used; if they are of "
-                        f"{used[key]!r}, spell the name so."
+                    cause = (
+                        f"has {count} quote(s) under the name {name!r}; if they are of "
+                        f"{used[key]!r}, spell the name so"
                     )
+                    found.append(Doubt("surface", cause, is_confirmable=True))
         return found[:_NAMED_STRAYS]

@@ -180,5 +180,9 @@ class Market(Numeric, ABC):
         return self.shifted(stress.alike("spot"), stress.alike("volatility"))
 
     def caveats(self) -> list[str]:
-        """Sentences about parameters that are allowed but unlikely."""
+        """Return notes on how the market was read, and any `Doubt` about it."""
         return []
+
+    def lacks_correlation(self) -> bool:
+        """Tell whether named assets are independent only because nothing else was stated."""
+        return False

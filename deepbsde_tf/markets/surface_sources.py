@@ -1,30 +1,30 @@
 """One `surface` for all assets, from chains, a table of volatilities, and flat numbers."""
 
 import numpy as np
-import scipy
 
-from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.black_scholes import BlackScholes
 from deepbsde_tf.markets.chain.conversion import by_asset, converted, is_by_name, read_chains
-from deepbsde_tf.markets.drift import Drift
 from deepbsde_tf.markets.equities import Equities
+from deepbsde_tf.markets.smile.deltas import strikes_at_deltas
 from deepbsde_tf.schema.dates import Calendar
-from deepbsde_tf.schema.parameters import Keys, Share, Volatility, name_key, validated
+from deepbsde_tf.schema.parameters import Keys, Share, name_key, validated
 
-SOURCE_KEYS = ("chain", "chain_exercise", "chain_spot", "volatility")
+SOURCE_KEYS = ("chain", "chain_exercise", "chain_spot", "volatility", "delta_convention")
 _PERCENT = 5.0  # a larger moneyness is a percentage
 
 
 def with_one_surface(fields: Keys, calendar: Calendar) -> Keys:
     """The fields without `SOURCE_KEYS`. An asset with a chain gets its dividend from that."""
     fields = dict(fields)
-    chain, exercise, chain_spot, flat = (fields.pop(key, None) for key in SOURCE_KEYS)
+    chain, exercise, chain_spot, flat, convention = (fields.pop(key, None) for key in SOURCE_KEYS)
     table = fields.get("surface") or {}
     for key, value in {"chain_exercise": exercise, "chain_spot": chain_spot}.items():
         if chain is None and value is not None:
             raise InputError(f"{key}: has no meaning without a chain; add that, or remove it")
+    if convention is not None and "delta" not in table:
+        raise InputError("delta_convention: is for a surface by delta; remove it")
     if chain is None and flat is None and not table.keys() & {"moneyness", "delta"}:
         return fields
     if isinstance(chain, dict) and is_by_name(chain) and fields.get("names") is None:
@@ -39,12 +39,18 @@ def with_one_surface(fields: Keys, calendar: Calendar) -> Keys:
             fields["spot"] = spots
             calendar.notes.append(f"The spot is the chain's last price: {spots}.")
     market = _without_a_smile(fields, calendar)
-    own = {asset: _rows_of(table, market, asset, calendar) for asset in range(market.asset_count())}
+    own = {
+        asset: _rows_of(table, market, asset, calendar, convention)
+        for asset in range(market.asset_count())
+    }
     own = {asset: columns for asset, columns in own.items() if columns}
     if listed:
         if listed.keys() & own.keys():
             raise InputError("chain: an asset has both a chain and rows of the surface; keep one")
-        found = {k: converted(each, market, k, calendar.notes) for k, each in listed.items()}
+        found = {
+            asset: converted(each, _on_day(market, fields, each.calendar), asset, calendar)
+            for asset, each in listed.items()
+        }
         yields = {asset: curve for asset, (_, curve) in found.items() if curve}
         if any(market.dividend[asset] != 0 for asset in yields):
             calendar.notes.append("An asset with a chain takes its dividend yield from that.")
@@ -68,12 +74,19 @@ def _without_a_smile(fields: Keys, calendar: Calendar) -> Equities:
     return BlackScholes(**keys)
 
 
+def _on_day(market: Equities, fields: Keys, calendar: Calendar) -> Equities:
+    """Return the market as of the calendar's day, on which an older chain was quoted."""
+    return market if calendar.today == market.valuation_date else _without_a_smile(fields, calendar)
+
+
 def _names(market: Equities) -> tuple[str, ...] | None:
     count = market.asset_count()
     return market.names or (tuple(str(k + 1) for k in range(count)) if count > 1 else None)
 
 
-def _rows_of(table: Keys, market: Equities, asset: int, calendar: Calendar) -> Keys:
+def _rows_of(
+    table: Keys, market: Equities, asset: int, calendar: Calendar, convention: object
+) -> Keys:
     """An asset's part of the table, by strike."""
     if not table:
         return {}
@@ -88,30 +101,15 @@ def _rows_of(table: Keys, market: Equities, asset: int, calendar: Calendar) -> K
     if len(levels := sorted(columns.keys() & {"strike", "moneyness", "delta"})) > 1:
         raise InputError(f"surface: has both {levels[0]} and {levels[1]}; keep one")
     if columns.keys() >= {"delta", "maturity", "volatility"}:
-        with within("surface: "):
-            columns["strike"] = _strikes_at(columns, market.drift(asset), calendar)
+        columns["strike"] = strikes_at_deltas(
+            columns, market.drift(asset), market.own_interest(asset), calendar, convention
+        )
         del columns["delta"]
     if "moneyness" in columns:
         with within("surface: moneyness: "):
             shares = np.array([validated(Share, each) for each in columns.pop("moneyness")])
         columns["strike"] = market.spot[asset] * shares / (100 if shares.max() > _PERCENT else 1)
     return {name: values.tolist() for name, values in columns.items() if name != "name"}
-
-
-def _strikes_at(columns: Keys, drift: Drift, calendar: Calendar) -> Array:
-    """K = F exp(s^2 / 2 - s N^-1(delta)), with s = sigma sqrt(T). A put's delta is negative."""
-    with within("delta: "):
-        deltas = np.array([validated(Share, each) for each in columns["delta"]])
-        deltas /= 100 if np.abs(deltas).max() > 1 else 1
-        if not np.all((np.abs(deltas) < 1) & (deltas != 0)):
-            raise InputError("must lie between 0 and 1 for a call, or -1 and 0 for a put")
-    with within("volatility: "):
-        volatilities = np.array([validated(Volatility, each) for each in columns["volatility"]])
-    times = np.maximum([calendar.time("surface", each) for each in columns["maturity"]], 0)
-    s = volatilities * np.sqrt(times)
-    return np.asarray(
-        drift.forward(times) * np.exp(s * (0.5 * s - scipy.special.ndtri(deltas % 1)))
-    )
 
 
 def _flat(level: object, spot: float) -> Keys:

@@ -10,6 +10,7 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.markets.curves import Curve
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import Positive, validated
 
 _RATES = (ql.YieldTermStructure, ql.YieldTermStructureHandle)
@@ -103,10 +104,11 @@ def as_volatilities(value: Any, calendar: Calendar, spot: Any) -> Any:
         for place in places[::8]
     )
     if max(map(np.ptp, smiles)) > _SMILE:
-        calendar.notes.append(
-            f"The volatility has a smile, and BlackScholes reads it at the strike {spot:g} alone. "
-            "To price with the smile, pass it to LocalVolatility as the surface."
+        cause = (
+            f"has a smile, of which BlackScholes would read the strike {spot:g} alone; pass it to "
+            "LocalVolatility as the surface"
         )
+        calendar.notes.append(Doubt("volatility", cause, is_confirmable=True))
     return Curve(times=sampler.times, values=[sampler.volatility(place, spot) for place in places])
 
 

@@ -18,7 +18,7 @@ from deepbsde_tf.options import Option
 from deepbsde_tf.options.payoffs import OnUnderlying
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
-from deepbsde_tf.tensors.extrapolation import extrapolate
+from deepbsde_tf.tensors.extrapolation import richardson
 
 _USUAL, _FINEST = 8, 64  # `fineness` of the last grid; a tolerance may take it further
 _SHIFT = 1e-4  # of the volatility or the rate
@@ -113,8 +113,7 @@ def _limit(grids: list[Array]) -> tuple[Array, Array]:
     before it foretold. The exercise boundary keeps the order somewhat below two.
     """
     changes = np.abs(np.diff(grids[-3:], axis=0))
-    limit = extrapolate(grids[-3:], order=2)
-    return limit.value, np.maximum(changes[-1], changes[0] / 4)
+    return richardson(grids[-2], grids[-1], order=2), np.maximum(changes[-1], changes[0] / 4)
 
 
 class FiniteDifferences(Bracket):

@@ -16,7 +16,7 @@ from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
-_ROUNDINGS = 256
+_ROUNDINGS, _LEAST_ROUNDING = 256, 1e-10
 _FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 DECISIVE = 4  # standard errors, by which a choice is certain
 USUAL_WIDTH = 4.5e-4  # of the price: the interval for which a default run works hard
@@ -27,7 +27,7 @@ _WIDE = 0.02  # of the price: an interval that draws a warning
 
 def rounding(dtype: str) -> float:
     """The share of the price by which each end of an interval is widened."""
-    return _ROUNDINGS * float(np.finfo(dtype).eps)
+    return max(_ROUNDINGS * float(np.finfo(dtype).eps), _LEAST_ROUNDING)
 
 
 def reachable(tolerance: float | None, dtype: str) -> bool:

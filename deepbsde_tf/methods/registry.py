@@ -47,6 +47,8 @@ def check_name(name: object) -> None:
 def make_plan(problem: Problem, settings: Settings, distributed: bool = False) -> Plan:
     """The plan of the method that is asked for, or of the best one for the problem."""
     check_name(settings.method)
+    if isinstance(problem, ResolvedTrade) and problem.needs_float64:
+        settings = settings.replace(dtype="float64")
     name = settings.method or _default(problem, settings).name
     method = METHODS[name if isinstance(name, str) else OWN]
     if isinstance(problem, ResolvedControl) and method.name != Control.name:

@@ -33,6 +33,7 @@ from deepbsde_tf.methods.interval import (
 from deepbsde_tf.methods.lives import Lives, add_statistics
 from deepbsde_tf.methods.method import Start
 from deepbsde_tf.methods.moments import Moments
+from deepbsde_tf.methods.rare_payoffs import needs_stretching
 from deepbsde_tf.methods.result import SCRAMBLES, Result
 from deepbsde_tf.native.instructions import GROUP
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -42,14 +43,16 @@ _TASK_POINTS = 2**14
 # A default run aims at `FINE_WIDTH` with the first work, and at `USUAL_WIDTH` with the second.
 _LITTLE_WORK, _MUCH_WORK = 1.5e8, 2e10
 _LEAST_SIZE = 0.25  # of one path's standard deviation
+_SKEWED = 3.9  # A payout whose deviation is so many times its mean may come from rare paths.
 _GROWTH = 4  # the error usually falls faster than is foreseen, so a sample grows in steps
 
 
 class _Sample:
     """Sums over the first `points` of every scramble."""
 
-    def __init__(self, problem: ResolvedTrade, fine: Array, run: Run) -> None:
-        self.payouts = Payouts(problem, fine, run.plan.settings.dtype, sobol_noise(problem, fine))
+    def __init__(self, problem: ResolvedTrade, fine: Array, run: Run, stretched: bool) -> None:
+        noise = sobol_noise(problem, fine, stretched)
+        self.payouts = Payouts(problem, fine, run.plan.settings.dtype, noise)
         self.run, self.points, self.moments = run, 0, Moments.empty()
         self.cost = SCRAMBLES * self.payouts.cost  # of one more point in each
         self.most = GROUP * math.ceil((run.plan.settings.paths or MAX_PATHS) / SCRAMBLES / GROUP)
@@ -117,13 +120,18 @@ def price(
         fine = problem.with_substeps(times, model_steps)
         return payout_probe(problem, times, fine, run, None)
 
-    sample = _Sample(problem, problem.with_substeps(times, plan.model_steps), run)
+    fine = problem.with_substeps(times, plan.model_steps)
+    sample = _Sample(problem, fine, run, stretched=False)
+    is_skewed = sample.moments.variance >= (_SKEWED * sample.size) ** 2
+    may_be_rare = is_skewed or problem.contract.may_hide_a_tail
+    if stretched := may_be_rare and needs_stretching(problem, fine, run):
+        sample = _Sample(problem, fine, run, stretched)
     if discretisation.is_covered(problem, run):
         size = sample.size
         steps, bias = discretisation.refine(probe, run, size, USUAL_WIDTH * size, start)
         if steps != plan.model_steps:
             plan = dataclasses.replace(plan, model_steps=steps)
-            sample = _Sample(problem, problem.with_substeps(times, steps), run)
+            sample = _Sample(problem, problem.with_substeps(times, steps), run, stretched)
     while (wanted := _wanted_points(sample, bias)) > sample.points and not run.cut_short:
         unit = max(_power_below(wanted) // 4, GROUP)  # Sobol points are even in such runs
         sample.grow(min(unit * math.ceil(wanted / unit), _GROWTH * sample.points))

@@ -70,9 +70,9 @@ class TermSheet(ABC):
         """
         return self
 
-    def unstated_past(self) -> list[str]:
-        """Warnings for terms that were priced on an earlier day too, and do not say so."""
-        return []
+    def unstated_past(self) -> str | None:
+        """Say why these terms would be another trade on each day, or return None."""
+        return None
 
     def years_left(self, market: Market) -> float:
         """Until maturity."""
@@ -177,6 +177,8 @@ class Contract(Numeric, TermSheet):
 
     has_ended: ClassVar[bool] = False  # all that is left are payments that are known
     has_ramps: ClassVar[bool] = True  # its `ramped` form smooths all its jumps
+    needs_float64: bool = False  # Its arithmetic would lose digits that the price shows.
+    may_hide_a_tail: ClassVar[bool] = False  # Rare paths may pay any multiple of the usual ones.
     shares_code: ClassVar[bool] = False  # its networks take a shape that other schedules share
 
     def replayed_cash_today(self) -> float:
@@ -197,6 +199,10 @@ class Contract(Numeric, TermSheet):
     def on(self, market: Market) -> "Contract":
         return self
 
+    def reads_one_asset(self) -> bool:
+        """Tell whether it is known that no correlation bears on the price."""
+        return False
+
     def delivery(self, market: Market) -> Delivery:
         return Delivery()
 
@@ -205,7 +211,7 @@ class Contract(Numeric, TermSheet):
         return [self]
 
     def caveats(self) -> list[str]:
-        """Sentences about terms that were accepted but may not be what was meant."""
+        """Return notes on how the terms were read, and any `Doubt` about them."""
         return []
 
 

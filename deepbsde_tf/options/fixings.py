@@ -1,8 +1,7 @@
 """Closing prices of days that are past."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
-from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.splits import Split, Splits
 from deepbsde_tf.options.timeline import SAME_TIME, among
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
@@ -43,6 +43,8 @@ class Fixings(Parameters):
     dates: Annotated[tuple[Real, ...], Field(max_length=MAX_TABLE_ROWS)]
     closes: tuple[Annotated[tuple[NonNegative, ...], Listed], ...]
     names: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Listed] | None = None
+    confirmed: Annotated[tuple[Real, ...], Field(max_length=MAX_TABLE_ROWS)] | None = None
+    adjusted: bool | None = None  # If it is stated, closes that look adjusted are used.
     source: Source | None = None
 
     def __iter__(self) -> Iterator[tuple[str, object]]:  # type: ignore[override]
@@ -59,6 +61,11 @@ class Fixings(Parameters):
 
 def as_table(fixings: Any) -> Any:
     """A pandas object with dates for its index, or closes by date, as the keys of `Fixings`."""
+    if isinstance(fixings, dict) and "table" in fixings:
+        stated = {key: value for key, value in fixings.items() if key != "table"}
+        if isinstance(closes := as_table(fixings["table"]), dict):
+            return closes | stated
+        raise InputError("fixings: table: must be a pandas object, or a dict of closes by date")
     if hasattr(fixings, "iloc"):
         closes = np.nan_to_num(np.asarray(fixings, float).reshape(len(fixings), -1))
         columns = labels_of(fixings.T) if hasattr(fixings, "columns") else None
@@ -78,6 +85,9 @@ def fixings_in_years(table: Any, calendar: Calendar) -> Fixings | None:
         keys: Keys = dict(table)
         times = [calendar.time("fixings", each) for each in keys.get("dates") or ()]
         keys |= {"dates": times, "source": built(Source, keys.get("source"))}
+        if keys.get("confirmed") is not None:
+            days = np.ravel(np.asarray(keys["confirmed"], object))
+            keys["confirmed"] = [calendar.time("fixings", day) for day in days]
         given = Fixings(**keys)
         order = [row for row in np.argsort(times, kind="stable") if times[row] <= 0]
         source = given.source
@@ -102,9 +112,13 @@ class Closes:
         splits: Sequence[Split] | None,
         market: Market,
         days: dict[float, date],
+        knows_holidays: bool = False,
     ) -> None:
+        self._knows_holidays = knows_holidays
+        self._confirmed = np.array(fixings.confirmed or () if fixings else ())
         self.spots = np.atleast_1d(np.asarray(market.x0, float))[: market.asset_count()]
-        self.given, self._days, self.splits = fixings is not None, days, Splits(splits, market)
+        self.given, self._days = fixings is not None, days
+        self.splits = Splits(splits, market.asset_names(), len(self.spots))
         self._fixings, self._market = fixings, market
         times, prices = np.empty(0), np.empty((0, len(self.spots)))
         if fixings is not None and fixings.dates:
@@ -120,8 +134,8 @@ class Closes:
     def label(self, time: float) -> str:
         return str(self._days.get(time, f"{time:.4g} years from today"))
 
-    def warnings(self, start: float | None) -> list[str]:
-        """What is suspect in the closes since the contract's `start`, up to the spots."""
+    def doubts(self, start: float | None) -> list[str]:
+        """Return what is suspect in the closes since the contract's `start`, up to the spots."""
         fixings, names, found = self._fixings, self._market.asset_names(), list[str]()
         if fixings is None or not fixings.dates:
             return []
@@ -130,33 +144,47 @@ class Closes:
         for asset, column in enumerate(_columns(fixings, self._market)):
             closes = np.append(self._prices[first:, asset], self.spots[asset])
             name = names[asset] if names else None
-            place = partial(self._place, times, name, column)
-            found += close_checks.jumps(times, closes, place, partial(self._if_split, times, name))
-            traded = np.array(fixings.closes)[first:, column]
-            if (last := close_checks.last_adjusted(traded)) is not None:
+            for jump in close_checks.jumps(times, closes):
+                if not among(times[[jump.place]], self._confirmed)[0]:
+                    place = self._place(times, name, column, jump.place)
+                    found.append(f"{place} {jump.size}. {self._fixes(times, name, jump)}")
+            last = close_checks.last_adjusted(np.array(fixings.closes)[first:, column])
+            if last is not None and fixings.adjusted is None:
                 found.append(
-                    f"{place(last)} and those before it are not in whole cents, as later ones are, "
-                    "so they may be adjusted for dividends. Levels are judged on the closes as "
-                    "traded; give those."
+                    f"{self._place(times, name, column, last)} and those before it are not in "
+                    "whole cents, as later ones are, so they may be adjusted for dividends; give "
+                    "the closes as traded, or state adjusted = true beside the fixings' table"
                 )
-        return found
+        return [Doubt("fixings", cause) for cause in found]
+
+    def _written(self, time: float) -> str:
+        today = getattr(self._market, "valuation_date", None) if time == 0 else None
+        return str(self._days.get(time, today or f"{time:.12g}"))
+
+    def _confirming(self, days: Iterable[str]) -> str:
+        listed = ", ".join([*map(self._written, self._confirmed.tolist()), *days])
+        return f"state confirmed = [{listed}] beside the fixings' table"
 
     def _place(self, times: Array, name: str | None, column: int, index: int) -> str:
         assert self._fixings is not None
         dates, source, owner = self._fixings.dates, self._fixings.source, f" of {name}" * bool(name)
         if index == len(times) - 1 or times[index] not in dates:
-            return f"The spot{owner}"
+            return f"the spot{owner}"
         close, row = f"close{owner} on {self.label(times[index])}", dates.index(times[index])
         if source is None or np.shape(source.rows) != np.shape(self._fixings.closes):
-            return f"In the fixings, the {close}"
+            return f"the {close}"
         return f"{source.file}, row {source.rows[row][column]}: the {close}"
 
-    def _if_split(self, times: Array, name: str | None, index: int, ratio: float) -> str:
-        if np.any((self.splits.times > times[index - 1]) & (self.splits.times <= times[index])):
-            return "its entry in splits is wrong, or the closes were adjusted for it already"
-        day = self._days.get(times[index], "YYYY-MM-DD" if self._days else f"{times[index]:.6g}")
-        asset = f'asset = "{name}", ' * bool(name)
-        return f"state splits = [{{ {asset}date = {day}, ratio = {ratio:.4g} }}]"
+    def _fixes(self, times: Array, name: str | None, jump: close_checks.Jump) -> str:
+        before, time = times[jump.place - 1], times[jump.place]
+        if np.any((self.splits.times > before) & (self.splits.times <= time)):
+            return "Its entry in splits is wrong, or the closes were adjusted for it already"
+        day, asset = self._written(time), f'asset = "{name}", ' if name else ""
+        others = f"a slip or in another unit, correct it; if it is real, {self._confirming([day])}"
+        if jump.ratio is None:
+            return f"If that is {others}"
+        split = f"splits = [{{ {asset}date = {day}, ratio = {jump.ratio:.4g} }}]"
+        return f"If that is a split, state {split}; if it is {others}"
 
     def at(self, time: float) -> Array | None:
         """Every asset's close; None if one is missing."""
@@ -178,9 +206,15 @@ class Closes:
         whole = np.concatenate([[-np.inf], self._times[self._prices.all(axis=1)]])
         gaps = np.diff(whole)[np.searchsorted(whole, times - SAME_TIME) - 1]
         holidays = ~among(times, whole[1:]) & (gaps <= _LONGEST_CLOSURE)
-        days = (self._days.get(time) for time in times[holidays])
+        days = (self._days.get(time) for time in times[holidays & ~among(times, self._confirmed)])
         skipped = [day for day in days if day is not None and day.weekday() < 5]
-        if skipped:
+        if skipped and self._knows_holidays:
+            cause = (
+                f"a close is missing on {len(skipped)} business day(s), first {skipped[0]}; add "
+                f"those rows, or if the market was shut, {self._confirming(map(str, skipped))}"
+            )
+            notes.append(Doubt("fixings", cause))
+        elif skipped:
             notes.append(
                 f"The fixings have no close on {len(skipped)} weekday(s), first {skipped[0]}; "
                 "those were taken for holidays."
@@ -192,6 +226,12 @@ class Closes:
         times = self._times[self._times > start + SAME_TIME]
         gaps = np.diff(times, prepend=start) > _LONGEST_CLOSURE
         return np.union1d(times, times[gaps] - 1 / 365)
+
+
+def closes_of(terms: Any, market: Market) -> Closes:
+    """Return the closes of an `Option`, a `Note` or a `Script`."""
+    knows_holidays = terms.own_calendar().lists_holidays
+    return Closes(terms.fixings, terms.splits, market, terms.days_by_time(), knows_holidays)
 
 
 def _columns(fixings: Fixings, market: Market) -> list[int]:

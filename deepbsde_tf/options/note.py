@@ -16,7 +16,7 @@ from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.options import fixings as past_prices
 from deepbsde_tf.options import note_amendments, note_checks
 from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.fixings import Closes, Fixings
+from deepbsde_tf.options.fixings import Closes, Fixings, closes_of
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
 from deepbsde_tf.options.note_past import Stated, replay
 from deepbsde_tf.options.note_rules import Profile
@@ -33,7 +33,7 @@ from deepbsde_tf.options.note_schedule import (
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.striking import Striking, initial_times
-from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+from deepbsde_tf.options.timeline import SAME_TIME, among, merged, passed
 from deepbsde_tf.schema.dates import (
     Calendar,
     as_date,
@@ -43,6 +43,7 @@ from deepbsde_tf.schema.dates import (
     maturity_in_years,
     whole_number,
 )
+from deepbsde_tf.schema.doubts import Doubt, unusual
 from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
@@ -54,7 +55,6 @@ from deepbsde_tf.schema.parameters import (
     key_of,
     one_of,
     share,
-    unusual,
     validated,
 )
 from deepbsde_tf.schema.stated import Dated
@@ -234,7 +234,8 @@ class Note(Dated, Shorthand, TermSheet):
             for name in (*_DAILY_KEYS, "initial_dates")
             if isinstance(keys.get(name), list)
         ]
-        lists += [(keys["fixings"], "dates")] if self.fixings else []
+        fixings = keys.get("fixings", {})
+        lists += [(fixings, name) for name in ("dates", "confirmed") if name in fixings]
         for table, name in lists:
             table[name] = moved(table[name])
         for split in keys.get("splits", ()):
@@ -260,7 +261,7 @@ class Note(Dated, Shorthand, TermSheet):
         return self.maturity
 
     def lasting_terms(self) -> Keys:
-        changing = ("missed_coupons", "barrier_touched", *self.timed_keys)
+        changing = ("confirmed", "missed_coupons", "barrier_touched", *self.timed_keys)
         terms = {name: value for name, value in self if name not in changing}
         same = self.initial is not None and len(set(self.initial)) == 1
         continuous = self.barrier_dates == "continuous"
@@ -288,11 +289,14 @@ class Note(Dated, Shorthand, TermSheet):
         )
         coupons = earlier.schedule.column("observation")[earlier.schedule.column("coupon") > 0]
         observed = np.any((coupons > SAME_TIME) & (coupons <= elapsed + SAME_TIME))
+        # That a barrier had held says nothing of its dates since.
+        is_unseen = passed(earlier._barrier_times(), elapsed)[0] > 0 or (
+            elapsed > 0 and earlier.barrier_dates == "continuous"
+        )
+        touched = earlier.barrier_touched or (None if is_unseen else earlier.barrier_touched)
         state = {
             "initial": initial,
-            "barrier_touched": earlier.barrier_touched
-            if self.barrier_touched is None
-            else self.barrier_touched,
+            "barrier_touched": touched if self.barrier_touched is None else self.barrier_touched,
             "missed_coupons": self.missed_coupons
             if self.missed_coupons is not None or observed
             else earlier.missed_coupons,
@@ -333,13 +337,14 @@ class Note(Dated, Shorthand, TermSheet):
         days = self.days_by_time() | before.days_by_time()
         return in_years._later(lambda times: [days.get(time, time) for time in times], 0.0)
 
-    def unstated_past(self) -> list[str]:
-        if self.initial or self.fixings or self.initial_dates or (self.start or 0) > 0:
-            return []
-        return [
-            "The note has neither initial nor fixings, so it is struck anew at today's spots. "
-            "State them, with its start, for it to stay the note of the last day."
-        ]
+    def unstated_past(self) -> str | None:
+        if self.start is not None:
+            return None
+        if not (self.initial or self.fixings or self.initial_dates):
+            return "it has no initial, and so is struck anew at today's spots"
+        if not as_date("maturity", self.stated().get("maturity")):
+            return "its maturity counts from today"
+        return None
 
     # As of today
 
@@ -368,8 +373,8 @@ class Note(Dated, Shorthand, TermSheet):
     def on(self, market: Market) -> Contract:
         if isinstance(market, LiborMarket):
             raise InputError("model: a note needs prices of shares, and libor has rates")
-        closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
-        notes += closes.warnings(self.start)
+        closes = closes_of(self, market)
+        notes = self.notes() + closes.doubts(self.start)
         table, struck = self._table(market.asset_count()), self._striking(closes, notes)
         running = self.initial is not None or self.fixings is not None
         stated = Stated(
@@ -391,7 +396,8 @@ class Note(Dated, Shorthand, TermSheet):
         standing = replay(table, closes, struck.expected(closes.spots), stated)
         if standing.ended:
             return EndedNote(table, standing, [*notes, *standing.notes])
-        warnings = note_checks.warnings(table, standing, closes.spots, self.stated())
+        stated_keys = self.stated() | {"barrier_touched": self.barrier_touched}
+        warnings = note_checks.doubts(table, standing, closes.spots, stated_keys)
         return NoteContract(
             table,
             standing,
@@ -404,10 +410,8 @@ class Note(Dated, Shorthand, TermSheet):
         if unstated and self.schedule.observation[0] < 0:
             if closes.given:
                 raise InputError("start: is needed, for the fixings to give the initial prices")
-            notes.append(
-                "A date of the note is past, yet today's spots are taken for its initial prices; "
-                "set initial."
-            )
+            cause = "is needed, as a date of the note is past; state the initial prices"
+            notes.append(Doubt("initial", cause))
         return Striking.of(self.start, self.initial_dates, self.initial, closes, notes)
 
     def _barrier_times(self) -> Array:
@@ -494,8 +498,7 @@ def _daily_times(keys: Keys, calendar: Calendar, builder: ScheduleBuilder) -> Ke
         ends = [row.observation for row in builder.coupon_rows if row.coupon]
         days = merged(ends, found["coupon_days"])
         found["coupon_days"] = days[days <= max(ends, default=0.0) + SAME_TIME].tolist()
-    if as_tenor(stated.get("final_dates")) or whole_number(stated.get("final_dates")):
-        calendar.notes.append(
-            "The final_dates span the note's whole life; for its last days, list them."
-        )
+    if as_tenor(stated.get("final_dates")) or (whole_number(stated.get("final_dates")) or 0) > 1:
+        cause = "these would span the note's whole life; for its last days, list them"
+        calendar.notes.append(Doubt("final_dates", cause, is_confirmable=True))
     return found

@@ -7,7 +7,8 @@ from deepbsde_tf.errors import InputError
 from deepbsde_tf.options.note_past import Standing
 from deepbsde_tf.options.note_schedule import Schedule
 from deepbsde_tf.options.note_table import NoteTable
-from deepbsde_tf.schema.dates import as_tenor
+from deepbsde_tf.schema.dates import as_date, as_tenor
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import Keys
 
 _LEVEL_KEYS = ("strike", "barrier", "coupon_barrier", "autocall")
@@ -54,49 +55,51 @@ def refuse_amounts_out_of_scale(schedule: Schedule, notional: float) -> None:
             )
 
 
-def warnings(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> list[str]:
-    """Sentences about terms that are allowed, but may not be what was meant."""
+def doubts(table: NoteTable, standing: Standing, spots: Array, stated: Keys) -> list[str]:
+    """Return each `Doubt` about a note's terms as they are `stated`, and any note on them."""
     rows, coupons, autocalls = map(table.schedule.column, ("observation", "coupon", "autocall"))
     performances, barrier, paid = spots / standing.initial, table.barrier or 0, rows[coupons > 0]
-    untouched = standing.state.touched is not None and not standing.state.touched[0]
-    listed = "coupon_dates" in stated and not as_tenor(stated["coupon_dates"])
-    from_today = stated.get("coupon") and listed and not stated.keys() & {"start", "coupon_start"}
-    from_today = from_today and not (standing.state.owed is not None and standing.state.owed[0])
-    yearly = coupons.sum() / table.notional / max(np.ptp(paid) if len(paid) > 1 else 1.0, 1e-3)
+    is_running = "fixings" in stated or not np.allclose(performances, 1, 0, 1e-9)
+    found: list[str] = []
+
+    def doubt(key: str, cause: str, is_confirmable: bool = False) -> None:
+        found.append(Doubt(key, cause, is_confirmable))
+
+    if coupons.any() and not stated.keys() & {"coupon_dates", "schedule"}:
+        cause = 'are needed for the coupon; state coupon_dates = "3M" or the like'
+        doubt("coupon_dates", f"{cause}, or coupon_dates = 1 for one payment at maturity")
+    elif coupons.any() and not coupons[-1] and "schedule" not in stated:
+        doubt("coupon_dates", "maturity is not among them; list it if it pays a coupon", True)
+    if is_running and "start" not in stated:
+        listed = "coupon_dates" in stated and not as_tenor(stated["coupon_dates"])
+        owes = standing.state.owed is not None and standing.state.owed[0]
+        is_short = len(paid) > 1 and 0 < paid[0] < 0.9 * (paid[1] - paid[0])
+        if stated.get("coupon") and listed and is_short and not (owes or "coupon_start" in stated):
+            cause = "initial shows that the note is running, so its coupon began before today"
+            doubt("start", f"{cause}; state start, or coupon_start")
+        if as_tenor(stated.get("lockout")) and as_date("maturity", stated.get("maturity")):
+            doubt("start", "is needed for the lockout, as initial shows that the note is running")
+    years = np.ptp(paid) * len(paid) / (len(paid) - 1) if len(paid) > 1 else 1.0
+    yearly = coupons.sum() / table.notional / max(years, 1e-3)
     in_money = "coupon_amount" in stated or "coupon" in stated.get("schedule", {})
-    found = {
-        "There are no coupon_dates, so the whole coupon is paid at maturity.": (
-            coupons.any() and not stated.keys() & {"coupon_dates", "schedule"}
-        ),
-        "No coupon is paid at maturity, which is not among the coupon dates; if one is, list it.": (
-            coupons.any() and not coupons[-1] and "schedule" not in stated
-        ),
-        "The first coupon accrues from today, though initial shows that the note is running; "
-        "set start, or coupon_start.": (
-            from_today
-            and standing.running
-            and len(paid) > 1
-            and 0 < paid[0] < 0.9 * (paid[1] - paid[0])
-        ),
-        f"The coupons come to {yearly:.2%} of the notional a year: they are amounts in money.": (
-            in_money and coupons.any() and not _TINY_COUPON < yearly < 0.5
-        ),
-        "The memory has no effect, as no coupon_barrier can hold a coupon back.": (
-            table.memory and not any(table.schedule.coupon_barrier) and not standing.state.owed[0]
-        ),
-        "The barrier lies above the strike: check that they were not swapped.": barrier
-        > table.strike,
-        "The autocall lies below the barrier: check that they were not swapped.": (
-            np.any((autocalls > 0) & (autocalls < barrier))
-        ),
-        "The underlying is at or below the barrier today. It counts from its next date on; if "
-        "it has been touched, set barrier_touched = true.": (
-            "barrier_dates" in stated
-            and untouched
-            and table.underlying(performances[None])[0] <= barrier
-        ),
-        "A spot is very far from its initial price: initial takes prices, not shares.": (
-            performances.min() < _USUAL_PERFORMANCE[0] or performances.max() > _USUAL_PERFORMANCE[1]
-        ),
-    }
-    return [sentence for sentence, applies in found.items() if applies]
+    if in_money and coupons.any() and not _TINY_COUPON < yearly < 0.5:
+        cause = (
+            f"is in money, and so comes to {yearly:.2%} of the notional {table.notional:g} a year"
+        )
+        doubt("coupon_amount", f"{cause}; correct it, or state the notional", True)
+    if barrier > table.strike:
+        doubt("barrier", "lies above the strike; check that the two were not swapped", True)
+    if np.any((autocalls > 0) & (autocalls < barrier)):
+        doubt("autocall", "lies below the barrier; check that the two were not swapped", True)
+    if performances.min() < _USUAL_PERFORMANCE[0] or performances.max() > _USUAL_PERFORMANCE[1]:
+        doubt("initial", "is very far from a spot; give prices, in the unit of the spots", True)
+    is_unseen = stated["barrier_touched"] is None and "fixings" not in stated
+    is_untouched = standing.state.touched is not None and not standing.state.touched[0]
+    is_watched = table.continuous or len(table.barrier_dates) > 1
+    is_below = table.underlying(performances[None])[0] <= barrier
+    if is_unseen and is_untouched and is_watched and is_below:
+        cause = "the underlying is at or below the barrier; state barrier_touched = true"
+        doubt("barrier_touched", f"{cause}, or false if it counts from its next date on")
+    if table.memory and not any(table.schedule.coupon_barrier) and not standing.state.owed[0]:
+        found.append("The memory has no effect, as no coupon_barrier can hold a coupon back.")
+    return found

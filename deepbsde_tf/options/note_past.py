@@ -7,12 +7,14 @@ import numpy as np
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.options import note_rules
+from deepbsde_tf.options.clauses import INTRADAY_RANGE
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.known_payments import Unpaid, split_at_today
 from deepbsde_tf.options.note_rules import State
 from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.ramps import NEVER
 from deepbsde_tf.options.timeline import SAME_TIME, among, merged
+from deepbsde_tf.schema.doubts import Doubt
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,7 +55,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         np.zeros(1) if table.memory else None,
         np.zeros(1) if len(table.coupon_days) else None,
     )
-    sums, ended = np.zeros((1, len(initial))), False
+    sums, ended, lowest = np.zeros((1, len(initial))), False, np.inf
     decided = [] if closes.given else _unconditional(table, last, notes)
     for place, time in enumerate(times):
         date = {name: values[place] for name, values in terms.items()}
@@ -63,6 +65,7 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
         if len(table.final_dates):
             sums, prices = note_rules.with_final_prices(date, prices, sums)
         underlying = table.underlying(prices / initial)
+        lowest = min(lowest, float(underlying[0]))
         state, cash, called = note_rules.observe(date, underlying, state, table.barrier)
         matures = time >= table.maturity - SAME_TIME
         if matures and not called[0]:
@@ -84,6 +87,13 @@ def replay(table: NoteTable, closes: Closes, initial: Array, stated: Stated) -> 
     if not ended:
         state = _overruled(table, state, stated, closes.given, notes)
         notes += _assumptions(table, closes, stated)
+        is_near = table.continuous and lowest < (1 + INTRADAY_RANGE) * (table.barrier or 0)
+        if is_near and closes.given and stated.barrier_touched is None and not state.touched[0]:
+            cause = (
+                "the barrier is continuous, and a close came near it; state barrier_touched = "
+                "false if it has held within each day, or true"
+            )
+            notes.append(Doubt("barrier_touched", cause))
     unpaid, cash_today = split_at_today(decided)
     return Standing(
         initial=initial,
@@ -110,11 +120,6 @@ def _known_times(
         monitored = table.continuous and (stated.start or 0.0) <= SAME_TIME
         return np.zeros(int(monitored or among(np.zeros(1), every)[0])), days
     exact = np.concatenate([rows, table.final_dates])
-    if table.continuous:
-        notes.append(
-            "The fixings are closes, and the barrier is continuous; if it was touched within a "
-            "day, set barrier_touched = true."
-        )
     daily = _daily(table, closes, stated)
     known = closes.without_holidays(daily, notes)
     return merged(np.unique(exact[exact <= SAME_TIME]), known), days[
@@ -143,11 +148,10 @@ def _unconditional(table: NoteTable, last: float, notes: list[str]) -> list[tupl
     for observation, payment, coupon, barrier in rows:
         if coupon and observation < min(-SAME_TIME, last) and payment > SAME_TIME:
             if barrier:
-                notes.append(
-                    f"A coupon of {coupon:g} has been observed and is not yet paid. It is left "
-                    "out, "
-                    "as only fixings can tell whether it was earned."
+                cause = (
+                    f"are needed, as a coupon of {coupon:g} has been observed and is not paid yet"
                 )
+                notes.append(Doubt("fixings", cause))
             else:
                 unpaid.append((payment, coupon))
     return unpaid
@@ -165,7 +169,8 @@ def _overruled(
     table: NoteTable, state: State, stated: Stated, given: bool, notes: list[str]
 ) -> State:
     if stated.barrier_touched is False and state.touched is not None and state.touched[0] and given:
-        notes.append("The fixings touch the barrier, but the stated barrier_touched = false wins.")
+        cause = "is false, but the fixings touch the barrier; remove it, or correct them"
+        notes.append(Doubt("barrier_touched", cause, is_confirmable=True))
         state = state._replace(touched=np.zeros(1))
     if stated.barrier_touched and given:
         notes.append("The stated barrier_touched = true wins over the fixings.")
@@ -190,7 +195,10 @@ def _overruled(
 
 
 def _assumptions(table: NoteTable, closes: Closes, stated: Stated) -> list[str]:
-    """What is taken for granted of past dates, where no fixings tell."""
+    """Return a doubt for what neither fixings nor keys tell of past dates.
+
+    A note that someone still prices has not been called, so that is only noted.
+    """
     past = table.schedule.column("observation") < -SAME_TIME
     if closes.given:
         called = past & table.schedule.column("callable")
@@ -202,18 +210,18 @@ def _assumptions(table: NoteTable, closes: Closes, stated: Stated) -> list[str]:
     monitored = np.any(table.barrier_dates < -SAME_TIME) or (
         table.continuous and (stated.start or 0) < 0
     )
-    assumed = {
-        "the note was not called": np.any(past & (table.schedule.column("autocall") > 0)),
-        "the barrier has held (else set barrier_touched)": monitored
-        and stated.barrier_touched is None,
-        "no coupon is owed (else set missed_coupons)": table.memory
-        and past.any()
-        and stated.missed_coupons is None,
-        "no day has cost any of the running coupon": np.any(table.coupon_days < -SAME_TIME),
-    }
-    parts = [text for text, applies in assumed.items() if applies]
-    return (
-        [f"Dates have passed and there are no fixings, so it is taken that {'; '.join(parts)}."]
-        if parts
-        else []
-    )
+    found: list[str] = []
+    if np.any(past & (table.schedule.column("autocall") > 0)):
+        found.append("Dates have passed and there are no fixings. The note was not called on them.")
+    if monitored and stated.barrier_touched is None:
+        cause = "some of the barrier's dates are past; state barrier_touched = false if it has held"
+        found.append(Doubt("barrier_touched", f"{cause}, or true, or give fixings"))
+    is_conditional = np.any(past & (table.schedule.column("coupon_barrier") > 0))
+    if table.memory and is_conditional and stated.missed_coupons is None:
+        cause = "some coupon dates are past; state missed_coupons = 0 or how many are owed"
+        found.append(Doubt("missed_coupons", f"{cause}, or give fixings"))
+    running = table.coupon_days[table.coupon_days < -SAME_TIME]
+    paid = table.schedule.column("observation")[table.schedule.column("coupon") > 0]
+    if np.any(running > max(paid[paid <= SAME_TIME], default=-np.inf) + SAME_TIME):
+        found.append(Doubt("fixings", "are needed, as some days of the running coupon are past"))
+    return found

@@ -11,7 +11,8 @@ from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import MAX_DATES, MAX_PAYMENT_LAG
 from deepbsde_tf.options.timeline import SAME_TIME
-from deepbsde_tf.schema.dates import Calendar, as_date, as_tenor, is_empty, whole_number
+from deepbsde_tf.schema.dates import Calendar, as_tenor, is_empty, whole_number
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
@@ -165,11 +166,13 @@ class ScheduleBuilder:
 
     def _take_a_whole_period(self, began: float) -> None:
         self.coupon_start = began
-        if began < -SAME_TIME:
-            self.calendar.notes.append(
-                f"The next coupon is taken to be for a whole period, which began {-began:.3g} "
-                "years ago; if it is shorter, set start or coupon_start."
+        if began < -SAME_TIME and self.terms.coupon:
+            day = self.calendar.days_by_time().get(began, f"{began:.12g}")
+            cause = (
+                "is needed, as today lies within a coupon's period; state the note's start, or for "
+                f"a whole period coupon_start = {day}"
             )
+            self.calendar.notes.append(Doubt("start", cause))
 
     def _from_dates(self) -> list[_Row]:
         times = self._times("coupon_dates") if "coupon_dates" in self.keys else [self.maturity]
@@ -313,7 +316,7 @@ class ScheduleBuilder:
         return lockout
 
     def _call_rows(self) -> list[_Row]:
-        """The rows that the levels are for: of the readings that fit their number, the first."""
+        """Choose the call dates whose count matches the list of levels."""
         lockout, stated = self._lockout(), self.keys.get("call_dates")
         if stated is not None:
             every = [self._row(time) for time in self._times("call_dates")]
@@ -350,12 +353,12 @@ class ScheduleBuilder:
             and fitting[0] == free[0] != free[-1]
             and len(ahead[-1]) == count
         ):
-            self.calendar.notes.append(
-                f"The {count} levels or amounts are taken for the call dates from "
-                f"{self._label(free[0][0].observation)} on, and none for maturity. If they are for "
-                "the "
-                "dates still to come and maturity, give one for every date, past ones included."
+            cause = (
+                f"the {count} levels or amounts may be for the dates from "
+                f"{self._label(free[0][0].observation)} on without maturity, or for those still to "
+                "come with it; list the call_dates"
             )
+            self.calendar.notes.append(Doubt("call_dates", cause))
         self._name_locked(
             [row for row in choices[0] if row not in free[0] and row not in fitting[0]]
         )
@@ -373,8 +376,6 @@ class ScheduleBuilder:
             return
         more = f" and {len(labels) - _NAMED_DATES} more" if len(labels) > _NAMED_DATES else ""
         note = f"The lockout removes the call on {', '.join(labels[:_NAMED_DATES])}{more}."
-        if "start" not in self.keys and not as_date("lockout", self.keys["lockout"]):
-            note += " It counts from today; if the note was struck earlier, set start."
         self.calendar.notes.append(note)
 
     def _accrue(self, rows: list[_Row]) -> None:
@@ -382,12 +383,13 @@ class ScheduleBuilder:
         paying = [row for row in self.coupon_rows if row.coupon]
         ends = [row.observation for row in paying]
         between = [row for row in rows if ends and row.observation < ends[-1]]
-        if between and self.terms.call_accrued is None and "call_amount" not in self.table:
-            self.calendar.notes.append(
-                f"A call between coupon dates, as on {self._label(between[0].observation)}, is "
-                "taken "
-                "to pay no accrued coupon; set call_accrued to say whether it does."
+        is_stated = "call_amount" in self.table or self.terms.call_accrued is not None
+        if between and not is_stated:
+            cause = (
+                f"a call falls between coupon dates, on {self._label(between[0].observation)}; "
+                "state call_accrued = true if it pays the accrued coupon too, or false"
             )
+            self.calendar.notes.append(Doubt("call_accrued", cause))
         for row in between if self.terms.call_accrued else ():
             place = int(np.searchsorted(ends, row.observation))
             start = [self.coupon_start, *ends][place]

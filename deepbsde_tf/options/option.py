@@ -12,9 +12,9 @@ from deepbsde_tf._backend import Array, Tensor
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_DATES, MAX_MATURITY, MAX_RIGHTS
 from deepbsde_tf.markets import Market
-from deepbsde_tf.options.clauses import UNSEEN_BARRIER, Average, Barrier
+from deepbsde_tf.options.clauses import Average, Barrier
 from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.fixings import Closes, Fixings, as_table, fixings_in_years
+from deepbsde_tf.options.fixings import Fixings, as_table, closes_of, fixings_in_years
 from deepbsde_tf.options.option_contract import OptionContract
 from deepbsde_tf.options.option_past import after_splits, average_after, barrier_after
 from deepbsde_tf.options.payoffs import FunctionPayoff, OnUnderlying, Payoff
@@ -30,7 +30,8 @@ from deepbsde_tf.schema.dates import (
     maturity_in_years,
     whole_number,
 )
-from deepbsde_tf.schema.parameters import Keys, NonNegative, Parameters, Real, Whole, built, key_of
+from deepbsde_tf.schema.doubts import Doubt
+from deepbsde_tf.schema.parameters import Keys, NonNegative, Parameters, Real, Whole, built
 from deepbsde_tf.schema.stated import Dated
 
 Exercise = str | int | tuple[float, ...]
@@ -38,6 +39,11 @@ _STYLES = ("european", "american")
 _CLAUSES: dict[str, type[Barrier | Average]] = {"barrier": Barrier, "average": Average}
 _FEW_JUMPS = 64  # more dates than these are left to the extrapolation
 _JUST_BEFORE = 2e-5  # of a dividend's time, and at least this many years: some ten minutes
+_UNSEEN_BARRIER = Doubt(
+    "barrier.touched",
+    "some of the barrier's dates are past; state touched = false in it if it has held, or "
+    "touched = true, or give the option fixings",
+)
 
 
 def _parse_payoff(value: Any) -> Payoff:
@@ -81,6 +87,8 @@ def _clause_in_years(
 ) -> Barrier | Average | None:
     """With its dates in years: those still to come, and past ones too if fixings will fill them."""
     if isinstance(clause, Barrier) and clause.is_continuous:
+        if calendar.start < 0 and not (has_fixings or clause.is_past_known):
+            calendar.notes.append(_UNSEEN_BARRIER)
         return clause.replace(dates="continuous")
     if clause is None or clause.dates is None or is_empty(clause.dates):
         return clause
@@ -91,6 +99,8 @@ def _clause_in_years(
     if has_fixings:
         return clause.replace(dates=times)
     if isinstance(clause, Barrier):
+        if times and times[0] < 0 and not clause.is_past_known:
+            calendar.notes.append(_UNSEEN_BARRIER)
         return clause.replace(dates=calendar.ahead(field, times, times, today=True))
     gone = sum(time < 0 for time in times)
     # Today's fixing is the spot, unless `past` has it already.
@@ -102,10 +112,8 @@ def _clause_in_years(
             "fixings; give one for each, or give the option fixings"
         )
     if clause.past and not gone and 0 in ahead:
-        calendar.notes.append(
-            "Today's fixing is taken to be the spot, and all of past to come before it. If the "
-            "last of past is today's, leave today out of the average's dates."
-        )
+        cause = "today is among its dates; if the last of past is today's fixing, leave today out"
+        calendar.notes.append(Doubt("average", cause, is_confirmable=True))
     return clause.replace(dates=ahead)
 
 
@@ -154,9 +162,7 @@ class Option(Dated, TermSheet):
     def as_data(cls, fields: Keys, calendar: Calendar) -> Keys:
         barrier = fields.get("barrier")
         if isinstance(barrier, Barrier):  # what it leaves unsaid, a revaluation takes from its run
-            fields = fields | {
-                "barrier": {k: v for k, v in barrier if k in barrier.model_fields_set}
-            }
+            fields = fields | {"barrier": barrier.stated()}
         return fields | {"fixings": as_table(fields.get("fixings"))}
 
     @classmethod
@@ -188,7 +194,10 @@ class Option(Dated, TermSheet):
         if self.start is not None:
             keys["start"] = self.start - self.own_calendar().years(day)
         if self.fixings is not None:
-            keys["fixings"] = dict(self.fixings) | {"dates": self.pinned(self.fixings.dates, day)}
+            keys["fixings"] = dict(self.fixings) | {
+                "dates": self.pinned(self.fixings.dates, day),
+                "confirmed": self.pinned(self.fixings.confirmed or (), day) or None,
+            }
         if self.splits is not None:
             keys["splits"] = [
                 dict(s) | {"date": self.pinned([s.date], day)[0]} for s in self.splits
@@ -201,6 +210,10 @@ class Option(Dated, TermSheet):
                 # Fixings that are already made need past dates, to be counted with later ones.
                 made = [-MAX_MATURITY - place for place in range(len(getattr(clause, "past", ())))]
                 keys[name] = clause.replace(dates=[*made, *dates])
+        if self.barrier is not None and not self.barrier.touched:
+            # That it had held until the earlier day says nothing of the days since.
+            barrier = keys.get("barrier", self.barrier).stated()
+            keys["barrier"] = {key: value for key, value in barrier.items() if key != "touched"}
         return keys
 
     @model_validator(mode="after")
@@ -292,8 +305,8 @@ class Option(Dated, TermSheet):
             if self.splits:
                 raise InputError("splits: need a call or a put; adjust a payoff of your own in it")
             return self
-        closes = Closes(self.fixings, self.splits, market, self.days_by_time())
-        notes = self.notes() + closes.warnings(self.start)
+        closes = closes_of(self, market)
+        notes = self.notes() + closes.doubts(self.start)
         self.payoff.on(market)
         ratios = closes.splits.since(np.array([-np.inf if self.start is None else self.start]))[0]
         payoff, barrier, average = after_splits(
@@ -322,33 +335,43 @@ class Option(Dated, TermSheet):
             [
                 *self.notes(),
                 *self.payoff.caveats(),
-                *self._default_dates_caveats(),
-                *self._barrier_caveats(market),
+                *self._clauses_without_dates(),
+                *self._doubts_of_barrier(market),
             ],
         )
 
-    def _default_dates_caveats(self) -> list[str]:
-        when = "once, at maturity" if len(self._schedule()) == 1 else "on the exercise dates alone"
+    def _clauses_without_dates(self) -> list[str]:
+        cause = (
+            'is needed; state when it looks at the price, as dates = "daily", a list, or 1 for '
+            "maturity alone"
+        )
+        clauses = {name: getattr(self, name) for name in _CLAUSES}
         return [
-            f"The {name} has no dates, so it looks at the underlying {when}. For more, give it "
-            'dates, such as "daily".'
-            for name in _CLAUSES
-            if getattr(self, name) is not None and getattr(self, name).dates is None
+            Doubt(f"{name}.dates", cause)
+            for name, clause in clauses.items()
+            if clause is not None and clause.dates is None
         ]
 
-    def _barrier_caveats(self, market: Market) -> list[str]:
+    def _doubts_of_barrier(self, market: Market) -> list[str]:
         barrier = self.barrier
-        if barrier is None or barrier.touched:
+        if barrier is None:
             return []
         assert isinstance(self.payoff, OnUnderlying)
         today = self.payoff.underlying_of(np.atleast_1d(market.x0)[: market.asset_count()])
-        if barrier.side * (today - barrier.level) >= 0:
-            fix = "It counts from its next date on; if it has been touched, set touched = true."
-            return [
-                f"The underlying, {today:g}, is at or beyond the barrier {barrier.level:g}. {fix}"
-            ]
         if 0 < barrier.level < 0.02 * today:
-            return [f"The barrier {barrier.level:g} is a price, not a share of {today:g}."]
+            cause = (
+                f"{barrier.level:g} is a price, and not a share of the underlying's {today:g}; "
+                f"for that share, write {barrier.level * today:.6g}"
+            )
+            return [Doubt("barrier.level", cause, is_confirmable=True)]
+        is_beyond = barrier.side * (today - barrier.level) >= 0
+        dates = self._dates_of(barrier)
+        if is_beyond and not barrier.is_past_known and len(dates) > 1 and dates[0] > SAME_TIME:
+            cause = (
+                f"the underlying, {today:g}, is at or beyond the barrier {barrier.level:g}; state "
+                "touched = true in it, or touched = false if it counts from its next date on"
+            )
+            return [Doubt("barrier.touched", cause)]
         return []
 
     def is_american(self) -> bool:
@@ -380,6 +403,23 @@ class Option(Dated, TermSheet):
         ]
         return option._contract(market, escapes)
 
+    def unstated_past(self) -> str | None:
+        stated = self.stated()
+        if self.start is not None:
+            return None
+        if not as_date("maturity", stated.get("maturity")):
+            return "its maturity counts from today"
+        clauses = [stated.get(name) or {} for name in _CLAUSES]
+        schedules = [stated.get("exercise"), *(clause.get("dates") for clause in clauses)]
+        if any(whole_number(each) is not None for each in schedules) or as_tenor(schedules[2]):
+            return "its dates count from today"
+        if as_tenor(stated.get("lockout")):
+            return "its lockout counts from today"
+        is_watched = as_tenor(schedules[1]) or is_continuous(schedules[1])
+        if is_watched and self.barrier is not None and not self.barrier.is_past_known:
+            return "its barrier is watched only from today"
+        return None
+
     def lasting_terms(self) -> Keys:
         payoff = self.payoff
         terms = dict(payoff) if isinstance(payoff, Parameters) else {}
@@ -403,15 +443,17 @@ class Option(Dated, TermSheet):
             changes |= {"exercise": tuple(merged(self._schedule(), [0.0]).tolist()), "lockout": 0.0}
         if self.barrier is not None and earlier.barrier is not None:
             count, today = passed(earlier._dates_of(earlier.barrier), elapsed)
-            says = "touched" in map(key_of, self.stated()["barrier"])
+            says = self.barrier.is_past_known and (self is not earlier or not elapsed)
             touched = self.barrier.touched if says else earlier.barrier.touched
             observations = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
             if self.barrier.is_continuous:
                 count, today = int(elapsed > 0), False
             kept = self.barrier.dates if self.barrier.is_continuous else observations
             changes["barrier"] = self.barrier.replace(dates=kept, touched=touched)
-            if count > today and not touched:
-                notes.append(UNSEEN_BARRIER.format(count - today, "touched"))
+            if count > today and not (touched or says):
+                notes.append(_UNSEEN_BARRIER)
+            elif touched and _UNSEEN_BARRIER in notes:
+                notes.remove(_UNSEEN_BARRIER)
         if self.average is not None and earlier.average is not None:
             changes["average"] = self._average_since(earlier, elapsed)
         return self.amended(notes, **changes)

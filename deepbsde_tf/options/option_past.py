@@ -4,10 +4,11 @@ import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError
-from deepbsde_tf.options.clauses import Average, Barrier
+from deepbsde_tf.options.clauses import INTRADAY_RANGE, Average, Barrier
 from deepbsde_tf.options.fixings import Closes
 from deepbsde_tf.options.payoffs import OnUnderlying
 from deepbsde_tf.program.arithmetic import ON_A_LEVEL
+from deepbsde_tf.schema.doubts import Doubt
 
 
 def after_splits(
@@ -46,17 +47,25 @@ def barrier_after(
         return barrier
     else:
         past, dates = np.array([t for t in dates if t < 0]), tuple(t for t in dates if t >= 0)
+    touched, nearest = barrier.touched, np.inf
     for time in closes.without_holidays(past, notes):
+        if touched:
+            break
         underlying = payoff.underlying_of(closes.needed(time, "a date of the barrier"))
-        if not barrier.touched and barrier.side * (underlying - barrier.level) >= -ON_A_LEVEL * abs(
-            barrier.level
-        ):
+        nearest = min(nearest, barrier.side * (barrier.level - underlying))
+        if touched := nearest <= ON_A_LEVEL * abs(barrier.level):
             notes.append(
                 f"The barrier was touched {'today' if time == 0 else 'on ' + closes.label(time)}."
             )
-            barrier = barrier.replace(touched=True)
-        if barrier.touched:
-            break
+    is_near = barrier.is_continuous and len(past) > 1 and nearest < INTRADAY_RANGE * barrier.level
+    if is_near and not (touched or barrier.is_past_known):
+        cause = (
+            "the barrier is continuous, and a close came near it; state touched = false in it if "
+            "it has held within each day, or touched = true"
+        )
+        notes.append(Doubt("barrier.touched", cause))
+    if touched or closes.given:
+        barrier = barrier.replace(touched=touched)
     return barrier.replace(dates=dates)
 
 

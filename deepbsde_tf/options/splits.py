@@ -9,7 +9,6 @@ from pydantic import BeforeValidator, Field
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.limits import MAX_SPLITS
-from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.schema.dates import Calendar
 from deepbsde_tf.schema.parameters import Parameters, Real, key_of, positions
@@ -49,10 +48,12 @@ def splits_in_years(listed: object, calendar: Calendar) -> tuple[Split, ...] | N
 class Splits:
     """A contract's splits, in the order of a market's assets. Those to come do not count yet."""
 
-    def __init__(self, splits: Sequence[Split] | None, market: Market) -> None:
-        past, names = [s for s in splits or () if s.date <= SAME_TIME], market.asset_names()
+    def __init__(
+        self, splits: Sequence[Split] | None, names: Sequence[str] | None, assets: int
+    ) -> None:
+        past = [split for split in splits or () if split.date <= SAME_TIME]
         self.times = np.array([split.date for split in past])
-        self._ratios = np.ones((len(past), market.asset_count()))
+        self._ratios = np.ones((len(past), assets))
         for row, split in zip(self._ratios, past, strict=True):
             place = 0
             if names and split.asset is not None:

@@ -13,7 +13,8 @@ from deepbsde_tf.options.payoffs import Payoff, StruckPayoff
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import last_sum, like
 from deepbsde_tf.reuse.numeric import Numbers
-from deepbsde_tf.schema.parameters import USUAL_RATE, Positive, Rate, one_of, unusual
+from deepbsde_tf.schema.doubts import unusual
+from deepbsde_tf.schema.parameters import USUAL_RATE, Positive, Rate, one_of
 
 Settlement = Literal["cash", "physical"]
 

@@ -20,6 +20,7 @@ from deepbsde_tf.outputs.risk_views import Fields, frame
 from deepbsde_tf.schema.parameters import Plain
 
 BOOK_COLUMNS = ["id", "quantity", "value", "complete", "change", "assets", *TRADE_COLUMNS[1:]]
+BOOK_COLUMNS += ["multiplier"]
 
 
 class PricedBook:

@@ -4,7 +4,7 @@ from datetime import date
 
 from deepbsde_tf.engine.plan import Plan
 from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
-from deepbsde_tf.inputs.documents.trades import Job
+from deepbsde_tf.inputs.documents.trades import TERMS, Job, build_market, build_terms
 from deepbsde_tf.markets import LocalVolatility
 from deepbsde_tf.markets.smile.misfits import share_inside
 from deepbsde_tf.options.note_contract import EndedNote, NoteContract
@@ -13,6 +13,7 @@ from deepbsde_tf.options.note_table import NoteTable
 from deepbsde_tf.options.scripts.contract import EndedScript, ScriptContract
 from deepbsde_tf.options.timeline import SAME_TIME
 from deepbsde_tf.outputs.report import aligned
+from deepbsde_tf.schema.doubts import doubts_in
 from deepbsde_tf.schema.parameters import Plain
 from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
@@ -54,11 +55,26 @@ def understood(job: Job, plan: Plan, encoding: str) -> str:
             for quote in problem.market.fit()
         ]
     solver = {"method": plan.method, **job.settings.stated()}
-    text = as_toml({**describe_trade(problem), "solver": solver, "_comment": comment or None})
+    text = as_toml(
+        {**_with_its_doubts_settled(problem), "solver": solver, "_comment": comment or None}
+    )
     unsafe = {
         c for c in set(text) - {"\n"} if not c.isprintable() or not c.encode(encoding, "ignore")
     }
     return text.translate({ord(c): _escape(ord(c)) for c in unsafe})
+
+
+def _with_its_doubts_settled(problem: ResolvedTrade) -> Plain:
+    """Describe a trade. What settled a doubt may be lost in that form, as a % sign is."""
+    tables = describe_trade(problem)
+    kind = next(name for name in TERMS if name in tables)
+    market = build_market(tables["market"])
+    parts = {"market": market, kind: (terms := build_terms(tables))}
+    sentences = {"market": market.caveats(), kind: ResolvedTrade(market, terms).contract.caveats()}
+    for name, part in parts.items():
+        if keys := [doubt.key for doubt in doubts_in(sentences[name], part)]:
+            tables[name]["confirmed"] = sorted({*tables[name].get("confirmed", ()), *keys})
+    return tables
 
 
 def _table(table: NoteTable, days: dict[float, date]) -> list[str]:

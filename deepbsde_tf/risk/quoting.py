@@ -23,6 +23,7 @@ from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.pipeline import value
 from deepbsde_tf.risk.revaluation import start_from
 from deepbsde_tf.risk.scenarios import paired_error
+from deepbsde_tf.schema.doubts import refuse
 from deepbsde_tf.schema.parameters import Percent, Plain, Positive, Real, key_of, percent, validated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
@@ -102,6 +103,8 @@ def quote(
     """
     started = time.perf_counter()
     search = _Search(market, note, solve, settings, progress)
+    stated = ResolvedTrade(market, note)
+    refuse(doubt for doubt in stated.doubts() if doubt.key != search.name)
     target = search.target(price)
     term, (slope, slope_error) = search.root(target)
     record = search.priced(term, settings, _FINAL_WIDTH * search.size(target))

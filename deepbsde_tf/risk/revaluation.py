@@ -18,6 +18,7 @@ from deepbsde_tf.methods.record import Record
 from deepbsde_tf.methods.registry import make_plan
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.pipeline import value
+from deepbsde_tf.schema.doubts import Doubt, doubts_in, refuse
 from deepbsde_tf.schema.parameters import Keys, name_key
 from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade, check_kinds
@@ -48,7 +49,9 @@ def revalue(
     check_kinds(market, option)
     market, option, notes = _on_one_day(market, option)
     problem, elapsed = carried_on(earlier, market, option)
-    notes += _stale_times(earlier.market, market, elapsed)
+    if scenario_width is None:  # The run's own terms were accepted when it was priced.
+        doubts = [doubt for doubt in problem.doubts() if doubt not in earlier.doubts()]
+        refuse([*doubts, *doubts_in(_stale_times(earlier.market, market, elapsed), market)])
     stated = Settings(
         **{"method": record.plan.method} | record.plan.settings.stated() | (settings or {})
     )
@@ -113,10 +116,12 @@ def _stale_times(earlier: Market, market: Market, elapsed: float) -> list[str]:
     times = market.dividend_times()
     if not (elapsed and len(times) and np.array_equal(times, earlier.dividend_times())):
         return []
-    return [
-        f"{elapsed:.3g} years have passed, but the dividends lie as far ahead as in the run. Give "
-        "them dates and the market a valuation_date, or count their times from the new day."
-    ]
+    cause = (
+        f"{elapsed:.3g} years have passed, but they lie as far ahead as in the run; give them "
+        "dates "
+        "and the market a valuation_date, or count their times from the new day"
+    )
+    return [Doubt("dividends", cause, is_confirmable=True)]
 
 
 def carried_on(

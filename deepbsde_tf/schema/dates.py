@@ -1,35 +1,41 @@
 """Dates, tenors and schedules as times in years. QuantLib keeps the calendars and day counts."""
 
+import contextlib
 import functools
 import itertools
 import re
 import reprlib
-from datetime import date, datetime, time, timedelta
+import threading
+from datetime import UTC, date, datetime, time, timedelta
 from itertools import pairwise, takewhile
 from numbers import Real
 from typing import Annotated, Any
 
+import cachetools
+import dateutil.parser
 import numpy as np
 import QuantLib as ql
 from pydantic import Field
 
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.limits import MAX_MATURITY, MAX_SUBSTEPS
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import Real as Number
 from deepbsde_tf.schema.parameters import validated
 
 CALENDAR_KEYS = ("valuation_date", "calendar", "day_count", "business_day")
-_MONTHS = "january february march april may june july august september october november december"
-_TIME_OF_DAY = r"(?:[T ]00:00(?::00(?:\.0+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
-_SPELLINGS = [
-    re.compile(_WEEKDAY + pattern + _TIME_OF_DAY, re.IGNORECASE)
-    for pattern in (
-        r"(?P<y>\d{4})[-/. ](?P<m>\d{1,2}|[a-z]{3,9})[-/. ](?P<d>\d{1,2})",
-        r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?[-/ ]?(?P<m>[a-z]{3,9})[-/., ]*(?P<y>\d{4})",
-        r"(?P<m>[a-z]{3,9})\.? (?P<d>\d{1,2})(?:st|nd|rd|th)?,? (?P<y>\d{4})",
-    )
-]
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+# What is meant as a whole date. The parser would also take a tenor, a ticker or a lone month.
+_WHOLE_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+    rf"(?P<day>\d{{4}}[-/. ](?:(?P<month>\d\d?)|{_MONTH})[-/. ]\d\d?"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/., ]*(?:\d\d)?\d\d"
+    rf"|{_MONTH}\.? \d\d?(?:st|nd|rd|th)?,? \d{{4}})"
+    r"(?:[T ]00:00(?::00(?:\.0+)?)?(?:Z|[+-]\d\d:?\d\d)?)?",
+    re.IGNORECASE,
+)
+_EPOCH_STAMP = re.compile(r"([1-3]\d{9})(?:\d{3}){0,3}")  # In seconds, or thousandths of them.
+_LAST_YEAR = 2198  # QuantLib's dates end a year later.
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{2,4})")
 _TENOR = re.compile(r"(\d{1,5}(?:\.\d+)?)\s*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)")
 _WORDS = {
@@ -57,7 +63,6 @@ _DAY_COUNTS = {
     "30e/360": lambda _: ql.Thirty360(ql.Thirty360.European),
     "bus/252": ql.Business252,
 }
-_NO_HOLIDAYS = "There is no calendar, so BUS/252 counts every weekday; name one for its holidays."
 _RULES = {
     "modified-following": ql.ModifiedFollowing,
     "following": ql.Following,
@@ -88,8 +93,8 @@ def date_of(value: Any) -> date | None:
         value = value.date()
     if isinstance(value, str):
         value = _spelled(value.strip())
-    if isinstance(value, date) and not 1902 <= value.year <= 2198:
-        raise InputError(f"{value} is not between the years 1902 and 2198")
+    if isinstance(value, date) and not 1902 <= value.year <= _LAST_YEAR:
+        raise InputError(f"{value} is not between the years 1902 and {_LAST_YEAR}")
     return value if isinstance(value, date) else None
 
 
@@ -102,15 +107,18 @@ def is_date(text: str) -> bool:
 
 
 def without_time(stamp: object) -> object:
-    """A date with a time of day, or as 20271217, in a form that `date_of` reads."""
+    """A date with a time of day, as 20271217 or as an epoch stamp, as `date_of` reads it."""
     if isinstance(stamp, datetime):
         return stamp.date() if stamp == stamp else None
     if not isinstance(stamp, str):
         return stamp
+    if epoch := _EPOCH_STAMP.fullmatch(stamp):
+        return datetime.fromtimestamp(int(epoch[1]), UTC).date()
     text = re.split(r"[ T]\d\d?:", " ".join(stamp.split()))[0]
     return re.sub(r"^(20\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", text)
 
 
+@functools.lru_cache(2**14)
 def _spelled(text: str) -> date | None:
     if year_last := _YEAR_LAST.fullmatch(text):
         low, high = sorted(map(int, year_last.group(1, 2)))
@@ -120,14 +128,14 @@ def _spelled(text: str) -> date | None:
             f"day and month in {text!r} are ambiguous; write YYYY-MM-DD, or for a table set "
             'date_order = "day-first" or "month-first" at the top of the trade file'
         )
-    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    match = _WHOLE_DATE.fullmatch(text)
     if match is None:
         return None
-    named = [i for i, name in enumerate(_MONTHS.split(), 1) if name.startswith(match["m"].lower())]
-    try:
-        return date(int(match["y"]), named[0] if named else int(match["m"]), int(match["d"]))
-    except ValueError:
-        raise InputError(f"{text!r} is not a date; write YYYY-MM-DD") from None
+    with contextlib.suppress(ValueError):
+        day = dateutil.parser.parse(re.sub(r"[-/.]", " ", match["day"])).date()
+        if day.month == int(match["month"] or day.month):  # The parser would swap 2027-13-01.
+            return day
+    raise InputError(f"{text!r} is not a date; write YYYY-MM-DD")
 
 
 def as_tenor(value: Any) -> tuple[float, str] | None:
@@ -169,10 +177,9 @@ def _holidays(name: Any) -> ql.Calendar:
     return kinds[place](markets[market]) if market else kinds[place]()
 
 
-@functools.lru_cache(64)
-def _first_unlisted_year(name: str) -> float:
+@cachetools.cached(cachetools.LRUCache(64), key=ql.Calendar.name, lock=threading.Lock())
+def _first_unlisted_year(holidays: ql.Calendar) -> float:
     """Holidays by the moon or by decree are listed up to some year. Later years have far fewer."""
-    holidays = _holidays(name)
 
     def counted(years: range) -> list[int]:
         return [len(holidays.holidayList(ql.Date(1, 1, y), ql.Date(31, 12, y))) for y in years]
@@ -204,8 +211,10 @@ class Calendar:
         self.conventions = dict(zip(CALENDAR_KEYS, (valuation_date, *conventions), strict=True))
         self.holidays = _holidays(calendar)
         self.notes: list[str] = []
-        self._has_holidays = calendar is not None
-        self._places = calendar.split("+") if isinstance(calendar, str) else []
+        # Tenors are moved for a stated calendar alone, but business days are weekdays by default.
+        self.business_days = ql.WeekendsOnly() if calendar is None else self.holidays
+        joined = calendar.split("+") if isinstance(calendar, str) else [calendar]
+        self._places = list(map(_holidays, joined)) if calendar is not None else []
         self.counter = self.day_counter(day_count)
         rules = {_squeezed(name): rule for name, rule in _RULES.items()}
         self.rule = rules.get(_squeezed(business_day or "modified-following"))
@@ -230,24 +239,22 @@ class Calendar:
         """The time `lag` business days later; a day is 1/252 of a year where there is no date."""
         if day is None:
             return time + lag / _TRADING_DAYS
-        later = self.holidays.advance(_ql(day), lag, ql.Days).to_date() if lag else day
+        _check_year("payment_lag", day, 2 * lag / 365)
+        later = self.business_days.advance(_ql(day), lag, ql.Days).to_date() if lag else day
         if lag:
-            self._count_business_days(later, "payment_lag counts")
+            self._count_business_days(later)
         return self.time("payment_dates", later)
 
-    def _count_business_days(self, last: date, what: str = "") -> None:
-        """Note if holidays are needed up to `last`, and not known."""
-        if what and not self._has_holidays:
-            self.notes.append(
-                f"There is no calendar, so {what} every day, Saturdays and Sundays too. State one, "
-                'such as calendar = "NYSE" or "weekends"; "none" means every day.'
-            )
-        for name in self._places:
-            if (year := _first_unlisted_year(name)) <= last.year:
-                self.notes.append(
-                    f"The calendar {name} has only its fixed holidays from {year} on, as QuantLib "
-                    "lists the others year by year. List the later dates, or upgrade QuantLib."
+    def _count_business_days(self, last: date) -> None:
+        """Raise a doubt if holidays are needed up to `last`, and are not known."""
+        for place in self._places:
+            if (year := _first_unlisted_year(place)) <= last.year:
+                cause = (
+                    f"QuantLib knows only the fixed holidays of {place.name()} from {year} on; "
+                    "list the later dates, or upgrade QuantLib"
                 )
+                self.notes.append(Doubt("calendar", cause, is_confirmable=True))
+                self._places = []
 
     def day_counter(self, name: Any) -> ql.DayCounter:
         """QuantLib's day count of this name, with this calendar's holidays."""
@@ -262,14 +269,22 @@ class Calendar:
             raise InputError(
                 f"day_count: unknown name {name!r:.60}; {suggestion(word, _DAY_COUNTS)}"
             )
-        if build is ql.Business252 and not self._has_holidays and _NO_HOLIDAYS not in self.notes:
-            self.notes.append(_NO_HOLIDAYS)
-        return build(self.holidays if self._has_holidays else ql.WeekendsOnly())
+        if build is ql.Business252 and self.holidays == ql.NullCalendar():
+            cause = 'BUS/252 counts business days; name their calendar, as calendar = "Brazil"'
+            self.notes.append(Doubt("calendar", f'{cause}, or "weekends" for every weekday'))
+        return build(self.business_days)
+
+    @property
+    def lists_holidays(self) -> bool:
+        """Whether a weekday that is a business day here is known to be one."""
+        return self.business_days not in (ql.WeekendsOnly(), ql.NullCalendar())
 
     def years(self, day: date, counter: ql.DayCounter = None) -> float:
         assert self.today is not None
         today, other = _ql(self.today), _ql(day)
         years = float((counter or self.counter).yearFraction(today, other))
+        if (counter or self.counter).name().startswith("Business"):
+            self._count_business_days(day)
         if counter is not None or day == self.today:
             return years
         if day > self.today:
@@ -292,6 +307,7 @@ class Calendar:
             return day
         if tenor[0] * _YEARS[tenor[1]] > MAX_MATURITY:
             raise InputError(f"{field}: {value} is beyond the limit of {MAX_MATURITY:g} years")
+        _check_year(field, self.start_day, tenor[0] * _YEARS[tenor[1]])
         end = _ql(self.start_day) + ql.Period(int(tenor[0]), _UNITS[tenor[1]])
         moved: date = (self.holidays.adjust(end, self.rule) if adjusted else end).to_date()
         if moved <= self.start_day:  # a short tenor is not rolled back to nothing
@@ -356,10 +372,11 @@ class Calendar:
         days = sorted(set(self.days.get(field, ())))
         twins = next(((a, b) for a, b in pairwise(days) if self.years(a) == self.years(b)), None)
         if twins is not None:
-            self.notes.append(
-                f"Under this day_count {twins[0]} and {twins[1]} are the same time, so among the "
-                f"{field} they count as one; under ACT/365 they would be two."
+            cause = (
+                f"it makes {twins[0]} and {twins[1]} the same time, so that two of the {field} "
+                'would count as one; state day_count = "ACT/365", and a note\'s coupon_day_count'
             )
+            self.notes.append(Doubt("day_count", cause, is_confirmable=True))
 
     def _end(self, maturity: Any) -> float:
         day = self.day("maturity", maturity)
@@ -375,6 +392,7 @@ class Calendar:
         last = self.day("maturity", maturity, adjusted=False)
         first = self.start_day or (self.today and self.today + timedelta(round(365 * self.start)))
         if last is None and self.today is not None and unit == "d":
+            _check_year("maturity", self.today, end)
             last = self.today + timedelta(round(365 * end))
         if last is None or first is None or not count.is_integer():
             periods = np.arange(np.ceil((end - self.start) / length - 1e-9), -1, -1)
@@ -390,10 +408,10 @@ class Calendar:
 
     def _days(self, tenor: tuple[float, str], first: date, last: date, maturity: Any) -> list[date]:
         """Regular dates before `last`, from before `first`. Daily ones are the business days."""
-        self._count_business_days(last, '"daily" is' * (tenor == (1, "d")))
+        self._count_business_days(last)
         if tenor == (1, "d"):
-            begin = self.holidays.adjust(_ql(first), ql.Preceding)
-            return [day.to_date() for day in self.holidays.businessDayList(begin, _ql(last))]
+            begin = self.business_days.adjust(_ql(first), ql.Preceding)
+            return [day.to_date() for day in self.business_days.businessDayList(begin, _ql(last))]
         period, term = ql.Period(int(tenor[0]), _UNITS[tenor[1]]), as_tenor(maturity)
         # A term of whole periods keeps the start's day of the month, which its end may lack.
         forward = term is not None and term[1] == tenor[1] and term[0] % tenor[0] == 0
@@ -439,6 +457,11 @@ def whole_number(value: Any) -> int | None:
         return int(value)
     whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
     return int(value) if whole else None
+
+
+def _check_year(field: str, day: date, years_later: float) -> None:
+    if day.year + (day.timetuple().tm_yday - 1) / 365 + years_later >= _LAST_YEAR + 1:
+        raise InputError(f"{field}: reaches past the year {_LAST_YEAR}; check the valuation_date")
 
 
 def _ql(day: date) -> ql.Date:

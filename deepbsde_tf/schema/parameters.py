@@ -126,18 +126,6 @@ def share(limit: float = math.inf) -> WrapValidator:
     return WrapValidator(check)
 
 
-def unusual(name: str, values: Any, usual: float) -> list[str]:
-    """A sentence if a bare number is so large that it may have been meant as a percentage."""
-    listed = values if isinstance(values, tuple | list) else [values]
-    largest = max((abs(each) for each in listed if not isinstance(each, Percent)), default=0.0)
-    if largest <= usual:
-        return []
-    return [
-        f"A {name} of {largest:g} means {largest:.0%}: if it was typed as a percentage, write "
-        f'{largest / 100:g} or "{largest:g}%".'
-    ]
-
-
 USUAL_RATE, USUAL_VOLATILITY = 0.3, 1.5
 Real = Annotated[float, BeforeValidator(_plain)]
 Whole = Annotated[int, BeforeValidator(_plain)]

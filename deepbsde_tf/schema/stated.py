@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import date
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import QuantLib as ql
 from pydantic import PrivateAttr
 
 from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar, as_date, date_of
-from deepbsde_tf.schema.parameters import Keys, Parameters, Percent
+from deepbsde_tf.schema.parameters import Keys, Listed, Parameters, Percent
 
 
 class Dated(Parameters):
@@ -17,6 +17,8 @@ class Dated(Parameters):
 
     The conventions and the `timed_keys` are also kept as stated, and a copy is made from those.
     """
+
+    confirmed: Annotated[tuple[str, ...], Listed] | None = None  # Keys that are meant as stated.
 
     timed_keys: ClassVar[tuple[str, ...]] = ()
 

@@ -15,11 +15,13 @@ from deepbsde_tf.markets import buckets
 from deepbsde_tf.markets.market import Market
 from deepbsde_tf.options import timeline
 from deepbsde_tf.options.contract import Contract, Terms, TermSheet, column
+from deepbsde_tf.options.scripts.rules import IN_FLOAT64
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.arithmetic import like
 from deepbsde_tf.program.stages import carried
 from deepbsde_tf.program.values import is_table, lifted
 from deepbsde_tf.reuse.numeric import is_user_defined
+from deepbsde_tf.schema.doubts import Doubt, doubts_in, notes_in, refuse
 from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.traced import TracedTrade
 from deepbsde_tf.simulation.walk import Layout, Walk
@@ -30,6 +32,7 @@ RANKING, POOLED = "ranking", "pooled"
 # Of a continuous barrier, before any refinement.
 _OBSERVATIONS_A_YEAR, _OBSERVATIONS = 96, (48, 960)
 _DISPERSAL, _LONGEST_DISPERSAL = 0.05, 0.25  # of the term, and years
+_CALM = 3e-3  # A price that moves by less over the term is moved by rounding too.
 _PERIODS = 12  # enough subnetworks to hedge a term that has substeps and few dates of its own
 
 
@@ -154,7 +157,34 @@ class ResolvedTrade(Problem):
         )
 
     def caveats(self) -> list[str]:
-        return [*self.contract.caveats(), *self.market.caveats()]
+        return notes_in([*self.contract.caveats(), *self.market.caveats()])
+
+    def doubts(self) -> list[Doubt]:
+        """Return what has two readings in the market or the terms."""
+        return doubts_in(self.market.caveats(), self.market) + self.doubts_of_terms()
+
+    def doubts_of_terms(self) -> list[Doubt]:
+        contract, found = self.contract, doubts_in(self.contract.caveats(), self.option)
+        if self.market.lacks_correlation() and not (
+            contract.has_ended or contract.reads_one_asset()
+        ):
+            cause = "is needed for named assets; state it in the market, as 0 if they have none"
+            found.append(Doubt("correlation", cause))
+        return found
+
+    def refuse_doubts(self) -> None:
+        refuse(self.doubts())
+
+    @cached_property
+    def needs_float64(self) -> bool:
+        """Whether float32 would show in the price: by a script, or as a price hardly moves."""
+        contract = self.contract
+        if contract.needs_float64 or not self.fits_kernel or not self.maturity:
+            return contract.needs_float64
+        if self.has_choice and not contract.may_hide_a_tail:
+            return False
+        moves = self.volatilities("float64") * self.maturity**0.5
+        return bool(np.any(moves < _CALM * np.abs(self.x0[: self.assets])))
 
     def with_feature_choices(self, weights: dict[str, Array]) -> Self:
         """With the choices that stand among a run's `weights`."""
@@ -224,6 +254,8 @@ class ResolvedTrade(Problem):
             contract.monitors_continuously & (times > 0)
         )
         terms = {"time": times, "observed": observed, **contract.terms(times)}
+        if contract.may_hide_a_tail and self.needs_float64:
+            terms[IN_FLOAT64] = np.ones(1)
         if (delays := contract.payment_delays(times)) is not None:
             spreads = [contract.spread_integral(each) for each in (times, times + delays)]
             early, late = (0.0 if each is None else each for each in spreads)
@@ -271,16 +303,13 @@ class ResolvedTrade(Problem):
 
     def with_substeps(self, times: Array, model_steps: int) -> Array:
         events = np.append(self.observed, self.market.event_times())
-        needed = model_steps
-        if model_steps <= 2 * MAX_SUBSTEPS:  # Far more would fill the memory before their refusal.
-            fine = timeline.with_substeps(times, events, model_steps)
-            needed = len(fine) - 1
+        needed = max(model_steps, len(timeline.merged([], events[events > 0])))
         if needed > MAX_SUBSTEPS:
             raise InputError(
                 f"steps: the trade needs {needed} substeps, above the limit of "
                 f"{MAX_SUBSTEPS}; use fewer substeps or monitor fewer dates"
             )
-        return fine
+        return timeline.with_substeps(times, events, model_steps)
 
     def template(self, times: Array, fine: Array, dtype: str) -> TracedTrade:
         lengths, left = np.diff(times), self.maturity - times[:-1]
@@ -366,7 +395,8 @@ class ResolvedTrade(Problem):
 
     def volatilities(self, dtype: str) -> Array:
         """Today's, of each asset, in its own money: [asset]."""
-        _, x0 = self._at(0.0, self.x0[None, : self.size], dtype)
+        start = self.x0[None, : self.size]
+        x0 = tf.constant(start, dtype) if self.own_code else lifted(start, 2)
         volatilities = self.walk.volatility(like(0.0, x0), x0).numpy()
         return np.abs(volatilities[0, : self.assets], dtype=float)
 

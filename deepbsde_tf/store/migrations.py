@@ -26,6 +26,13 @@ def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, W
     return stored, weights
 
 
+def conventions_of(stated: Plain, format_number: int) -> list[Plain]:
+    """Return the readings of stated dates. Up to format 11, no calendar meant every day."""
+    if format_number <= 11 and "valuation_date" in stated and "calendar" not in stated:
+        return [stated, stated | {"calendar": "none"}]
+    return [stated]
+
+
 def _with_route(plan: Plain, problem: Problem) -> Plain:
     """Two flags stood for the route. Weights serve the kernel's paths as they do `Walk`'s."""
     route, fits = Route.WALK, isinstance(problem, ResolvedTrade) and problem.fits_kernel

@@ -40,7 +40,7 @@ from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
 from deepbsde_tf.store import fitted, own_parts, probes
-from deepbsde_tf.store.migrations import migrate
+from deepbsde_tf.store.migrations import conventions_of, migrate
 
 FORMAT = 12
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
@@ -285,9 +285,12 @@ def _as_stated(stored: Plain, own: Plain) -> Problem:
     parts: Plain = {"market": in_years.market, "terms": in_years.option}
     for name, stated in stored.get("stated", {}).items():
         part = parts[name]
-        with contextlib.suppress(InputError):
-            dated = type(part)(**{k: v for k, v in part if k not in part.timed_keys} | stated)
-            parts[name] = dated if dated.keys_in_years() == part.keys_in_years() else part
+        for keys in conventions_of(stated, stored["format"]):
+            with contextlib.suppress(InputError):
+                dated = type(part)(**{k: v for k, v in part if k not in part.timed_keys} | keys)
+                if dated.keys_in_years() == part.keys_in_years():
+                    parts[name] = dated
+                    break
     return ResolvedTrade(parts["market"], parts["terms"])
 
 

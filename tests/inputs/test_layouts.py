@@ -97,8 +97,12 @@ UNSTATED = {
 def test_a_refusal_shows_the_line_that_makes_a_chain_read(read, quotes, layout):
     with pytest.raises(bsde.InputError, match=r"t\.csv: row \d") as refusal:
         read(CHAIN + 'chain = "t.csv"', UNSTATED[layout](quotes))
-    line = re.search(r"chain = \{.*\}", str(refusal.value))[0]
-    assert_has_the_smile(read(CHAIN + line.replace("YYYY-MM-DD", LAST))[0])
+    if layout == "no expiry":  # Only the user knows it.
+        assert "expiry = YYYY-MM-DD" in str(refusal.value)
+        line = f'chain = {{ table = "t.csv", expiry = {LAST} }}'
+    else:
+        line = re.search(r"chain = \{.*\}", str(refusal.value))[0]
+    assert_has_the_smile(read(CHAIN + line)[0])
 
 
 def test_columns_go_by_position_in_a_table_without_a_header(read, quotes):
@@ -137,7 +141,8 @@ def test_another_companys_options_are_left_out(read, quotes):
 def test_quotes_keep_their_strikes_when_the_spot_has_moved(read, quotes):
     later = CHAIN.replace("100", "97") + 'chain = "t.csv"'
     assert_has_the_smile(read(later, made_up.as_cboe(made_up.rows()))[0], 97)
-    assert re.search(r"state chain_spot = (99\.9|100)", read(later, quotes)[1])
+    with pytest.raises(bsde.InputError, match=r"state chain_spot = (99\.9|100)"):
+        read(later, quotes)
     model, said = read(later + "\nchain_spot = 100")
     assert_has_the_smile(model, 97)
     assert "chain_spot" not in said
@@ -214,7 +219,7 @@ def test_a_curve_in_any_layout(read, keys, table, rates):
 )
 def test_a_surface_may_go_by_forward_delta(read, table):
     keys = 'model = "local-volatility"\nspot = 100\nrate = 0.03\nsurface = "t.csv"'
-    surface = read(keys, table)[0].surface
+    surface = read(f'{keys}\ndelta_convention = "forward"', table)[0].surface
     strikes, volatilities = np.transpose(
         sorted(zip(surface.strike, surface.volatility, strict=True))
     )
@@ -232,7 +237,7 @@ def test_a_surface_may_go_by_forward_delta(read, table):
     ],
 )
 def test_the_close_may_come_first(read, header, history):
-    rows = [f"2026-12-{day:02},{50 + day % 3},{70 + day % 2}" for day in range(1, 21)]
+    rows = [f"2027-01-{day:02},{50 + day % 3},{70 + day % 2}" for day in range(1, 15)]
     assert read(f"rate = 0\nhistory = {history}", "\n".join([header, *rows]))[0].spot == (52,)
 
 

@@ -82,7 +82,7 @@ def test_ordinary_matrices_are_matched_by_label(read, table, pair):
         (MATRIX, ",A,B,C\nA,1,0.5,\nB,0.5,1,0.6\nC,,0.6,1", r"\(C and A\) is empty"),
         (MATRIX, ",A,B,C\nA,1,0.9,-0.9\nB,0.9,1,0.9\nC,-0.9,0.9,1", "repair_correlation"),
         (FORWARDS, "forward,vol\n" + "0.75,0.2\n" * 8, "percentage"),
-        (ONE + "rate = 0.5", None, "percentage"),
+        (ONE + "rate = 0.5", None, "means 50%"),
         (ONE + 'rate = "t.csv"', "time,rate\n1Y,0.02\n01/02/2030,0.03", r"row 3: times?: day and"),
         ('rate = 0\ntable = "C:\\Users\\me.csv"', None, "backslash"),
         (ONE + "rate" + ".a" * 3000 + " = 1", None, "deep|nest"),

@@ -123,7 +123,7 @@ def test_matrices_from_pandas_numpy_and_a_larger_universe(tmp_path, text):
         ("assets", "name,spot,volatility\nA,1,0.2\n\nB,,0.2", "row 4: spot: is empty"),
         ("assets", "name,spot,volatility\nA,1,0.2\na,1,0.2", "row 3: name: 'a' stands twice"),
         ("assets", "name,spot,volatility,dividnd\nA,1,0.2,0", "did you mean 'dividend'"),
-        ("assets", "name,spot,volatility\nA,1,0.2\nB,2,0.2\nTotal,3,0.4", "row 4: 'Total' is the"),
+        ("assets", "name,spot,volatility\nA,1,0.2\nB,2,0.2\nTotal,3,0.4", "row 4: 'Total' looks"),
         ("assets", "name,spot,volatility\nA\0,1,0.2", "line 2 has a NUL"),
         ("assets", "name,spot\nA,1", "needs a column 'volatility'"),
         ("correlation", ",Steel,X\nSteel,1,0\nX,0,1", "has no row for the asset 'Rail'"),

@@ -67,7 +67,7 @@ def test_a_wide_table_gives_the_days_par_yields(read):
     # The month that the day lacks comes from the row before, and never from the one after.
     assert model.rate.values == pytest.approx(2 * np.log([1.02, 1.025, 1.025]), abs=5e-5)
     assert "2026-12-18" in notes
-    assert "as par rates" in notes
+    assert "are par rates" in notes
 
 
 @pytest.mark.parametrize(
@@ -89,14 +89,16 @@ def test_a_smile_may_be_a_grid(read, table):
 @pytest.mark.parametrize(
     ("keys", "table", "fix"),
     [
-        ('rate = "t.csv"', "Maturity,Rate\n7,0.03\n91,0.03", "put (days)"),
+        ('rate = "t.csv"', "Maturity,Rate\n7,0.03\n91,0.03", "For days"),
         ('rate = "t.csv"', "Tenor,Rate\n3M,0.02\n2Y,0.28", "put (%)"),
         ('rate = "t.csv"', "Tenor,Yield\n3M,4%\n2Y,4%", 'kind = "par"'),
         ('rate = 0\ndividends = "t.csv"', "date,amount\n2027-02-10,45", "pence"),
         ('rate = 0\ndividends = "t.csv"', "date,amount\n0.5,2\n0.5,2", "paid twice"),
-        (None, "Tenor,Strike,IV\n3,150,0.2\n12,150,0.2", "put (months)"),
-        (None, "Tenor,Strike,IV\n1Y,90,0.2\n1Y,110,0.2", "head the column moneyness"),
+        (None, "Tenor,Strike,IV\n3,150,0.2\n12,150,0.2", "For months"),
+        (None, "Tenor,Strike,IV\n1Y,90,0.2\n1Y,110,0.2", "moneyness = "),
     ],
 )
 def test_a_doubtful_unit_is_named(read, keys, table, fix):
-    assert fix in read(FLAT + keys if keys else SMILE, table)[1]
+    with pytest.raises(bsde.InputError) as refusal:
+        read(FLAT + keys if keys else SMILE, table)
+    assert fix in str(refusal.value)

@@ -9,7 +9,6 @@ import QuantLib as ql
 import deepbsde_tf as bsde
 from deepbsde_tf._backend import tf
 from deepbsde_tf.markets.curves import accumulated, forward_rates
-from deepbsde_tf.simulation.resolved import ResolvedTrade
 from tests.helpers import FAST, market
 
 TODAY, LATER = "2026-12-21", "2027-02-01"
@@ -52,7 +51,7 @@ def test_business_days_are_those_of_the_calendar():
     assert np.exp(-accumulated(rate, np.array([731 / 365]))[0, 0]) == pytest.approx(
         0.77067, abs=1e-5
     )
-    assert "counts every weekday" in market(rate=curve, valuation_date=TODAY).caveats()[0]
+    assert "counts business days" in market(rate=curve, valuation_date=TODAY).caveats()[0]
     libor = bsde.LiborMarket(
         period="1Y", periods=2, forward=0.1, volatility=0.2, accrual_day_count="BUS/252", **brazil
     )
@@ -83,15 +82,6 @@ def test_a_quantlib_calendar_does_not_keep_a_contract_from_pickling():
         bsde.Put(strike=1), maturity="3M", valuation_date=TODAY, calendar=ql.TARGET()
     )
     assert pickle.loads(pickle.dumps(option)).replace(rights=1) == option
-
-
-@pytest.mark.parametrize(
-    "clause", [{"barrier": {"kind": "up-and-out", "level": 125}}, {"average": bsde.Average()}]
-)
-def test_a_clause_with_no_dates_says_that_it_looks_once(clause):
-    option = bsde.Option(bsde.Call(strike=100), maturity=1, **clause)
-    (caveat,) = ResolvedTrade(market(), option).caveats()
-    assert "once, at maturity" in caveat
 
 
 def test_a_payoff_that_reduces_over_one_asset_can_be_queried():

@@ -109,7 +109,7 @@ def test_a_fitted_chain_prices_its_own_american_quotes():
     [
         (market(assets=2), bsde.Option(bsde.MaxCall(strike=1), maturity=1), "more than one asset"),
         (market(), bsde.Note(maturity=1), "not an option"),
-        (market(), bsde.Option(bsde.Put(strike=1), maturity=1, average={}), "an average"),
+        (market(), bsde.Option(bsde.Put(strike=1), maturity=1, average={"dates": 4}), "an average"),
         (market(borrowing_rate=0.05), put()[1], "at one rate"),
     ],
 )

@@ -29,6 +29,7 @@ def read(tmp_path):
             f'{terms}fixings = "t.csv"'
         )
         job = read_trade(tmp_path / "trade.toml")
+        job.problem.refuse_doubts()
         return job.problem, " ".join([*job.notes, *job.problem.caveats()])
 
     return read
@@ -36,8 +37,9 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("terms", [NOTE, PUT])
 def test_a_split_is_named_with_its_row_and_its_line(read, terms):
-    assert re.search(r"t\.csv, row 22: .* is 100, after 400", said := read(RAW, terms)[1])
-    assert SPLIT.strip() in said
+    with pytest.raises(bsde.InputError, match=r"t\.csv, row 22: .* is 100, after 400") as refusal:
+        read(RAW, terms)
+    assert SPLIT.strip() in str(refusal.value)
 
 
 @pytest.mark.parametrize("initial", ["", "initial = 400\n"])
@@ -46,7 +48,8 @@ def test_a_stated_split_divides_closes_and_initial_prices(read, initial):
     assert (problem.contract.initial.tolist(), problem.contract.memory, said) == ([100], [0], "")
     later = problem.option.replace(valuation_date="2027-03-11")
     assert ResolvedTrade(market(), later).contract.initial.tolist() == [100]
-    assert "adjusted for it already" in read(RAW * 0 + 100, NOTE + SPLIT)[1]
+    with pytest.raises(bsde.InputError, match="adjusted for it already"):
+        read(RAW * 0 + 100, NOTE + SPLIT)
 
 
 def test_a_stated_split_divides_an_options_strike_and_barrier(read):
@@ -75,7 +78,7 @@ def flat(**columns):
     ("closes", "words"),
     [
         (flat(Close=np.where(DAYS == "2027-01-06", 1, 100)), "row 4: .* is 1, after 100, and the"),
-        (flat(Close=10_000), "The spot is 100, after 10000"),
+        (flat(Close=10_000), "the spot is 100, after 10000"),
         (flat().rename(columns={"Close": "Adj Close"}), "row 1: it has adjusted closes alone"),
         (flat(Dividends=1.0 * (DAYS == "2027-01-06")), "row 4: .* auto_adjust=False"),
         (flat(Close=np.where(DAYS < "2027-02-01", 98.5012, 100)), "row 21: .* not in whole cents"),
@@ -83,12 +86,15 @@ def flat(**columns):
     ],
 )
 def test_suspect_closes_are_named_with_their_row(read, closes, words):
-    assert re.search(words, read(closes)[1])
+    with pytest.raises(bsde.InputError, match=words):
+        read(closes)
 
 
 def test_closes_from_python_get_the_same_scrutiny():
     note = bsde.Note(valuation_date="2027-03-10", start="2027-01-04", maturity="1Y", fixings=RAW)
-    assert "on 2027-02-01 is 100, after 400" in ResolvedTrade(market(), note).caveats()[0]
+    assert "on 2027-02-01 is 100, after 400" in ResolvedTrade(market(), note).doubts()[0]
+    confirmed = note.replace(fixings={"table": RAW, "confirmed": ["2027-02-01"]})
+    assert ResolvedTrade(market(), confirmed.replace(valuation_date="2027-03-11")).doubts() == []
 
 
 def test_a_time_of_day_is_the_named_cause(read):
@@ -129,12 +135,11 @@ def test_two_days_with_one_time_keep_their_own_closes(today, first):
 @pytest.mark.parametrize(
     ("terms", "words"),
     [
-        ({"payment_lag": 2}, "no calendar, so payment_lag counts every day"),
-        ({"barrier": 0.6, "barrier_dates": "daily"}, 'no calendar, so "daily" is every day'),
+        ({"payment_lag": 2, "barrier": 0.6, "barrier_dates": "daily"}, "^$"),
         ({"payment_lag": 2, "calendar": "NYSE"}, "^$"),
         ({"maturity": "30Y", "calendar": "TARGET+UK+Japan"}, "^$"),
         *(
-            ({"maturity": "30Y", "calendar": f"NYSE+{name}"}, f"{name} has only its fixed holidays")
+            ({"maturity": "30Y", "calendar": f"NYSE+{name}"}, "only the fixed holidays")
             for name in ("HongKong", "China", "India", "Taiwan")
         ),
     ],

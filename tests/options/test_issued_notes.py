@@ -105,8 +105,8 @@ def test_a_call_between_coupons_pays_the_accrued_part_if_told_to():
     terms = {"maturity": 1, "coupon": 0.1, "coupon_dates": 2, "call_dates": [0.4]}
     note = bsde.Note(**terms, issuer_call=True, call_accrued=True)
     assert note.schedule.call_amount[0] == pytest.approx(104)
-    silent = ResolvedTrade(market(), bsde.Note(**terms, issuer_call=True))
-    assert "no accrued coupon" in silent.caveats()[0]
+    note = bsde.Note(**terms, issuer_call=True, call_accrued=False)
+    assert note.schedule.call_amount[0] == 100
 
 
 def test_fixings_give_the_initial_price_and_the_coupons_owed():
@@ -227,6 +227,7 @@ def test_a_quote_holds_the_coupon_of_a_closed_form(run_cli, tmp_path):
 
     (tmp_path / "note.toml").write_text(
         "[market]\nspot = 100\nvolatility = 0.2\nrate = 0.02\n[note]\nmaturity = 1\n"
+        "coupon_dates = 1\n"
     )
     small = "--iterations", 20, "--paths", 2048
     status, _, error = run_cli(

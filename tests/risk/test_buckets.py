@@ -64,7 +64,9 @@ def test_each_greek_is_what_fitting_again_gives(terms):
 
 def test_without_a_smile_vega_is_at_the_money_and_buckets_are_stored(tmp_path):
     shares = market(
-        names=["A", "B"], volatility=[0.2, bsde.Curve(times=[1, 3], values=[0.3, 0.25])]
+        names=["A", "B"],
+        correlation=0,
+        volatility=[0.2, bsde.Curve(times=[1, 3], values=[0.3, 0.25])],
     )
     call = bsde.Option(bsde.MaxCall(strike=100), maturity=2.25)
     bsde.price(shares, call, greeks=EVERY, paths=2**13, out=tmp_path)

@@ -135,6 +135,6 @@ def test_a_kink_is_not_smoothed():
     """The note is a bond less a put."""
     model = bsde.BlackScholes(spot=100, volatility=0.3, rate=0.04)
     sold = reference.geometric(model, bsde.Option(bsde.Put(strike=100), maturity=1))
-    found = bsde.price(model, bsde.Note(maturity=1, coupon=0.05))
+    found = bsde.price(model, bsde.Note(maturity=1, coupon=0.05, coupon_dates=1))
     assert found.vega == pytest.approx(-sold.vega, abs=4 * found.vega_std_error[0])
     assert found.vega_std_error[0] < 0.02

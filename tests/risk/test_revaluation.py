@@ -203,5 +203,5 @@ def test_what_is_stated_wins_over_the_run_and_what_is_not_is_carried_forward():
     changes = {"coupon": 0.1, "payment_lag": 5, "barrier_dates": ["2027-07-15", "2027-10-15"]}
     amended = carried(note("2027-01-20"), note("2027-01-21", **changes)).option
     assert amended.schedule.coupon == pytest.approx([10 * 268 / 365])
-    assert amended.schedule.payment == pytest.approx([272 / 365])
+    assert amended.schedule.payment == pytest.approx([274 / 365])
     assert amended.barrier_dates == pytest.approx([175 / 365, 267 / 365])

@@ -1,9 +1,10 @@
 """Books: one market, and trades that name their assets. A bad trade spoils no other."""
 
 import contextlib
+import os
 import reprlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -14,6 +15,7 @@ from pydantic import Field
 from deepbsde_tf.engine.settings import Settings
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.inputs.documents.blotters import read_blotter
+from deepbsde_tf.inputs.documents.symbols import with_symbol_read
 from deepbsde_tf.inputs.documents.trades import (
     TERMS,
     TOP_KEYS,
@@ -23,20 +25,24 @@ from deepbsde_tf.inputs.documents.trades import (
     read_terms,
 )
 from deepbsde_tf.inputs.market_data.market_tables import MarketTables
+from deepbsde_tf.inputs.tabular.layouts import is_table
+from deepbsde_tf.inputs.tabular.remedies import Read, tried
 from deepbsde_tf.inputs.tabular.sheets import Sheet
 from deepbsde_tf.inputs.text import path_in, read_document, section
-from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_QUANTITY, MAX_TRADES
+from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_MULTIPLIER, MAX_QUANTITY, MAX_TRADES
 from deepbsde_tf.markets import LiborMarket, Market
 from deepbsde_tf.options.contract import TermSheet
 from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar, date_of
+from deepbsde_tf.schema.doubts import doubts_in, refuse
 from deepbsde_tf.schema.parameters import Keys, Real, key_of, name_key, validated
 from deepbsde_tf.schema.stated import Dated
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 
 _TERMS = (*TERMS, "file", "share")
-_TRADE_KEYS = ("id", "quantity", "assets", *_TERMS)
+_TRADE_KEYS = ("id", "quantity", "multiplier", "assets", *_TERMS)
 _KEPT_MARKETS = 64
 Quantity = Annotated[Real, Field(ge=-MAX_QUANTITY, le=MAX_QUANTITY)]
+Multiplier = Annotated[Real, Field(gt=0, le=MAX_MULTIPLIER)]
 
 
 class Expired(Exception):
@@ -48,11 +54,16 @@ class Position:
     """One trade of a book. Its terms are read when its turn comes."""
 
     id: str
-    quantity: float = 1.0
+    quantity: float = 1.0  # Of contracts.
+    multiplier: float = 1.0  # The units in each.
     keys: Keys = field(default_factory=dict)
     error: str = ""
     place: str = ""  # in a blotter
     folder: Path | None = None  # of the tables that it names, if that is not the book's
+
+    @property
+    def units(self) -> float:
+        return self.quantity * self.multiplier
 
     def failure(self, cause: object) -> str:
         return f"{self.place}: {cause}" if self.place else str(cause)
@@ -102,11 +113,16 @@ class StatedBook:
             places.append(known[name_key(name)])
         return tuple(places)
 
-    def sheet(self, key: str, value: object) -> Sheet:
-        """A table that the book names, or its user. A `Path` is not relative to the book."""
-        folder, value = (Path(), str(value)) if isinstance(value, Path) else (self.folder, value)
+    def read_table(
+        self, key: str, value: object, read: Callable[[Sheet], Read], folder: Path = Path()
+    ) -> Read:
+        """Read the table that a path or a layout names, relative to `folder`."""
         tables = MarketTables({}, folder, Calendar(**self.conventions), self.notes, self.order)
-        return tables.sheet(key, value)
+        if isinstance(value, dict) and isinstance(value.get("table"), os.PathLike):
+            value = value | {"table": os.fspath(value["table"])}
+        stated = {key: os.fspath(value) if isinstance(value, os.PathLike) else value}
+        others = ["splits"] if key == "var" else []
+        return tried(lambda keys: read(tables.sheet(key, keys[key], others)), stated)
 
     def share(self, position: Position) -> int:
         """Where a share stands in the market."""
@@ -156,7 +172,9 @@ class StatedBook:
             day = getattr(terms, "valuation_date", None)
             if None not in (day, self.today) and day != self.today:
                 raise InputError(f"valuation_date: is {day} here, and {self.today} in the book")
-            return ResolvedTrade(market, terms), places
+            trade = ResolvedTrade(market, terms)
+            refuse(trade.doubts_of_terms())
+            return trade, places
 
     def market_of(self, places: tuple[int, ...]) -> Market:
         if places not in self._parts:
@@ -167,7 +185,7 @@ class StatedBook:
 
     def _terms_in(self, path: Path, notes: list[str]) -> tuple[Keys, Keys, str | None]:
         """Of a trade file: its terms and its market, its conventions, its date order."""
-        document = section(read_document(path, notes), TOP_KEYS)
+        document = section(read_document(path), TOP_KEYS)
         tables = {k: section(document[k]) for k in ("market", *TERMS) if k in document}
         own, market = conventions_in([document, *tables.values()]), tables.pop("market", {})
         if len(tables) != 1:
@@ -208,7 +226,7 @@ def _check_not_expired(terms: Keys, conventions: Keys) -> None:
 
 def read_book(path: Path) -> StatedBook:
     notes: list[str] = []
-    document = read_document(path, notes)
+    document = read_document(path)
     if document.keys() & set(TERMS):
         raise InputError("is one trade; run it with `deepbsde price`, or list it under [[trade]]")
     document = section(
@@ -216,7 +234,6 @@ def read_book(path: Path) -> StatedBook:
     )
     if "market" not in document:
         raise InputError("[market] is required")
-    listed = _listed(document.get("trade", []), "[[trade]]")
     with within("[solver] "):
         settings = Settings(**section(document.get("solver", {})))
     with within("[market] "):
@@ -226,49 +243,53 @@ def read_book(path: Path) -> StatedBook:
     if tables.weights is not None:
         notes.append("The table's weights were ignored: in a book, each trade states its own.")
     book = StatedBook(market, [], settings, conventions, path.parent, order, notes)
+    listed = _listed(document.get("trade", []), "[[trade]]", book)
     rows = _blotter(book, document["trades"]) if "trades" in document else []
     book.positions = _checked(listed + rows, "[[trade]]")
     return book
 
 
 def is_book(path: Path) -> bool:
-    return bool(set(map(key_of, read_document(path, []))) & {"trade", "trades"})
+    return bool(set(map(key_of, read_document(path))) & {"trade", "trades"})
 
 
 def _blotter(book: StatedBook, table: object) -> list[Position]:
-    positions = []
-    with within("trades: "):
-        sheet = book.sheet("trades", table)
+    def read(sheet: Sheet) -> list[Position]:
+        positions = []
         for place, keys, error in read_blotter(sheet, book.names):
             if "file" in keys:
                 keys["file"] = keys["file"].absolute()
-            position = _position(keys, place)
+            position = _position(keys, place, book)
             position.error, position.place = error or position.error, place
             position.folder = sheet.path.parent
             positions.append(position)
-    return positions
+        return positions
+
+    with within("trades: "):
+        return book.read_table("trades", table, read, book.folder)
 
 
 def stated_book(market: object, trades: object, settings: Settings) -> StatedBook:
     """From Python. The day is the market's, or else that of the first trade that has one."""
     if not isinstance(market, Market):
         raise InputError(f"market: must be a market such as BlackScholes (got {market!r:.60})")
-    blotter = isinstance(trades, str | Path)
-    positions = [] if blotter else _listed(trades, "trades")
+    refuse(doubts_in(market.caveats(), market))
+    blotter = isinstance(trades, str | Path) or is_table(trades)
     stated = market.stated() if isinstance(market, Dated) else {}
     conventions = {key: stated[key] for key in CALENDAR_KEYS if key in stated}
+    book = StatedBook(market, [], settings, conventions)
+    positions = [] if blotter else _listed(trades, "trades", book)
     for terms in (value for position in positions for value in position.keys.values()):
         if isinstance(terms, Dated) and terms.valuation_date:
             conventions.setdefault("valuation_date", terms.valuation_date)
-    book = StatedBook(market, [], settings, conventions)
     book.positions = _checked(_blotter(book, trades) if blotter else positions, "trades")
     return book
 
 
-def _listed(trades: object, name: str) -> list[Position]:
+def _listed(trades: object, name: str, book: StatedBook) -> list[Position]:
     if not isinstance(trades, Iterable) or isinstance(trades, str | dict):
         raise InputError(f"{name}: must be a list of tables, each with an id and its terms")
-    return [_position(entry, f"trade {place}") for place, entry in enumerate(trades, start=1)]
+    return [_position(entry, f"trade {place}", book) for place, entry in enumerate(trades, start=1)]
 
 
 def _checked(positions: list[Position], name: str) -> list[Position]:
@@ -283,22 +304,25 @@ def _checked(positions: list[Position], name: str) -> list[Position]:
     return positions
 
 
-def _position(entry: object, place: str) -> Position:
+def _position(entry: object, place: str, book: StatedBook) -> Position:
     position = Position(place)
     try:
         keys = section(entry)
-        label = keys.get("id")
+        label = keys.get("id", keys.get("symbol"))
         if isinstance(label, bool) or not isinstance(label, str | int) or not str(label).strip():
             raise InputError("id: is required, as text or a whole number")
         if len(str(label)) > MAX_ID_LENGTH:
             raise InputError(f"id: is longer than the limit of {MAX_ID_LENGTH} characters")
         position.id = str(label).strip()
+        keys = with_symbol_read(keys, book.names)
         with within("quantity: "):
             position.quantity = float(validated(Quantity, keys.get("quantity", 1)))
+        with within("multiplier: "):
+            position.multiplier = float(validated(Multiplier, keys.get("multiplier", 1)))
         position.keys = section(keys, _TRADE_KEYS)
         if len(position.keys.keys() & set(_TERMS)) != 1:
             raise InputError(
-                "note, option, script, file or share: one of them is required, and only one"
+                "note, option, script, file, share or symbol: one of them is required, and only one"
             )
     except InputError as error:
         position.error = str(error)

@@ -31,6 +31,8 @@ def describe_trade(problem: ResolvedTrade) -> Keys:
         pairs = np.array(market["correlation"])[np.triu_indices(problem.assets, 1)]
         if not len(pairs) or np.ptp(pairs) == 0:
             market["correlation"] = float(pairs[0]) if len(pairs) else 0.0
+    if problem.market.lacks_correlation():
+        del market["correlation"]
     if isinstance(terms, Note):
         return {"market": market, "note": terms.keys_in_years()}
     if isinstance(terms, Script):

@@ -26,8 +26,7 @@ _UNUSED = ("y_init_range", "logging_frequency", "valid_size")
 
 
 def read_equation(path: Path) -> Job:
-    notes: list[str] = []
-    document = read_document(path, notes)
+    document = read_document(path)
     if "market" in document:
         raise InputError("is a trade file; run it with `deepbsde price`")
     document = section(document, ["eqn_config", "net_config"])
@@ -51,7 +50,7 @@ def read_equation(path: Path) -> Job:
         ours = str(error).split(":")[0].split(" ")[0]
         theirs = next((key for key, name in _SETTINGS.items() if name == ours), ours)
         raise InputError(str(error).replace(ours, theirs, 1)) from None
-    return Job(problem, settings, notes, verbose=bool(network.get("verbose", True)))
+    return Job(problem, settings, verbose=bool(network.get("verbose", True)))
 
 
 def build_equation(fields: Keys) -> ResolvedEquation:

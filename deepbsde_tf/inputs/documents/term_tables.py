@@ -14,7 +14,7 @@ from deepbsde_tf.schema.parameters import Keys
 _YES, _NO = ("yes", "y", "true", "1", "x", "ja", "oui"), ("no", "n", "false", "0", "nein", "non")
 
 
-def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> None:
+def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> Keys:
     if names_a_table(terms.get("schedule")):
         with within("schedule: "):
             terms["schedule"] = _schedule(tables.sheet("schedule", terms["schedule"]))
@@ -24,25 +24,30 @@ def load_term_tables(terms: Keys, tables: MarketTables, market: Market) -> None:
     if "issuer_spread" in terms:
         with within("issuer_spread: "):
             terms["issuer_spread"] = tables.curves("issuer_spread", terms["issuer_spread"])
+    return terms
 
 
 def _fixings(tables: MarketTables, terms: Keys, market: Market) -> Keys:
     if tables.calendar.today is None:
         raise InputError("a table of dates needs a valuation_date")
-    sheet = tables.sheet("fixings", terms["fixings"])
+    sheet = tables.sheet("fixings", terms["fixings"], ["splits"])
+    stated = sheet.layout.stated
+    if "splits" in stated and terms.setdefault("splits", stated["splits"]) != stated["splits"]:
+        raise InputError("splits: stand both here and among the terms; keep one")
     history = read_history(sheet, market.asset_names(), tables.calendar.today, fewest=1)
-    tables.notes += history.adjustments
-    tables.notes += [] if terms.get("splits") else history.small_splits()
+    history.refuse_as_fixings(states_splits=bool(terms.get("splits")))
     return {
         "dates": history.days,
         "closes": np.nan_to_num(history.closes).tolist(),
         "names": history.names,
+        "confirmed": stated.get("confirmed"),
+        "adjusted": sheet.layout.adjusted,
         "source": {"file": sheet.name, "rows": history.rows.tolist()},
     }
 
 
 def _schedule(sheet: Sheet) -> Keys:
-    table = read_table(sheet, columns.SCHEDULE, ["observation"])
+    table = read_table(sheet, columns.SCHEDULE, ["observation"], are_terms=True)
     for place, word in enumerate(table.columns.get("callable", ())):
         if word is not None and word.lower() not in (*_YES, *_NO):
             raise InputError(

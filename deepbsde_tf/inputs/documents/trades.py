@@ -9,6 +9,7 @@ from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.documents.term_tables import load_term_tables
 from deepbsde_tf.inputs.market_data.market_tables import MarketTables, file_keys
 from deepbsde_tf.inputs.tabular.day_order import DATE_ORDERS
+from deepbsde_tf.inputs.tabular.remedies import tried
 from deepbsde_tf.inputs.text import choose, read_document, section
 from deepbsde_tf.markets import MARKETS, Market
 from deepbsde_tf.options import PAYOFFS, Option
@@ -18,6 +19,7 @@ from deepbsde_tf.options.note_checks import refuse_prices_as_levels
 from deepbsde_tf.options.payoffs import Payoff
 from deepbsde_tf.options.scripts.script import Script
 from deepbsde_tf.schema.dates import CALENDAR_KEYS, Calendar
+from deepbsde_tf.schema.doubts import doubts_in, refuse
 from deepbsde_tf.schema.parameters import Keys, key_of
 from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.stages import Problem
@@ -46,7 +48,7 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     `unknown` holds a value for each key of a note that the file may leave out.
     """
     notes: list[str] = []
-    document = read_document(path, notes)
+    document = read_document(path)
     if "eqn_config" in document:
         raise InputError("is an equation file; run it with `deepbsde solve`")
     if document.keys() & {"trade", "trades"}:
@@ -65,8 +67,7 @@ def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None 
     market, loaded = read_market(
         tables["market"], path.parent, conventions, notes, date_order(document)
     )
-    # What was made of the market's tables may be why the contract does not fit it.
-    with within(f"[{[*contracts, 'option'][0]}] ", "".join(f". {note[:-1]}" for note in notes[:3])):
+    with within(f"[{[*contracts, 'option'][0]}] "):
         if contracts:
             _add_weights(tables, loaded.weights, notes)
             terms = read_terms(
@@ -91,16 +92,22 @@ def read_market(
         usual = "local-volatility" if "chain" in fields else "black-scholes"
         kind = choose("model", fields.setdefault("model", usual), MARKETS)
         section(fields, ["model", *kind.model_fields, *kind.extra_keys(), *file_keys(kind)])
-        loaded = MarketTables(fields, folder, Calendar(**conventions), notes, order)
-        loaded.load(kind)
-        return build_market(loaded.fields | conventions), loaded
+
+        def read(keys: Keys) -> tuple[Market, MarketTables]:
+            loaded = MarketTables(keys, folder, Calendar(**conventions), notes, order)
+            loaded.load(kind)
+            market = build_market(loaded.fields | conventions)
+            refuse(doubts_in(market.caveats(), market))
+            return market, loaded
+
+        return tried(read, fields)
 
 
 def read_terms(
     kind: str, keys: Keys, tables: MarketTables, market: Market, unknown: Keys | None = None
 ) -> TermSheet:
     """A file's "option", "note" or "script", with the tables that it names."""
-    load_term_tables(keys, tables, market)
+    keys = tried(lambda stated: load_term_tables(stated, tables, market), keys)
     if kind == "note":
         if unknown and not (keys.keys() & _COUPONS and unknown.keys() & _COUPONS):
             keys = unknown | keys

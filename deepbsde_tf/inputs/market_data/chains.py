@@ -1,8 +1,9 @@
 """An option chain's file: a row for each contract, or calls and puts side by side."""
 
 import dataclasses
+import itertools
 import re
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from deepbsde_tf.inputs.tabular.headers import Headed, headed
 from deepbsde_tf.inputs.tabular.layouts import OF_SPOT, Unit
 from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
 from deepbsde_tf.inputs.tabular.tables import table_of
+from deepbsde_tf.inputs.tabular.units import Spots
 from deepbsde_tf.markets.chain import columns as chain_columns
 from deepbsde_tf.schema.dates import as_date, is_date
 from deepbsde_tf.schema.parameters import Keys, Positive, Real
@@ -21,24 +23,25 @@ _QUOTES = ("bid", "ask", "price")
 _OF_A_SIDE = (*_QUOTES, "symbol", "volatility", "traded")
 _SPELLINGS = {"maturity": "expiry", "kind": "type"}  # as the manual names them
 _BLOCK = re.compile(r"(?P<day>.*?)(?: *[(;].*)?")
-_SHORT_YEAR = re.compile(r"^(\d\d?[- ]?[A-Za-z]{3}[- ]?)(\d\d)$")
-_OLDEST = 4  # days by which a download may follow or precede the valuation date
+_LATEST = 4  # days by which a download may follow the valuation date
+_OPEN = 9.5  # The hour before which a download holds the quotes of the day before.
+_AGREEING = 0.005  # The largest difference of two volatilities that are both sound.
 _FAR_STRIKES = 3.0  # times the spot, if every strike is further off
 _DEEP, _TOO_CHEAP = 0.05, 0.25  # in the money by this share of the spot; of its intrinsic value
 
 
 def _known() -> dict[str, Column]:
     """A heading may name its side, as call_bid does, or have the .1 that pandas gives a twin."""
-    quote = Column("", "amount", Real, blank=0.0, main=True, of_spot=True)
+    quote = Column("", "amount", Real, blank=0.0, main=True, of_spot=True, has_gaps=True)
     kinds = {
         **dict.fromkeys(_QUOTES, quote),
         **dict.fromkeys(("strike", "spot"), Column("", "amount", Positive)),
         **dict.fromkeys(("maturity", "quoted"), Column("", "date")),
-        "volatility": Column("", "ratio", Real, blank=0.0, main=True),
+        "volatility": Column("", "ratio", Real, blank=0.0, main=True, has_gaps=True),
     }
     known = {
         name: dataclasses.replace(
-            kinds.get(name, Column("", "word", blank="")), headings=f"({words})1?"
+            kinds.get(name, Column("", "word", blank="", has_gaps=True)), headings=f"({words})1?"
         )
         for name, words in chain_columns.HEADINGS.items()
     }
@@ -74,7 +77,10 @@ def read_chain(sheet: Sheet, today: date | None, name: str | None, spot: float |
         columns = chain_columns.completed(columns, rows)
         if lacking := chain_columns.lacking(columns):
             raise found.lacking(lacking, _SPELLINGS)
-        if last := _preamble(found, today):
+        last, day = _preamble(found, today)
+        if day is not None:
+            columns.setdefault("quoted", [day] * len(rows))
+        if last:
             columns.setdefault("spot", [last] * len(rows))
         own = chain_columns.of_asset(columns, name)
         spots = np.array(columns.get("spot", [spot or np.nan] * len(rows)))
@@ -86,11 +92,11 @@ def read_chain(sheet: Sheet, today: date | None, name: str | None, spot: float |
 def _with_block_dates(found: Headed) -> Headed:
     """A row that holds a date alone heads the quotes of that expiry."""
     body, day = [], None
-    for row in found.body if "maturity" not in found.meanings else ():
-        filled = list(filter(None, row.cells))
-        match = _BLOCK.fullmatch(filled[0]) if len(filled) == 1 else None
-        if match and is_date(text := _SHORT_YEAR.sub(r"\g<1>20\2", match["day"])):
-            day = text
+    if "maturity" in found.meanings:
+        return dataclasses.replace(found, body=[row for row in found.body if not _block_date(row)])
+    for row in found.body:
+        if heads := _block_date(row):
+            day = heads
         elif day is None:
             return found
         else:
@@ -102,6 +108,12 @@ def _with_block_dates(found: Headed) -> Headed:
     return dataclasses.replace(
         found, header=header, body=body, meanings=[*found.meanings, "maturity"]
     )
+
+
+def _block_date(row: Row) -> str | None:
+    filled = list(filter(None, row.cells))
+    match = _BLOCK.fullmatch(filled[0]) if len(filled) == 1 else None
+    return match["day"] if match and is_date(match["day"]) else None
 
 
 def _sides(found: Headed) -> list[dict[str, int]]:
@@ -119,12 +131,10 @@ def _sides(found: Headed) -> list[dict[str, int]]:
     if not named and (len(twins) != 2 or (len(titles) > 1 and quote not in found.stated)):
         for name in places.keys() & set(_QUOTES):
             if len(places[name]) > 1:
-                first = found.header.cells[places[name][0]]
                 raise found.sheet.layout.refusal(
                     f"row {found.header.number}: the column '{name}' stands more than once",
                     found.header.cells,
-                    columns={k: found.header.cells[places[k][0]] for k in _QUOTES if k in places}
-                    | {name: first},
+                    {"columns": {k: places[k][0] + 1 for k in _QUOTES if k in places}},
                 )
         return [{name: each[0] for name, each in places.items() if "_" not in name}]
     sides: list[dict[str, int]] = [{}, {}]
@@ -176,13 +186,15 @@ def _check_units(found: Headed, columns: Keys, spots: np.ndarray) -> None:
         least = float(np.min(prices[deep] / gains[deep]))
         by_spot = 0.9 < least * spot < 3 and share < 0.1
         fix |= dict.fromkeys(quotes, OF_SPOT if by_spot else _power_of_ten(1 / least))
-    elif np.median(prices / np.maximum(spot, strikes)) > 1:
+    elif any(np.median(columns[name] / np.maximum(spot, strikes)) > 1 for name in quotes):
         cause = "most options cost more than both their strike and the spot"
         fix |= dict.fromkeys(quotes, 0.01)
     if fix:
-        raise InputError(
-            f"row {found.body[0].number} and on: {cause}, while the spot is {spot:g}. Correct the "
-            f"spot, or state the unit, as: {found.sheet.layout.line(unit=fix)}"
+        raise found.sheet.layout.doubt(
+            f"row {found.body[0].number} and on: {cause}, while the spot is {spot:g}; correct the "
+            "spot or the columns",
+            "Or state the unit, as",
+            {"unit": fix},
         )
 
 
@@ -190,8 +202,8 @@ def _power_of_ten(factor: float) -> float:
     return float(f"1e{round(np.log10(factor))}")
 
 
-def _preamble(found: Headed, today: date | None) -> float | None:
-    """The last price above the header. A date there that is not about today draws a note."""
+def _preamble(found: Headed, today: date | None) -> tuple[float | None, date | None]:
+    """Return the last price and the day of the quotes, if the lines above the header tell."""
     sheet = found.sheet
     rows = [
         row for row in sheet.above + sheet.rows[:HEADER_SEARCH] if row.number < found.header.number
@@ -201,20 +213,43 @@ def _preamble(found: Headed, today: date | None) -> float | None:
     day, last = dated and as_date("date", dated[1]), re.search(r"Last: *(\S+)", text)
     if day and today is None:
         raise InputError(f"needs a valuation_date; it was downloaded on {day}")
-    if day and today and abs((day - today).days) > _OLDEST:
-        sheet.notes.append(f"{sheet.name} was downloaded on {day}, and is used on {today}.")
-    return sheet.number(last[1]) if last and is_number(last[1]) else None
+    if day and today:
+        clock = re.search(r" at (\d\d?):(\d\d) AM", text)
+        if clock and int(clock[1]) % 12 + int(clock[2]) / 60 < _OPEN:
+            day -= timedelta(1)
+        day -= timedelta(max(day.weekday() - 4, 0))
+        day = today if 0 < (day - today).days <= _LATEST else day
+    return sheet.number(last[1]) if last and is_number(last[1]) else None, day or None
 
 
 def vendors_surface(columns: Keys, spot: float | None) -> Keys:
-    """The chain's own implied volatilities: of the side that is out of the money, if it has one."""
-    best, spot = dict[tuple[str, float], float](), spot or columns.get("spot", [0])[0]
+    """Return a chain's own implied volatilities, as the columns of a surface."""
     if "volatility" not in columns:
         raise InputError("is a chain of prices; give it as chain, with its chain_exercise")
-    rows = zip(*(columns[k] for k in ("maturity", "strike", "kind", "volatility")), strict=True)
-    for maturity, strike, kind, volatility in rows:
-        outside = (kind == "p") == (strike < spot)
-        if volatility > 0 and (outside or (maturity, strike) not in best):
-            best[maturity, strike] = volatility
-    maturities, strikes = ([key[part] for key in best] for part in (0, 1))
-    return {"maturity": maturities, "strike": strikes, "volatility": list(best.values())}
+    quoted = [volatility > 0 for volatility in columns["volatility"]]
+    names = {"maturity": "maturity", "strike": "strike", "volatility": "volatility", "type": "kind"}
+    surface = {ours: list(itertools.compress(columns[k], quoted)) for ours, k in names.items()}
+    return of_both_sides(surface, lambda _: spot or columns.get("spot", [0])[0])
+
+
+def of_both_sides(surface: Keys, spot_of: Spots) -> Keys:
+    """Make one quote of a call's and a put's, if a surface has a `type`.
+
+    Two that nearly agree are averaged. Otherwise the one that is out of the money counts.
+    """
+    kinds = [str(kind)[:1].lower() for kind in surface.pop("type", ())]
+    if "delta" in surface and kinds:
+        pairs = zip(surface["delta"], kinds, strict=True)
+        return surface | {"delta": [-abs(delta) if kind == "p" else delta for delta, kind in pairs]}
+    if not kinds:
+        return surface
+    volatilities, sides = surface.pop("volatility"), dict[tuple[object, ...], dict[str, float]]()
+    for *place, kind, volatility in zip(*surface.values(), kinds, volatilities, strict=True):
+        sides.setdefault(tuple(place), {})[kind] = volatility
+    points: list[Keys] = [dict(zip(surface, point, strict=True)) for point in sides]
+    for point, quotes in zip(points, sides.values(), strict=True):
+        share = point.get("moneyness") or point["strike"] / (spot_of(point.get("name")) or np.inf)
+        both = list(quotes.values())
+        outside = quotes.get("p" if share < 1 else "c", both[0])
+        point["volatility"] = float(np.mean(both)) if np.ptp(both) <= _AGREEING else outside
+    return {name: [point[name] for point in points] for name in points[0]}

@@ -27,14 +27,14 @@ def read_curves(
     table = wide or read_table(sheet, known, ["time", *known.keys() & {"volatility"}])
     if not table.columns.keys() & {"rate", "volatility", "discount"}:
         table = read_table(sheet, known, ["rate"])  # it refuses, with the line to paste
-    if "day" in table.columns:
-        with within(f"{sheet.path}: "):
-            table = _of_today(sheet, table, today)
-    found = units.of_times(sheet.name, table, "time") + units.of_rates(sheet.name, table)
-    sheet.notes += [note for note in found if note not in sheet.notes]
-    if key not in _OF_ASSETS and not table.columns.keys() & {"discount", "compounding"}:
-        stated = _kind(sheet, table.titles.get("rate", ""), stated) | stated
     with within(f"{sheet.path}: "):
+        if "day" in table.columns:
+            table = _of_today(sheet, table, today)
+        units.check_times(sheet, table, "time")
+        if "discount" not in table.columns:
+            units.check_rates(sheet, table)
+        if key not in _OF_ASSETS and not table.columns.keys() & {"discount", "compounding"}:
+            stated = _kind(sheet, table.titles.get("rate", ""), stated) | stated
         if "name" not in table.columns:
             return _curve(table.columns, stated, sheet.notes)
         if names is None or key not in _OF_ASSETS:
@@ -72,20 +72,20 @@ def _of_today(sheet: Sheet, table: Table, today: date | None) -> Table:
 
 
 def _kind(sheet: Sheet, title: str, stated: Keys) -> Keys:
-    """The kind that a heading names. Yields could be of any, so a note says how they are read."""
+    """The kind that a heading names. Plain yields could be of any, and are refused."""
     named = re.search(r"\b(par|swap)\b", columns.heading(title))
     if stated.keys() & {"kind", "compounding"}:
         return {}
     if named:
-        sheet.notes.append(
-            f"The rates of {sheet.name} are read as {named[1]} rates; "
-            'if they are not, set kind = "zero".'
-        )
+        sheet.notes.append(f"The rates of {sheet.name} are {named[1]} rates, by their heading.")
         return {"kind": named[1]}
-    if columns.heading(title) in ("yield", "obs value"):
-        sheet.notes.append(
-            f"The yields of {sheet.name} are read as continuous zero rates. For par yields, write "
-            f"{sheet.layout.line(kind='par')}."
+    is_coded_zero = any(".SR_" in cell for cell in sheet.rows[-1].cells)  # The ECB's spot rates.
+    if columns.heading(title) in ("yield", "obs value") and not is_coded_zero:
+        raise sheet.layout.doubt(
+            "kind: its yields could be zero rates or par yields; for the first, state kind = "
+            '"zero"',
+            "For par yields, state",
+            {"kind": "par"},
         )
     return {}
 

@@ -1,27 +1,27 @@
 """Spots, volatilities and correlation, estimated from a table of closing prices."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 
 import numpy as np
 
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, within
 from deepbsde_tf.inputs.market_data import price_columns
-from deepbsde_tf.inputs.market_data.price_columns import ADJUSTED, CLOSE
+from deepbsde_tf.inputs.market_data.price_columns import ADJUSTED, CLOSE, rewritten
 from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
 from deepbsde_tf.inputs.tabular.columns import heading
 from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
 from deepbsde_tf.inputs.tabular.tables import in_unit
 from deepbsde_tf.markets import close_checks
-from deepbsde_tf.schema.dates import date_of, is_date, without_time
+from deepbsde_tf.options.splits import Splits, splits_in_years
+from deepbsde_tf.schema.dates import Calendar, date_of, is_date, without_time
 from deepbsde_tf.schema.parameters import positions
 
 _FEWEST_RETURNS = 10
 _SPLIT = np.log(1.15)  # a change in the adjustment that is too large for a dividend
-_RAW = "Levels are judged on the closes as traded, so a touch may be missed; give those"
 Series = dict[date, tuple[float, int]]  # each price with its row
 
 
@@ -32,8 +32,8 @@ class History:
     closes: Array  # [day, asset], NaN where a price is missing
     adjusted: Array  # for dividends and splits, where the table has such prices
     rows: Array  # [day, asset]: of the file
-    file: str
-    adjustments: list[str]  # warnings that `closes` are not the prices as traded
+    sheet: Sheet
+    adjustment: str | None  # why `closes` seem not to be the prices as traded
 
     def spots(self) -> list[float]:
         return [float(column[~np.isnan(column)][-1]) for column in self.closes.T]
@@ -69,26 +69,56 @@ class History:
 
     def _place(self, asset: int, day: int) -> str:
         close = f"the close of {self.names[asset]} on {self.days[day]}"
-        return f"{self.file}, row {self.rows[day, asset]}: {close}"
+        return f"{self.sheet.path}: row {self.rows[day, asset]:.0f}: {close}"
 
-    def warnings(self) -> list[str]:
-        found, years = [], np.array([day.toordinal() for day in self.days]) / 365
-        for asset, (name, column) in enumerate(zip(self.names, self.adjusted.T, strict=True)):
-            place = partial(self._place, asset)
-            found += close_checks.jumps(years, column, place, lambda *_: "use adjusted prices")
-            if (last := np.flatnonzero(~np.isnan(column))[-1]) < len(self.days) - 1:
-                found.append(f"The last price of {name} is that of {self.days[last]}.")
-        return found
+    def refuse_jumps(self) -> None:
+        """Refuse a move that may be a split, a slip or another unit, unless it is confirmed."""
+        years, layout = np.array([day.toordinal() for day in self.days]) / 365, self.sheet.layout
+        found = [
+            (asset, jump)
+            for asset, column in enumerate(self.adjusted.T)
+            for jump in close_checks.jumps(years, column)
+            if not layout.confirms(self.days[jump.place])
+        ]
+        if not found:
+            return
+        (asset, jump), days = found[0], sorted({self.days[jump.place] for _, jump in found})
+        cause = f"{self._place(asset, jump.place)} {jump.size}; correct a slip or another unit"
+        if jump.ratio is None or not np.allclose(self.adjusted, self.closes, equal_nan=True):
+            raise layout.doubt(cause, "If it is real, state", {"confirmed": days})
+        split = {"asset": self.names[asset], "date": self.days[jump.place], "ratio": jump.ratio}
+        raise layout.doubt(
+            f"{cause}, or if it is real, state confirmed = [{split['date']}] beside the table",
+            "If it is a split, state",
+            {"splits": [split]},
+        )
 
-    def small_splits(self) -> list[str]:
-        """Those that the adjusted closes give away, and that are too small to look like one."""
+    def refuse_as_fixings(self, states_splits: bool) -> None:
+        """Refuse closes that are adjusted, or whose adjusted twins give away a small split."""
+        layout = self.sheet.layout
+        if self.adjustment and layout.adjusted is None:
+            raise layout.doubt(
+                f"{self.sheet.path}: {self.adjustment}. Levels are judged on the closes as traded, "
+                "so a touch may be missed; give those",
+                "To use these, state",
+                {"adjusted": True},
+            )
         changes = np.diff(np.log(self.closes / self.adjusted), axis=0)
         small = (np.abs(changes) > _SPLIT) & ~close_checks.is_jump(changes, np.zeros(1))
-        return [
-            f"{self._place(asset, day + 1)} follows a split of {np.exp(-changes[day, asset]):.3g} "
-            "for 1, by the adjusted closes; state it under splits."
-            for day, asset in np.argwhere(small)[:3]
-        ]
+        for day, asset in () if states_splits else np.argwhere(small):
+            if not layout.confirms(self.days[day + 1]):
+                raise layout.doubt(
+                    f"{self._place(asset, day + 1)} follows a split of "
+                    f"{np.exp(-changes[day, asset]):.3g} for 1, by the adjusted closes; state it "
+                    "under splits",
+                    "If it is none, state",
+                    {"confirmed": [self.days[day + 1]]},
+                )
+
+    def oldest_spot(self) -> tuple[str, date]:
+        """Return the asset whose last close is the oldest, with that day."""
+        last = [self.days[np.flatnonzero(~np.isnan(column))[-1]] for column in self.closes.T]
+        return self.names[last.index(min(last))], min(last)
 
 
 def read_history(
@@ -126,37 +156,52 @@ def read_history(
             raise InputError(f"needs prices of every asset on {fewest} or more days, up to today")
         labels = [name or (names or [path.stem])[0] for name in found]
         lines = table(CLOSE, ADJUSTED, part=1)
-        adjustments = _adjustments(sheet, headers, rows[first:], {field for _, field in series})
-        return History(labels, days, closes, adjusted, lines, sheet.name, adjustments)
+        adjustment = _adjustment(sheet, headers, rows[first:], {field for _, field in series})
+        adjusted = adjusted / _shares_since(sheet, labels, days)
+        return History(labels, days, closes, adjusted, lines, sheet, adjustment)
 
 
-def _adjustments(sheet: Sheet, headers: list[Row], body: list[Row], fields: set[str]) -> list[str]:
+def _shares_since(sheet: Sheet, names: list[str], days: list[date]) -> Array:
+    """Return the shares [day, asset] that one has become since, by the table's own `splits`."""
+    calendar = Calendar(days[-1])
+    splits = Splits(splits_in_years(sheet.layout.stated.get("splits"), calendar), names, len(names))
+    return splits.since(np.array([calendar.years(day) for day in days]))
+
+
+def _adjustment(sheet: Sheet, headers: list[Row], body: list[Row], fields: set[str]) -> str | None:
     if CLOSE not in fields:
-        return [f"{sheet.name}, row {headers[-1].number}: it has adjusted closes alone. {_RAW}."]
+        return f"row {headers[-1].number}: it has adjusted closes alone"
     places = [
         k for row in headers for k, cell in enumerate(row.cells) if heading(cell) == "dividends"
     ]
     cells = ((row, row.cells[k]) for row in body for k in places if k < len(row.cells))
     paid = [row.number for row, cell in cells if is_number(cell) and sheet.number(cell)]
     if ADJUSTED in fields or not paid or sheet.layout.columns:
-        return []
-    return [
-        f"{sheet.name}, row {paid[-1]}: it has a dividend and no Adj Close, so its earlier closes "
-        f"are likely adjusted, as yfinance's are by default. {_RAW}, with auto_adjust=False."
-    ]
+        return None
+    return (
+        f"row {paid[-1]}: it has a dividend and no Adj Close, so its earlier closes are likely "
+        "adjusted, as yfinance's are without auto_adjust=False"
+    )
 
 
 def _first_date(sheet: Sheet, rows: list[Row]) -> tuple[int, int]:
     """The first row of prices, and the column of its date."""
     stated = price_columns.stated_dates(sheet)
     for index, row in enumerate(rows[:HEADER_SEARCH]):
+        cells = enumerate(row.cells[:99])
         dated = [
-            k for k, cell in enumerate(row.cells[:99]) if is_date(cell) and stated in (None, k)
+            k for k, cell in cells if stated in (None, k) and _is_day(sheet, cell, k == stated)
         ]
         if dated and any(map(is_number, row.cells)):
             return index, min(dated, key=lambda place: row.cells[place].isdigit())
     cause = f"row {rows[0].number}: needs a column of dates, as YYYY-MM-DD, and prices beside it"
-    raise sheet.layout.refusal(cause, rows[0].cells, columns={"date": 1, "close": 2})
+    raise sheet.layout.refusal(cause, rows[0].cells, {"columns": {"date": 1, "close": 2}})
+
+
+def _is_day(sheet: Sheet, cell: str, is_stated: bool) -> bool:
+    with contextlib.suppress(InputError):  # A heading need not match the dates' pattern.
+        cell = rewritten(sheet, cell, "date") if is_stated else cell
+    return is_date(cell)
 
 
 def _series(
@@ -170,11 +215,18 @@ def _series(
             if len(row.cells) > width:
                 raise InputError(f"has {len(row.cells)} cells under {width} headings")
             cells = row.cells + [""] * (width - len(row.cells))
-            day = _day(cells[place])
+            day = _day(rewritten(sheet, cells[place], "date"))
             for column, (name, field) in columns.items():
-                prices = series.setdefault((name if named is None else cells[named], field), {})
-                if not is_blank(cells[column]):
-                    _add(prices, day, in_unit(sheet.number(cells[column]), unit), row.number)
+                owner = name if named is None else rewritten(sheet, cells[named], "name")
+                prices = series.setdefault((owner, field), {})
+                if not is_blank(cell := rewritten(sheet, cells[column], name, field)):
+                    _add(prices, day, in_unit(sheet.number(cell), unit), row.number)
+    weekdays = {day.weekday() for prices in series.values() for day in prices}
+    if body[0].cells[place].isdigit() and 6 in weekdays and not weekdays & {4, 5}:
+        raise InputError(
+            f"row {body[0].number}: its epoch stamps run from Sunday to Thursday in UTC, so the "
+            "exchange's days may be later; write them as YYYY-MM-DD"
+        )
     return series
 
 

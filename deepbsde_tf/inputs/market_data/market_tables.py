@@ -1,5 +1,6 @@
 """The paths in a [market], replaced by what their tables hold."""
 
+import json
 import reprlib
 from collections.abc import Collection
 from pathlib import Path
@@ -28,6 +29,7 @@ from deepbsde_tf.schema.parameters import Keys, name_key
 
 _PER_ASSET = ("spot", "volatility", "dividend", "correlation")
 _STALE_CLOSE = 7  # days
+_EVEN_PERIODS = 0.03  # years by which the calendar makes even periods differ
 _START_SLACK = 5e-3  # years by which a listed start may miss a multiple of the period
 
 
@@ -79,18 +81,18 @@ class MarketTables:
                 self._chains()
         if "history" in fields:
             with within("history: "):
-                self._history(self.sheet("history", fields.pop("history")), kind)
+                self._history(self.sheet("history", fields.pop("history"), ["splits"]), kind)
         readers = {"surface": self._surface, "dividends": self._dividends}
-        for key in fields.keys() & readers.keys():
+        for key in sorted(fields.keys() & readers.keys()):
             with within(f"{key}: "):
                 if names_a_table(fields[key]):
-                    fields[key] = readers[key](self.sheet(key, fields[key]))
+                    fields[key] = readers[key](fields[key])
         for entry in fields["quanto"] if isinstance(fields.get("quanto"), list) else ():
             if isinstance(entry, dict) and "rate" in entry:
                 with within("quanto: rate: "):
                     entry["rate"] = self.curves("rate", entry["rate"])
         curved = {"discount_curve"} if kind is LiborMarket else {"rate", "dividend", "volatility"}
-        for key in fields.keys() & curved:
+        for key in sorted(fields.keys() & curved):
             with within(f"{key}: "):
                 fields[key] = self.curves(key, fields[key])
 
@@ -106,7 +108,9 @@ class MarketTables:
             return table.columns.get("name"), len(table.rows)
         names, chain = self._names(), fields.get("chain")
         if names is None and "history" in fields:
-            names = read_history(self.sheet("history", fields["history"]), None, None).names
+            names = read_history(
+                self.sheet("history", fields["history"], ["splits"]), None, None
+            ).names
         if names is None and isinstance(chain, dict) and not is_table(chain) and is_by_name(chain):
             flat = fields.get("volatility")
             names = list(chain | (flat if isinstance(flat, dict) and "times" not in flat else {}))
@@ -159,8 +163,13 @@ class MarketTables:
         if ends is not None:
             if starts is not None and starts[1:] != ends[:-1]:
                 raise InputError(f"{path}: each period must start where the last one ends")
-            if starts is None:
-                self.notes.append(f"The times in {path.name} were taken for the periods' ends.")
+            is_vague = columns.heading(table.titles["end"]) in ("date", "dates")
+            if starts is None and is_vague and "end" not in sheet.layout.columns:
+                raise sheet.layout.doubt(
+                    f"{path}: its dates could be the periods' starts or their ends",
+                    "For their ends, state",
+                    {"columns": {"end": table.titles["end"]}},
+                )
             found["reset_dates"] = [*(starts or [])[:1], *ends]
         elif starts is not None:
             found |= self._from_starts(path, starts)
@@ -177,6 +186,8 @@ class MarketTables:
             raise InputError(f"{path}: start must begin with today, or 0, and go on from there")
         if numbers and "period" in self.fields:
             raise InputError(f"{path}: start must run 0, {period:g}, ... in steps of period")
+        if np.ptp(np.diff(times)) > _EVEN_PERIODS:
+            raise InputError(f"{path}: its periods differ, so it needs a column 'end' for the last")
         self.notes.append(
             f"{path.name} has no column 'end': the last period is as long as the one before."
         )
@@ -205,10 +216,18 @@ class MarketTables:
                 self.fields.setdefault("names", names)
         self.fields["correlation"] = matrix.among(names)
         if matrix.labels is not None and names is None:
-            self.fields["names"] = matrix.labels
-            self.notes.append(
-                f"The assets have no names, and are taken in the order of {sheet.name}."
+            self._name_assets(matrix.labels, sheet)
+
+    def _name_assets(self, names: list[str], sheet: Sheet) -> None:
+        """Take a table's names for assets that have none, unless their order could matter."""
+        values = (self.fields.get(key) for key in _PER_ASSET)
+        lists = [each for each in values if isinstance(each, list) and each]
+        if any(each.count(each[0]) < len(each) for each in lists):
+            raise InputError(
+                f"{sheet.name} names its assets, and the market does not; state their order, as "
+                f"names = {json.dumps(names, ensure_ascii=False)}"
             )
+        self.fields["names"] = names
 
     def _history(self, sheet: Sheet, kind: Any) -> None:
         history = read_history(sheet, self._names(), self.calendar.today)
@@ -223,18 +242,22 @@ class MarketTables:
         if len(tables) == len(history.names) and all("spot" in table for table in tables):
             del estimates["spot"]  # the chains have it
         taken = [key for key in estimates if key not in fields]
+        if "names" not in fields:
+            self._name_assets(history.names, sheet)
+        if set(taken) - {"spot"}:
+            history.refuse_jumps()
         fields |= {key: estimates[key]() for key in taken}
-        fields.setdefault("names", history.names)
         if not taken:
             self.notes.append(f"Nothing was taken from {path.name}: stated values win.")
             return
-        self.notes += history.warnings()
-        today = self.calendar.today
-        if today and "spot" in taken and (age := (today - history.days[-1]).days) > _STALE_CLOSE:
-            self.notes.append(
-                f"The last close in {path.name}, of {history.days[-1]}, is {age} days old, and is "
-                "taken for the spot; add later rows, or state the spot."
+        (name, day), today = history.oldest_spot(), self.calendar.today or history.days[-1]
+        if "spot" in taken and (today - day).days > _STALE_CLOSE:
+            raise InputError(
+                f"{path}: the last close of {name} is that of {day}, {(today - day).days} days "
+                "ago; add later rows, or state the spot"
             )
+        if "spot" in taken and day < history.days[-1]:
+            self.notes.append(f"The last price of {name} is that of {day}.")
         self.notes.append(
             f"The {', '.join(taken)} of {reprlib.repr(history.names)} come from the closes in "
             f"{path.name}, {history.days[0]} to {history.days[-1]}, at {history.periods_a_year()} "
@@ -270,7 +293,10 @@ class MarketTables:
             )
         self.fields["chain"] = tables.get(None, tables)
 
-    def _surface(self, sheet: Sheet) -> Keys:
+    def _surface(self, value: object) -> Keys:
+        sheet = self.sheet("surface", value, ["delta_convention"])
+        if "delta_convention" in sheet.layout.stated:
+            self.fields.setdefault("delta_convention", sheet.layout.stated["delta_convention"])
         if chains.is_chain(sheet):
             self.notes.append(
                 f"{sheet.name} is an option chain, and its own implied volatilities were read. To "
@@ -287,16 +313,22 @@ class MarketTables:
         for name in levels[1:]:
             del table.columns[name]
             self.notes.append(f"The {name} in {sheet.name} was ignored, as it has a {levels[0]}.")
-        self.notes += units.of_times(sheet.name, table, "maturity")
-        self.notes += units.of_strikes(sheet.name, table, self._spot_of)
-        return table.columns
+        with within(f"{sheet.path}: "):
+            units.check_times(sheet, table, "maturity")
+            units.check_strikes(sheet, table, self._spot_of)
+        return chains.of_both_sides(table.columns, self._spot_of)
 
-    def _dividends(self, sheet: Sheet) -> list[Keys]:
+    def _dividends(self, value: object) -> list[Keys]:
+        """A price history may list a dividend of 0 for every other day."""
+        sheet = self.sheet("dividends", value)
         table = read_table(sheet, columns.DIVIDENDS, ["time"])
-        self.notes += units.of_dividends(sheet.name, table, self._spot_of)
+        with within(f"{sheet.path}: "):
+            units.check_dividends(sheet, table, self._spot_of, self.calendar.today)
         keys = ["asset" if key == "name" else key for key in table.columns]
-        rows = zip(*table.columns.values(), strict=True)
-        return [dict(zip(keys, row, strict=True)) for row in rows]
+        rows = [
+            dict(zip(keys, row, strict=True)) for row in zip(*table.columns.values(), strict=True)
+        ]
+        return [row for row in rows if row.get("amount") != 0 or row.get("fraction")]
 
     def curves(self, key: str, value: Any) -> Any:
         """A table's path, or a table of keys with `table` among them, as one curve or one each."""

@@ -75,6 +75,8 @@ def read_matrix(sheet: Sheet, names: Sequence[str]) -> Matrix:
     with within(f"{path}: "):
         if others := [*layout.constants, *["columns"] * bool(layout.columns), *layout.units]:
             raise InputError(f"{others[0]}: a matrix takes header, one unit and missing alone")
+        if layout.patterns or layout.translations or layout.rows or layout.ignore:
+            raise InputError("a matrix takes no rows, ignore, pattern or values; its labels choose")
         rows = _without_margins(_without_row_index(sheet.rows[layout.header == 0 :]))
         rows = _labels_first(sheet.without_footer(rows, rows[0].cells))
         if len(rows) > _LARGEST:

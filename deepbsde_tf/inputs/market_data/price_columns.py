@@ -38,6 +38,15 @@ def _stated(sheet: Sheet) -> dict[int, str]:
     return sheet.layout.places(header.cells, sheet.width)
 
 
+def rewritten(sheet: Sheet, cell: str, *names: str) -> str:
+    """Return a cell after the pattern and the values that are stated under any of its names."""
+    layout = sheet.layout
+    for word in {*layout.patterns, *layout.translations}:
+        if heading(word) in map(heading, names):
+            cell = layout.rewritten(word, cell)
+    return cell
+
+
 def stated_dates(sheet: Sheet) -> int | None:
     return next((place for place, name in _stated(sheet).items() if heading(name) == "date"), None)
 
@@ -61,7 +70,7 @@ def closes(
     if not headers:
         cause = f"row {body[0].number}: needs a header that names the assets"
         raise sheet.layout.refusal(
-            cause, body[0].cells, header=0, columns={"date": dates + 1, "close": 2}
+            cause, body[0].cells, {"header": 0, "columns": {"date": dates + 1, "close": 2}}
         )
     stated = _stated(sheet)
     if priced := {k: name for k, name in stated.items() if heading(name) not in {"date", *_NAMES}}:
@@ -94,8 +103,8 @@ def closes(
         owners = tickers.cells if tickers and named is None else [""] * len(titles)
         found = {place: (owners[place], field) for place, field in meant.items()}
     if not found or len(set(found.values())) < len(found):
-        cause = f"row {headers[-1].number}: needs one column of closes for each asset"
-        raise sheet.layout.refusal(cause, titles, columns={"close": "HEADING"})
+        cause = f"row {headers[-1].number}: needs one column of closes for each asset; name it, as "
+        raise sheet.layout.refusal(cause + "columns = { close = its heading }", titles)
     return found, named, len(titles)
 
 
@@ -112,6 +121,8 @@ def _filled(body: list[Row], place: int) -> list[str]:
 def _is_asset(sheet: Sheet, titles: list[str], body: list[Row], place: int, dates: int) -> bool:
     """A row index is none, and neither are remarks."""
     words, cells = heading(titles[place]), _filled(body, place)
+    if not (titles[place] or cells):
+        return False
     if place < dates and (words in ("", "index", "no", "nr", "id") or words.startswith("unnamed")):
         return False
     if words in _OTHER_FIELDS - {"low"} or (cells and not any(map(is_number, cells))):
@@ -147,5 +158,5 @@ def _close_of_bars(
                 "seems to hold one asset's open, high, low and close, and the close could be "
                 f"{titles[first]!r} or {titles[second]!r}"
             )
-            raise sheet.layout.refusal(cause, titles, columns={"close": titles[first]})
+            raise sheet.layout.refusal(cause, titles, {"columns": {"close": titles[first]}})
     return None

@@ -1,5 +1,6 @@
 """Scenarios from a table of stresses, or from the days of a price history."""
 
+import json
 import re
 from datetime import date
 from typing import Annotated, NamedTuple
@@ -9,11 +10,12 @@ from pydantic import Field
 
 from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.inputs.market_data.history import read_history
-from deepbsde_tf.inputs.tabular.cells import is_blank, is_number
+from deepbsde_tf.inputs.tabular.cells import PLAIN, is_blank
 from deepbsde_tf.inputs.tabular.columns import Column
 from deepbsde_tf.inputs.tabular.headers import Headed, headed, meaning
 from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
-from deepbsde_tf.inputs.tabular.tables import cell_value
+from deepbsde_tf.inputs.tabular.tables import cell_value, is_summary
+from deepbsde_tf.inputs.tabular.unknown_columns import is_label, pass_or_refuse
 from deepbsde_tf.limits import MAX_ID_LENGTH, MAX_SCENARIOS, MAX_VAR_DAYS
 from deepbsde_tf.markets.stress import SpotShift, Stress, VolatilityShift
 from deepbsde_tf.schema.parameters import Plain, Real, name_key, share
@@ -21,11 +23,13 @@ from deepbsde_tf.schema.parameters import Plain, Real, name_key, share
 _SHIFT = r"( (shifts?|shocks?|moves?|changes?))?"
 _COLUMNS = {
     "name": Column(r"names?|scenarios?( name)?|stress(es)?|id|label", "name"),
-    "spot": Column(rf"spots?{_SHIFT}", "share", SpotShift, main=True),
+    "spot": Column(rf"spots?{_SHIFT}", "share", SpotShift, usual=0.95, main=True),
     "volatility": Column(
-        rf"(volatility|volatilities|vols?){_SHIFT}", "share", VolatilityShift, main=True
+        rf"(volatility|volatilities|vols?){_SHIFT}", "share", VolatilityShift, usual=0.45, main=True
     ),
-    "rate": Column(rf"rates?{_SHIFT}", "share", Annotated[Real, share(0.25)], main=True),
+    "rate": Column(
+        rf"rates?{_SHIFT}", "share", Annotated[Real, share(0.25)], usual=0.05, main=True
+    ),
     "correlation": Column(
         rf"(correlations?|corr){_SHIFT}",
         "share",
@@ -33,6 +37,13 @@ _COLUMNS = {
         main=True,
     ),
 }
+_HINTS = {
+    "volatility": r"vol",
+    "rate": r"\bir\b|rate|yield|interest",
+    "correlation": r"corr",
+    "spot": r"^(?!.*vol).*(equit|stock|price|index)",
+}
+_POINTS = re.compile(r"(?P<number>.*?) ?(?:(?P<basis>bps?)|(?:vol ?)?(?:pts?|points?|vols?))", re.I)
 Places = dict[tuple[str, int | None], int]
 _FEW_DAYS = 100  # below which not one of them lies beyond the quantile
 
@@ -49,10 +60,11 @@ def read_stresses(sheet: Sheet, assets: list[str]) -> list[Named]:
         found = headed(sheet, _COLUMNS, checks_widths=False)
         if "name" not in found.meanings:
             raise found.lacking(["name"])
+        if len(found.body) > 1 and is_summary(found.cells(found.meanings.index("name"))[-1]):
+            sheet.notes.append(f"Row {found.body.pop().number} of {sheet.name} is a total.")
         if not 0 < len(found.body) <= MAX_SCENARIOS:
             raise InputError(f"needs 1 to {MAX_SCENARIOS:,} rows below its header")
-        with within(f"row {found.header.number}: "):
-            columns = _shift_columns(found, assets)
+        columns = _shift_columns(found, assets)
     names, rows = found.cells(found.meanings.index("name")), []
     for index, (name, row) in enumerate(zip(names, found.body, strict=True)):
         stress: Stress | str
@@ -72,22 +84,51 @@ def read_stresses(sheet: Sheet, assets: list[str]) -> list[Named]:
 def _shift_columns(found: Headed, assets: list[str]) -> Places:
     """The place of each shift: for one asset, or for all."""
     places, columns = {name_key(name): k for k, name in enumerate(assets)}, Places()
+    row, unknown = f"row {found.header.number}", []
     for place, (title, kind) in enumerate(zip(found.header.cells, found.meanings, strict=True)):
         asset = None
         if kind is None:
             word, name = [*re.split(r"[\s_:.]+", title, maxsplit=1), ""][:2]
             kind, bare = meaning(word, _COLUMNS), re.sub(r"\s*[(\[]?%[)\]]?$", "", name)
             asset = places.get(name_key(name), places.get(name_key(bare)))
-            if kind is None and not any(map(is_number, found.cells(place))):
-                continue  # a remark
+            if kind is None or is_label(title):
+                unknown.append(place)
+                continue
             if kind not in ("spot", "volatility") or asset is None:
                 choices = [*_COLUMNS, *(f"{k} {a}" for k in ("spot", "volatility") for a in assets)]
-                raise InputError(f"unknown column {title!r:.60}; {suggestion(title, choices):.300}")
+                raise InputError(
+                    f"{row}: unknown column {title!r:.60}; {suggestion(title, choices):.300}"
+                )
         if kind != "name" and columns.setdefault((kind, asset), place) != place:
-            raise InputError(f"the column {title!r:.60} stands twice")
+            raise InputError(f"{row}: the column {title!r:.60} stands twice")
+    _refuse_unknown_shifts(found, unknown)
     if not columns:
-        raise InputError("the header needs a column spot, volatility, rate or correlation")
+        raise InputError(f"{row}: the header needs a column spot, volatility, rate or correlation")
     return columns
+
+
+def _refuse_unknown_shifts(found: Headed, places: list[int]) -> None:
+    titles, layout = [found.header.cells[place] for place in places], found.sheet.layout
+    guesses = {
+        name: title
+        for name, hint in _HINTS.items()
+        for title in titles
+        if name not in found.meanings and re.search(hint, title.lower())
+    }
+    if guesses:
+        cause = (
+            f"row {found.header.number}: unknown column {', '.join(map(repr, guesses.values()))}"
+        )
+        raise layout.refusal(cause, found.header.cells, {"columns": guesses})
+    pass_or_refuse(found.sheet, found.header.number, found.unknown(places), are_terms=True)
+
+
+def _in_percent(cell: str) -> str:
+    """Rewrite a shift such as +100bp or +10 pts as a percentage."""
+    match = _POINTS.fullmatch(cell)
+    if match is None or not PLAIN.fullmatch(match["number"]):
+        return cell
+    return f"{match['number']}{'e-2' if match['basis'] else ''}%"
 
 
 def _stress(found: Headed, row: Row, columns: Places, assets: int) -> Stress:
@@ -97,12 +138,11 @@ def _stress(found: Headed, row: Row, columns: Places, assets: int) -> Stress:
         title, cell = found.header.cells[place], "".join(row.cells[place : place + 1])
         if not is_blank(cell):
             with within(f"{title:.60}: "):
-                value = cell_value(found.sheet, kind, found.known[kind], title, cell)
+                value = cell_value(found.sheet, kind, found.known[kind], title, _in_percent(cell))
             shifts[kind][slice(None) if asset is None else asset] = value
         elif any(map(str.isalpha, cell)):  # as a spreadsheet's failed lookup leaves it
-            found.sheet.notes.append(
-                f"{found.sheet.name}, row {row.number}: {cell!r} under {title!r:.60} is read as "
-                "an empty cell."
+            raise InputError(
+                f"{title:.60}: {cell!r} is no shift; write one, or leave the cell empty"
             )
     return Stress(shifts["spot"], shifts["volatility"], shifts["rate"][0], shifts["correlation"][0])
 
@@ -123,15 +163,18 @@ def read_days(
                 f"needs 2 to {MAX_VAR_DAYS + 1:,} days with a close of every asset, and has "
                 f"{len(whole):,}"
             )
-    sheet.notes += history.warnings()
+        if assets is None and count > 1:
+            raise InputError(
+                "names its assets, and the market does not; state their order in the market, as "
+                f"names = {json.dumps(history.names, ensure_ascii=False)}"
+            )
+    history.refuse_jumps()
     if skipped := len(history.days) - len(whole):
         sheet.notes.append(
             f"{skipped} day(s) of {sheet.name} lack a close, so the next day's move spans them."
         )
     if len(whole) <= _FEW_DAYS:
         sheet.notes.append(f"{len(whole) - 1} days are too few to show a 99% quantile well.")
-    if assets is None and count > 1:
-        sheet.notes.append(f"The assets have no names, and are taken in the order of {sheet.name}.")
     prices, days = history.adjusted[whole], [str(history.days[k]) for k in whole[1:]]
     moves = zip(days, prices[1:] / prices[:-1] - 1, strict=True)
     return [Named({"date": day}, f"{sheet.name}, {day}", Stress(move)) for day, move in moves]

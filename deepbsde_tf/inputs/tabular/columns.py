@@ -29,6 +29,7 @@ class Column:
     hint: str = "$^"  # a part of a heading that probably means this column
     main: bool = False  # a table's `unit` is that of this column
     of_spot: bool = False  # its unit may be the spot
+    has_gaps: bool = False  # a spreadsheet's error in it only loses a quote
     unit: str | float | None = None  # as stated
 
 
@@ -104,6 +105,7 @@ SURFACE = {
     "delta": Column(r"(forward |call )?deltas?", "ratio", Real),
     "volatility": _VOLATILITY,
     "name": _NAME,
+    "type": Column(r"(option )?type|call put|put call|cp( flag)?|right", "word", blank=None),
 }
 SCHEDULE = {
     "observation": Column(

@@ -3,18 +3,21 @@
 import dataclasses
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from deepbsde_tf.errors import InputError, suggestion
+from deepbsde_tf.errors import InputError, suggestion, within
 from deepbsde_tf.inputs.tabular.cells import is_number
 from deepbsde_tf.inputs.tabular.columns import Column, heading
-from deepbsde_tf.inputs.tabular.layouts import OF_SPOT, SHARE_UNITS, TIME_UNITS, Bare, Unit
+from deepbsde_tf.inputs.tabular.layouts import OF_SPOT, SHARE_UNITS, TIME_UNITS, Unit
 from deepbsde_tf.inputs.tabular.sheets import HEADER_SEARCH, Row, Sheet
+from deepbsde_tf.inputs.tabular.unknown_columns import is_label
 from deepbsde_tf.schema.dates import as_tenor, is_date
 from deepbsde_tf.schema.parameters import Keys, key_of
 
 _SAMPLE = 20  # rows
+_ALIKE = 0.5  # The similarity of two headings that may mean the same.
+_COUNT = re.compile(r"volume|open int|\boi\b|size|count")
 
 
 @dataclass(frozen=True)
@@ -38,27 +41,40 @@ class Headed:
                 "a comma needs quotes"
             )
 
+    def unknown(self, places: Iterable[int]) -> list[tuple[str | int, list[str]]]:
+        """Return the heading, or else the position, and the cells of these columns."""
+        return [(self.header.cells[place] or place + 1, self.cells(place)) for place in places]
+
     def lacking(self, names: Sequence[str], spellings: Keys | None = None) -> InputError:
-        """The refusal of a table without these columns, with a guess at each."""
+        """Return the refusal of a table without these columns, with a guess at each."""
+        shown = {name: (spellings or {}).get(name, name) for name in names}
+        cause = (
+            f"row {self.header.number}: the header needs a column "
+            f"{' and '.join(map(repr, shown.values()))}; name it under columns, or give one value "
+            "for it beside the table's path"
+        )
+        if dated := [word for name, word in shown.items() if self.known[name].kind == "date"]:
+            cause += f", as {dated[0]} = YYYY-MM-DD"
+        guesses = [self._guessed(shown)]
+        if shown.keys() >= {"bid", "ask"}:  # One price may stand for both.
+            rest = {k: word for k, word in shown.items() if k not in ("bid", "ask")}
+            last = [title for title in self.header.cells if heading(title).startswith("last")]
+            if last and (others := self._guessed(rest)) is not None:
+                guesses.append(others | {"price": last[0]})
+        header: Keys = {"header": self.header.number} if self.header.number > 1 else {}
+        candidates = [{"columns": guess} | header for guess in guesses if guess]
+        return self.sheet.layout.refusal(cause, self.header.cells[: self.sheet.width], *candidates)
+
+    def _guessed(self, words: dict[str, str]) -> Keys | None:
+        """Return the likeliest column for each of our names, by the user's word for it."""
         free = [k for k, meaning in enumerate(self.meanings) if meaning is None]
         columns: Keys = {}
-        more: Keys = {"header": self.header.number} if self.header.number > 1 else {}
-        shown = [(spellings or {}).get(name, name) for name in names]
-        for name, word in zip(names, shown, strict=True):
-            place = self._likeliest(name, free)
-            if place is not None:
-                free.remove(place)
-                columns[word] = self.header.cells[place] or place + 1
-            elif self.known[name].kind == "date":
-                more[word] = Bare("YYYY-MM-DD")
-            else:
-                columns[word] = "HEADING"
-        return self.sheet.layout.refusal(
-            f"row {self.header.number}: the header needs a column {' and '.join(map(repr, shown))}",
-            self.header.cells[: self.sheet.width],
-            **({"columns": columns} if columns else {}),
-            **more,
-        )
+        for name, word in words.items():
+            if (place := self._likeliest(name, free)) is None:
+                return None
+            free.remove(place)
+            columns[word] = self.header.cells[place] or place + 1
+        return columns
 
     def _likeliest(self, name: str, places: list[int]) -> int | None:
         """Of those whose cells are of its kind, the one with the most similar heading."""
@@ -75,6 +91,12 @@ class Headed:
 
         samples = {place: list(filter(None, self.cells(place)[:_SAMPLE])) for place in places[:99]}
         fitting = [place for place, cells in samples.items() if cells and all(map(suits, cells))]
+        if (
+            suits is is_number
+        ):  # Any numbers would read, so the heading must tell, or leave no choice.
+            counts = [k for k in fitting if _COUNT.search(heading(self.header.cells[k]))]
+            fitting = [place for place in fitting if place not in counts]
+            fitting = [k for k in fitting if len(fitting) == 1 or likeness(k) > _ALIKE]
         return max(fitting, key=likeness, default=None)
 
 
@@ -123,21 +145,64 @@ def headed(sheet: Sheet, known: dict[str, Column], checks_widths: bool = True) -
     """A reader that survives a bad row checks each one's width itself."""
     header, body = _header_and_body(sheet, known)
     width = max(len(row.cells) for row in [header, *body[:_SAMPLE]])
-    places = sheet.layout.places(header.cells, width)
-    stated = {place: our_name("columns: ", word, known) for place, word in places.items()}
-    titles = header.cells + [""] * (max(places, default=0) + 1 - len(header.cells))
+    layout = sheet.layout
+    named = [
+        (k, our_name("columns: ", w, known)) for k, w in layout.named_places(header.cells, width)
+    ]
+    stated = dict(reversed(named))
+    titles = header.cells + [""] * (max(stated, default=0) + 1 - len(header.cells))
+    body = [row for row in body if row.cells != header.cells]  # Each section may repeat it.
     check_widths(Row(header.number, titles), body if checks_widths else [])
-    constants = {our_name("", k, known): cell for k, cell in sheet.layout.constants.items()}
-    if twice := constants.keys() & set(stated.values()):
+    _check_cells_are_not_fewer(sheet, header, body)
+    constants = {our_name("", k, known): cell for k, cell in layout.constants.items()}
+    if twice := constants.keys() & {name for _, name in named}:
         raise InputError(f"{min(twice)}: has both a column and one value; keep one")
-    taken = {*stated.values(), *constants}
+    taken = {*(name for _, name in named), *constants}
     usual = (meaning(title, known) for title in titles)
     meanings = [stated.get(k, None if name in taken else name) for k, name in enumerate(usual)]
-    if constants:
+    # A column that serves a second name is repeated at the end, and so is each stated value.
+    shared = [(place, name) for place, name in named if stated[place] != name]
+    if constants or shared:
         filled = ((row, row.cells + [""] * (len(titles) - len(row.cells))) for row in body)
-        body = [Row(row.number, [*cells, *constants.values()]) for row, cells in filled]
-    header = Row(header.number, [*titles, *constants])
-    return Headed(sheet, with_units(sheet, known), header, body, [*meanings, *constants], taken)
+        body = [
+            Row(row.number, [*cells, *(cells[k] for k, _ in shared), *constants.values()])
+            for row, cells in filled
+        ]
+    header = Row(header.number, [*titles, *(titles[k] for k, _ in shared), *constants])
+    meanings += [*(name for _, name in shared), *constants]
+    body = _rewritten(sheet, body, meanings, known)
+    return Headed(sheet, with_units(sheet, known), header, body, meanings, taken)
+
+
+def _rewritten(
+    sheet: Sheet, body: list[Row], meanings: list[str | None], known: dict[str, Column]
+) -> list[Row]:
+    """Return the rows after the layout's `pattern` and `values`."""
+    layout = sheet.layout
+    for word in {*layout.patterns, *layout.translations}:
+        key = "pattern: " if word in layout.patterns else "values: "
+        places = [k for k, name in enumerate(meanings) if name == our_name(key, word, known)]
+        if not places:
+            raise InputError(f"{key}{word:.60}: no column has that meaning; name it under columns")
+        body = [Row(row.number, list(row.cells)) for row in body]
+        for row in body:
+            with within(f"row {row.number}: "):
+                for place in (place for place in places if place < len(row.cells)):
+                    row.cells[place] = layout.rewritten(word, row.cells[place])
+    return body
+
+
+def _check_cells_are_not_fewer(sheet: Sheet, header: Row, body: list[Row]) -> None:
+    """Refuse a heading that has no cell on any row, as the cells may then stand under others."""
+    widths = {sheet.written_widths.get(row.number, 0) for row in body}
+    missing = len(header.cells) - max(widths, default=0)
+    is_short = len(body) > 2 and len(widths) == 1 and 0 < missing < len(header.cells)
+    if is_short and not all(is_label(title) or not title for title in header.cells[-missing:]):
+        fewer = "one cell" if missing == 1 else f"{missing} cells"
+        raise InputError(
+            f"row {header.number}: each row has {fewer} fewer than the header, so cells may "
+            "stand under the wrong headings; remove the heading that has no cells"
+        )
 
 
 def _header_and_body(sheet: Sheet, known: dict[str, Column]) -> tuple[Row, list[Row]]:

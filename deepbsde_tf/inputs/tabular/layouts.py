@@ -3,31 +3,42 @@
 A layout that the readers recognise is only a default for these.
 """
 
-import json
-import re
+import codecs
 import reprlib
 from collections.abc import Collection, Sequence, Sized
 from dataclasses import dataclass, field
 from datetime import date
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+from deepbsde_tf._backend import lazy
 from deepbsde_tf.errors import InputError, suggestion, within
-from deepbsde_tf.limits import MAX_STATED_COLUMNS, MAX_TABLE_ROWS
+from deepbsde_tf.inputs.tabular.cells import is_blank
+from deepbsde_tf.limits import MAX_PATTERN_CHARACTERS, MAX_STATED_COLUMNS, MAX_TABLE_ROWS
 from deepbsde_tf.schema.parameters import Keys, key_of, name_key
 
+regex, tomlkit = lazy("regex"), lazy("tomlkit")
 SHARE_UNITS = {"percent": 0.01, "fraction": 1.0, "basis_points": 1e-4}
 TIME_UNITS = ("days", "months", "years")
 OF_SPOT = "spot"  # prices as shares of the underlying's
 _SPELLINGS = {"%": "percent", "bp": "basis_points", "bps": "basis_points", "decimal": "fraction"}
-_KEYS = ("table", "columns", "header", "unit", "missing")
+_KEYS = (
+    *("table", "encoding", "header", "rows", "columns", "ignore", "pattern", "values", "unit"),
+    *("missing", "confirmed", "adjusted"),
+)
+_PATTERN_SECONDS = 0.2  # For one cell.
 _SHOWN_HEADINGS = 40
 Unit = str | float  # a word, or a number that multiplies the cells
 Heading = str | int  # or a position from 1
 Entries = TypeVar("Entries", bound=Sized)
 
 
-class Bare(str):
-    """Text that a line shows without quotes."""
+class Remedy(NamedTuple):
+    """Keys that may mend a table's `layout`, the likeliest first. See `remedies.tried`."""
+
+    layout: "Layout"
+    cause: str
+    lead: str  # The words before the line to paste.
+    candidates: Sequence[Keys]
 
 
 def is_table(value: object) -> bool:
@@ -45,6 +56,14 @@ class Layout:
     units: dict[str, Unit] = field(default_factory=dict)  # by column
     missing: frozenset[str] = frozenset()
     constants: dict[str, str] = field(default_factory=dict)  # one value for a whole column
+    given: object = None  # The path or the table of keys, as it stands in the file.
+    encoding: str | None = None
+    rows: dict[str, set[str]] = field(default_factory=dict)  # The values to keep, by heading.
+    ignore: tuple[Heading, ...] = ()
+    patterns: dict[str, Any] = field(default_factory=dict)  # By our name of the column.
+    translations: dict[str, dict[str, str]] = field(default_factory=dict)  # Likewise.
+    confirmed: frozenset[str] = frozenset()  # Days, or names of rows.
+    adjusted: bool | None = None
 
     @classmethod
     def of(cls, key: str, value: object, others: Collection[str] = ()) -> "Layout":
@@ -58,6 +77,8 @@ class Layout:
             raise InputError(
                 f"header: must be its row's number, or 0 for none (got {reprlib.repr(header)})"
             )
+        if not isinstance(adjusted := stated.get("adjusted"), bool | None):
+            raise InputError(f"adjusted: must be true or false (got {reprlib.repr(adjusted)})")
         units = unit if isinstance(unit, dict) else {}
         missing = _listed("missing", stated.get("missing", []))
         return cls(
@@ -69,46 +90,107 @@ class Layout:
             units={name: _unit(each) for name, each in _limited("unit", units).items()},
             missing=frozenset(_cell("missing", each).casefold() for each in missing),
             constants={k: _cell(k, v) for k, v in stated.items() if k not in (*_KEYS, *others)},
+            given=value,
+            encoding=_encoding(stated.get("encoding")),
+            rows={k: _spellings("rows", v) for k, v in _by_name("rows", stated).items()},
+            ignore=_headings("ignore", stated["ignore"]) if stated.get("ignore") else (),
+            patterns={k: _pattern(k, v) for k, v in _by_name("pattern", stated).items()},
+            translations={k: _words(k, v) for k, v in _by_name("values", stated).items()},
+            confirmed=frozenset(_spellings("confirmed", stated.get("confirmed", []))),
+            adjusted=adjusted,
         )
 
     @property
     def headings(self) -> set[str]:
         """Those that are stated by name, in one spelling."""
-        named = (each for listed in self.columns.values() for each in listed)
+        named = (
+            each for listed in (*self.columns.values(), self.rows, self.ignore) for each in listed
+        )
         return {name_key(each) for each in named if isinstance(each, str)}
 
-    def places(self, titles: Sequence[str], width: int) -> dict[int, str]:
-        """The stated name of each place among a header's `titles`. A heading may stand twice."""
-        found: dict[int, str] = {}
-        for name, headings in self.columns.items():
-            for heading in headings:
-                places = [
-                    k for k, title in enumerate(titles) if name_key(title) == name_key(heading)
-                ]
-                if isinstance(heading, int):
-                    places = [heading - 1] * (heading <= width)
-                if not places:
-                    raise InputError(
-                        f"columns: {name}: there is no column {heading!r:.60}; {seen(titles)}"
-                    )
-                for place in places:
-                    if found.setdefault(place, name) != name:
-                        raise InputError(
-                            f"columns: {heading!r:.60} is given for both {found[place]} and {name}"
-                        )
-        return found
+    def named_places(self, titles: Sequence[str], width: int) -> list[tuple[int, str]]:
+        """Return each stated name with its place among a header's `titles`.
 
-    def line(self, **more: object) -> str:
-        """The line of a trade file that states `more` as well."""
+        A heading may stand twice. One column may serve two names, if a pattern tells them apart.
+        """
+        found = [
+            (place, name)
+            for name, headings in self.columns.items()
+            for heading in headings
+            for place in places_of(f"columns: {name}", heading, titles, width)
+        ]
+        owners: dict[int, str] = {}
+        for place, name in found:
+            if name not in self.patterns and owners.setdefault(place, name) != name:
+                raise InputError(
+                    f"columns: column {place + 1} is given for both {owners[place]} and {name}; "
+                    "give each its own, or a pattern"
+                )
+        return list(dict.fromkeys(found))
+
+    def places(self, titles: Sequence[str], width: int) -> dict[int, str]:
+        """Return the stated name of each place, where no column serves two."""
+        return dict(self.named_places(titles, width))
+
+    def rewritten(self, name: str, cell: str) -> str:
+        """Return a cell of the column `name` after its `pattern` and its `values`."""
+        if cell and name in self.patterns:
+            try:
+                match = self.patterns[name].search(cell, timeout=_PATTERN_SECONDS)
+            except TimeoutError:
+                raise InputError(f"pattern: {name}: takes too long; write a simpler one") from None
+            if match is None and not is_blank(cell):
+                raise InputError(f"pattern: {name}: does not match {cell!r:.40}; correct either")
+            cell = (match and match[1] and match[1].strip()) or ""
+        return self.translations.get(name, {}).get(name_key(cell), cell)
+
+    def confirms(self, label: object) -> bool:
+        return name_key(label) in self.confirmed
+
+    def amended(self, more: Keys) -> Keys:
+        """Return the stated keys with `more`. Tables and lists gain entries."""
         keys = dict(self.stated)
         for name, value in more.items():
             before = keys.get(name)
-            both = isinstance(before, dict) and isinstance(value, dict)
-            keys[name] = before | value if both else value  # type: ignore[operator]
-        return f"{_key(self.key)} = {_inline(keys)}"
+            if isinstance(before, dict) and isinstance(value, dict):
+                value = before | value
+            elif before is not None and isinstance(value, list):
+                value = [*_listed(name, before), *value]
+            keys[name] = value
+        return keys
 
-    def refusal(self, cause: str, titles: Sequence[str], **more: object) -> InputError:
-        return InputError(f"{cause}; {seen(titles)}. State the layout, as: {self.line(**more)}")
+    def line(self, keys: Keys) -> str:
+        """Return the line of a trade file that gives this table these keys."""
+        return str(tomlkit.dumps({self.key: _inline(keys)})).strip()
+
+    def doubt(self, cause: str, lead: str, *candidates: Keys) -> InputError:
+        """Return a refusal. It will end in `lead` and a line, if one of the candidates reads."""
+        error = InputError(cause)
+        error.remedy = Remedy(self, cause, lead, candidates)
+        return error
+
+    def refusal(self, cause: str, titles: Sequence[str], *candidates: Keys) -> InputError:
+        """Return a refusal for the sake of the header."""
+        return self.doubt(f"{cause}; {seen(titles)}", "State the layout, as", *candidates)
+
+
+def _inline(value: object) -> object:
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({key: _inline(each) for key, each in value.items()})
+        return table
+    return list(map(_inline, value)) if isinstance(value, list) else value
+
+
+def places_of(key: str, heading: Heading, titles: Sequence[str], width: int) -> list[int]:
+    """Return where a heading, or a position from 1, stands. The `key` stated it."""
+    if isinstance(heading, int):
+        places = [heading - 1] if heading <= width else []
+    else:
+        places = [k for k, title in enumerate(titles) if name_key(title) == name_key(heading)]
+    if not places:
+        raise InputError(f"{key}: there is no column {heading!r:.60}; {seen(titles)}")
+    return places
 
 
 def seen(titles: Sequence[str]) -> str:
@@ -132,17 +214,60 @@ def _columns(stated: object) -> dict[str, tuple[Heading, ...]]:
             f'columns: must be a table such as {{ bid = "close_bid", ask = 7 }} '
             f"(got {reprlib.repr(stated)})"
         )
-    found: dict[str, tuple[Heading, ...]] = {}
-    for name, value in _limited("columns", stated).items():
-        listed = _listed("columns", value)
-        sound = [e for e in listed if isinstance(e, str) or (type(e) is int and e > 0)]
-        if not sound or len(sound) < len(listed):
-            raise InputError(
-                f"columns: {name}: must be a heading, or a position from 1 "
-                f"(got {reprlib.repr(value)})"
-            )
-        found[name] = tuple(sound)
-    return found
+    return {k: _headings(f"columns: {k}", v) for k, v in _limited("columns", stated).items()}
+
+
+def _headings(key: str, value: object) -> tuple[Heading, ...]:
+    listed = _listed(key, value)
+    sound = [each for each in listed if isinstance(each, str) or (type(each) is int and each > 0)]
+    if not sound or len(sound) < len(listed):
+        raise InputError(
+            f"{key}: must be a heading, or a position from 1 (got {reprlib.repr(value)})"
+        )
+    return tuple(sound)
+
+
+def _by_name(key: str, stated: Keys) -> Keys:
+    table = stated.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{key}: must be a table with an entry for each column (got {table!r:.40})"
+        )
+    return _limited(key, table)
+
+
+def _spellings(key: str, value: object) -> set[str]:
+    return {name_key(_cell(key, each)) for each in _listed(key, value)}
+
+
+def _encoding(name: object) -> str | None:
+    try:
+        if name is not None:
+            b"a\0\0\0".decode(str(name), "ignore")  # This refuses a codec that is not for text.
+        return None if name is None else codecs.lookup(str(name)).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f'encoding: {name!r:.40} is not known; state one such as "gbk" or "shift_jis"'
+        ) from None
+
+
+def _pattern(name: str, text: object) -> Any:
+    if not isinstance(text, str) or len(text) > MAX_PATTERN_CHARACTERS:
+        raise InputError(
+            f"pattern: {name}: must be text of at most {MAX_PATTERN_CHARACTERS} characters"
+        )
+    try:
+        pattern = regex.compile(text)
+    except regex.error as error:
+        raise InputError(f"pattern: {name}: is no regular expression: {error}") from None
+    if not pattern.groups:
+        raise InputError(f"pattern: {name}: needs brackets around the value, as in '(\\d+)s?'")
+    return pattern
+
+
+def _words(name: str, table: object) -> dict[str, str]:
+    words = _by_name(f"values: {name}", {f"values: {name}": table})
+    return {name_key(word): _cell(f"values: {name}", each) for word, each in words.items()}
 
 
 def _unit(value: object) -> Unit:
@@ -162,16 +287,3 @@ def _cell(key: str, value: object) -> str:
     if not isinstance(value, str | int | float | date):
         raise InputError(f"{key}: must be one value, as a cell has (got {reprlib.repr(value)})")
     return str(value).strip()
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
-
-
-def _inline(value: object) -> str:
-    """As TOML on one line, which the TOML writer does not keep to."""
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(k)} = {_inline(v)}' for k, v in value.items())} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_inline, value))}]"
-    return str(value) if isinstance(value, Bare | date) else json.dumps(value, ensure_ascii=False)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from deepbsde_tf.errors import InputError
 from deepbsde_tf.inputs.tabular import workbooks
-from deepbsde_tf.inputs.tabular.cells import PLAIN, is_number, readings
+from deepbsde_tf.inputs.tabular.cells import DECIMAL_COMMA, PLAIN, is_error, is_number, readings
 from deepbsde_tf.inputs.tabular.day_order import year_first
-from deepbsde_tf.inputs.tabular.layouts import Layout
+from deepbsde_tf.inputs.tabular.layouts import Layout, places_of
 from deepbsde_tf.inputs.text import read_text
 from deepbsde_tf.limits import MAX_ASSETS, MAX_TABLE_ROWS
 from deepbsde_tf.schema.parameters import name_key
@@ -20,7 +20,6 @@ from deepbsde_tf.schema.parameters import name_key
 HEADER_SEARCH = 50  # rows
 _MAX_COLUMNS = 20 * MAX_ASSETS
 _PADDING = " \t\n\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
-_DECIMAL_COMMA = re.compile(r"[+-]?0,\d+")
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,16 @@ class Sheet:
         if workbooks.is_workbook(path):
             records: Iterable[tuple[int, list[str]]] = workbooks.records(path)
         else:
-            records = self._records(read_text(path, notes))
+            records = self._records(read_text(path, self.layout.encoding))
         self.rows: list[Row] = []
         self.last_comment: Row | None = None
+        self.written_widths: dict[int, int] = {}  # By row, with any empty cells at its end.
+        self._typed: set[str] = set()
         for number, record in records:
+            if self.delimiter:
+                self.written_widths[number] = len(record)
+            else:
+                self._typed.update(cell for cell in record if isinstance(cell, workbooks.Typed))
             if len(record) > _MAX_COLUMNS:
                 raise InputError(f"row {number}: has more than {_MAX_COLUMNS:,} columns")
             if len(self.rows) > MAX_TABLE_ROWS or number > 10 * MAX_TABLE_ROWS:
@@ -67,6 +72,9 @@ class Sheet:
         self.has_stated_header = self.layout.header is not None or bool(self.layout.headings)
         if self.has_stated_header:
             self._begin_at_the_header()
+            self._keep_stated_rows()
+        if self.layout.ignore:
+            self._drop_ignored_columns()
         if dates := year_first((cell for row in self.rows for cell in row.cells), date_order):
             for row in self.rows:
                 row.cells[:] = [dates.get(cell, cell) for cell in row.cells]
@@ -85,6 +93,28 @@ class Sheet:
         if first is None:
             raise InputError(f"header: row {number} is empty; rows count from 1, empty ones too")
         self.above, self.rows, self.last_comment = rows[:first], rows[first:], None
+
+    def _keep_stated_rows(self) -> None:
+        for heading, wanted in self.layout.rows.items():
+            header, *body = self.rows
+            place = places_of("rows", heading, header.cells, self.width)[0]
+            values = ["".join(row.cells[place : place + 1]) for row in body]
+            kept = [row for row, cell in zip(body, values, strict=True) if name_key(cell) in wanted]
+            if not kept:
+                raise InputError(
+                    f"rows: no row has that {heading!r:.60}; its values are "
+                    f"{list(dict.fromkeys(values))!r:.200}"
+                )
+            self.rows = [header, *kept]
+
+    def _drop_ignored_columns(self) -> None:
+        """Empty them, so that the other columns keep their positions."""
+        titles = self.rows[0].cells
+        ignored = {
+            k for h in self.layout.ignore for k in places_of("ignore", h, titles, self.width)
+        }
+        for row in self.rows:
+            row.cells[:] = ["" if k in ignored else cell for k, cell in enumerate(row.cells)]
 
     def _add(self, number: int, cells: list[str]) -> None:
         while cells and not cells[-1]:
@@ -126,15 +156,13 @@ class Sheet:
     @cached_property
     def _decimal_mark(self) -> str | None:
         """The mark that the file's unambiguous numbers agree on."""
-        if not self.delimiter:
-            return "."
         marks = set()
-        for cell in {cell for row in self.rows for cell in row.cells}:
-            if PLAIN.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell):
+        for cell in {cell for row in self.rows for cell in row.cells} - self._typed:
+            if PLAIN.fullmatch(cell) or DECIMAL_COMMA.fullmatch(cell):
                 marks |= {mark for mark in ".," if mark in cell}
             elif len(found := readings(cell)) == 1:
                 marks |= found.keys()
-        if not marks and self.delimiter == ",":
+        if not marks and self.delimiter in ",":
             return ""  # a point, but no evidence that a comma groups thousands
         return marks.pop() if len(marks) == 1 else None
 
@@ -142,14 +170,20 @@ class Sheet:
         """The value of a cell such as 0.2, 0,2, 20%, 1,234.5 or (0.3)."""
         if PLAIN.fullmatch(cell):
             return float(cell)
-        if _DECIMAL_COMMA.fullmatch(cell):
+        if DECIMAL_COMMA.fullmatch(cell):
             return float(cell.replace(",", "."))
         found = readings(cell)
         if not found:
-            line = self.layout.line(missing=[*sorted(self.layout.missing), cell[:40]])
-            fix = f"correct it, or if it marks a missing value, state: {line}"
-            raise InputError(f"{cell!r:.40} is not a number; {fix}" if cell else "is empty")
-        if len(set(found.values())) == 1:
+            if not cell:
+                raise InputError("is empty")
+            has_digits = bool(re.search(r"\d", cell))
+            fix = "correct it, or take its digits with a pattern" if has_digits else "correct it"
+            raise self.layout.doubt(
+                f"{cell!r:.40} is not a number; {fix}",
+                "If it marks a missing value, state",
+                *([] if has_digits else [{"missing": [cell[:40]]}]),
+            )
+        if len(set(found.values())) == 1 or cell in self._typed:
             return next(iter(found.values()))
         mark = "." if self._decimal_mark == "" and "." in cell else self._decimal_mark
         if not mark:
@@ -169,7 +203,7 @@ class Sheet:
             if (
                 not prose
                 or row.cells[0] in known
-                or any(map(is_number, row.cells[1:]))
+                or any(is_number(cell) or is_error(cell) for cell in row.cells[1:])
                 or is_number(row.cells[0])
             ):
                 break

@@ -1,7 +1,8 @@
-"""Tables with a header. Nothing that may bear on a price is dropped or guessed without a word."""
+"""Tables with a header. Nothing that may bear on a price is dropped or guessed."""
 
 import dataclasses
 import difflib
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -9,15 +10,17 @@ from decimal import Decimal
 from typing import Any
 
 from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.tabular.cells import is_blank, is_money, is_number
+from deepbsde_tf.inputs.tabular.cells import is_blank, is_error, is_money, is_number
 from deepbsde_tf.inputs.tabular.columns import Column, heading
 from deepbsde_tf.inputs.tabular.headers import Headed, headed
 from deepbsde_tf.inputs.tabular.layouts import SHARE_UNITS
 from deepbsde_tf.inputs.tabular.sheets import Sheet
+from deepbsde_tf.inputs.tabular.unknown_columns import pass_or_refuse
 from deepbsde_tf.schema.dates import as_date, as_tenor, date_of, is_date, without_time
 from deepbsde_tf.schema.parameters import Percent, validated
 
 _CODED_TENOR = re.compile(r".*[_.](?:(\d+)Y)?(?:(\d+)M)?(?<=[YM])")  # as a series' SR_1Y6M
+_LEAST_YIELD = 0.1  # In percent.
 _PERCENT_HEADING = re.compile(r"%|(?<![a-z])(pct|percent)\b", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"(grand |sub ?)?totals?|sum|summe|somme|gesamt|insgesamt|totale|average|avg|mean|"
@@ -35,19 +38,28 @@ class Table:
     known: dict[str, Column] = field(default_factory=dict)  # with their stated units
 
 
-def read_table(sheet: Sheet, known: dict[str, Column], required: Collection[str]) -> Table:
+def is_summary(label: str) -> bool:
+    """Tell whether a row's label is a word for the sum or the mean of the others."""
+    return bool(_SUMMARY.fullmatch(heading(label)))
+
+
+def read_table(
+    sheet: Sheet, known: dict[str, Column], required: Collection[str], are_terms: bool = False
+) -> Table:
+    """Read the `known` columns. If they `are_terms` of a trade, no other but a label may stand."""
     with within(f"{sheet.path}: "):
         found = _by_content(headed(sheet, known))
-        places, labels = _places(found)
+        places, labels, unknown = _places(found)
         if missing := [name for name in required if name not in places]:
             raise found.lacking(missing)
         if not found.body:
             raise InputError(f"row {found.header.number}: no rows follow the header")
+        pass_or_refuse(sheet, found.header.number, found.unknown(unknown), are_terms)
         _check_last_row(found, places)
         table = table_of(found, places)
         table.labels = labels
         shares = {k: v for k, v in table.columns.items() if known[k].kind == "share"}
-        _note_mixed_units(sheet, shares)
+        _refuse_mixed_units(sheet, table, shares)
         return table
 
 
@@ -77,10 +89,10 @@ def _by_content(found: Headed) -> Headed:
     return dataclasses.replace(found, meanings=meanings, known=known)
 
 
-def _places(found: Headed) -> tuple[dict[str, int], dict[str, list[str]]]:
-    """The index of each known column, and the columns that could name the rows."""
+def _places(found: Headed) -> tuple[dict[str, int], dict[str, list[str]], list[int]]:
+    """Return each known column's place, those that could name the rows, and the unknown places."""
     sheet, header, known, meanings = found.sheet, found.header, found.known, found.meanings
-    places, labels = dict[str, int](), dict[str, list[str]]()
+    places, labels, unknown = dict[str, int](), dict[str, list[str]](), []
     for place, (cell, name) in enumerate(zip(header.cells, meanings, strict=True)):
         cells, words = found.cells(place), heading(cell)
         unnamed = not words or words.startswith("unnamed") or words in ("index", "no", "nr")
@@ -101,7 +113,8 @@ def _places(found: Headed) -> tuple[dict[str, int], dict[str, list[str]]]:
                 f"row {header.number}: the column '{name}' stands twice, as "
                 f"{header.cells[places[name]]!r} and {cell!r}"
             )
-            raise sheet.layout.refusal(cause, header.cells, columns={name: places[name] + 1})
+            keys = {"columns": {name: places[name] + 1}, "ignore": [place + 1]}
+            raise sheet.layout.refusal(cause, header.cells, keys)
         if name is not None:
             places.setdefault(name, place)
             continue
@@ -113,11 +126,13 @@ def _places(found: Headed) -> tuple[dict[str, int], dict[str, list[str]]]:
         if likely:
             cause = (
                 f"row {header.number}: unknown column {cell!r}; did you mean '{likely[0]}'? If "
-                "not, remove it"
+                "not, list it under ignore"
             )
-            raise sheet.layout.refusal(cause, header.cells, columns={likely[0]: cell})
-        sheet.notes.append(f"The column {cell or place + 1!r} of {sheet.name} was ignored.")
-    return places, labels
+            raise sheet.layout.refusal(cause, header.cells, {"columns": {likely[0]: cell}})
+        is_identifier = all(c.isdigit() and len(c) > 3 for c in cells) and "spot" in known
+        if not (counts or (is_identifier and len(set(cells)) == len(cells))):
+            unknown.append(place)
+    return places, labels, unknown
 
 
 def _is_row_index(cells: list[str], known: dict[str, Column], meanings: list[str | None]) -> bool:
@@ -148,7 +163,9 @@ def _check_last_row(found: Headed, places: dict[str, int]) -> None:
     if "spot" not in places or len(body) < 2:
         return
     last = body[-1]
-    called = next((c for c in last.cells if _SUMMARY.fullmatch(heading(c))), None)
+    if any(map(sheet.layout.confirms, [last.number, *last.cells])):
+        return
+    called = next(filter(is_summary, last.cells), None)
     spots, weights = (_numbers(found, places.get(name)) for name in ("spot", "weight"))
     if None in spots[:-1]:
         return
@@ -159,14 +176,14 @@ def _check_last_row(found: Headed, places: dict[str, int]) -> None:
     sums_weights = weights[-1] is not None and abs(weights[-1] - sum(given)) <= 5e-3 * abs(
         sum(given)
     )
-    if called is not None and (sums_spots or sums_weights):
-        raise InputError(
-            f"row {last.number}: {called!r} is the sum or the mean of the rows above, not an "
-            "asset; remove it, or rename it if it is one"
-        )
-    if called is not None or (sums_spots and sums_weights and len(set(above)) > 1):
-        sheet.notes.append(
-            f"Row {last.number} of {sheet.name} was read as an asset; remove it if it is a total."
+    is_ticker = called is not None and called.isupper() and len(called) <= 4
+    is_named = called is not None and (sums_spots or sums_weights or not is_ticker)
+    if is_named or (sums_spots and sums_weights and len(set(above)) > 1):
+        raise sheet.layout.doubt(
+            f"row {last.number}: {called or 'it'!r} looks like the sum or the mean of the rows "
+            "above; remove it",
+            "If it is an asset, state",
+            {"confirmed": [called or last.number]},
         )
 
 
@@ -184,27 +201,21 @@ def _values(found: Headed, name: str, place: int) -> list[Any]:
         if cell not in read:
             with within(f"row {row.number}: {name}: "):
                 read[cell] = cell_value(sheet, name, column, found.header.cells[place], cell)
-    values: list[Any] = [read[cell] for cell in cells]
-    where: dict[str, list[int]] = {"empty": [], "large": []}
-    for index, (value, cell) in enumerate(zip(values, cells, strict=True) if column.usual else ()):
-        if value is not None and column.blank is not ... and is_blank(cell):
-            where["empty"].append(index)
-        elif not isinstance(value, Percent) and abs(value or 0) > (column.usual or 0):
-            where["large"].append(index)
-    if where["empty"]:
-        sheet.notes.append(
-            f"{sheet.name}, row {body[where['empty'][0]].number}: an empty {name} is taken as 0."
-        )
-    if where["large"]:
-        row, value = body[where["large"][0]], values[where["large"][0]]
-        sheet.notes.append(
-            f"{sheet.name}, row {row.number}: a {name} of {value:g} means {value:.0%}. If the "
-            "column holds percentages, put (%) in its heading."
-        )
-    return values
+    if column.usual and column.blank is not ...:
+        empty = [row.number for row, cell in zip(body, cells, strict=True) if is_blank(cell)]
+        if empty:
+            sheet.notes.append(f"{sheet.name}, row {empty[0]}: an empty {name} is taken as 0.")
+    return [read[cell] for cell in cells]
 
 
 def cell_value(sheet: Sheet, name: str, column: Column, title: str, cell: str) -> Any:
+    """Return the value of a cell of the column `name`, whose heading is `title`."""
+    if is_error(cell) and column.blank is not ... and not column.has_gaps:
+        raise sheet.layout.doubt(
+            f"{cell!r:.40} is a spreadsheet's error; mend its formula",
+            "If it stands for none, state",
+            {"missing": [cell]},
+        )
     if column.blank is not ... and is_blank(cell):
         return column.blank
     if not cell:
@@ -233,17 +244,28 @@ def cell_value(sheet: Sheet, name: str, column: Column, title: str, cell: str) -
                 "dividends go under `dividends`, with their dates"
             )
         if in_percent and "%" not in cell and 0 < value < column.least:
-            raise InputError(
-                f"{cell} under the heading {title!r} means {cell}%; write {100 * 100 * value:g}, "
-                f"or state: {sheet.layout.line(unit={name: 'fraction'})}"
+            raise sheet.layout.doubt(
+                f"{cell} under the heading {title!r} means {cell}%; write {100 * 100 * value:g}",
+                "Or state",
+                {"unit": {name: "fraction"}},
             )
+        if not in_percent and abs(value) > (column.usual or math.inf):
+            raise percent_or_fraction(sheet, name, value)
         value = Percent(value) if in_percent else value
     elif in_percent and column.kind == "amount":
         raise InputError(f"{cell!r} is a percentage, but this column holds amounts")
-    bare = column.kind == "share" and not in_percent and abs(value) >= 1
-    line = sheet.layout.line(unit={name: "percent"}) if bare else ""
-    with within("", f"; or put (%) in the column's heading, or state: {line}" * bare):
-        return validated(column.checked, value)
+    return validated(column.checked, value)
+
+
+def percent_or_fraction(sheet: Sheet, name: str, value: float, place: str = "") -> InputError:
+    """Return the refusal of a column of shares whose unit is in doubt."""
+    return sheet.layout.doubt(
+        f"{place}{value:g} has no %, and could mean {value:g}% or {100 * value:g}%; for the "
+        "second, "
+        f'state unit = {{ {name} = "fraction" }}',
+        "For percentages, put (%) in the column's heading, or state",
+        {"unit": {name: "percent"}},
+    )
 
 
 def in_unit(value: float, unit: str | float) -> float:
@@ -261,6 +283,8 @@ def _date(cell: str) -> str:
 
 
 def _time(sheet: Sheet, title: str, cell: str) -> float | str:
+    if is_date(cell) and cell.isdigit():
+        return _date(cell)
     if is_number(cell):
         unit = re.search(r"\b(days|months|dte)\b", title.lower())
         return f"{sheet.number(cell):g}{unit[1][0]}" if unit else sheet.number(cell)
@@ -271,14 +295,15 @@ def _time(sheet: Sheet, title: str, cell: str) -> float | str:
     return cell
 
 
-def _note_mixed_units(sheet: Sheet, shares: dict[str, list[Any]]) -> None:
+def _refuse_mixed_units(sheet: Sheet, table: Table, shares: dict[str, list[Any]]) -> None:
     """Where some shares are in percent, one without the sign may be so too."""
     if not any(isinstance(value, Percent) for values in shares.values() for value in values):
         return
     for name, values in shares.items():
-        bare = max((v for v in values if v and not isinstance(v, Percent)), default=None)
-        if bare is not None:
-            sheet.notes.append(
-                f"{sheet.name} mixes units: a {name} of {bare:g} has no % and is read as "
-                f"{100 * bare:g}%. If it means {bare:g}%, put (%) in its heading."
-            )
+        bare = [k for k, value in enumerate(values) if value and not isinstance(value, Percent)]
+        row = max(bare, key=lambda k: abs(values[k]), default=None)
+        # No volatility is below 1%, and a column of yields seldom lies wholly below 0.1%.
+        least = 100 * table.known[name].least or _LEAST_YIELD
+        has_both = any(isinstance(value, Percent) for value in values)
+        if row is not None and (abs(values[row]) >= least or (has_both and name != "volatility")):
+            raise percent_or_fraction(sheet, name, values[row], f"row {table.rows[row]}: {name}: ")

@@ -10,6 +10,8 @@ from deepbsde_tf.inputs.tabular.columns import RATES, SURFACE, Column, heading
 from deepbsde_tf.inputs.tabular.headers import check_widths, with_units
 from deepbsde_tf.inputs.tabular.sheets import Row, Sheet
 from deepbsde_tf.inputs.tabular.tables import Table, cell_value
+from deepbsde_tf.inputs.tabular.unknown_columns import pass_or_refuse
+from deepbsde_tf.markets.smile.deltas import AT_THE_MONEY
 from deepbsde_tf.schema.dates import as_tenor, is_date
 
 _HEADER_SEARCH = 10  # rows
@@ -18,6 +20,9 @@ _IN_PERCENT = re.compile(r"%|\bper ?cent\b", re.IGNORECASE)
 _LARGEST_RATE, _LOWEST_RATE = 0.3, -0.03  # as fractions; a table beyond these is in percent
 _LARGEST_VOLATILITY = 2.0  # at the money, likewise
 _DELTA = re.compile(r"(\d\d?) ?(?:d|delta|δ)? ?(rr|bf|fly|c|call|p|put)(?: mid)?")
+_TREASURY_TENOR = re.compile(r"[\d.]+ (Mo|Month|Yr)")  # Its rates are par yields in percent.
+_TENOR_IN_WORDS = re.compile(r"\b(\d+)[- ](week|month|year)s?\b", re.IGNORECASE)
+_KINDS = {"zero": r"\b(spot|zero)\b", "swap": "swap", "par": r"\bpar\b|constant maturity"}
 Grid = tuple[Row, list[Row]]  # the header and the body, each beginning with the corner's column
 
 
@@ -48,11 +53,14 @@ def _grid(sheet: Sheet, runs_across: Callable[[str], bool]) -> Grid | None:
 
 def _only(sheet: Sheet, header: Row, body: list[Row], places: list[int]) -> Grid | None:
     check_widths(header, body)
-    sheet.notes += [
-        f"The column {cell!r} of {sheet.name} was ignored."
-        for place, cell in enumerate(header.cells)
-        if cell and place not in places
+    others = [
+        (title or place + 1, ["".join(row.cells[place : place + 1]) for row in body])
+        for place, title in enumerate(header.cells)
+        if place not in places
     ]
+    pass_or_refuse(sheet, header.number, others, are_terms=False)
+    if sheet.layout.patterns or sheet.layout.translations:
+        raise InputError("pattern: a grid takes no pattern and no values; correct its cells")
     header, *body = (
         Row(row.number, [row.cells[k] if k < len(row.cells) else "" for k in places])
         for row in (header, *body)
@@ -64,6 +72,8 @@ def _unpivoted(sheet: Sheet, grid: Grid, known: dict[str, Column], titles: dict[
     """`titles` are those of what runs down, what runs across, and the cells, in that order."""
     (header, body), table = grid, Table({name: [] for name in titles}, [], {}, titles)
     for row in body:
+        if not any(map(is_number, row.cells[1:])) and len(set(row.cells[1:])) == 1:
+            continue  # One mark all along a row, such as ND, stands for a holiday.
         for top, cell in zip(header.cells[1:], row.cells[1:], strict=False):
             if is_blank(cell):
                 continue
@@ -111,7 +121,7 @@ def _times_run_across(sheet: Sheet, header: Row, down: list[str]) -> bool:
     if first in ("maturity", "tenor", "expiry", "t", "years", "days", "months"):
         return False
     cause = f"row {header.number}: write strike or maturity in the grid's corner, for its rows"
-    raise sheet.layout.refusal(cause, header.cells, columns={"strike": 1})
+    raise sheet.layout.refusal(cause, header.cells, {"columns": {"strike": 1}})
 
 
 def _delta_quote(cell: str) -> tuple[float, str] | None:
@@ -127,7 +137,7 @@ def _delta_quote(cell: str) -> tuple[float, str] | None:
 
 
 def _by_delta(sheet: Sheet, grid: Grid, volatility: Column, maturity: Column) -> Table:
-    """sigma(call, put) = atm + butterfly +- risk reversal / 2. Deltas become those of calls."""
+    """sigma(call, put) = atm + butterfly +- risk reversal / 2."""
     header, body = grid
     kinds = [kind for kind in map(_delta_quote, header.cells[1:]) if kind]
     body = [row for row in body if row.cells[0] or any(map(is_number, row.cells))]  # as "Mid"
@@ -152,57 +162,65 @@ def _by_delta(sheet: Sheet, grid: Grid, volatility: Column, maturity: Column) ->
                 table.rows.append(row.number)
                 for name, each in zip(names, (time, delta, value), strict=True):
                     table.columns[name].append(each)
-    sheet.notes.append(
-        f"{sheet.name} is read{' in percent,' * (volatility.unit == 'percent')} by forward delta "
-        "without the premium, with the delta-neutral strike at the money, and each butterfly as "
-        "the mean of its two volatilities less that at the money."
-    )
     table.known = {"maturity": maturity}
     return table
 
 
-def _smile(quotes: dict[tuple[float, str], float]) -> dict[float, float]:
-    """Volatilities by a call's delta."""
-    found = {}
+def _smile(quotes: dict[tuple[float, str], float]) -> dict[float | str, float]:
+    """Return the volatilities by delta. A put's is negative."""
+    found: dict[float | str, float] = {}
     for (delta, kind), value in quotes.items():
-        if kind in ("atm", "c", "p"):
-            found[1 - delta if kind == "p" else delta] = value
+        if kind == "atm":
+            found[AT_THE_MONEY] = value
+        elif kind in ("c", "p"):
+            found[-delta if kind == "p" else delta] = value
         elif not {(0.5, "atm"), (delta, "rr"), (delta, "bf")} <= quotes.keys():
             raise InputError(f"{100 * delta:g} delta needs a risk reversal, a butterfly and ATM")
         elif kind == "rr":
             middle = quotes[0.5, "atm"] + quotes[delta, "bf"]
-            found |= {delta: middle + value / 2, 1 - delta: middle - value / 2}
+            found |= {delta: middle + value / 2, -delta: middle - value / 2}
     return found
 
 
 def curves_by_day(sheet: Sheet) -> Table | None:
     """A row for each day and a column for each tenor, as the Treasury has. None of any other."""
+    described = _with_tenors_for_descriptions(sheet)
     grid = _grid(sheet, lambda cell: _is_time(cell) or is_number(cell))
     if grid is None or not any(is_date(row.cells[0]) for row in grid[1]):
         return None
     header, body = grid
     body = body[next(k for k, row in enumerate(body) if is_date(row.cells[0])) :]
     known = with_units(sheet, RATES)
-    above = [
-        cell
-        for row in sheet.above + sheet.rows
-        if row.number <= header.number
-        for cell in row.cells
-    ]
+    preamble = (row for row in sheet.above + sheet.rows if row.number < body[0].number)
+    above = [*described, *(cell for row in preamble for cell in row.cells)]
     cells = [cell for row in body for cell in row.cells[1:] if is_number(cell)]
+    is_treasury = all(map(_TREASURY_TENOR.fullmatch, header.cells[1:]))
     if known["rate"].unit is None and not any("%" in cell for cell in cells):
         rates = list(map(sheet.number, set(cells))) or [0.0]
         beyond = max(rates) > _LARGEST_RATE or min(rates) < _LOWEST_RATE
-        unit = "percent" if beyond or any(map(_IN_PERCENT.search, above)) else "fraction"
-        other = sheet.layout.line(unit="fraction" if unit == "percent" else "percent")
-        words = "in percent" if unit == "percent" else "as fractions"
-        sheet.notes.append(f"The rates of {sheet.name} are read {words}; if not, state: {other}.")
-        known["rate"] = dataclasses.replace(known["rate"], unit=unit)
+        if beyond or is_treasury or any(map(_IN_PERCENT.search, above)):
+            sheet.notes.append(f"The rates of {sheet.name} are in percent.")
+            known["rate"] = dataclasses.replace(known["rate"], unit="percent")
     titles = {"day": "", "time": header.cells[0], "rate": ""}
     table = _unpivoted(sheet, (header, body), known, titles)
     words = " ".join([sheet.name.partition("#")[2], *above]).lower()
     if "forward" in words and "kind" not in sheet.layout.stated:
         raise InputError("by its title it holds forward rates; give zero rates or par rates")
-    zero = re.search(r"\b(spot|zero)\b", words)
-    table.titles["rate"] = "yield" if zero else "swap" if "swap" in words else "par"
+    kinds = (kind for kind, sign in _KINDS.items() if re.search(sign, words))
+    table.titles["rate"] = next(kinds, "par" if is_treasury else "yield")
     return table
+
+
+def _with_tenors_for_descriptions(sheet: Sheet) -> list[str]:
+    """Turn a row of headings such as "Par yield at 3 months" into tenors, and return the old."""
+    for row in sheet.rows[:_HEADER_SEARCH]:
+        tenors = [_TENOR_IN_WORDS.findall(cell) for cell in row.cells[1:]]
+        if (
+            len(tenors) > 1
+            and all(len(each) == 1 for each in tenors)
+            and not _is_time(row.cells[1])
+        ):
+            described = row.cells[1:]
+            row.cells[1:] = [" ".join(each[0]) for each in tenors]
+            return described
+    return []

@@ -26,7 +26,7 @@ HEADINGS = {
     "size": r"contractsize|multiplier",
     "volatility": r"volatility|iv|impliedvol(atility)?",
 }
-_SYMBOL = re.compile(r"(?:O:)?\W*([A-Z]+\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d{8})")  # the OCC's
+OCC_SYMBOL = re.compile(r"(?:O:)?\W*([A-Z]+\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d{8})")
 _LONG_NAME = re.compile(r"(\S+) .*\b[CP]\d.*")  # as a terminal's "ZED 6/27 C68"
 # Index options that settle at the close, by the root of those that settle at the open.
 CLOSING_ROOTS = {"spx": "spxw", "ndx": "ndxp", "rut": "rutw", "djx": "djxw", "vix": "vixw"}
@@ -60,7 +60,7 @@ def completed(columns: Keys, rows: Sequence[int]) -> Keys:
     columns = dict(columns)
     for key in [key for key in ("symbol", "name") if key in columns]:
         cells = columns[key]
-        matches = [_SYMBOL.fullmatch(str(each).upper()) for each in cells]
+        matches = [OCC_SYMBOL.fullmatch(str(each).upper()) for each in cells]
         if 2 * sum(map(bool, matches)) > len(cells):
             if None in matches:
                 odd = matches.index(None)
@@ -83,7 +83,10 @@ def completed(columns: Keys, rows: Sequence[int]) -> Keys:
         kinds = [str(kind)[:1].lower() for kind in columns["kind"]]
         if (odd := next((k for k, kind in enumerate(kinds) if kind not in ("c", "p")), -1)) >= 0:
             raise InputError(
-                f"row {rows[odd]}: kind: {columns['kind'][odd]!r:.40} is not call or put"
+                f"row {rows[odd]}: type: {columns['kind'][odd]!r:.40} is not call or put; "
+                "translate "
+                'it with values = { type = { WORD = "call" } }, and state the file\'s encoding if '
+                "it looks garbled"
             )
         columns["kind"] = kinds
     return columns

@@ -14,7 +14,8 @@ from deepbsde_tf.markets.chain.columns import CLOSING_ROOTS, is_adjusted, of_ass
 from deepbsde_tf.schema.dates import Calendar, as_date, without_time
 from deepbsde_tf.schema.parameters import Keys
 
-_STALE_DAYS = {"quoted": 5, "traded": 30}
+_STALE_DAYS = {"quoted": 92, "traded": 30}
+_MOST_CROSSED, _MOST_MISORDERED, _FEW_PAIRS = 0.25, 0.35, 8  # Beyond these, no column holds prices.
 _OVERNIGHT = 6.5 / 24 / 365  # years from an exchange's open to its close
 
 
@@ -46,7 +47,10 @@ class Contracts:
 def contracts_of(
     columns: Keys, name: str | None, calendar: Calendar, dropped: Counter[str]
 ) -> Contracts:
-    """With the tightest quote of each, in order. `dropped` counts the others by cause."""
+    """Return the tightest quote of each, in order, with times from the day of the `calendar`.
+
+    `dropped` counts the others by cause.
+    """
     every, kept, root = _read(columns, calendar), of_asset(columns, name), roots(columns)
     sizes = np.array([str(size) for size in columns.get("size", kept)])
     usual = Counter(sizes[kept].tolist()).most_common(1)[0][0]
@@ -54,7 +58,7 @@ def contracts_of(
     at_the_open = np.isin(root, list(CLOSING_ROOTS))
     at_the_close = kept & np.isin(root, list(CLOSING_ROOTS.values()))
     causes = {
-        "of another day": _of_another_day(columns, kept, calendar),
+        "of another day": _of_another_day(columns, calendar),
         "expired": every.times <= 0,
         "adjusted": (adjusted & ~adjusted[kept].all()) | (sizes != usual),
         "settled at the open": at_the_open & np.isin(every.times, every.times[at_the_close]),
@@ -65,6 +69,11 @@ def contracts_of(
     for cause, applies in causes.items():
         dropped[cause] += int(np.sum(kept & applies))
         kept &= ~applies
+    if dropped["crossed"] > _MOST_CROSSED * (dropped["crossed"] + kept.sum()) + 1:
+        raise InputError(
+            f"in {dropped['crossed']:,} rows the bid is above the ask; check that columns names "
+            "the columns of prices"
+        )
     if np.any(early := kept & at_the_open):
         short = 1 - max(1 - _OVERNIGHT / every.times[early].min(), 0) ** 0.5
         calendar.notes.append(
@@ -76,7 +85,21 @@ def contracts_of(
     found = found.only(np.argsort(found.asks - found.bids, kind="stable"))
     _, first = np.unique([found.times, found.strikes, found.sides], axis=1, return_index=True)
     dropped["repeated"] += len(found.times) - len(first)
+    _check_order(found.only(first))
     return found.only(first)
+
+
+def _check_order(quotes: Contracts) -> None:
+    """Refuse prices that do not fall with a call's strike, and rise with a put's."""
+    quotes = quotes.only(np.lexsort([quotes.strikes, quotes.sides, quotes.times]))
+    neighbours = (np.diff(quotes.times) == 0) & (np.diff(quotes.sides) == 0)
+    for name, prices in {"bid": quotes.bids, "ask": quotes.asks}.items():
+        wrong = (quotes.sides[1:] * np.diff(prices) > 0)[neighbours]
+        if len(wrong) >= _FEW_PAIRS and wrong.mean() > _MOST_MISORDERED:
+            raise InputError(
+                f"{name}: {wrong.mean():.0%} of its numbers move the wrong way with the strike, so "
+                "they are no prices of these options; check columns, and the type"
+            )
 
 
 def _read(columns: Keys, calendar: Calendar) -> Contracts:
@@ -102,22 +125,33 @@ def _days(columns: Keys, name: str, today: date) -> Array:
     return np.array([days[each] for each in columns[name]])
 
 
-def _of_another_day(columns: Keys, own: Array, calendar: Calendar) -> Array:
-    """Than the last day, up to today, on which the asset's `own` rows were quoted."""
+def day_of_quotes(columns: Keys, name: str | None, calendar: Calendar) -> Calendar:
+    """Return the calendar of the last day, up to today, on which the asset was quoted."""
     today = calendar.today
     if "quoted" not in columns or today is None:
-        return np.zeros(len(own), bool)
-    days = _days(columns, "quoted", today)
-    last = max(days[own & (days <= today)], default=date.min)
+        return calendar
+    days = _days(columns, "quoted", today)[of_asset(columns, name)]
+    last = max(days[days <= today], default=date.min)
     if (today - last).days > _STALE_DAYS["quoted"]:
         raise InputError(
-            f"its quotes are of {min(days[own])} to {max(days[own])}, and none is of {today} or "
-            f"the {_STALE_DAYS['quoted']} days before; correct the valuation_date, or state "
-            f"date = {today} beside the table's path"
+            f"its quotes are of {min(days)} to {max(days)}, and none is of {today} or the "
+            f"{_STALE_DAYS['quoted']} days before; correct the valuation_date, or the chain's date"
         )
-    if last < today:
-        calendar.notes.append(f"A chain has no quotes of {today}; those of {last} are used.")
-    return np.asarray(days != last)
+    if last == today:
+        return calendar
+    then = Calendar(**calendar.conventions | {"valuation_date": last})
+    then.notes = calendar.notes
+    then.notes.append(
+        f"A chain was quoted on {last}, and is read as of that day. Each expiry and strike keeps "
+        "that day's volatility."
+    )
+    return then
+
+
+def _of_another_day(columns: Keys, calendar: Calendar) -> Array:
+    if "quoted" not in columns or calendar.today is None:
+        return np.zeros(len(columns["strike"]), bool)
+    return np.asarray(_days(columns, "quoted", calendar.today) != calendar.today)
 
 
 def _stale(columns: Keys, times: Array, today: date | None) -> Array:

@@ -1,7 +1,9 @@
 """A market's `chain`, as the `surface` and the `dividend` that it implies."""
 
 import dataclasses
+import itertools
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,11 @@ from deepbsde_tf.limits import MAX_EXPIRIES
 from deepbsde_tf.markets import curves
 from deepbsde_tf.markets.chain import columns, forwards
 from deepbsde_tf.markets.chain.american import as_europeans
-from deepbsde_tf.markets.chain.contracts import Contracts, contracts_of
+from deepbsde_tf.markets.chain.contracts import Contracts, contracts_of, day_of_quotes
 from deepbsde_tf.markets.chain.european import Setting, causes
 from deepbsde_tf.markets.equities import Equities
 from deepbsde_tf.schema.dates import Calendar
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     USUAL_RATE,
     Keys,
@@ -41,6 +44,7 @@ class Listed(NamedTuple):
     spot: float | None  # when the quotes were taken
     roots: str  # as the table has them, if that is not the name
     dropped: Counter[str]
+    calendar: Calendar  # Of the day on which the quotes were taken.
 
     @property
     def field(self) -> str:
@@ -88,7 +92,8 @@ def read_chains(
             stated = validated(Positive | None, spots.get(asset))
         with within(f"chain: {name}: " if name else "chain: "):
             dropped, rows = Counter[str](), columns.long_columns(table)
-            quotes = contracts_of(rows, name, calendar, dropped)
+            then = day_of_quotes(rows, name, calendar)
+            quotes = contracts_of(rows, name, then, dropped)
             if len(np.unique(quotes.times)) > MAX_EXPIRIES:
                 raise InputError(f"has more expiries than the limit of {MAX_EXPIRIES:,}")
             if not len(quotes.times):
@@ -98,18 +103,19 @@ def read_chains(
         roots = set(columns.roots(rows)[columns.of_asset(rows, name)].tolist())
         label = "" if name_key(name) in roots else ", ".join(sorted(roots)).upper()
         found[asset] = Listed(
-            name, quotes, style == "american", stated or quotes.spot, label, dropped
+            name, quotes, style == "american", stated or quotes.spot, label, dropped, then
         )
     return found
 
 
 def converted(
-    chain: Listed, market: Equities, asset: int, notes: list[str]
+    chain: Listed, market: Equities, asset: int, today: Calendar
 ) -> tuple[Keys, Keys | None]:
     """The columns of an asset's surface, and the curve of its dividend yield, if it has one.
 
-    `market` has the spots, the rates and the dividends as stated.
+    `market` has the spots, the rates and the dividends as stated, on the day of the quotes.
     """
+    notes = today.notes
     quotes, spot = chain.quotes, chain.spot or market.spot[asset]
     bare = Setting(
         dataclasses.replace(market.drift(asset, 0.0), spot=spot), market.own_interest(asset)
@@ -125,10 +131,9 @@ def converted(
         if chain.american:
             quotes, settled = as_europeans(quotes, bare, with_forwards)
             implied = forwards.implied_yields(quotes, bare, chain.american)
-            notes += [
-                f"{chain.title} has early-exercise premiums that did not settle, so the model may "
-                "miss its quotes by more than it reports; check the rate and the dividends."
-            ] * (not settled)
+            if not settled:
+                cause = "its early-exercise premiums do not settle; check the rate and dividends"
+                notes.append(Doubt("chain", cause, is_confirmable=True))
         contracts, fitted = with_forwards(quotes).usable(quotes, chain.dropped)
     notes.append(
         f"{chain.title} has {len(fitted.strikes):,} usable quotes. {causes(chain.dropped)}."
@@ -136,11 +141,22 @@ def converted(
     notes += _remarks(chain, implied and implied[1], spot, market.spot[asset])
     surface = {"maturity": contracts.expiries, "strike": fitted.strikes}
     surface |= {"volatility": fitted.volatilities, "bid": fitted.bids, "ask": fitted.asks}
-    yields = implied and {
-        "times": list(implied[0]),
-        "values": [Percent(each).written() for each in implied[1].values or ()],
-    }
+    age = chain.calendar.years(today.today) if today.today else 0.0
+    yields = implied and _yields_after(age, *implied)
     return {name: values.tolist() for name, values in surface.items()}, yields
+
+
+def _yields_after(age: float, expiries: Iterable[object], curve: curves.Curve) -> Keys | None:
+    """Return the keys of a curve of yields, as it is seen `age` years after its own day."""
+    times, yields = curve.points()
+    ahead = times > age + 1e-9
+    if age:
+        paid = curves.accumulated(curves.forward_rates(curve), np.append(age, times[ahead]))[:, 0]
+        yields = (paid[1:] - paid[0]) / (times[ahead] - age)
+    if not ahead.any():
+        raise InputError("chain: all its options have expired; correct the valuation_date")
+    values = [Percent(each).written() for each in yields]
+    return {"times": list(itertools.compress(expiries, ahead)), "values": values}
 
 
 def _remarks(chain: Listed, yields: curves.Curve | None, then: float, now: float) -> list[str]:
@@ -184,7 +200,5 @@ def _check_spot(chain: Listed, curve: curves.Curve, spot: float, notes: list[str
     fix = f"state chain_spot = {stated if chain.name else f'{then:.5g}'}, or any cash dividends"
     if abs(gap) > _FARTHEST_SPOT * (1 + times[0]) or abs(yields[0]) >= forwards.LARGEST_YIELD:
         raise InputError(f"{cause}; {fix}")
-    notes.append(
-        f"{chain.title}: {cause}. The forwards are kept as quoted, so the price does not follow "
-        f"the spot; {fix}."
-    )
+    if chain.spot is None:
+        notes.append(Doubt("chain_spot", f"{chain.field}{cause}; {fix}"))

@@ -41,8 +41,8 @@ class EndedScript(KnownPayments):
 
 
 class ScriptContract(Contract):
-    shares_code, has_ramps = True, False
-    finds_failure = False  # its last memory is `place_code` of the first amount that is not finite
+    shares_code, has_ramps, may_hide_a_tail = True, False, True
+    finds_failure = False  # its last memory is `place_code` of the first value that is not finite
 
     def __init__(
         self, table: ScriptTable, standing: Standing, struck: Striking, notes: Sequence[str]
@@ -52,7 +52,7 @@ class ScriptContract(Contract):
         self.text = json.dumps([table.source, dict(table.places)])  # all that its code depends on
         events, names = table.events, set().union(*(event.names for event in table.events))
         self.jumps, self.ends = any(event.jumps for event in events), "end" in names
-        self.issuer_decides = RIGHTS[1] in names
+        self.issuer_decides, self.needs_float64 = RIGHTS[1] in names, table.loses_digits
         self.never_negative = not (
             names & {"pay", RIGHTS[1]} or any(a < 0 for _, a in standing.unpaid)
         )
@@ -121,6 +121,10 @@ class ScriptContract(Contract):
     def replayed_cash_today(self) -> float:
         return self.standing.cash_today
 
+    def reads_one_asset(self) -> bool:
+        names = set().union(*(event.names for event in self._events))
+        return len(set(self._places.values())) <= 1 and not names & set(OF_ALL)
+
     def caveats(self) -> list[str]:
         return self._notes
 
@@ -167,11 +171,12 @@ class ScriptContract(Contract):
         day, zero = self._day(date, x, memory, so_far).run(self._events), ops.filled(0.0, x[:, 0])
         columns = [*day.state.values(), *[1 - day.alive] * self.remembers_end]
         parts = [(zero + column)[:, None] for column in columns] + [so_far] * self.strikes_later
+        cash = day.cash + day.fault() + date["unpaid"]
         if self.finds_failure:
             day.offers(self._events)
             parts.append(ops.where(memory[:, -1] > 0, memory[:, -1], day.failed_line())[:, None])
         ends = zero + 1 - day.alive if self.ends else None
-        return Outcome(ops.concat(parts) if parts else None, day.cash + date["unpaid"], ends)
+        return Outcome(ops.concat(parts) if parts else None, cash, ends)
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         return best_offer(self._day(date, x, memory), self._events, self.issuer_decides)
@@ -182,8 +187,8 @@ class ScriptContract(Contract):
     def failure(self, code: float) -> str:
         number, line = divmod(round(code), LINES)
         return (
-            f"{self._events[number - 1].place(line)}: its amount is not finite on some paths; "
-            "guard its division, log, sqrt or exp with an if"
+            f"{self._events[number - 1].place(line)}: a value is not finite on some paths; "
+            "guard its division, power, log, sqrt or exp with an if, or keep a long product's log"
         )
 
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:

@@ -54,6 +54,7 @@ class Event:
     assets: list[ast.Subscript] = field(default_factory=list)
     jumps: bool = False  # what it does may jump as the prices move
     can_fail: bool = False  # it has arithmetic whose result need not be finite
+    loses_digits: bool = False  # Its rounding errors may add up from date to date, or be magnified.
 
     def place(self, line: int) -> str:
         text = self.lines[line - 1].strip() if 0 < line <= len(self.lines) else ""
@@ -176,7 +177,10 @@ class _Checker:
             return known
         if isinstance(statement, ast.Assign):
             reads = guards | self._whole(statement.value, known)
-            return known | {self._target(target, reads) for target in statement.targets}
+            names = {self._target(target, reads) for target in statement.targets}
+            is_flag = isinstance(statement.value, ast.Constant)
+            event.loses_digits |= bool(names & set(self.source.state)) and not is_flag
+            return known | names
         if isinstance(statement, ast.AugAssign):
             name = self._target(statement.target, frozenset())
             before = ast.copy_location(ast.Name(name, ast.Load()), statement)
@@ -184,6 +188,7 @@ class _Checker:
                 ast.BinOp(before, statement.op, statement.value), statement
             )
             self._target(statement.target, guards | self._whole(statement.value, known))
+            event.loses_digits |= name in self.source.state
             return known
         if not isinstance(statement, ast.Expr):
             event.refuse(statement, _FIXES.get(type(statement), f"is not allowed; {_ALLOWED}"))
@@ -239,6 +244,9 @@ class _Checker:
         for part in (part for part, same in zip(parts, fixed, strict=True) if same):
             if not (whole_power(node) is not None and part is parts[1]):
                 self._keep(part)
+        is_exponential = isinstance(node, ast.Call) and name_of(node) == "exp"
+        magnifies = isinstance(getattr(node, "op", None), ast.Pow | ast.Mod | ast.FloorDiv)
+        self.event.loses_digits |= is_exponential or magnifies
         steps = isinstance(getattr(node, "op", None), ast.Not | ast.Mod | ast.FloorDiv)
         tests = isinstance(node, ast.IfExp) and not fixed[0]
         self.event.jumps |= steps or tests or isinstance(node, ast.Compare | ast.BoolOp)
@@ -322,7 +330,7 @@ class _Checker:
         self.event.refuse(node, _FIXES.get(type(node), f"is not allowed{fix}; {_ALLOWED}"))
 
 
-def whole_power(node: ast.expr) -> int | None:
+def whole_power(node: ast.AST) -> int | None:
     """The exponent of a power that a few products make."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         exponent = node.right.value if isinstance(node.right, ast.Constant) else None

@@ -48,10 +48,10 @@ def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | N
                 if abs(offer) >= 1e30:
                     raise InputError(f"called: nobody may end the trade on {closes.label(time)}")
                 cash, ended = cash + offer, True
-        for event, call, amount in day.amounts:
-            if not np.all(np.isfinite(amount)):
+        for event, node, value in [*day.checked, *day.amounts]:
+            if not np.all(np.isfinite(value)):
                 event.refuse(
-                    call, f"its amount on {closes.label(time)} is not finite; check the closes"
+                    node, f"a value on {closes.label(time)} is not finite; check the closes"
                 )
         state = day.state
         decided.append((float(time + delays[row]), cash))

@@ -25,7 +25,8 @@ _ORDERS = {  # and whether the lower end of a level's rounding decides
     ast.Gt: (operator.gt, False),
     ast.GtE: (operator.ge, True),
 }
-_LARGEST = 3e38
+_CANCELLED = 1e-9  # A running sum that falls to this share of its last value is 0 but for rounding.
+IN_FLOAT64 = "in float64"  # A date has this term if the kernel is known to run in that precision.
 
 
 def is_number(x: Tensor, number: float) -> bool:
@@ -55,10 +56,21 @@ class Expressions:
     def _number(self, condition: Tensor) -> Tensor:
         return ops.like(condition, self.model)
 
+    def check(self, node: ast.expr | ast.stmt, value: Tensor) -> Tensor:
+        """Return a value that must be finite, though a later comparison or maximum hides it."""
+        return value
+
     def value(self, node: ast.expr, mask: Tensor) -> Tensor:
+        """Work out an expression, [row]. Where the `mask` is 0, the result is not used."""
+        parts = ast.walk(node) if node in self.fixed else [node]
+        value = self._unchecked(node, mask)
+        if any(can_fail(part) and whole_power(part) is None for part in parts):
+            return self.check(node, self.choose(mask, value, 1.0))
+        return value
+
+    def _unchecked(self, node: ast.expr, mask: Tensor) -> Tensor:
         if node in self.fixed:
-            value = self.date[self.fixed[node]]
-            return self.choose(mask, value, 1.0) if any(map(can_fail, ast.walk(node))) else value
+            return self.date[self.fixed[node]]
         if isinstance(node, ast.Constant):
             return self._rows(float(node.value))  # type: ignore[arg-type]
         if isinstance(node, ast.Name) and node.id in self.names:
@@ -112,9 +124,11 @@ class Expressions:
         size = ops.exp(exponent * ops.log(abs(self.choose(is_zero, 1.0, base))))
         rest = exponent - 2 * ops.floor(0.5 * exponent)
         sign = self._number(ops.equal(rest, 0.0)) - self._number(ops.equal(rest, 1.0))
-        of_zero = self._number(exponent <= 0) / self._number(exponent >= 0)
+        of_zero = self._number(exponent <= 0) / self.choose(
+            is_zero, self._number(exponent >= 0), 1.0
+        )
         return self.choose(
-            is_zero, ops.fixed(of_zero), size * self.choose(is_negative, ops.fixed(1 / sign), 1.0)
+            is_zero, ops.fixed(of_zero), size / ops.fixed(self.choose(is_negative, sign, 1.0))
         )
 
     def _logic(self, node: ast.BoolOp, mask: Tensor) -> Tensor:
@@ -127,6 +141,8 @@ class Expressions:
         return found
 
     def _rounding(self, level: Tensor) -> Tensor:
+        if IN_FLOAT64 in self.date and isinstance(self.model, Value):
+            return ops.fixed(_ROUNDINGS * ops.ON_A_LEVEL * abs(level))
         return ops.fixed(_ROUNDINGS * ops.on_a_level(level, self.model))
 
     def _comparison(self, node: ast.Compare, mask: Tensor) -> Tensor:
@@ -181,7 +197,17 @@ class Day(Expressions):
         super().__init__(model, state, date, observed)
         self.state, self.alive, self.cash = dict(state), alive, ops.filled(0.0, model)
         self.amounts: list[tuple[Event, ast.Call, Tensor]] = []  # each is 0 off its mask
+        self.checked: list[tuple[Event, ast.expr | ast.stmt, Tensor]] = []
         self._offers: list[tuple[Tensor, Tensor]] | None = None
+
+    def check(self, node: ast.expr | ast.stmt, value: Tensor) -> Tensor:
+        if hasattr(self, "event"):
+            self.checked.append((self.event, node, value))
+        return value
+
+    def fault(self) -> Tensor:
+        """Return 0 where all values so far are finite, and else what is no number: [row]."""
+        return sum((ops.fixed(value - value) for *_, value in self.checked), 0.0)
 
     def run(self, events: Sequence[Event]) -> "Day":
         """Everything but the rights."""
@@ -222,7 +248,20 @@ class Day(Expressions):
         value = self.value(statement.value, mask)
         for name in (target.id for target in targets if isinstance(target, ast.Name)):
             if self._offers is None or name not in self.state:
-                self.names[name] = self.choose(mask, value, self.names.get(name, value))
+                self.names[name] = self._assigned(statement, name, value, mask)
+
+    def _assigned(
+        self, statement: ast.Assign | ast.AugAssign, name: str, value: Tensor, mask: Tensor
+    ) -> Tensor:
+        """Return a variable's next value. A countdown that ends but for rounding ends at 0."""
+        before, change = self.names.get(name, value), statement.value
+        if name not in self.state or isinstance(change, ast.Constant):
+            return self.choose(mask, value, before)
+        is_sum = isinstance(change, ast.BinOp) and isinstance(change.op, ast.Add | ast.Sub)
+        if is_sum and getattr(getattr(change, "left", None), "id", None) == name:
+            cancels = self._number(abs(self._rows(value)) < _CANCELLED * abs(self._rows(before)))
+            value = value - ops.fixed(cancels * value)
+        return self.check(statement, self.choose(mask, value, before))
 
     def _act(self, call: ast.Call, mask: Tensor) -> None:
         name = name_of(call)
@@ -239,11 +278,11 @@ class Day(Expressions):
             self._offers.append((mask, amount))
 
     def failed_line(self) -> Tensor:
-        """`place_code` of the first amount that is not finite, or else 0: [row]."""
+        """`place_code` of the first value that is not finite, or else 0: [row]."""
         found = ops.filled(0.0, self.model)
-        for event, call, amount in reversed(self.amounts):
-            finite = self._number(abs(self._rows(amount)) < _LARGEST)
-            found = self.choose(finite, found, float(place_code(event, call.lineno)))
+        for event, node, value in reversed([*self.checked, *self.amounts]):
+            finite = self._number(ops.equal(self._rows(value - value), 0.0))
+            found = self.choose(finite, found, float(place_code(event, node.lineno)))
         return found
 
 

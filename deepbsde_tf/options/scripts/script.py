@@ -12,9 +12,11 @@ from pydantic import Field, model_validator
 from deepbsde_tf._backend import Array
 from deepbsde_tf.errors import InputError, check_keys, within
 from deepbsde_tf.limits import (
+    MAX_DATES,
     MAX_MATURITY,
     MAX_PAYMENT_LAG,
     MAX_SCRIPT_CHARACTERS,
+    MAX_SCRIPT_DATES,
     MAX_SCRIPT_EVENTS,
     MAX_SCRIPT_NAMES,
     MAX_SUBSTEPS,
@@ -23,7 +25,7 @@ from deepbsde_tf.markets import LiborMarket, Market, curves
 from deepbsde_tf.markets.curves import RateOrCurve
 from deepbsde_tf.options import fixings as past_prices
 from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.fixings import Closes, Fixings
+from deepbsde_tf.options.fixings import Closes, Fixings, closes_of
 from deepbsde_tf.options.note_schedule import Times, is_stub
 from deepbsde_tf.options.scripts.contract import EndedScript, ScriptContract
 from deepbsde_tf.options.scripts.language import OF_ALL, RESERVED, RIGHTS, Source, parsed
@@ -32,7 +34,8 @@ from deepbsde_tf.options.scripts.table import ScriptTable
 from deepbsde_tf.options.splits import Split, splits_in_years
 from deepbsde_tf.options.striking import Striking, initial_times
 from deepbsde_tf.options.timeline import SAME_TIME, among
-from deepbsde_tf.schema.dates import Calendar, as_date, as_tenor, maturity_in_years
+from deepbsde_tf.schema.dates import Calendar, as_date, as_tenor, maturity_in_years, whole_number
+from deepbsde_tf.schema.doubts import Doubt
 from deepbsde_tf.schema.parameters import (
     Keys,
     Listed,
@@ -134,10 +137,16 @@ class Script(Dated, TermSheet):
         fields["initial_dates"] = initial_times(keys, calendar)
         fields["called"] = calendar.time("called", keys["called"]) if "called" in keys else None
         lag = whole_in("payment_lag", keys.get("payment_lag", 0), 0, MAX_PAYMENT_LAG)
-        fields["event"] = [
-            _event_in_years(f"event {number}", event, keys["maturity"], lag, calendar)
-            for number, event in enumerate(keys["event"], 1)
-        ]
+        events = fields["event"] = []
+        for number, event in enumerate(keys["event"], 1):
+            events.append(
+                _event_in_years(f"event {number}", event, keys["maturity"], lag, calendar)
+            )
+            if sum(len(each.dates) for each in events) > MAX_SCRIPT_DATES:
+                raise InputError(
+                    f"event {number}: dates: the events have more than the limit of "
+                    f"{MAX_SCRIPT_DATES:,} together; join those that share their dates"
+                )
         return fields
 
     @model_validator(mode="after")
@@ -167,7 +176,8 @@ class Script(Dated, TermSheet):
         """The timed keys `elapsed` years on, with each list of times `moved`."""
         keys = {k: v for k, v in self.keys_in_years().items() if k in self.timed_keys}
         lists = [(event, name) for event in keys["event"] for name in ("dates", "payments")]
-        for table, name in [*lists, (keys, "initial_dates"), (keys.get("fixings", {}), "dates")]:
+        lists += [(keys.get("fixings", {}), name) for name in ("dates", "confirmed")]
+        for table, name in [*lists, (keys, "initial_dates")]:
             if name in table:
                 table[name] = moved(table[name])
         singles = [
@@ -218,13 +228,17 @@ class Script(Dated, TermSheet):
             keys["fixings"] = earlier.stated().get("fixings")
         return self.replace(**keys)
 
-    def unstated_past(self) -> list[str]:
+    def unstated_past(self) -> str | None:
         if self.start is not None:
-            return []
-        return [
-            "The script has no start, so it begins anew today. State its start and fixings, for it "
-            "to stay the trade of the last day."
-        ]
+            return None
+        names, stated = set().union(*(each.names for each in parsed(self.source))), self.stated()
+        if names & {"performance", *OF_ALL} and not (self.initial or self.initial_dates):
+            return "it has no initial, and so is struck anew at today's spots"
+        schedules = [stated["maturity"], *(event.get("dates") for event in stated["event"])]
+        is_dated = as_date("maturity", stated["maturity"]) and not any(
+            as_tenor(each) or whole_number(each) for each in schedules
+        )
+        return None if is_dated and "years" not in names else "its dates count from today"
 
     # As of today
 
@@ -235,9 +249,13 @@ class Script(Dated, TermSheet):
     def on(self, market: Market) -> Contract:
         if isinstance(market, LiborMarket):
             raise InputError("model: a script needs prices of shares, and libor has rates")
-        closes, notes = Closes(self.fixings, self.splits, market, self.days_by_time()), self.notes()
-        notes += closes.warnings(self.start)
-        table = self._table(market)
+        closes = closes_of(self, market)
+        notes, table = self.notes() + closes.doubts(self.start), self._table(market)
+        if (count := np.sum(table.dates_with(*RIGHTS) > SAME_TIME)) > MAX_DATES:
+            raise InputError(
+                f"event: the trade may be ended on {count:,} dates, above the limit of "
+                f"{MAX_DATES:,}; give that event fewer"
+            )
         table.refuse_never_paying(market.asset_count())
         relative = table.dates_with("performance", *OF_ALL)
         if len(relative) or self.initial is not None:
@@ -246,7 +264,7 @@ class Script(Dated, TermSheet):
             struck = Striking(np.where(closes.spots > 0, closes.spots, 1.0), np.empty(0), 1.0)
         struck.refuse_before(relative, closes)
         standing = replay(table, closes, struck.expected(closes.spots), self.called)
-        notes += [*standing.notes, *self._warnings(table, closes)]
+        notes += [*standing.notes, *self._doubts(table, closes)]
         if standing.ended:
             return EndedScript(table, standing, notes)
         return ScriptContract(table, standing, struck, notes)
@@ -287,23 +305,24 @@ class Script(Dated, TermSheet):
                 places[json.dumps(asset)] = int(place)
         return places
 
-    def _warnings(self, table: ScriptTable, closes: Closes) -> list[str]:
-        """Sentences about terms that are allowed, but may not be what was meant."""
+    def _doubts(self, table: ScriptTable, closes: Closes) -> list[str]:
+        """Return each `Doubt` about the script, and any note on it."""
         read, end = set().union(*(event.names for event in table.events)), np.array([self.maturity])
         found = [f"The term {name} is never read." for name in self.terms if name not in read]
         pairs = zip(table.events, table.dates, strict=True)
         redeems = any(
-            len(dates) == 1 and "pay" in e.names and among(end, dates)[0] for e, dates in pairs
+            len(dates) == 1 and e.names & {"pay", "end"} == {"pay"} and among(end, dates)[0]
+            for e, dates in pairs
         )
         if redeems and among(end, table.dates_with(RIGHTS[0]))[0]:
-            found.append(
-                "The holder may end the trade at maturity too, and then gets that amount as well "
-                "as what maturity pays. If that is not meant, put end() after the last payment."
+            cause = (
+                "the holder may end the trade at maturity too, and would get that amount as well "
+                "as what maturity pays; put end() after the last payment"
             )
+            found.append(Doubt("event", cause, is_confirmable=True))
         if "spot" in read and len(closes.splits.times):
-            found.append(
-                "After the splits, spot is in today's shares, and so must be any level for it."
-            )
+            cause = "after them spot is in today's shares, and so must be each level for it"
+            found.append(Doubt("splits", cause, is_confirmable=True))
         return found
 
 

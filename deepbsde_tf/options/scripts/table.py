@@ -18,6 +18,7 @@ from deepbsde_tf.options.timeline import SAME_TIME, among, merged
 from deepbsde_tf.program import arithmetic as ops
 from deepbsde_tf.program.stages import carried
 
+_LARGE = 1e5  # Beside a larger number, float32 does not hold a cent.
 SIDES = {"worst": -1, "best": 1, "basket": 0}
 Places = Mapping[str, int]  # of the assets that a script names, by `json.dumps` of name or number
 
@@ -81,6 +82,13 @@ class ScriptTable:
             counts = runs_now + bool(event.names & set(RIGHTS))
             terms |= {name: np.where(counts, each[rows], 0.0) for name, each in values.items()}
         return terms
+
+    @property
+    def loses_digits(self) -> bool:
+        """Whether float32 could show in the price, as where large numbers are subtracted."""
+        numbers = [values for by_name in self._by_date for values in by_name.values()]
+        sizes = np.abs(np.concatenate([list(self.state.values()), *numbers]))
+        return any(event.loses_digits for event in self.events) or bool(np.any(sizes > _LARGE))
 
     def delays(self, times: Array) -> Array:
         delays = np.zeros_like(times)
@@ -151,4 +159,4 @@ def best_offer(day: Day, events: tuple[Event, ...], issuer: bool) -> Tensor:
     found = ops.filled(refused, day.model)
     for mask, amount in day.offers(events):
         found = (ops.minimum if issuer else ops.maximum)(found, day.choose(mask, amount, refused))
-    return found
+    return found + day.fault()
