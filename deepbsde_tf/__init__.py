@@ -1,18 +1,15 @@
 """Deep BSDE solvers for high-dimensional early-exercise options and nonlinear equations."""
 
 from deepbsde_tf import equations
-from deepbsde_tf._moved import keep_old_paths
 from deepbsde_tf._version import __version__
 from deepbsde_tf.api import load, price, price_book, price_many, quote, solve, study
-from deepbsde_tf.equations import ControlProblem, CoupledEquation, Equation
-from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.markets import BlackScholes, Curve, Heston, LiborMarket, LocalVolatility, Market
-from deepbsde_tf.methods.bsde_scheme import BsdeScheme
-from deepbsde_tf.options import Option, Payoff
-from deepbsde_tf.options.clauses import Average, Barrier
-from deepbsde_tf.options.contract import Contract, Outcome
-from deepbsde_tf.options.note import Note
-from deepbsde_tf.options.payoffs import (
+from deepbsde_tf.core.errors import InputError, RunError
+from deepbsde_tf.core.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.desk.contracts import Option, Payoff
+from deepbsde_tf.desk.contracts.clauses import Average, Barrier
+from deepbsde_tf.desk.contracts.contract import Contract, Outcome
+from deepbsde_tf.desk.contracts.note import Note
+from deepbsde_tf.desk.contracts.payoffs import (
     BasketCall,
     BasketPut,
     Call,
@@ -24,12 +21,19 @@ from deepbsde_tf.options.payoffs import (
     MinPut,
     Put,
 )
-from deepbsde_tf.options.scripts.script import Script
-from deepbsde_tf.options.swaptions import PayerSwaption, ReceiverSwaption
-from deepbsde_tf.reuse.compile_cache import use_compile_cache
+from deepbsde_tf.desk.contracts.scripts.script import Script
+from deepbsde_tf.desk.contracts.swaptions import PayerSwaption, ReceiverSwaption
+from deepbsde_tf.desk.markets import (
+    BlackScholes,
+    Curve,
+    Heston,
+    LiborMarket,
+    LocalVolatility,
+    Market,
+)
+from deepbsde_tf.equations import ControlProblem, CoupledEquation, Equation
 from deepbsde_tf.solution import Solution
-
-keep_old_paths()
+from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
 
 __all__ = [
     "Average",

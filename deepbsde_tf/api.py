@@ -8,34 +8,34 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Model, Strategy, Tensor
-from deepbsde_tf.book import pricing
-from deepbsde_tf.book.workers import on_executor
-from deepbsde_tf.convergence import Study, afresh, designed
-from deepbsde_tf.engine.settings import Keywords, Settings
+from deepbsde_tf.bench import Study, afresh, designed
+from deepbsde_tf.core.backend import Model, Strategy, Tensor
+from deepbsde_tf.core.errors import InputError, NotSavedError
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.core.terminal import progress_bar
+from deepbsde_tf.desk.book import pricing
+from deepbsde_tf.desk.book.workers import on_executor
+from deepbsde_tf.desk.contracts.contract import Contract, TermSheet
+from deepbsde_tf.desk.contracts.note import Note
+from deepbsde_tf.desk.contracts.payoffs import Payoff
+from deepbsde_tf.desk.contracts.scripts.script import Script
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.markets import Market
+from deepbsde_tf.desk.readers.documents.books import stated_book
+from deepbsde_tf.desk.reports import book_page
+from deepbsde_tf.desk.reports.book_views import PricedBook, write_report
+from deepbsde_tf.desk.risk import quoting
+from deepbsde_tf.desk.risk.scenarios import pairs_of
 from deepbsde_tf.equations import ControlProblem, Equation
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
-from deepbsde_tf.errors import InputError, NotSavedError
-from deepbsde_tf.inputs.documents.books import stated_book
-from deepbsde_tf.markets import Market
-from deepbsde_tf.methods.bsde_scheme import BsdeScheme
-from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.options.contract import Contract, TermSheet
-from deepbsde_tf.options.note import Note
-from deepbsde_tf.options.payoffs import Payoff
-from deepbsde_tf.options.scripts.script import Script
-from deepbsde_tf.outputs import book_page
-from deepbsde_tf.outputs.book_views import PricedBook, write_report
-from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.risk import quoting
-from deepbsde_tf.risk.scenarios import pairs_of
-from deepbsde_tf.schema.parameters import Keys
-from deepbsde_tf.session import Session
-from deepbsde_tf.simulation.resolved import ResolvedTrade
 from deepbsde_tf.solution import PathLike, Quote, Solution
-from deepbsde_tf.stages import Problem
+from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
+from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store import runs
+from deepbsde_tf.store.session import Session
+from deepbsde_tf.training.settings import Keywords, Settings
 
 
 def price(

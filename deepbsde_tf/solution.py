@@ -8,26 +8,27 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Array, Model
-from deepbsde_tf.engine.samples import ControlledSample, Sample, sample_of
-from deepbsde_tf.engine.settings import SamplingKeywords
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import Market, buckets
-from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.result import Result
-from deepbsde_tf.options.contract import TermSheet
-from deepbsde_tf.outputs import plots, report
-from deepbsde_tf.outputs.export import export
-from deepbsde_tf.outputs.figures import Figure
-from deepbsde_tf.outputs.risk_views import CashFlows, Exposure, Fields, Scenarios, frame
-from deepbsde_tf.outputs.terminal import progress_bar
-from deepbsde_tf.risk.cash_flows import cash_flows
-from deepbsde_tf.risk.exposure import exposure
-from deepbsde_tf.risk.quoting import Quoted
-from deepbsde_tf.risk.revaluation import revalue
-from deepbsde_tf.risk.scenarios import scenarios
-from deepbsde_tf.schema.parameters import Keys, Plain
+from deepbsde_tf.core.backend import Array, Model
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.parameters import Keys, Plain
+from deepbsde_tf.core.terminal import progress_bar
+from deepbsde_tf.desk.contracts.contract import TermSheet
+from deepbsde_tf.desk.markets import Market, buckets
+from deepbsde_tf.desk.reports.risk_views import CashFlows, Exposure, Fields, Scenarios, frame
+from deepbsde_tf.desk.risk.cash_flows import cash_flows
+from deepbsde_tf.desk.risk.exposure import exposure
+from deepbsde_tf.desk.risk.quoting import Quoted
+from deepbsde_tf.desk.risk.revaluation import revalue
+from deepbsde_tf.desk.risk.scenarios import scenarios
+from deepbsde_tf.plots import run as plots
+from deepbsde_tf.plots import summary as report
+from deepbsde_tf.plots.figures import Figure
+from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.store import probes, runs
+from deepbsde_tf.store.export import export
+from deepbsde_tf.training.samples import ControlledSample, Sample, sample_of
+from deepbsde_tf.training.settings import SamplingKeywords
 
 PathLike = str | os.PathLike[str]
 

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from experiments.harness import OWN_RUNS, Experiment, Row
+from experiments.common.harness import OWN_RUNS, Experiment, Row
+from experiments.common.trades import paper_bracket, paper_method
 from experiments.report import cells
-from experiments.trades import paper_bracket, paper_method
 
 Job = tuple[str, Callable[..., Row], Row]  # the file of its results, a function, and its arguments
 

@@ -1,8 +1,8 @@
 """The paper's Table 3: the basket call, backward against forward, and Bermudan."""
 
-from experiments import head_to_head
 from experiments.paper_tables import Job, backward, compute
 from experiments.report import paper
+from experiments.research import head_to_head
 
 
 def jobs(quick: bool) -> list[Job]:

@@ -9,8 +9,8 @@ import hypothesis
 import pytest
 
 from deepbsde_tf import cli
-from deepbsde_tf.native import library
-from deepbsde_tf.reuse import compile_cache, pool
+from deepbsde_tf.core.reuse import compile_cache, pool
+from deepbsde_tf.desk.kernel.native import library
 from tests.uncompiled import turn_xla_off
 
 # Runs here are small, so compiling takes most of their time and more threads only contend.

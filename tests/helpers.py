@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.engine.plan import Route
-from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.methods.registry import METHODS, make_plan
+from deepbsde_tf.solvers.registry import METHODS, make_plan
+from deepbsde_tf.training.plan import Route
+from deepbsde_tf.training.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"

@@ -8,8 +8,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.session import Session
+from deepbsde_tf.store.session import Session
+from deepbsde_tf.training.settings import Settings
 from experiments.report.pages import PAGES, filled
 from tests.helpers import EXAMPLES, ROOT
 

@@ -6,23 +6,23 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from deepbsde_tf.session import Session
-from experiments import harness
+from deepbsde_tf.store.session import Session
+from experiments.common import harness
 from experiments.report import cells
 from experiments.report.pages import PAGES, filled
 
 SCRIPTS = {
-    "theorems": ["posterior", "loss_bound", "lipschitz"],
-    "bracket": ["max_call"],
-    "contracts": ["one_asset"],
-    "coverage": ["coverage"],
-    "rivals": ["rivals"],
-    "nonlinear": ["nonlinear"],
-    "drivers": ["driver_bounds"],
-    "issued_notes": ["notes_exact"],
-    "models": ["heston"],
-    "ablation": ["own_step"],
-    "speed": ["speed_scaling"],
+    "research.theorems": ["posterior", "loss_bound", "lipschitz"],
+    "early_exercise.bracket": ["max_call"],
+    "desk.contracts": ["one_asset"],
+    "early_exercise.coverage": ["coverage"],
+    "early_exercise.rivals": ["rivals"],
+    "nonlinear.benchmarks": ["nonlinear"],
+    "nonlinear.drivers": ["driver_bounds"],
+    "desk.issued_notes": ["notes_exact"],
+    "desk.models": ["heston"],
+    "research.ablation": ["own_step"],
+    "speed.headline": ["speed_scaling"],
 }
 
 PUBLISHED = {"max_call": 13.902, "rivals": 3.34546}  # of their smallest trades

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from deepbsde_tf._backend import graph, working
+from deepbsde_tf.core.backend import graph, working
 
 TERMS = np.random.default_rng(0).normal(size=(5, 20_000)).astype("float32")
 

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf import _backend
-from deepbsde_tf._backend import tf
-from deepbsde_tf.engine import memory
-from deepbsde_tf.reuse import compile_cache
+from deepbsde_tf.core import backend as _backend
+from deepbsde_tf.core.backend import tf
+from deepbsde_tf.core.reuse import compile_cache
+from deepbsde_tf.training import memory
 from tests.helpers import ANSWERS, EXAMPLES, FIXTURES, deepbsde, market, put
 
 HOST = """

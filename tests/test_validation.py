@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from tests.helpers import EXAMPLES, market, put
 
 PUT = bsde.Put(strike=100)

@@ -1,10 +1,11 @@
 """The same graphs without XLA, which halves the time of a small run; as a script, the command."""
 
-from deepbsde_tf import _backend, cli
-from deepbsde_tf._backend import graph
-from deepbsde_tf.methods.bracket.bracket_scheme import BracketScheme
-from deepbsde_tf.methods.control.control_scheme import ControlScheme
-from deepbsde_tf.reuse import compile_cache
+from deepbsde_tf import cli
+from deepbsde_tf.core import backend as _backend
+from deepbsde_tf.core.backend import graph
+from deepbsde_tf.core.reuse import compile_cache
+from deepbsde_tf.solvers.bracket.bracket_scheme import BracketScheme
+from deepbsde_tf.solvers.control.control_scheme import ControlScheme
 
 
 def compile_nothing(function, jit_compile=False, **options):

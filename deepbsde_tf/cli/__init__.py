@@ -3,10 +3,10 @@
 import io
 import sys
 
-from deepbsde_tf import _backend
 from deepbsde_tf.cli.commands import app
-from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.outputs.terminal import tell
+from deepbsde_tf.core import backend as _backend
+from deepbsde_tf.core.errors import InputError, RunError
+from deepbsde_tf.core.terminal import tell
 
 
 def main() -> None:

@@ -9,25 +9,25 @@ from typing import Annotated
 
 import typer
 
-from deepbsde_tf.book.pricing import Request, check_book, price_book
-from deepbsde_tf.book.workers import on_dask
 from deepbsde_tf.cli import flags
 from deepbsde_tf.cli.jobs import begin
-from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.documents.books import read_book
-from deepbsde_tf.outputs import book_page
-from deepbsde_tf.outputs.book_views import (
+from deepbsde_tf.core.errors import InputError, within
+from deepbsde_tf.core.terminal import progress_bar, tell
+from deepbsde_tf.desk.book.pricing import Request, check_book, price_book
+from deepbsde_tf.desk.book.workers import on_dask
+from deepbsde_tf.desk.readers.documents.books import read_book
+from deepbsde_tf.desk.reports import book_page
+from deepbsde_tf.desk.reports.book_views import (
     BOOK_COLUMNS,
     PricedBook,
     as_understood,
     table_rows,
     write_report,
 )
-from deepbsde_tf.outputs.book_words import incompleteness
-from deepbsde_tf.outputs.csv_files import CsvFile
-from deepbsde_tf.outputs.terminal import progress_bar, tell
-from deepbsde_tf.risk.scenarios import pairs_of
-from deepbsde_tf.schema.doubts import notes_in
+from deepbsde_tf.desk.reports.book_words import incompleteness
+from deepbsde_tf.desk.reports.csv_files import CsvFile
+from deepbsde_tf.desk.risk.scenarios import pairs_of
+from deepbsde_tf.desk.schema.doubts import notes_in
 
 
 def book(

@@ -43,29 +43,26 @@ from deepbsde_tf.cli.flags import (
     setting,
 )
 from deepbsde_tf.cli.jobs import begin, choose_cache, run_files, run_jobs
-from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.inputs.documents.books import is_book
-from deepbsde_tf.inputs.documents.equation_files import read_equation
-from deepbsde_tf.inputs.documents.trades import read_trade
-from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.outputs import figures, market_plots, plots
-from deepbsde_tf.outputs.csv_files import (
-    EXPOSURE_COLUMNS,
-    SCENARIO_COLUMNS,
-    CsvFile,
-    by_date,
-)
-from deepbsde_tf.outputs.export import export as write_model
-from deepbsde_tf.outputs.report import exposure_table, quoted_term, summary
-from deepbsde_tf.outputs.risk_views import Exposure, Fields, Scenarios
-from deepbsde_tf.outputs.terminal import progress_bar, tell
-from deepbsde_tf.outputs.understood import understood
-from deepbsde_tf.risk import quoting, revaluation
-from deepbsde_tf.risk.exposure import exposure as run_exposure
-from deepbsde_tf.risk.scenarios import scenarios as run_scenarios
-from deepbsde_tf.schema.parameters import key_of
-from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.core.errors import InputError, within
+from deepbsde_tf.core.parameters import key_of
+from deepbsde_tf.core.terminal import progress_bar, tell
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.readers.documents.books import is_book
+from deepbsde_tf.desk.readers.documents.trades import read_trade
+from deepbsde_tf.desk.reports import market_plots
+from deepbsde_tf.desk.reports.csv_files import EXPOSURE_COLUMNS, SCENARIO_COLUMNS, CsvFile, by_date
+from deepbsde_tf.desk.reports.risk_views import Exposure, Fields, Scenarios
+from deepbsde_tf.desk.reports.understood import understood
+from deepbsde_tf.desk.risk import quoting, revaluation
+from deepbsde_tf.desk.risk.exposure import exposure as run_exposure
+from deepbsde_tf.desk.risk.scenarios import scenarios as run_scenarios
+from deepbsde_tf.plots import figures
+from deepbsde_tf.plots import run as plots
+from deepbsde_tf.plots.summary import exposure_table, quoted_term, summary
+from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.solvers.registry import make_plan
+from deepbsde_tf.store.equation_files import read_equation
+from deepbsde_tf.store.export import export as write_model
 from deepbsde_tf.store.runs import load
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

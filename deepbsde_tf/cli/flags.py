@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.schema.parameters import Keys
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.training.settings import Settings
 
 
 def setting(text: str) -> Any:

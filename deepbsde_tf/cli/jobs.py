@@ -8,19 +8,19 @@ from pathlib import Path
 import typer
 
 from deepbsde_tf.cli.flags import overridden
-from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.engine.workers import strategy_from_environment
-from deepbsde_tf.errors import InputError, NotSavedError, RunError
-from deepbsde_tf.inputs.documents.trades import Job
-from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.registry import check_name
-from deepbsde_tf.outputs.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvFile, trade_row
-from deepbsde_tf.outputs.report import summary
-from deepbsde_tf.outputs.terminal import progress_bar, tell
-from deepbsde_tf.reuse import compile_cache
-from deepbsde_tf.risk.cash_flows import cash_flows
-from deepbsde_tf.schema.parameters import Keys
-from deepbsde_tf.session import Session
+from deepbsde_tf.core.errors import InputError, NotSavedError, RunError
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.reuse import compile_cache
+from deepbsde_tf.core.terminal import progress_bar, tell
+from deepbsde_tf.desk.readers.documents.trades import Job
+from deepbsde_tf.desk.reports.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvFile, trade_row
+from deepbsde_tf.desk.risk.cash_flows import cash_flows
+from deepbsde_tf.plots.summary import summary
+from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.solvers.registry import check_name
+from deepbsde_tf.store.session import Session
+from deepbsde_tf.training.settings import Settings
+from deepbsde_tf.training.workers import strategy_from_environment
 
 
 def _run_folders(files: list[Path], out: Path | None) -> list[Path | None]:

@@ -6,18 +6,10 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.limits import MAX_ASSETS
+from deepbsde_tf.core.parameters import Listed, Parameters, Positive, Rate, Real, Volatility, Whole
 from deepbsde_tf.equations.equation import Equation
-from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.schema.parameters import (
-    Listed,
-    Parameters,
-    Positive,
-    Rate,
-    Real,
-    Volatility,
-    Whole,
-)
 
 Dimension = Annotated[Whole, Field(ge=1, le=MAX_ASSETS)]
 Side = Annotated[tuple[Real, ...], Listed]

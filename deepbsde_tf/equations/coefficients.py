@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import HUGE
+from deepbsde_tf.core.backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.equations.diffusion import as_sigma
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.equations.snapshot import TRIAL_PATHS, StatedCode
-from deepbsde_tf.errors import InputError, within
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.tensors.axes import HUGE
 
 Found = TypeVar("Found")
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from deepbsde_tf._backend import Tensor
+from deepbsde_tf.core.backend import Tensor
 from deepbsde_tf.equations.equation import Box
 
 

@@ -5,7 +5,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.independence import check_paths_apart
+from deepbsde_tf.core.limits import MAX_CONTROLS
+from deepbsde_tf.core.parameters import whole_in
 from deepbsde_tf.equations.coefficients import (
     check_arguments,
     check_shape,
@@ -19,11 +24,6 @@ from deepbsde_tf.equations.diffusion import as_sigma, diffused, variances, z_fro
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde, box_of
 from deepbsde_tf.equations.members import REGION, Member, check_members
 from deepbsde_tf.equations.snapshot import StatedCode, fingerprint
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_CONTROLS
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.schema.parameters import whole_in
-from deepbsde_tf.tensors.independence import check_paths_apart
 
 _OF_A_STEP = ("drift", "diffusion", "running_cost")
 _OF_EQUATIONS = ("driver", "obstacle", "exact_step")

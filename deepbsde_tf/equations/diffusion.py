@@ -1,7 +1,7 @@
 """Products with sigma, which is [path or 1, state, noise], or if diagonal fits [path, state]."""
 
-from deepbsde_tf._backend import Tensor, tf
-from deepbsde_tf.program.arithmetic import like
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.backend import Tensor, tf
 
 
 def as_sigma(returned: Tensor, x: Tensor, constant_matrix: bool) -> Tensor:

@@ -6,7 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.core import timeline
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import finite, on_each_date
+from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.independence import check_paths_apart
+from deepbsde_tf.core.problem import Paths, TracedBsde
+from deepbsde_tf.core.reuse.numeric import is_user_defined
 from deepbsde_tf.equations.coefficients import (
     Coefficients,
     all_answers,
@@ -19,13 +26,6 @@ from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.equations.members import REGION, Member, check_members
 from deepbsde_tf.equations.snapshot import fingerprint
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.options import timeline
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.reuse.numeric import is_user_defined
-from deepbsde_tf.stages import Paths, TracedBsde
-from deepbsde_tf.tensors.axes import finite, on_each_date
-from deepbsde_tf.tensors.independence import check_paths_apart
 
 _OPTIONAL = [
     Member("drift", True, ("b", "mu", "drift_coefficient", "drift_term", "drift_fn", "b_tf")),

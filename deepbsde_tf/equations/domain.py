@@ -9,15 +9,15 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import normal_cdf
+from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.limits import MAX_ASSETS
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.problem import Problem, Traced
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import Equation
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.schema.parameters import Keys
-from deepbsde_tf.stages import Problem, Traced
-from deepbsde_tf.tensors.axes import normal_cdf
 
 Stated = TypeVar("Stated", bound=Equation | ControlProblem)
 Found = TypeVar("Found")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from numpy.typing import ArrayLike
 
-from deepbsde_tf._backend import Tensor
+from deepbsde_tf.core.backend import Tensor
 
 Box = tuple[ArrayLike | None, ArrayLike | None]  # (low, high): numbers, or one for each component
 

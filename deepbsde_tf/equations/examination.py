@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.axes import finite
+from deepbsde_tf.core.backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.errors import InputError, RunError
+from deepbsde_tf.core.extrapolation import richardson
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
-from deepbsde_tf.errors import InputError, RunError
-from deepbsde_tf.tensors.axes import finite
-from deepbsde_tf.tensors.extrapolation import richardson
 
 _TIMES, _AT_ONCE = 2**14, 512  # The times at which the coefficients are read, and of one call.
 _STATES = 4  # The states at which they are read.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import NamedTuple
 
-from deepbsde_tf.errors import InputError
+from deepbsde_tf.core.errors import InputError
 
 _NEAR = 0.8  # The likeness from which a name counts as a slip of the pen.
 

@@ -1,11 +1,11 @@
 """From a stated equation or control problem to the `Problem` that a method plans for."""
 
+from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.equation import Equation
 from deepbsde_tf.equations.snapshot import snapshot
-from deepbsde_tf.errors import InputError
 
 
 def resolved(equation: object) -> ResolvedEquation | ResolvedControl:

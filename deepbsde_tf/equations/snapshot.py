@@ -14,12 +14,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, tf
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.limits import MAX_ASSETS
-from deepbsde_tf.reuse.numeric import is_user_defined
-from deepbsde_tf.reuse.shapes import KnownCode
-from deepbsde_tf.tensors.independence import states_near
+from deepbsde_tf.core.backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.independence import states_near
+from deepbsde_tf.core.limits import MAX_ASSETS
+from deepbsde_tf.core.reuse.numeric import is_user_defined
+from deepbsde_tf.core.reuse.shapes import KnownCode
 
 Stated = TypeVar("Stated")
 # It calls each method of an equation for a scalar t and x [path, state], and returns the answers.

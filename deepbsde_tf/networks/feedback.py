@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, Variable, tf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.backend import Tensor, Variable, tf
 from deepbsde_tf.networks.stacked import StackedDense, Subnetworks
-from deepbsde_tf.program.arithmetic import like
 
 _MODES = 6  # of the map's course in time
 _CLOCKS = 3

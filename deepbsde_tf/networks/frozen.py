@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from deepbsde_tf._backend import Model, Nest, Tensor, graph, keras, lazy, tf
+from deepbsde_tf.core.backend import Model, Nest, Tensor, graph, keras, lazy, tf
 
 _constants = lazy("tensorflow.python.framework.convert_to_constants")
 

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, tf
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.tensors.axes import normal_cdf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import normal_cdf
+from deepbsde_tf.core.backend import Array, Tensor, tf
 
 
 def hinge_mean(shift: Tensor) -> Tensor:

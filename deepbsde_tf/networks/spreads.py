@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf.core.backend import Array
 
 _BULK = 0.95  # the share of a sample that counts in full
 _NEARLY_ALL, _LEAP = 0.995, 50  # a lognormal law of variance 8 grows 14-fold between the two

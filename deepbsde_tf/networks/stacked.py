@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Model, Tensor, Variable, keras, tf
+from deepbsde_tf.core.axes import at_steps
+from deepbsde_tf.core.backend import Array, Model, Tensor, Variable, keras, tf
 from deepbsde_tf.networks.spreads import centre_and_spread
-from deepbsde_tf.tensors.axes import at_steps
 
 _UNBOUNDED = 1e30
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepbsde_tf._backend import Tensor, Variable, tf
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.backend import Tensor, Variable, tf
 from deepbsde_tf.networks.spreads import centre_and_spread, spread, usual_size
 from deepbsde_tf.networks.stacked import Subnetworks
-from deepbsde_tf.program.arithmetic import like
 
 _POOLED = 4
 _INPUT_BOUND = 8.0

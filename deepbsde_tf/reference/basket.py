@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import BlackScholes
-from deepbsde_tf.options import Option
-from deepbsde_tf.options.payoffs import BasketCall, BasketPut
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.desk.contracts import Option
+from deepbsde_tf.desk.contracts.payoffs import BasketCall, BasketPut
+from deepbsde_tf.desk.markets import BlackScholes
 from deepbsde_tf.reference.scope import check_plain
 
 _SCRAMBLES = 16

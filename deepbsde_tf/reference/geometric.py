@@ -6,12 +6,12 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 
-from deepbsde_tf._backend import Array
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import BlackScholes
-from deepbsde_tf.markets.correlation import as_matrix
-from deepbsde_tf.options import Option
-from deepbsde_tf.options.payoffs import Call, GeometricCall, GeometricPut, Put
+from deepbsde_tf.core.backend import Array
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.desk.contracts import Option
+from deepbsde_tf.desk.contracts.payoffs import Call, GeometricCall, GeometricPut, Put
+from deepbsde_tf.desk.markets import BlackScholes
+from deepbsde_tf.desk.markets.correlation import as_matrix
 from deepbsde_tf.reference.scope import check_plain
 
 _NODES = 2**15  # on each side of the spot

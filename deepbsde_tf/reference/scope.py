@@ -1,8 +1,8 @@
 """What the reference values cover."""
 
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.markets import BlackScholes, Curve
-from deepbsde_tf.options import Option
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.desk.contracts import Option
+from deepbsde_tf.desk.markets import BlackScholes, Curve
 
 
 def check_plain(market: BlackScholes, option: Option) -> None:

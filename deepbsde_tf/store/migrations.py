@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
-from deepbsde_tf.engine.plan import Route
-from deepbsde_tf.markets.local_volatility import LocalVolatility
-from deepbsde_tf.schema.parameters import Plain
-from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Problem
-from deepbsde_tf.store import fitted
-from deepbsde_tf.store.format3_smile import table_of
+from deepbsde_tf.core.backend import Array
+from deepbsde_tf.core.parameters import Plain
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.markets.local_volatility import LocalVolatility
+from deepbsde_tf.desk.storage import fitted
+from deepbsde_tf.desk.storage.format3_smile import table_of
+from deepbsde_tf.training.plan import Route
 
 Weights = dict[str, Array]
 

@@ -5,11 +5,11 @@ import copy
 import json
 import warnings
 
-from deepbsde_tf._backend import Model, keras
-from deepbsde_tf.engine.settings import OWN, Settings
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.methods.record import Record
-from deepbsde_tf.schema.parameters import Keys, Plain
+from deepbsde_tf.core.backend import Model, keras
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.parameters import Keys, Plain
+from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.training.settings import OWN, Settings
 
 # The classes whose configuration holds a program, or the path of one.
 _PROGRAMS = {"Lambda", "__lambda__", "Frozen", "TFSMLayer", "TorchModuleWrapper", "JaxLayer"}

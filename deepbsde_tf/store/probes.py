@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, graph, tf, working
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import finite
+from deepbsde_tf.core.backend import Array, Tensor, graph, tf, working
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.core.reuse.numeric import is_user_defined
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.domain import ResolvedSde
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.program.arithmetic import like
-from deepbsde_tf.reuse.numeric import is_user_defined
-from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Problem
-from deepbsde_tf.tensors.axes import finite
 
 Answers = dict[str, list[float | None]]
 Probe = Callable[[], list[Any]]

@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
 from deepbsde_tf._version import __version__
-from deepbsde_tf.atomic import (
+from deepbsde_tf.core.atomic import (
     SCRATCH_PREFIX,
     accessing,
     check_free,
@@ -23,24 +22,26 @@ from deepbsde_tf.atomic import (
     read_if_there,
     replacing,
 )
-from deepbsde_tf.engine.checkpoint import read_arrays, write_arrays
-from deepbsde_tf.engine.plan import Plan, Route
-from deepbsde_tf.engine.settings import Settings
+from deepbsde_tf.core.backend import Array
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.parameters import Keys, Plain
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.core.reuse.numeric import is_user_defined
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.readers.documents.canonical import CUSTOM, describe_trade
+from deepbsde_tf.desk.readers.documents.trades import TERMS, build_market, build_terms
+from deepbsde_tf.desk.schema.stated import Dated
+from deepbsde_tf.desk.storage import fitted
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
-from deepbsde_tf.errors import InputError
-from deepbsde_tf.inputs.documents.canonical import CUSTOM, describe_trade
-from deepbsde_tf.inputs.documents.equation_files import build_equation, describe_equation
-from deepbsde_tf.inputs.documents.trades import TERMS, build_market, build_terms
-from deepbsde_tf.methods.record import Record
-from deepbsde_tf.methods.result import Result
-from deepbsde_tf.reuse.numeric import is_user_defined
-from deepbsde_tf.schema.parameters import Keys, Plain
-from deepbsde_tf.schema.stated import Dated
-from deepbsde_tf.simulation.resolved import ResolvedTrade
-from deepbsde_tf.stages import Problem
-from deepbsde_tf.store import fitted, own_parts, probes
+from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.solvers.result import Result
+from deepbsde_tf.store import own_parts, probes
+from deepbsde_tf.store.equation_files import build_equation, describe_equation
 from deepbsde_tf.store.migrations import conventions_of, migrate
+from deepbsde_tf.training.checkpoint import read_arrays, write_arrays
+from deepbsde_tf.training.plan import Plan, Route
+from deepbsde_tf.training.settings import Settings
 
 FORMAT = 12
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import Array
+from deepbsde_tf.core.backend import Array
 
 Rule = Callable[[int, Array, Array], Array]  # (date, prices [path, asset], payoff) -> stop? [path]
 _CHUNK = 50_000

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepbsde_tf._backend import Array, Tensor, compiled, keras, tf
+from deepbsde_tf.core.backend import Array, Tensor, compiled, keras, tf
 from experiments.baselines.game import Game, Rule, inputs
 
 _BATCH = 2048

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepbsde_tf._backend import Array
+from deepbsde_tf.core.backend import Array
 from experiments.baselines.game import Game, Rule, inputs
 
 Basis = Callable[[Array], Array]

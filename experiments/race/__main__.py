@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.inputs.documents.canonical import as_toml, describe_trade
-from deepbsde_tf.simulation.resolved import ResolvedTrade
-from experiments import commands
-from experiments.commands import ROOT, deepbsde
-from experiments.harness import Experiment, Row
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
+from experiments.common.harness import Experiment, Row
+from experiments.common.trades import Trade
+from experiments.desk.term_sheets import reverse_convertible
 from experiments.race import ore_peer
-from experiments.term_sheets import reverse_convertible
-from experiments.trades import Trade
+from experiments.speed import commands
+from experiments.speed.commands import ROOT, deepbsde
 
 ORE_PATHS = {"autocall": 2**18, "callable": 2**16}
 # Reference values of the autocall, computed apart from the package.

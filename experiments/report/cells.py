@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from deepbsde_tf import __version__
-from experiments.harness import RESULTS, Row, read_rows
+from experiments.common.harness import RESULTS, Row, read_rows
 
 
 class NotMeasured(Exception):

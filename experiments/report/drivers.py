@@ -1,6 +1,6 @@
 """Tables of both bounds under a driver, and of strong and coupled equations."""
 
-from experiments.harness import Row
+from experiments.common.harness import Row
 from experiments.report.cells import (
     AGAINST_EXACT,
     against_exact,

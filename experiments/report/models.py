@@ -1,6 +1,6 @@
 """Tables of the models beyond flat Black-Scholes, and of the nonlinear equations."""
 
-from experiments.harness import Row
+from experiments.common.harness import Row
 from experiments.report.cells import (
     estimate,
     interval,

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from deepbsde_tf import reference
-from experiments.harness import Row
+from experiments.common.harness import Row
+from experiments.common.trades import paper_trade
 from experiments.report import published
 from experiments.report.cells import estimate, interval, off, one, rows, table
-from experiments.trades import paper_trade
 
 _HEADER = "Paper | Its benchmark | Backward | Exact | Error | Bracket"
 TABLE1_STEPS = {"european": 100, "bermudan": 200}

@@ -1,7 +1,7 @@
 """Equations that are written in a line."""
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import tf
+from deepbsde_tf.core.backend import tf
 
 
 def equation(x0=(0.0,), maturity=1.0, **methods):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import tf
+from deepbsde_tf.core.backend import tf
 from deepbsde_tf.equations.discretised import ResolvedEquation
-from experiments.equations import allen_cahn_value
-from experiments.nonlinear import EQUATIONS
+from experiments.nonlinear.benchmarks import EQUATIONS
+from experiments.nonlinear.equations import allen_cahn_value
 
 
 def burgers(t, x):

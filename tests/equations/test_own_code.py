@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf._backend import tf
+from deepbsde_tf.core.backend import tf
 from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.store import probes
 from tests.equations.stated import equation

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deepbsde_tf._backend import tf
+from deepbsde_tf.core.backend import tf
 from deepbsde_tf.networks import hinges
 
 

@@ -3,8 +3,8 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
-from experiments import oracles
-from experiments.trades import paper_trade, random_geometric
+from experiments.baselines import oracles
+from experiments.common.trades import paper_trade, random_geometric
 from tests.helpers import market, put
 
 

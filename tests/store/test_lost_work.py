@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf import atomic
-from deepbsde_tf._backend import keras, tf
-from deepbsde_tf.book import task
-from deepbsde_tf.engine.checkpoint import Checkpoint, TrainingState
+from deepbsde_tf.core import atomic
+from deepbsde_tf.core.backend import keras, tf
+from deepbsde_tf.desk.book import task
 from deepbsde_tf.store import runs
-from tests.book.plain_book import CALLS, MARKET, digits, write
+from deepbsde_tf.training.checkpoint import Checkpoint, TrainingState
+from tests.desk.book.plain_book import CALLS, MARKET, digits, write
 from tests.helpers import ANSWERS, FIXTURES, market
 
 EXPIRED = market(spot=90), bsde.Option(bsde.Put(strike=100), maturity=0)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.engine.settings import Settings
-from deepbsde_tf.methods.registry import make_plan
-from deepbsde_tf.simulation.resolved import ResolvedTrade
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store import runs
-from experiments.control_problems import Merton
-from experiments.equations import Linear
+from deepbsde_tf.training.settings import Settings
+from experiments.nonlinear.control_problems import Merton
+from experiments.nonlinear.equations import Linear
 from tests.helpers import EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
 
 

@@ -1,0 +1,63 @@
+"""Small operations on tensors whose axes begin with dates and paths."""
+
+from collections.abc import Callable, Iterable
+
+from deepbsde_tf.core.backend import Nest, Tensor, tf
+
+HUGE = 1e30  # in place of infinity, which has no product with zero
+
+
+def normal_cdf(x: Tensor) -> Tensor:
+    """Phi(x), the standard normal distribution function."""
+    return 0.5 + 0.5 * tf.math.erf(x * 0.5**0.5)
+
+
+def at_steps(table: Tensor, steps: Tensor) -> Tensor:
+    """The rows `steps` of a table [time, ...]; all of them for None."""
+    return tf.convert_to_tensor(table) if steps is None else tf.gather(table, steps)
+
+
+def each(function: Callable[[Tensor], Tensor], tensors: Nest) -> Nest:
+    """`function` applied to every tensor or array of a structure, in which None stays None."""
+    if isinstance(tensors, dict):
+        return {name: each(function, tensors[name]) for name in sorted(tensors)}
+    if isinstance(tensors, tuple | list):
+        parts = [each(function, part) for part in tensors]
+        return getattr(type(tensors), "_make", type(tensors))(parts)
+    return None if tensors is None else function(tensors)
+
+
+def leaves(tensors: Nest) -> list[Tensor]:
+    """Those of a structure that are not None, in the order in which `each` meets them."""
+    found: list[Tensor] = []
+    each(found.append, tensors)
+    return found
+
+
+def with_leaves(structure: Nest, tensors: Iterable[Tensor]) -> Nest:
+    remaining = iter(tensors)
+    return each(lambda _: next(remaining), structure)
+
+
+def rows(tensors: Nest) -> Nest:
+    """[time, path, ...] -> [row, ...], for every tensor in a structure."""
+    return each(lambda x: tf.reshape(x, [-1, *x.shape[2:]]), tensors)
+
+
+def by_time(tensors: Nest, times: int) -> Nest:
+    """[row, ...] -> [time, path, ...], for every tensor in a structure."""
+    return each(lambda x: tf.reshape(x, [times, -1, *x.shape[1:]]), tensors)
+
+
+def on_each_date(function: Callable[..., Nest], *arguments: Tensor, outputs: int = 1) -> Nest:
+    """`function` of one date's slice of each argument [time, ...], stacked again."""
+    dtype = arguments[-1].dtype
+    if arguments[-1].shape[0] == 1:
+        return each(lambda x: x[None], function(*(argument[0] for argument in arguments)))
+    signature = dtype if outputs == 1 else (dtype,) * outputs
+    return tf.map_fn(lambda at: function(*at), arguments, fn_output_signature=signature)
+
+
+def finite(x: Tensor) -> Tensor:
+    """With 0 for whatever is not."""
+    return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))

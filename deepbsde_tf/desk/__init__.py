@@ -1,0 +1,1 @@
+"""The desk: what a trade needs, and an equation does not."""

@@ -1,0 +1,1 @@
+"""Prices of trades that need no network, and what the kernel adds to the solvers."""

@@ -1,0 +1,1 @@
+"""What a saved run holds of a trade."""

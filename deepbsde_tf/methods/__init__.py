@@ -1,1 +1,0 @@
-"""The methods, each with its recursion, defaults, refusals and warnings."""

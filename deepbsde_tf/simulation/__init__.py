@@ -1,1 +1,0 @@
-"""A market with a contract: their paths, and what the networks see of them."""

@@ -1,0 +1,1 @@
+"""The methods, each with its recursion, its defaults and its refusals."""

@@ -1,0 +1,147 @@
+"""How a control problem is solved: a pilot for the scales, two grids, and then fresh paths."""
+
+import dataclasses
+
+import numpy as np
+
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.extrapolation import Limit
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.equations.controlled import ResolvedControl
+from deepbsde_tf.solvers.control.control_scheme import ControlScheme
+from deepbsde_tf.solvers.control.estimation import estimate_cost, possible_gain
+from deepbsde_tf.solvers.control.scales import OpenLoop, Scales, first_scales, scales_after
+from deepbsde_tf.solvers.method import COARSER, FEW_STATES, Method, Start
+from deepbsde_tf.solvers.result import Result
+from deepbsde_tf.solvers.small_steps import cover_step_bias, stable_steps
+from deepbsde_tf.solvers.verdict import judge_y0, refuse_divergence
+from deepbsde_tf.training.checkpoint import Checkpoint
+from deepbsde_tf.training.evaluation import Z95, Estimate
+from deepbsde_tf.training.optimizers import treats_weights_alone
+from deepbsde_tf.training.run import TRAINING_ENDS, Run
+from deepbsde_tf.training.scheme import Scheme
+from deepbsde_tf.training.settings import OWN, Settings
+from deepbsde_tf.training.trainer import Trainer
+
+_FEWEST_STEPS = 20  # of a coarse grid
+_PILOT = 0.15  # of the iterations: so many more go to the pilot
+_FINAL = 0.4  # of the iterations, on the final grid
+_FINER_DAMPING = 0.4  # of the learning rate, on the final grid
+_UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
+_ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
+
+
+class Control(Method[ResolvedControl]):
+    """After Han and E (2016), and Andersson, Andersson and Oosterlee (2023)."""
+
+    name = "control"
+    scheme = ControlScheme
+    is_open = True
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not isinstance(problem, ResolvedControl):
+            raise InputError("method: control is for a ControlProblem; leave it out")
+        for name in sorted({"without", "driver_input"} & {*settings.research()}):
+            raise InputError(f"{name}: is a setting of backward and forward, not of control")
+        if isinstance(settings.network, str):
+            raise InputError("network: for a control problem it is a Keras model, or makes one")
+        if settings.stepping == "exact":
+            raise InputError("stepping: a control problem takes Euler's steps; leave it out")
+
+    def default_steps(self, problem: ResolvedControl) -> int:
+        return 100 if len(problem.x0) <= FEW_STATES else 48
+
+    def defaults(self, problem: ResolvedControl, settings: Settings, steps: int) -> Keys:
+        return {
+            "network": OWN if settings.network else "feedback",
+            "may_stack": treats_weights_alone(settings.optimizer),
+            "iterations": 1200,
+            "batch_size": 256 if len(problem.x0) <= FEW_STATES else 128,
+            "hidden": (32, 32),
+            "learning_rate": (0.01,),
+        }
+
+    def solve(
+        self, problem: ResolvedControl, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        plan, times = run.plan, self.grid(problem, run.plan.settings)
+        fewest = max(_FEWEST_STEPS, stable_steps(problem, plan.settings.dtype) // 2)
+        coarse = problem.grid(min(max(plan.steps // COARSER, fewest), plan.steps))
+        pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
+        open_loop = OpenLoop(pilot)
+        pilot.initialise(scales := first_scales(open_loop))
+        if open_loop.jumps():
+            raise InputError(
+                "terminal_cost, running_cost: the cost jumps, and training follows gradients, "
+                "which do not see a jump. Smooth it, as tf.sigmoid(x / width) for x > 0"
+            )
+        if run.checkpoint.saved is None:  # else it holds the scales
+            scales = _piloted(pilot, run, scales)
+
+        # A user's schedule, models, optimizer or callbacks expect one training.
+        alone = plan.architecture.own or plan.settings.learning_rate_boundaries is not None
+        same = np.array_equal(coarse, times) and not alone  # which saves compiling it twice
+        scheme = pilot if same else run.scheme(ControlScheme, problem, times)
+        scheme.initialise(scales)
+        final = plan.iterations if alone else int(_FINAL * plan.iterations)
+        if not alone and run.checkpoint.stage == 0:
+            pilot.initialise(scales)
+            _fit(pilot, run, 0, plan.iterations - final, 0.5, 1.0)
+            scheme.refine(pilot)
+        _fit(scheme, run, 1, final, 1.0, 1.0 if alone else _FINER_DAMPING)
+        if scheme.models is not None:
+            scheme.models.detach()
+            scheme.models.check_sight()
+
+        found, limit = estimate_cost(scheme, run)
+        offsets = found["offsets on the grid" if plan.settings.steps else "offsets"]
+        scheme.offsets.assign(scheme.constant(offsets.mean))
+        return scheme, _result(scheme, found, limit, possible_gain(scheme, run))
+
+
+def _fit(
+    scheme: ControlScheme, run: Run, stage: int, iterations: int, share: float, damping: float
+) -> None:
+    """Until this `share` of the time for training is gone."""
+    trainer = Trainer.of(scheme, run, run.plan.batch_size)
+    trainer.fit(run, stage, iterations, run.deadline(TRAINING_ENDS * share), damping)
+
+
+def _with_our_parts(run: Run) -> Run:
+    """The pilot's run. It leaves no history, and no checkpoint."""
+    plan = run.plan
+    ours = {"network": None, "optimizer": None, "callbacks": (), "learning_rate_boundaries": None}
+    settings, rate = plan.settings.model_copy(update=ours), plan.learning_rate[:1]
+    plan = dataclasses.replace(plan, settings=settings, network="feedback", learning_rate=rate)
+    return dataclasses.replace(run, plan=plan, history={}, checkpoint=Checkpoint(None))
+
+
+def _piloted(pilot: ControlScheme, run: Run, scales: Scales) -> Scales:
+    """Paths without a control need not go where the controlled ones do."""
+    _fit(pilot, _with_our_parts(run), 2, int(_PILOT * run.plan.iterations), 0.2, 1.0)
+    return scales_after(pilot, scales)
+
+
+def _result(scheme: ControlScheme, found: dict[str, Estimate], limit: Limit, gain: float) -> Result:
+    """Join the error of the `limit` and the `gain` that a better control would make."""
+    upper, settings, spread = found["upper"], scheme.plan.settings, found["plain"].variance ** 0.5
+    refuse_divergence(np.sqrt(upper.variance)[None], spread + np.abs(limit.value))
+    error = np.hypot(limit.error, gain)
+    if upper.variance > _UNEXPLAINED * spread**2 + (1e-3 * upper.mean) ** 2:
+        # The gain is judged by the value network, and this one says little of it.
+        error = np.hypot(error, np.sqrt(upper.variance))
+    result = Result(
+        price=float(limit.value[0]),
+        std_error=float(error[0]),
+        upper=float(upper.mean),
+        upper_std_error=float(upper.error),
+        variance=float(upper.variance),
+        paths=upper.count,
+        warnings=judge_y0(limit.value, error, spread[None], settings, _ADVICE),
+    )
+    if settings.steps:  # Otherwise the bound is of another grid than the price.
+        result.price, result.std_error = float(upper.mean), float(upper.error)
+        result.interval = (None, float(upper.mean + Z95 * upper.error))
+        cover_step_bias(result, scheme, limit.value, error, spread)
+    return result

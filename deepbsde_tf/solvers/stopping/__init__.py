@@ -1,0 +1,1 @@
+"""Problems in which someone decides when to stop, and what their solvers share."""

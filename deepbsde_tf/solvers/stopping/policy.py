@@ -1,0 +1,234 @@
+"""What the bracket and least squares share: continuation values, and the policy they imply.
+
+The axis `right` counts the rights that are left, from one up.
+"""
+
+from typing import TypeVar
+
+import numpy as np
+
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import at_steps
+from deepbsde_tf.core.backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.problem import OnGrid, Paths, Problem
+from deepbsde_tf.core.reuse.pool import Cache
+from deepbsde_tf.core.reuse.shapes import Shape
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.kernel.payouts import Policy
+from deepbsde_tf.solvers.method import Method
+from deepbsde_tf.solvers.stopping import american
+from deepbsde_tf.solvers.stopping.features import Features, features_of
+from deepbsde_tf.solvers.stopping.path_sources import (
+    Source,
+    TradeScheme,
+    kernel_paths,
+    walked_paths,
+)
+from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.walk import Start
+from deepbsde_tf.training.plan import Architecture, Plan, Route
+from deepbsde_tf.training.scheme import Columns, Scheme
+from deepbsde_tf.training.settings import Settings
+
+SomeTradeScheme = TypeVar("SomeTradeScheme", bound=TradeScheme)
+
+
+def one_fewer(values: Tensor) -> Tensor:
+    """values [..., right] with one right less; without any, the contract is over."""
+    if values.shape[-1] == 1:
+        return tf.zeros_like(values)
+    return tf.concat([tf.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
+
+
+def flows(paths: Paths) -> Tensor:
+    """c_i [time, path, 1]."""
+    return (tf.zeros_like(paths.discounts) if paths.cash is None else paths.cash)[..., None]
+
+
+def with_today(stops: Tensor, exercises_today: bool) -> Tensor:
+    """stops [time, path, right], with a right used at t_0 too if it `exercises_today`."""
+    return stops | (np.arange(stops.shape[0]) == 0)[:, None, None] if exercises_today else stops
+
+
+def policy_values(
+    discounts: Tensor, cash: Tensor, amounts: Tensor, stops: Tensor, final: Tensor
+) -> Tensor:
+    """What following `stops` is worth, before each date's decision: [time + 1, path, right].
+
+    With H^k_i = c_i + D_i Y^k_{i+1}, Y^k_i is G_i + H^{k-1}_i where a right is used, else H^k_i.
+    `discounts` D and `amounts` G are [time, path], and `final` is [path, right or 1].
+    """
+
+    def back(later: Tensor, at: tuple[Tensor, ...]) -> Tensor:
+        discount, paid, amount, stop = at
+        holding = paid + discount * later
+        return tf.where(stop, amount + one_fewer(holding), holding)
+
+    final += tf.zeros([stops.shape[2]], final.dtype)
+    values = tf.scan(
+        back, (discounts[..., None], cash, amounts[..., None], stops), final, reverse=True
+    )
+    return tf.concat([values, final[None]], axis=0)
+
+
+class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
+    """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date.
+
+    The scheme never exercises today: that choice is made on the price's own means, and passed in.
+    """
+
+    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
+        super().__init__(shape, architecture)
+        self.rights = self.outline.rights
+        self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
+        # A shape that schedules share leaves open which of its dates are those of exercise.
+        self._exercise_dates = self.table(np.zeros(self.steps + 1))
+
+    def bind(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
+        super().bind(grid, plan)
+        self._sources = {}
+        self._exercise_dates.assign(self.constant(grid.exercisable))
+
+    def weights(self) -> dict[str, Array]:
+        return super().weights() | self.problem.feature_choices
+
+    def feature_shapes(self) -> Features:
+        """The features of one state, traced and never run."""
+
+        def features() -> Features:
+            problem = self.traced()
+            return features_of(problem, problem.x0[None, None])
+
+        return graph(features).get_concrete_function().structured_outputs
+
+    def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
+        """C^k_i [time, path, right]."""
+        raise NotImplementedError
+
+    def allowed(self, amounts: Tensor, steps: Tensor = None) -> Tensor:
+        """Where using a right is possible and could be wise, [time, path, 1]; never today."""
+        later = (self._exercise_dates > 0) & (np.arange(self.steps + 1) > 0)
+        dates = at_steps(later, steps)[: amounts.shape[0], None]
+        # The best policy never exercises for nothing, unless going on can cost something.
+        pays = amounts > 0 if self.outline.never_negative else tf.ones_like(amounts, bool)
+        return (dates & pays)[..., None]
+
+    def decisions(
+        self, amounts: Tensor, continuation: Tensor, steps: Tensor = None, margin: Tensor = 0.0
+    ) -> Tensor:
+        """Whether the policy uses a right, [time, path, right]."""
+        using = amounts[..., None] + one_fewer(continuation)
+        wanted = self.outline.walk.prefers(using, continuation + margin)
+        return self.allowed(amounts, steps) & (wanted | self.obliged(amounts.shape[0], steps))
+
+    def obliged(self, dates: int, steps: Tensor = None) -> Tensor:
+        """Whether a right must be used: [time, 1, right]."""
+        return at_steps(self.outline.obliged, steps)[:dates, None]
+
+    def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
+        """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
+        waiting = tf.nn.relu(waiting) if self.outline.never_negative else waiting
+        stops = self.decisions(amounts, waiting, np.arange(1, self.steps))
+        values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
+        return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
+
+    def stops(self, problem: TracedTrade, paths: Paths, margin: Tensor = 0.0) -> Tensor:
+        return self._later_stops(problem, paths.x[:-1], margin)
+
+    def _later_stops(self, problem: TracedTrade, x: Tensor, margin: Tensor) -> Tensor:
+        features = features_of(problem, x)
+        return self.decisions(features.exercise_value, self.continuation(features), None, margin)
+
+    def policy(self, exercises_today: bool = False) -> Policy | None:
+        """For code outside TensorFlow; None with no early exercise."""
+        if not self.problem.has_choice:
+            return None
+        ask = self.function("stops", lambda *given: self._later_stops(self.traced(), *given))
+
+        def stops(x: Array, margin: float) -> Array:
+            size, count = self.chunk_paths, x.shape[1]
+            x = np.pad(x, [(0, 0), (0, -count % size), (0, 0)], "edge") if count % size else x
+            parts = (x[:, at : at + size] for at in range(0, count, size))
+            found = [ask(part, np.array(margin, self.dtype)).numpy() for part in parts]
+            return np.concatenate(found, axis=1)[:, :count]
+
+        return Policy(self.times, stops, exercises_today)
+
+    def source(self, wanted: tuple[str, ...] = (), start: Start = Start.TODAY) -> Source:
+        """Of this scheme's paths, with the `wanted` members of their `Detail`."""
+        if not self.architecture.fed:
+            return walked_paths(self, wanted, start)
+        sources = self._sources
+        if (wanted, start) not in sources:
+            sources[wanted, start] = kernel_paths(self, wanted, start)
+        return sources[wanted, start]
+
+    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
+        """One estimate of Y_0 from each path, with all rights: [path, 1]."""
+        raise NotImplementedError
+
+    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
+        return self.values(problem, problem.simulate(x0, xi, detail=True))
+
+    @property
+    def state_size(self) -> int:
+        return self.outline.state_dim + (self.rights > 1)
+
+    def split_state(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A query's states, and their rights left as a mask [row, right]; none left is all 0."""
+        if self.rights == 1:
+            return x, tf.ones_like(x[:, :1])
+        left = tf.minimum(tf.cast(tf.round(x[:, -1]), tf.int32), self.rights)
+        return x[:, :-1], tf.one_hot(left - 1, self.rights, dtype=x.dtype)
+
+    def decide(
+        self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, on_grid: Tensor
+    ) -> Columns:
+        """`value` and `exercise` [row, right] of states x, with their features [1, row, ...]."""
+        waiting = self.continuation(features, tf.minimum(step, self.steps - 1)[None])[0]
+        if problem.never_negative:
+            waiting = tf.nn.relu(waiting)
+        date, over = problem.last_date, step == self.steps
+        using = features.exercise_value[0, :, None] + like(~over, waiting) * one_fewer(waiting)
+        waiting = tf.where(over, problem.walk.amount("redemption", date, x)[:, None], waiting)
+        allowed = (
+            (tf.gather(self._exercise_dates, step) > 0) & on_grid & tf.ones_like(x[:, 0], bool)
+        )
+        if problem.never_negative:
+            allowed &= features.exercise_value[0] > 0
+        obliged = tf.gather(problem.obliged, step)
+        exercise = allowed[:, None] & (problem.walk.prefers(using, waiting) | obliged)
+        return {"value": tf.where(exercise, using, waiting), "exercise": exercise}
+
+
+class PolicyMethod(Method[ResolvedTrade]):
+    """A method that learns when to exercise."""
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not problem.linear and not self.scheme.linearises:
+            option = isinstance(problem, ResolvedTrade)
+            subject = "a market with a borrowing_rate" if option else "a general equation"
+            raise InputError(
+                f"method: {self.name} needs linear pricing; for {subject} use bracket or backward"
+            )
+        if american.is_american(problem) and settings.tolerance:
+            raise InputError(
+                "tolerance: an american price is an estimate with no interval to narrow"
+            )
+
+    def default_steps(self, problem: ResolvedTrade) -> int:
+        return problem.default_steps()
+
+    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+        return Route.KERNEL if problem.fits_kernel else Route.WALK
+
+    def rebuild(
+        self,
+        problem: ResolvedTrade,
+        times: Array,
+        plan: Plan,
+        weights: dict[str, Array],
+        cache: Cache | None = None,
+    ) -> Scheme:
+        return super().rebuild(problem.with_feature_choices(weights), times, plan, weights, cache)

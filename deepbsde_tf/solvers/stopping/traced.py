@@ -1,0 +1,135 @@
+"""A market with a contract, as compiled code sees them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from deepbsde_tf.core.axes import at_steps, by_time, rows
+from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.problem import Paths, TracedBsde
+from deepbsde_tf.desk.contracts.contract import Contract, Terms, column
+from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.solvers.stopping.walk import Layout, Walk
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TracedTrade(TracedBsde):
+    """f = 0, unless borrowing has its own rate. The state is the market's, then the memory."""
+
+    walk: Walk
+    rights: int
+    obliged: Array  # [time + 1, right]: whether a right must be used, for each number left
+    observed_today: bool
+    dispersal_time: Tensor
+    layout: Layout
+    clock: dict[str, Tensor]  # each [substep]: see `timeline.clock`
+    step_terms: Terms  # each [substep]: of the date that ends it
+    grid_terms: Terms  # each [time + 1]
+    ageing: Tensor  # [substep + 1]: how far each end moves as today does, while all dates stay
+    bump_shapes: dict[str, tuple[int, ...]]  # the first-order Greeks beyond delta
+    funding_spread: Tensor
+    inverse_loadings: Tensor  # [noise, market state], or None if the components are independent
+    # How the networks see the assets
+    summarised: bool  # the moneyness and the memory are Markov, so they need no prices
+    pooled: bool  # they see no single asset
+    pairs_differ: bool  # the correlation is not the same for all pairs
+    traits: Tensor  # [asset, trait], or None
+    units: Tensor  # [asset], or None
+    learned_ranking: Tensor  # [asset], or None: a price times this is its score
+
+    @property
+    def market(self) -> Market:
+        return self.walk.market
+
+    @property
+    def contract(self) -> Contract:
+        return self.walk.contract
+
+    @property
+    def size(self) -> int:
+        """Of the market's state."""
+        return self.walk.size
+
+    @property
+    def assets(self) -> int:
+        return self.walk.assets
+
+    @property
+    def last_date(self) -> Terms:
+        return {name: values[-1] for name, values in self.grid_terms.items()}
+
+    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Self, Tensor]:
+        """The trade and its start [path, state], with `bumps` added to their parameters."""
+        walk, clock = self.walk, self.clock
+        of_market = {name: bump for name, bump in bumps.items() if name != "theta"}
+        if of_market:
+            market, start = self.market.bumped(x0[:, : self.size], of_market)
+            walk = dataclasses.replace(walk, market=market)
+            x0 = tf.concat([start, x0[:, self.size :]], axis=1)
+        if "theta" in bumps:
+            later = bumps["theta"] * self.ageing
+            clock = clock | {"t": clock["t"] + later[:-1], "h": clock["h"] + later[1:] - later[:-1]}
+        return dataclasses.replace(self, walk=walk, clock=clock), x0
+
+    # Paths
+
+    def dispersed(self, xi: Tensor) -> Tensor:
+        """The starts [path, state] of `Start.DISPERSED`, from xi [path, noise]."""
+        x0, away = tf.tile(self.x0[None], [xi.shape[0], 1]), np.arange(xi.shape[0]) % 2 == 1
+        return self.walk.dispersed(
+            0 * self.dispersal_time, self.dispersal_time, x0, xi, away[:, None]
+        )
+
+    def simulate(self, x0: Tensor, xi: Tensor, detail: bool = False) -> Paths:
+        x0 = tf.broadcast_to(x0, [xi.shape[1], x0.shape[1]])
+        if self.observed_today:
+            x0, _ = self.walk.observe({k: v[0] for k, v in self.grid_terms.items()}, x0)
+        return self.redraw(x0, xi, detail)
+
+    def redraw(self, starts: Tensor, xi: Tensor, detail: bool = True) -> Paths:
+        """Each period from its own start [time, path, state]; x[i + 1] is where it ends."""
+        return self.walk((self.clock, self.step_terms), self.layout, starts, xi, detail)
+
+    def dated(self, x: Tensor, steps: Tensor = None) -> Terms:
+        """The terms [row] for states x [time, path, ...] on the first grid times or at `steps`."""
+        ones = tf.ones_like(x[:, :, 0])
+        chosen = {k: at_steps(v, steps)[: x.shape[0], None] for k, v in self.grid_terms.items()}
+        return {name: rows(values * ones) for name, values in chosen.items()}
+
+    def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
+        return by_time(
+            self.walk.amount("exercise_value", self.dated(x, steps), rows(x)), x.shape[0]
+        )
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """[path, 1]; or [path, right], if some rights must be used."""
+        return self.walk.final_amounts(
+            self.last_date, x, bool(self.exercisable[-1]), self.obliged[-1]
+        )
+
+    # Z
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """(R - r) (stock held - y)^+."""
+        stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None, : self.size], axis=2)
+        return self.funding_spread * tf.nn.relu(stock - y)
+
+    def whole_driver(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        discount = column("discount", self.market.discount(t, h, self.walk.market_state(x)), x)
+        interest = tf.math.log(discount)[:, None] / h * y
+        return interest if self.linear else interest + self.driver(t, x, y, z)
+
+    def z_of(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """sigma^T gradient: [row, market state] -> [row, noise]."""
+        return self.walk.noise_loadings(t, self.walk.market_state(x), gradient)
+
+    def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        if self.inverse_loadings is not None:
+            z = tf.tensordot(z, self.inverse_loadings, axes=1)
+        volatility = self.walk.volatility(t, self.walk.market_state(x))
+        return tf.math.divide_no_nan(z, volatility[:, None])
+
+    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+        return self.gradient(t, x, z)[:, 0, : self.assets]

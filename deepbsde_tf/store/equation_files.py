@@ -1,0 +1,66 @@
+"""Equation files, in the JSON layout of Han's DeepBSDE code."""
+
+from pathlib import Path
+
+from deepbsde_tf.core.errors import InputError, within
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.text import choose, read_document, section
+from deepbsde_tf.desk.readers.documents.canonical import CUSTOM
+from deepbsde_tf.desk.readers.documents.trades import Job
+from deepbsde_tf.equations.benchmarks import BENCHMARKS
+from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
+from deepbsde_tf.training.settings import Settings
+
+_SETTINGS = {
+    "num_time_interval": "steps",
+    "num_hiddens": "hidden",
+    "lr_values": "learning_rate",
+    "lr_boundaries": "learning_rate_boundaries",
+    "num_iterations": "iterations",
+    "batch_size": "batch_size",
+    "dtype": "dtype",
+}
+# Y_0 needs no guess, the history has its own spacing, and a price needs more paths than a monitor.
+_UNUSED = ("y_init_range", "logging_frequency", "valid_size")
+
+
+def read_equation(path: Path) -> Job:
+    document = read_document(path)
+    if "market" in document:
+        raise InputError("is a trade file; run it with `deepbsde price`")
+    document = section(document, ["eqn_config", "net_config"])
+    with within("eqn_config: "):
+        fields = section(document.get("eqn_config", {}))
+        kind = choose("eqn_name", fields.get("eqn_name"), BENCHMARKS)
+        section(fields, ["eqn_name", "num_time_interval", *kind.model_fields])
+        steps = fields.pop("num_time_interval", None)
+        problem = build_equation(fields)
+    with within("net_config: "):
+        network = section(
+            document.get("net_config", {}), [*list(_SETTINGS)[1:], *_UNUSED, "verbose"]
+        )
+    network["num_time_interval"] = steps
+    stated = {ours: network[theirs] for theirs, ours in _SETTINGS.items() if theirs in network}
+    if "learning_rate" in stated:
+        stated.setdefault("learning_rate_boundaries", ())
+    try:
+        settings = Settings(method="forward", **stated)
+    except InputError as error:  # speak of the key as the file spells it
+        ours = str(error).split(":")[0].split(" ")[0]
+        theirs = next((key for key, name in _SETTINGS.items() if name == ours), ours)
+        raise InputError(str(error).replace(ours, theirs, 1)) from None
+    return Job(problem, settings, verbose=bool(network.get("verbose", True)))
+
+
+def build_equation(fields: Keys) -> ResolvedEquation:
+    fields = dict(fields)
+    return ResolvedEquation(choose("eqn_name", fields.pop("eqn_name"), BENCHMARKS)(**fields))
+
+
+def describe_equation(problem: ResolvedSde) -> Keys:
+    equation = problem.equation
+    for name, kind in BENCHMARKS.items():
+        if type(equation) is kind:
+            return {"equation": {"eqn_name": name, **{k: v for k, v in equation if v is not None}}}
+    return {"equation": {"eqn_name": CUSTOM}}

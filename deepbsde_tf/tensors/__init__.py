@@ -1,1 +1,0 @@
-"""Operations and checks on tensors that every layer above may use."""

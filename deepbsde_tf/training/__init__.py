@@ -1,0 +1,1 @@
+"""The subnetworks, the training loop, the optimizers, the sampler and the checkpoints."""

@@ -1,0 +1,1 @@
+"""Both bounds on options with early exercise."""

@@ -1,0 +1,1 @@
+"""Nonlinear equations and control problems."""

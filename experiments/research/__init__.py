@@ -1,0 +1,1 @@
+"""The paper's theorems, and variants of its method."""
