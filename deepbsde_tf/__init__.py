@@ -33,10 +33,13 @@ from deepbsde_tf.desk.markets import (
 )
 from deepbsde_tf.equations import ControlProblem, CoupledEquation, Equation
 from deepbsde_tf.solution import Solution
+from deepbsde_tf.solvers.backward import Backward
 from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
+from deepbsde_tf.solvers.forward import Forward
 
 __all__ = [
     "Average",
+    "Backward",
     "Barrier",
     "BasketCall",
     "BasketPut",
@@ -48,6 +51,7 @@ __all__ = [
     "CoupledEquation",
     "Curve",
     "Equation",
+    "Forward",
     "GeometricCall",
     "GeometricPut",
     "Heston",

@@ -98,8 +98,11 @@ class Solution(Result):
         return self._unchanged().scheme.subnetwork(step)
 
     @cached_property
-    def subnetworks(self) -> list[Model]:
-        """Your own Keras models themselves, trained; or else a `subnetwork` for each step."""
+    def subnetworks(self) -> Model:
+        """The `tf.Module` of the trained Keras models, with a length and an index.
+
+        Model i maps X_i to Z_i. Your own models are there as they are, without our scaling.
+        """
         return self._unchanged().scheme.subnetworks() if self._record.method.has_networks else []
 
     def sample(self, paths: int, seed: int = 0) -> Sample | ControlledSample:

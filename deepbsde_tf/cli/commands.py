@@ -170,7 +170,7 @@ def solve(
     overwrite: Overwrite = False,
     distributed: Distributed = False,
     method: Annotated[
-        str | None, setting("forward (the default), backward, bracket or residual.")
+        str | None, setting("guided (the default), backward, forward, bracket or residual.")
     ] = None,
     steps: Steps = None,
     iterations: Iterations = None,
@@ -182,7 +182,7 @@ def solve(
     dtype: Dtype = None,
     time_limit: TimeLimit = None,
     stepping: Stepping = None,
-    network: Annotated[str | None, setting("guided (the default) or paper.")] = None,
+    network: Annotated[str | None, setting("paper: one Keras model for each date.")] = None,
     driver_input: DriverInput = None,
     without: Without = None,
     cache: Cache = True,

@@ -18,6 +18,7 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.private_calls import rewriting_operations
 
 # TensorFlow and Keras ship no type information, so these names tell the reader alone.
 Tensor: TypeAlias = Any
@@ -147,7 +148,6 @@ def lazy(name: str) -> Any:
 
 tf: Any = _LazyModule("tensorflow", _load)
 keras: Any = _LazyModule("keras", _load)
-_op_callbacks = lazy("tensorflow.python.framework.op_callbacks")
 
 
 @functools.cache
@@ -197,13 +197,8 @@ def _add_in_order(
 
 
 def _traced(function: Callable[..., Nest], /, *arguments: Nest, **keywords: Nest) -> Nest:
-    if _op_callbacks.should_invoke_op_callbacks():  # an outer graph's, or a user's debugger
+    with rewriting_operations(_add_in_order):
         return function(*arguments, **keywords)
-    _op_callbacks.add_op_callback(_add_in_order)
-    try:
-        return function(*arguments, **keywords)
-    finally:
-        _op_callbacks.remove_op_callback(_add_in_order)
 
 
 def graph(function: Callable[..., Nest], **options: object) -> Function:

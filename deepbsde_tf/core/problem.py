@@ -122,6 +122,26 @@ class Problem(ABC):
         """Whether Y depends on the state through a sum of its logarithms."""
         return False
 
+    @property
+    def is_american(self) -> bool:
+        """Whether Y may be exchanged for an exercise value at any time."""
+        return False
+
+    @property
+    def rights_beyond_one(self) -> str | None:
+        """What the problem has in place of a single right of its holder's, in words, or None."""
+        return None
+
+    @property
+    def is_path_dependent(self) -> bool:
+        """Whether the path is watched before maturity, as for a barrier, an average or a coupon."""
+        return False
+
+    @property
+    def has_clauses(self) -> bool:
+        """Whether more than b, sigma, f, g and an obstacle is needed to state the problem."""
+        return self.is_path_dependent
+
     @abstractmethod
     def grid(self, steps: int) -> Array:
         """The times t_0 = 0 < ... < t_n = T, with n at least `steps`."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Tensor, Variable, tf
-from deepbsde_tf.networks.stacked import StackedDense, Subnetworks
+from deepbsde_tf.networks.stacked import StackedDense, StackedNetwork
 
 _MODES = 6  # of the map's course in time
 _CLOCKS = 3
@@ -28,7 +28,7 @@ class FeedbackNetwork:
         self.quadratic, self.states = quadratic, states
         self.emphasis = np.concatenate([np.ones(_CLOCKS), np.full(states, states**-0.5), [0.3]])
         heads = {"own": outputs, "gate": 1}
-        self.network = Subnetworks(
+        self.network = StackedNetwork(
             1, len(self.emphasis), hidden, heads, activation="silu", dtype=dtype
         )
         self.map = StackedDense(

@@ -4,9 +4,8 @@ import base64
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from deepbsde_tf.core.backend import Model, Nest, Tensor, graph, keras, lazy, tf
-
-_constants = lazy("tensorflow.python.framework.convert_to_constants")
+from deepbsde_tf.core.backend import Model, Nest, Tensor, graph, keras, tf
+from deepbsde_tf.core.private_calls import with_constants
 
 
 @keras.saving.register_keras_serializable("deepbsde_tf")
@@ -31,9 +30,7 @@ class Frozen(keras.layers.Layer):
     ) -> Self:
         """`function` takes tensors like the Keras `inputs` to [batch, width]."""
         specs = [tf.TensorSpec(each.shape, each.dtype) for each in inputs]
-        frozen = _constants.convert_variables_to_constants_v2(
-            graph(function).get_concrete_function(*specs), lower_control_flow=False
-        )
+        frozen = with_constants(graph(function).get_concrete_function(*specs))
         definition = base64.b64encode(frozen.graph.as_graph_def().SerializeToString()).decode()
         feeds = [each.name for each in frozen.inputs]
         return cls(

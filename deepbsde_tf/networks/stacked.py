@@ -1,4 +1,4 @@
-"""One subnetwork for each t_i, all run as one batched product. Importing this loads TensorFlow."""
+"""Our own methods' networks for each t_i, held as stacked tensors. This loads TensorFlow."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -23,6 +23,15 @@ def _orthogonal(random: np.random.Generator, inputs: int, outputs: int) -> Array
     """A random matrix with orthogonal rows or columns, and entries of unit size."""
     left, _, right = np.linalg.svd(random.normal(size=(inputs, outputs)), full_matrices=False)
     return left @ right * max(inputs, outputs) ** 0.5
+
+
+def first_kernels(emphasis: Array, hidden: Sequence[int], seed: int) -> list[Array]:
+    """Draw the first kernel of each hidden layer. `emphasis` [feature] scales each input's."""
+    random, kernels = np.random.default_rng(seed), []
+    for width in hidden:
+        kernels.append(_orthogonal(random, len(emphasis), width) * emphasis[:, None])
+        emphasis = np.full(width, width**-0.5)
+    return kernels
 
 
 class StackedDense(keras.layers.Layer):
@@ -89,8 +98,14 @@ class Standardiser(tf.Module):
         bound = at_steps(self.bound, steps)
         return tf.maximum(tf.minimum(scaled, bound), -bound)
 
+    def as_layers(self, step: int, x: Tensor) -> Tensor:
+        """Scale a Keras input x as on one date, through layers that Keras can save."""
+        mean, gain, bound = (each.numpy()[step, 0] for each in self.state().values())
+        x = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=mean.dtype.name)(x)
+        return keras.ops.clip(x, -float(bound[0]), float(bound[0]))
 
-class Subnetworks(tf.Module):
+
+class StackedNetwork(tf.Module):
     """A feed-forward network for each of `steps` dates, whose outputs are named `heads`."""
 
     def __init__(
@@ -121,11 +136,9 @@ class Subnetworks(tf.Module):
 
         `emphasis` [feature] scales the first weights of each input.
         """
-        random = np.random.default_rng(seed)
-        for layer in self.hidden:
-            width = layer.kernel.shape[2]
-            layer.start_from(_orthogonal(random, len(emphasis), width) * emphasis[:, None])
-            emphasis = np.full(width, width**-0.5)
+        kernels = first_kernels(emphasis, [layer.kernel.shape[2] for layer in self.hidden], seed)
+        for layer, kernel in zip(self.hidden, kernels, strict=True):
+            layer.start_from(kernel)
         self.output.start_from(0.0)
 
     def layers(self) -> list[list[Variable]]:
@@ -156,9 +169,7 @@ class Subnetworks(tf.Module):
 
     def apply_one(self, step: int, x: Tensor, scale: Tensor = 1.0) -> Tensor:
         """scale * phi_step(x) for a Keras input x, through layers that hold copies of weights."""
-        mean, gain, bound = (each.numpy()[step, 0] for each in self.standardise.state().values())
-        x = keras.layers.Rescaling(gain.tolist(), (-mean * gain).tolist(), dtype=mean.dtype.name)(x)
-        x = keras.ops.clip(x, -float(bound[0]), float(bound[0]))
+        x = self.standardise.as_layers(step, x)
         for layer in self.hidden:
             x = layer.single(step, x, layer.name, slice(None))
         outputs = {

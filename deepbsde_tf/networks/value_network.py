@@ -7,7 +7,7 @@ import numpy as np
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Tensor, Variable, tf
 from deepbsde_tf.networks.spreads import centre_and_spread, spread, usual_size
-from deepbsde_tf.networks.stacked import Subnetworks
+from deepbsde_tf.networks.stacked import StackedNetwork
 
 _POOLED = 4
 _INPUT_BOUND = 8.0
@@ -24,7 +24,7 @@ class ValueNetwork:
         self.emphasis = np.concatenate(
             [[1.0, 0.5], np.full(states, states**-0.5), np.full(values + _POOLED, 0.5)]
         )
-        self.network = Subnetworks(
+        self.network = StackedNetwork(
             1,
             len(self.emphasis),
             hidden,

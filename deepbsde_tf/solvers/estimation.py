@@ -11,7 +11,6 @@ from deepbsde_tf.core.backend import Array, Tensor, compiled, tf
 from deepbsde_tf.core.extrapolation import richardson
 from deepbsde_tf.equations.discretised import TracedEquation
 from deepbsde_tf.solvers import importance_sampling
-from deepbsde_tf.solvers.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
 from deepbsde_tf.solvers.small_steps import NestedGrids, grid_columns, on_each_grid
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import SAMPLING_ENDS, Run
@@ -36,20 +35,18 @@ class Learned(NamedTuple):
     waiting: Callable[[Tensor], Tensor] | None
 
 
-def extrapolates(scheme: DeepBsdeScheme) -> bool:
-    """Whether Y_0 is taken to the limit of small steps. Stated steps mean that grid."""
-    settings, stops = scheme.plan.settings, scheme.exercisable[:-1].any()
-    free = settings.steps is None and settings.learning_rate_boundaries is None
-    return free and scheme.guided and scheme.architecture.has("extrapolation") and not stops
+def estimate_on_grid(
+    scheme: Scheme, run: Run, tilted: Callable[[Tensor, Tensor], Tensor] | None = None
+) -> Estimate:
+    """Estimate the scheme's own Y_0 [value] on its grid.
 
-
-def estimate_on_grid(scheme: DeepBsdeScheme, run: Run) -> Estimate:
-    """Estimate the scheme's own Y_0 [value] on its grid."""
+    `tilted` takes xi and a guess of Y_0 to estimates by importance sampling, if there are such.
+    """
     problem, chunk = scheme.outline, scheme.chunk_paths
 
     def on_grid(xi: Tensor, guess: Tensor) -> Columns:
-        if scheme.guided:
-            return {"price": scheme.tilted_estimates(xi, guess)}
+        if tilted is not None:
+            return {"price": tilted(xi, guess)}
         traced = scheme.traced()
         return {"price": scheme.estimates(traced, traced.x0[None], xi)}
 
@@ -58,7 +55,7 @@ def estimate_on_grid(scheme: DeepBsdeScheme, run: Run) -> Estimate:
     usual = min(affordable, 2**19) if problem.linear else min(affordable / 3, 2**16)
     chunks = math.ceil((run.plan.settings.paths or usual) / chunk)
     guess = np.zeros(problem.value_dim)
-    if scheme.guided:
+    if tilted is not None:
         guess, chunks = _piloted(sample, run, guess, (chunks, chunks), chunk)
     return sample(chunks, guess, Stream.PRICE, 0)["price"]
 

@@ -12,10 +12,10 @@ from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.examination import check_precision
-from deepbsde_tf.solvers.backward import Backward
 from deepbsde_tf.solvers.bracket.bracket_method import Bracket
 from deepbsde_tf.solvers.control.control_method import Control
-from deepbsde_tf.solvers.forward import Forward
+from deepbsde_tf.solvers.deep_bsde.methods import BackwardMethod, ForwardMethod
+from deepbsde_tf.solvers.guided.guided_method import GuidedMethod, suits_guided
 from deepbsde_tf.solvers.method import Method
 from deepbsde_tf.solvers.own_method import OwnMethod
 from deepbsde_tf.solvers.residual import Residual
@@ -26,8 +26,9 @@ from deepbsde_tf.training.settings import OWN, Settings
 
 _ALL: tuple[Method, ...] = (
     Bracket(),
-    Backward(),
-    Forward(),
+    BackwardMethod(),
+    ForwardMethod(),
+    GuidedMethod(),
     LeastSquares(),
     Residual(),
     Control(),
@@ -86,9 +87,11 @@ def _default(problem: Problem, settings: Settings) -> type[Method]:
             problem.region is not None and not has_obstacle(problem.equation)
         ):
             return Residual
-        return Bracket if has_obstacle(problem.equation) and not settings.research() else Backward
+        if has_obstacle(problem.equation) and not settings.research():
+            return Bracket
+        return GuidedMethod if suits_guided(problem, settings) else BackwardMethod
     assert isinstance(problem, ResolvedTrade)
-    return Backward if settings.research() else Bracket
+    return BackwardMethod if settings.research() else Bracket
 
 
 def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
@@ -100,7 +103,11 @@ def fallback(problem: Problem, plan: Plan) -> tuple[Plan, str] | None:
         rate = _CAUTION * plan.learning_rate[0]
         note = f"Training diverged on this driver, and began again at a learning_rate of {rate:g}."
         return dataclasses.replace(plan, learning_rate=(rate,)), note
-    if plan.method != Backward.name or settings.method or settings.research():
+    if (
+        plan.method not in (BackwardMethod.name, GuidedMethod.name)
+        or settings.method
+        or settings.research()
+    ):
         return None
     note = f"The {plan.method} method gave no price on this driver, so {Residual.name} solved it."
     plan = make_plan(problem, settings.replace(method=Residual.name))

@@ -45,7 +45,7 @@ def read_equation(path: Path) -> Job:
     if "learning_rate" in stated:
         stated.setdefault("learning_rate_boundaries", ())
     try:
-        settings = Settings(method="forward", **stated)
+        settings = Settings(**stated)
     except InputError as error:  # speak of the key as the file spells it
         ours = str(error).split(":")[0].split(" ")[0]
         theirs = next((key for key, name in _SETTINGS.items() if name == ours), ours)

@@ -1,18 +1,16 @@
 """A trained solution as a SavedModel."""
 
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from deepbsde_tf.core.atomic import check_free, replacing_folder
-from deepbsde_tf.core.backend import Tensor, graph, keras, lazy, tf
+from deepbsde_tf.core.backend import Tensor, graph, keras, tf
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.solvers.deep_bsde.deep_bsde_scheme import DeepBsdeScheme
+from deepbsde_tf.core.private_calls import parse_saved_model
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.training.scheme import Scheme
 
-_protocol = lazy("tensorflow.core.protobuf.saved_model_pb2")
 _MARKER = "saved_model.pb", "a SavedModel"
 
 
@@ -57,7 +55,7 @@ def _give_grid_an_input(file: Path) -> None:
     TensorFlow Serving's REST interface cannot call a signature that has no input. Python reads the
     model's functions and not this table, so there `grid()` still takes none.
     """
-    model = _protocol.SavedModel.FromString(file.read_bytes())
+    model = parse_saved_model(file.read_bytes())
     signatures = model.meta_graphs[0].signature_def
     inputs = signatures["serving_default"].inputs
     name = "time" if "time" in inputs else "path"
@@ -68,7 +66,7 @@ def _give_grid_an_input(file: Path) -> None:
 def _along(scheme: Scheme, path: Tensor) -> Tensor:
     """A recurrent network's Z [batch, time, value * noise], from states [batch, time, state]."""
     x = tf.transpose(tf.cast(path, scheme.dtype), [1, 0, 2])
-    z = cast(DeepBsdeScheme, scheme).z(scheme.traced(), x)
+    z = scheme.subnetworks()(x)
     z = tf.reshape(z, [scheme.steps, -1, z.shape[2] * z.shape[3]])
     return tf.cast(tf.transpose(z, [1, 0, 2]), tf.float32)
 

@@ -23,6 +23,26 @@ def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, W
         weights = weights | fitted.named(table_of(market))
     if stored["format"] <= 6:
         stored = stored | {"plan": _with_route(stored["plan"], problem)}
+    if stored["format"] <= 11 and stored["plan"]["method"] in ("backward", "forward"):
+        stored, weights = _with_keras_subnetworks(stored, weights)
+    return stored, weights
+
+
+def _with_keras_subnetworks(stored: Plain, weights: Weights) -> tuple[Plain, Weights]:
+    """Guided networks became a method, and the paper's stacked tensors became Keras models."""
+    network = stored["plan"].get("network", "paper")
+    if network == "guided":
+        settings = {k: v for k, v in stored["settings"].items() if k != "network"}
+        named = {"method": "guided"}
+        parts = {part: stored[part] | named for part in ("plan", "result")}
+        return stored | parts | {"settings": settings | named}, weights
+    if network != "paper" or not weights:
+        return stored, weights
+    weights = dict(weights)
+    layers = [*(f"hidden{k}" for k in range(len(stored["plan"]["hidden"]))), "output"]
+    for place, layer in enumerate(layers):
+        weights[f"own.0.{2 * place}"] = weights.pop(f"{layer}.kernel")
+        weights[f"own.0.{2 * place + 1}"] = weights.pop(f"{layer}.bias")[:, 0]
     return stored, weights
 
 

@@ -163,7 +163,10 @@ def _is_same_request(stored: Plain, request: Plain) -> bool:
             problem["note"] = [note.get(key) for key in _KEYS_OF_EARLY_NOTES]
             x0 = len(x0)
         problem.pop("market", None)
-        return problem, x0, {**each["settings"], "time_limit": None}
+        ignored = {"time_limit"}
+        if stored["format"] < 12 and stored.get("plan", {}).get("network") == "guided":
+            ignored |= {"method", "network"}  # Those had other names then.
+        return problem, x0, {k: v for k, v in each["settings"].items() if k not in ignored}
 
     markets = (each["problem"].get("market") for each in (stored, request))
     return identity(stored) == identity(request) and _agree(*markets)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from deepbsde_tf.core.backend import Array, Model, keras, tf
 from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.private_calls import call_in_step
 from deepbsde_tf.training.optimizers import Optimizer
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.samples import ControlledSample, Sample, sample_of
@@ -68,7 +69,7 @@ class Training(keras.Model):
         return self._scheme().times
 
     @property
-    def subnetworks(self) -> list[Model]:
+    def subnetworks(self) -> Model:
         return self._scheme().subnetworks()
 
     def sample(self, paths: int, seed: int = 0) -> Sample | ControlledSample:
@@ -97,7 +98,7 @@ def listening(run: Run, scheme: Scheme, optimizer: Optimizer, **sizes: int) -> M
     listeners = keras.callbacks.CallbackList(
         list(callbacks), model=Training(scheme, optimizer), verbose=0, **sizes
     )
-    listeners._async_train = False  # a callback may read the weights, or stop the run
+    call_in_step(listeners)
     # Each stage is a training of its own, but a later one must not wipe the log of the earlier.
     logs = [c for c in callbacks if isinstance(c, keras.callbacks.CSVLogger) and not c.append]
     for log in logs:

@@ -16,6 +16,7 @@ from deepbsde_tf.training.streams import Stream
 from deepbsde_tf.training.threads import cores, side_by_side
 
 Z95 = 1.959964
+_FEWEST_TAIL_PATHS = 4  # With fewer paths making up the variance, most of it is unseen.
 _THREADS = 2  # XLA keeps a second core busy less well than a second chunk does
 _KEPT_SIZE, _KEPT_CALLS = 100, 10_000  # of `chunk_means`
 _WAVE = 4  # calls between looks at the clock
@@ -128,3 +129,19 @@ def _estimate(
     variance = np.maximum(squares - total * total / count, 0) / max(int(count) - 1, 1)
     carriers = np.square(count * variance) / np.where(fourth > 0, fourth, np.inf)
     return Estimate(total / count, variance, int(count), carriers, np.array(means))
+
+
+def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
+    """Warn of a sample in which nothing was paid, or whose variance is mostly unseen."""
+    mean, error = estimate.mean[index], estimate.error[index]
+    if mean == 0 and error == 0:
+        return [
+            f"None of the {estimate.count:,} paths paid anything. A payoff too rare for them is "
+            "not in the price or its error; raise paths if one could be large."
+        ]
+    if estimate.carriers[index] < _FEWEST_TAIL_PATHS and error > 1e-4 * abs(mean):
+        return [
+            "The sample is heavy-tailed: a few paths make up its variance, so the standard error "
+            "and the interval may be too small. Raise paths, and compare seeds."
+        ]
+    return []

@@ -194,9 +194,11 @@ class Scheme(Programs[T], Generic[P, T]):
         """A copy of one date's subnetwork as a Keras model; None if the method has none."""
         return None
 
-    def subnetworks(self) -> list[Model]:
-        """The user's own models, or else copies of ours."""
-        return [model for model in map(self.subnetwork, range(self.steps)) if model is not None]
+    def subnetworks(self) -> Model:
+        """Return the `tf.Module` with a Keras model for each date, if there are any."""
+        from deepbsde_tf.training.dated_models import DatedModels  # This loads TensorFlow.
+
+        return DatedModels(0 if self.subnetwork(0) is None else self.steps, self.subnetwork)
 
     def along_paths(self, xi: Tensor) -> tuple[Tensor, ...]:
         """X and the shocks, Y [time + 1, path, value] and Z [time, path, value, noise]."""

@@ -52,7 +52,7 @@ ADDITIONS = (
 )
 
 Precision = Literal["float32", "float64"]
-Network = Literal["guided", "paper"]
+Network = Literal["paper"]
 DriverInput = Literal["hedged", "paper"]
 Stepping = Literal["euler", "exact"]
 
@@ -94,6 +94,8 @@ def _method(value: Any) -> Any:
 def _network(value: Any) -> Any:
     if value is None or callable(value):
         return value
+    if _word(value) == "guided":
+        raise ValueError('guided is a method; leave this out, and state method="guided"')
     return validated(Annotated[Network, one_of(Network)], value)
 
 

@@ -1,29 +1,29 @@
-"""A user's Keras models as the subnetworks. Importing this loads TensorFlow.
+"""One Keras model for each t_i, in a `tf.Module`. Importing this loads TensorFlow.
 
-A hundred models of their own would take most of a minute to compile. So where they differ in their
-weights alone, those are stacked by date, and one model's arithmetic is run on all at once.
+A hundred separate models take most of a minute to compile. So where they differ only in their
+weights, those are stacked by date, and one model's arithmetic runs on all dates at once.
 """
 
 import contextlib
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from deepbsde_tf.core.axes import HUGE, at_steps
-from deepbsde_tf.core.backend import Model, Tensor, Variable, graph, keras, tf
+from deepbsde_tf.core.axes import at_steps
+from deepbsde_tf.core.backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.core.independence import check_paths_apart
+from deepbsde_tf.training import model_checks
+from deepbsde_tf.training.dated_models import DatedModels
+from deepbsde_tf.training.keras_calls import call, call_on_each_date, variables_of
+from deepbsde_tf.training.optimizers import Layers
 
-Factory = Callable[[int, int], Model]  # (inputs, outputs)
-
-_MOMENTUM = 0.8  # of a moving mean, which must have settled even after a short training
-_ROWS = 7  # of a trial
+Factory = Callable[[int, int], Model]  # It takes the numbers of inputs and of outputs.
 
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Keras takes an initializer's seed from Python's generator, which is put back afterwards."""
+    """Seed Python's generator, from which Keras seeds its initializers, and then put it back."""
     state = random.getstate()
     random.seed(seed)
     try:
@@ -32,226 +32,139 @@ def seeded(seed: int) -> Iterator[None]:
         random.setstate(state)
 
 
-def feed_forward(hidden: Sequence[int], dtype: str) -> Factory:
-    """The published subnetwork: batch normalisation, as in Han, Jentzen and E, and ReLU layers."""
+class Subnetworks(DatedModels):
+    """The models phi_0, ..., phi_{n-1}. `subnetworks[i]` is phi_i, with its trained weights.
 
-    def build(inputs: int, outputs: int) -> Model:
-        layers = [keras.layers.Dense(width, "relu", dtype=dtype) for width in hidden]
-        first = keras.layers.BatchNormalization(momentum=_MOMENTUM, dtype=dtype)
-        last = keras.layers.Dense(outputs, kernel_initializer="zeros", dtype=dtype)
-        return keras.Sequential([keras.Input([inputs], dtype=dtype), first, *layers, last])
-
-    return build
-
-
-@contextlib.contextmanager
-def _without_cudnn(model: Model) -> Iterator[None]:
-    """Keep recurrent layers from cuDNN's kernels, which XLA cannot compile and a CPU cannot run."""
-    before = {
-        each: each.use_cudnn for each in model._flatten_layers() if hasattr(each, "use_cudnn")
-    }
-    for layer in before:
-        layer.use_cudnn = False
-    try:
-        yield
-    finally:
-        for layer, choice in before.items():
-            layer.use_cudnn = choice
-
-
-def _apply(model: Model, weights: Sequence[Tensor], x: Tensor, training: bool) -> list[Tensor]:
-    """The output, the sum of the model's own losses, and then what it does not train, updated."""
-    count = len(model.trainable_variables)
-    with _without_cudnn(model):
-        output, state, losses = model.stateless_call(
-            weights[:count], weights[count:], x, training=training, return_losses=True
-        )
-    penalty = tf.cast(sum(losses), x.dtype)
-    return [tf.cast(output, x.dtype), penalty, *(each + 0 for each in state if training)]
-
-
-def _variables(model: Model) -> list[Variable]:
-    return [*model.trainable_variables, *model.non_trainable_variables]
-
-
-class OwnModels(tf.Module):
-    """[time, path, inputs] -> [time, path, outputs], by a model for each date or one for all."""
+    Args:
+        network: A function that makes the model of one date, or one model of (t, X) for all.
+        shape: The numbers of dates, inputs and outputs.
+        dtype: The precision.
+        may_stack: Whether the optimizer treats stacked weights as it would separate ones.
+        alike: Whether the models are known to share one sound architecture, and need no checks.
+        gives: The letter of the output, for messages.
+    """
 
     def __init__(
         self,
         network: Factory | Model,
         shape: tuple[int, int, int],
         dtype: str,
-        may_stack: bool,
+        *,
+        may_stack: bool = True,
+        alike: bool = False,
         gives: str = "Z",
     ) -> None:
-        """`shape` is (dates, inputs, outputs)."""
-        super().__init__()
         (self.steps, self.inputs, self.outputs), self.precision = shape, dtype
-        self.shared, self.recurrent = isinstance(network, keras.Model), False
-        models = [network] if self.shared else [self._made(network) for _ in range(self.steps)]
-        # Behind functions, as tf.Module would wrap the lists and search Keras's layers.
-        self._models = lambda: models
-        self._check_shapes(gives)
-        weights = [_variables(model) for model in models]
-        self.stacked = not self.shared and may_stack and self._are_alike()
-        if self.stacked:
-            weights = [[_stacked(by_date) for by_date in zip(*weights, strict=True)]]
-        self._weights: Callable[[], list[list[Variable]]] = lambda: weights
-        self.tracked = [variable.value for each in weights for variable in each]
+        self.shared = isinstance(network, keras.Model)
+        if self.shared:
+            super().__init__(1, lambda date: network)
+        else:
+            super().__init__(self.steps, lambda date: model_checks.made(network, *shape[1:]))
+        self.recurrent, self.stacked = False, alike
+        if (
+            alike
+        ):  # The first model runs all dates, so the others are built when they are asked for.
+            weights = [[_copy(v, np.stack([v.numpy()] * self.steps)) for v in self._variables(0)]]
+        else:
+            weights = [self._variables(date) for date in range(len(self))]
+            self._trial = model_checks.Trial(self._models(), shape, dtype, self.shared, gives)
+            self._trial.check_adapted()
+            self.recurrent = self._trial.recurrent
+            self.stacked = not self.shared and may_stack and self._trial.share_one_architecture
+            if self.stacked:
+                by_variable = zip(*weights, strict=True)
+                weights = [[_copy(v[0], np.stack([w.numpy() for w in v])) for v in by_variable]]
+        losses: list[Tensor] = []
+        self._losses, self._detached = lambda: losses, False
+        self._hold(weights)
         if not self.trainable():
             raise InputError("network: has no trainable weights")
 
-    @property
-    def models(self) -> list[Model]:
-        return self._models()
+    def __call__(
+        self, x: Tensor, t: Tensor, training: bool = False, dates: Tensor = None
+    ) -> Tensor:
+        """Map x [time, path, inputs] at times t [time] to phi_i(x_i), [time, path, outputs].
 
-    def _made(self, factory: Factory) -> Model:
-        with _naming(
-            f"the function must take (inputs, outputs), here ({self.inputs}, {self.outputs})"
-        ):
-            model = factory(self.inputs, self.outputs)
-        if not isinstance(model, keras.Model):
-            raise InputError(f"network: the function must return a keras.Model, not {model!r:.60}")
+        The first axis covers all dates, or else those in `dates`.
+        """
+        held, first = self._weights(), self._raw(0)
+        self._losses().clear()
+        values = [[variable.value for variable in each] for each in held]
+        if self.stacked:
+            found = [call_on_each_date(first, [at_steps(v, dates) for v in values[0]], x, training)]
+            output = found[0].output
+        elif self.shared:
+            given = tf.concat([t[:, None, None] * tf.ones_like(x[..., :1]), x], axis=2)
+            found = [call(first, values[0], self._for_one_model(given), training)]
+            output = self._by_date(found[0].output, x.shape[0])
+        elif dates is None:
+            each_date = zip(self._models(), values, tf.unstack(x), strict=True)
+            found = [call(*each, training) for each in each_date]
+            output = tf.stack([each.output for each in found])
+        else:
+            return tf.stack([self._switched(values, dates[k], x[k]) for k in range(x.shape[0])])
+        self._losses().extend(tf.reduce_sum(each.losses) for each in found)
+        for variables, each in zip(held, found, strict=True):
+            for variable, value in zip(variables[::-1], each.state[::-1], strict=False):
+                variable.assign(value)
+        return output
+
+    def losses(self) -> Tensor:
+        """Return the sum of the regularisers' losses in the last call."""
+        return sum(self._losses())
+
+    def model_at(self, date: int) -> Model:
+        model = self._raw(date)
+        if self.stacked and not self._detached:
+            for variable, stack in zip(variables_of(model), self._weights()[0], strict=True):
+                variable.assign(stack.value[date])
         return model
 
-    def _trial(self, rows: int = _ROWS) -> Tensor:
-        shape = [rows, *[self.steps] * self.recurrent, self.inputs + self.shared]
-        return tf.constant(np.random.default_rng(0).normal(size=shape), self.precision)
-
-    def _check_shapes(self, gives: str) -> None:
-        if self.shared:
-            self.recurrent = _takes_sequences(self.models[0], self._trial())
-        x = self._trial()
-        given, wanted = ["batch", *x.shape[1:]], ["batch", *x.shape[1:-1], self.outputs]
-        form = f"{given} to {wanted}".replace("'", "")
-        takes = "(t, X)" if self.shared else "X"
-        for model in self.models:
-            with _naming(f"must take {takes} and give {gives}, from {form}"), _without_cudnn(model):
-                found = model(x, training=False)
-            if list(getattr(found, "shape", ())) != [_ROWS, *wanted[1:]]:
-                fix = "; a recurrent layer needs return_sequences=True" * self.recurrent
-                shape = ["batch", *getattr(found, "shape", ())[1:]]
-                raise InputError(
-                    f"network: must map {form}, but gives {shape}{fix}".replace("'", "")
-                )
-
-    def _are_alike(self) -> bool:
-        """Whether the first model, with another's weights, is that other one."""
-        first, x = self.models[0], self._trial()
-        weights = [variable for model in self.models for variable in _variables(model)]
-        if len(set(map(id, weights))) < len(weights) or any(w.constraint for w in weights):
-            return False
-        if len({_outline(model) for model in self.models}) > 1:
-            return False
-        for model in self.models[1:]:
-            moved = _jostled(model)
-            if not np.allclose(*(_apply(each, moved, x, False)[0] for each in (first, model))):
-                return False
-
-        def vectorised(*stacks: Tensor) -> list[Tensor]:
-            return _on_each_date(first, stacks, tf.stack([x, x]), True)
-
-        try:
-            graph(vectorised).get_concrete_function(*(tf.stack([w, w]) for w in _jostled(first)))
-        except (ValueError, TypeError, NotImplementedError):  # a layer that cannot be vectorised
-            return False
-        return True
-
-    def check_sight(self) -> None:
-        """A model that sees later times, or other paths, would make the price wrong in silence."""
-        for model in self.models[:1] if self.stacked else self.models:
-            weights = _jostled(model)  # a last layer that starts at zero would hide it
-
-            def answer(x: Tensor, model: Model = model, weights: list[Tensor] = weights) -> Tensor:
-                x = tf.repeat(x[:, None], self.steps, axis=1) if self.recurrent else x
-                return _apply(model, weights, x, False)[0]
-
-            check_paths_apart(
-                "network", answer, np.zeros(self.inputs + self.shared), self.precision
-            )
-            for last in {0, self.steps // 2, self.steps - 2} - {-1} if self.recurrent else ():
-                x, later = self._trial(), (np.arange(self.steps) > last)[:, None]
-                one, other = (_apply(model, weights, y, False)[0] for y in (x, x + later))
-                if not np.allclose(one[:, : last + 1], other[:, : last + 1], 1e-5, 1e-7):
-                    raise InputError(
-                        "network: its output at one time changes with later inputs, so Z would see "
-                        "the future; use no Bidirectional layer, and make attention or "
-                        "convolutions causal"
-                    )
+    def layers(self) -> Layers:
+        """Return the `trainable` variables as one group."""
+        return [self.trainable()]
 
     def trainable(self) -> list[Variable]:
-        pairs = zip(self.models, self._weights(), strict=False)
-        found = [v for model, each in pairs for v in each[: len(model.trainable_variables)]]
+        """Return the variables that training moves. If they are stacked, each begins [time]."""
+        found = [
+            variable
+            for date, held in enumerate(self._weights())
+            for variable in held[: len(self._raw(date).trainable_variables)]
+        ]
         return list({id(variable): variable for variable in found}.values())
 
     def state(self) -> dict[str, Variable]:
+        """Return every variable, by name."""
         return {
             f"own.{place}.{k}": variable
-            for place, each in enumerate(self._weights())
-            for k, variable in enumerate(each)
+            for place, held in enumerate(self._weights())
+            for k, variable in enumerate(held)
         }
 
-    def update_models(self) -> None:
-        """Give the user's models the weights that have been trained for them."""
-        for place, model in enumerate(self.models):
-            held = self._weights()[0 if self.stacked else place]
-            for variable, trained in zip(_variables(model), held, strict=True):
-                if variable is not trained:
-                    variable.assign(trained.value[place] if self.stacked else trained.value)
-
-    def settle_first_date(self) -> None:
-        """After training, make the first date's batch normalisation answer as it did in training.
-
-        All paths start at x0, so there it gave its offset alone. Its moving variance has gone to
-        zero, and would magnify the lag of its moving mean without limit.
-        """
-        if self.shared:
-            return
-        first = self.models[0]
-        layers = first._flatten_layers()
-        norms = [each for each in layers if isinstance(each, keras.layers.BatchNormalization)]
-        variances = {id(each.moving_variance) for each in norms if each.trainable}
-        variances -= {id(v) for model in self.models[1:] for v in _variables(model)}
-        for variable, held in zip(_variables(first), self._weights()[0], strict=True):
-            if id(variable) in variances:
-                values = held.numpy()
-                values[0 if self.stacked else ...] = HUGE
-                held.assign(values)
-
     def detach(self) -> None:
-        """After training: whatever becomes of the models, the solution keeps its answers."""
-        self.update_models()
-        copies = [[_copy(v, v.numpy()) for v in each] for each in self._weights()]
-        self._weights = lambda: copies
-        self.tracked = [variable.value for each in copies for variable in each]
+        """Give a user's models their trained weights, and go on with copies of those.
 
-    def __call__(
-        self, t: Tensor, x: Tensor, steps: Tensor, training: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """At times t [time], on all dates or at `steps`; and the models' own losses."""
-        held, first = self._weights(), self.models[0]
-        values = [[variable.value for variable in each] for each in held]
-        if self.stacked:
-            stacks = [at_steps(value, steps) for value in values[0]]
-            found = [_on_each_date(first, stacks, x, training)]
-            output = found[0][0]
-        elif self.shared:
-            given = tf.concat([t[:, None, None] * tf.ones_like(x[..., :1]), x], axis=2)
-            found = [_apply(first, values[0], self._for_one_model(given), training)]
-            output = self._by_date(found[0][0], x.shape[0])
-        elif steps is None:
-            found = [
-                _apply(*each, training)
-                for each in zip(self.models, values, tf.unstack(x), strict=True)
-            ]
-            output = tf.stack([each[0] for each in found])
-        else:
-            return self._at_steps(values, x, steps), 0.0
-        for each, (_, _, *updated) in zip(held, found, strict=True):
-            for variable, value in zip(each[len(each) - len(updated) :], updated, strict=True):
-                variable.assign(value)
-        return output, tf.add_n([tf.reduce_sum(each[1]) for each in found])
+        Whatever then becomes of the models, the solution keeps its answers.
+        """
+        for date in range(len(self)):
+            self.model_at(date)
+        self._hold([[_copy(v, v.numpy()) for v in held] for held in self._weights()])
+        self._detached = True
+        self._trial.check_adapted()
+
+    def _hold(self, weights: list[list[Variable]]) -> None:
+        self._weights = lambda: weights
+        # tf.Module does not find the variables of Keras 3 by itself.
+        self.tracked = [variable.value for held in weights for variable in held]
+
+    def _raw(self, date: int) -> Model:
+        return super().model_at(date)
+
+    def _models(self) -> list[Model]:
+        return [self._raw(date) for date in range(len(self))]
+
+    def _variables(self, date: int) -> list[Variable]:
+        return variables_of(self._raw(date))
 
     def _for_one_model(self, x: Tensor) -> Tensor:
         if not self.recurrent:
@@ -264,76 +177,16 @@ class OwnModels(tf.Module):
             return tf.transpose(output, [1, 0, 2])[:dates]
         return tf.reshape(output, [dates, -1, self.outputs])
 
-    def _at_steps(self, values: list[list[Tensor]], x: Tensor, steps: Tensor) -> Tensor:
-        def one(step: Tensor, states: Tensor) -> Tensor:
-            branches = [
-                lambda model=model, each=each: _apply(model, each, states, False)[0]
-                for model, each in zip(self.models, values, strict=True)
-            ]
-            return tf.switch_case(tf.cast(step, tf.int32), branches)
-
-        return tf.stack([one(steps[place], x[place]) for place in range(x.shape[0])])
-
-
-def _on_each_date(
-    model: Model, stacks: Sequence[Tensor], x: Tensor, training: bool
-) -> list[Tensor]:
-    if x.shape[0] == 1:
-        return [each[None] for each in _apply(model, [s[0] for s in stacks], x[0], training)]
-    found: list[Tensor] = tf.vectorized_map(
-        lambda given: _apply(model, given[:-1], given[-1], training),
-        [*stacks, x],
-        fallback_to_while_loop=False,
-    )
-    return found
+    def _switched(self, values: list[list[Tensor]], date: Tensor, x: Tensor) -> Tensor:
+        """Call the one of several different models that a tensor chooses."""
+        branches = [
+            lambda model=model, each=each: call(model, each, x, False).output
+            for model, each in zip(self._models(), values, strict=True)
+        ]
+        return tf.switch_case(tf.cast(date, tf.int32), branches)
 
 
 def _copy(variable: Variable, values: Tensor) -> Variable:
     return keras.Variable(
         values, dtype=variable.dtype, trainable=variable.trainable, name=variable.name
     )
-
-
-def _stacked(by_date: Sequence[Variable]) -> Variable:
-    return _copy(by_date[0], np.stack([variable.numpy() for variable in by_date]))
-
-
-def _jostled(model: Model) -> list[Tensor]:
-    """Its weights, with some noise in those that it trains."""
-    noise = np.random.default_rng(0)
-    return [
-        tf.constant(
-            v.numpy() + noise.normal(0, 0.2, v.shape) if v.trainable else v.numpy(), v.dtype
-        )
-        for v in _variables(model)
-    ]
-
-
-def _outline(model: Model) -> str:
-    """What its answers in a trial do not show: the layers' rates, penalties and so on."""
-    parts: list[object] = [(v.shape, v.dtype, v.trainable) for v in _variables(model)]
-    for layer in model._flatten_layers():
-        plain = {k: v for k, v in vars(layer).items() if isinstance(v, float) and k[0] != "_"}
-        parts.append((type(layer), plain))
-    return repr([parts, [v.regularizer and vars(v.regularizer) for v in model.trainable_variables]])
-
-
-def _takes_sequences(model: Model, rows: Tensor) -> bool:
-    """By its stated input; or if it states none, by whether it refuses plain `rows`."""
-    with contextlib.suppress(AttributeError, ValueError):
-        return len(model.input_shape) == 3
-    try:
-        with _without_cudnn(model):
-            model(rows, training=False)
-    except Exception:
-        return True
-    return False
-
-
-@contextlib.contextmanager
-def _naming(demand: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"network: {demand} ({type(error).__name__}: {cause:.200})") from error

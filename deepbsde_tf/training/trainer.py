@@ -91,11 +91,11 @@ class Trainer:
     def _update(self, gradients: Layers, rate: Tensor) -> None:
         blend = self.scheme.blend() if self.scheme.architecture.has("blending") else None
 
-        def blended(gradient: Tensor) -> Tensor:
-            by_date = blend is not None and gradient.shape.rank == 3 and gradient.shape[0] > 1
-            return tf.tensordot(blend, gradient, axes=1) if by_date else gradient
+        def blended(layer: list[Tensor]) -> list[Tensor]:
+            is_by_date = blend is not None and layer[0].shape.rank == 3 and layer[0].shape[0] > 1
+            return [tf.tensordot(blend, each, axes=1) for each in layer] if is_by_date else layer
 
-        self.optimizer.apply(tf.nest.map_structure(blended, gradients), rate)
+        self.optimizer.apply(list(map(blended, gradients)), rate)
 
     def _sum_over_chunks(self, given: Sequence[Tensor], function: Callable[[Nest], Nest]) -> Nest:
         """Add up function(sample) over this replica's chunks of antithetic paths."""

@@ -12,11 +12,9 @@ import numpy as np
 
 from deepbsde_tf._version import source_digest
 from deepbsde_tf.core.axes import each, leaves, with_leaves
-from deepbsde_tf.core.backend import Function, Tensor, Variable, graph, lazy, tf
+from deepbsde_tf.core.backend import Function, Tensor, Variable, graph, tf
+from deepbsde_tf.core.private_calls import define_function
 from deepbsde_tf.core.reuse import compile_cache
-
-# The public loaders rebuild each operation in Python, which is the very cost of tracing.
-_runtime = lazy("tensorflow.python.eager.context")
 
 
 def trace(
@@ -89,7 +87,7 @@ def _from_entry(entry: bytes, handles: list[Tensor]) -> Function:
     line, _, definitions = entry.partition(b"\n")
     header, functions = json.loads(line), tf.compat.v1.GraphDef.FromString(definitions).library
     for function in functions.function:
-        _runtime.context().add_function_def(function)
+        define_function(function)
     name, dtypes = (
         functions.function[0].signature.name,
         pickle.loads(bytes.fromhex(header["dtypes"])),

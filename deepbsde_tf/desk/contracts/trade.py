@@ -109,6 +109,25 @@ class ResolvedTrade(Problem):
         return max(min(int(self.contract.rights), len(self.dates)), 1)
 
     @property
+    def is_american(self) -> bool:
+        return self.option.is_american()
+
+    @property
+    def rights_beyond_one(self) -> str | None:
+        if self.has_choice and self.contract.issuer_decides:
+            return "an issuer's call"
+        return "several rights" if self.has_choice and self.rights > 1 else None
+
+    @property
+    def is_path_dependent(self) -> bool:
+        return len(self.observed) > 0
+
+    @property
+    def has_clauses(self) -> bool:
+        has_events = len(self.market.event_times()) > 0
+        return self.is_path_dependent or has_events or self.contract.issuer_decides
+
+    @property
     def walk(self) -> Walk:
         runaway = self.market.runaway_price(self.maturity)
         runaway = None if runaway is None else float(runaway)

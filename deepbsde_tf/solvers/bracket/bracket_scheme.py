@@ -81,14 +81,14 @@ class BracketScheme(PolicyScheme):
     linearises = True
 
     def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
-        from deepbsde_tf.networks.stacked import Subnetworks  # loads TensorFlow
+        from deepbsde_tf.networks.stacked import StackedNetwork  # loads TensorFlow
 
         super().__init__(shape, architecture)
         features, moves = self._shapes()
         self.martingale = Martingale(self.steps, features, moves, self.dtype)
         heads = {k: size * self.rights for k, size in {"value": 1, **self.martingale.heads}.items()}
         self.features = features.values.shape[2] + 2
-        self.networks = Subnetworks(
+        self.networks = StackedNetwork(
             self.steps,
             self.features,
             architecture.hidden,

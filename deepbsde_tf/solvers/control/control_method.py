@@ -92,7 +92,6 @@ class Control(Method[ResolvedControl]):
         _fit(scheme, run, 1, final, 1.0, 1.0 if alone else _FINER_DAMPING)
         if scheme.models is not None:
             scheme.models.detach()
-            scheme.models.check_sight()
 
         found, limit = estimate_cost(scheme, run)
         offsets = found["offsets on the grid" if plan.settings.steps else "offsets"]

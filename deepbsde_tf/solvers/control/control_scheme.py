@@ -62,20 +62,19 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         self.offsets = self.table(np.zeros(self.steps))  # what the sample adds to u on each date
 
     def _own_models(self) -> Model:
-        from deepbsde_tf.training import subnetworks as own_models
+        from deepbsde_tf.training.subnetworks import Subnetworks, seeded  # This loads TensorFlow.
 
         own, problem = self.architecture.own, self.outline
         if own is None or own.network is None:
             return None
         shape = self.steps, problem.state_dim, problem.control_dim
-        with own_models.seeded(own.seed):
-            models = own_models.OwnModels(own.network, shape, self.dtype, own.may_stack, "a")
+        with seeded(own.seed):
+            models = Subnetworks(own.network, shape, self.dtype, may_stack=own.may_stack, gives="a")
         if models.recurrent:
             raise InputError(
                 "network: a control reads (t, X) alone, and cannot be recurrent; add what it must "
                 "remember to the state"
             )
-        models.check_sight()
         return models
 
     def layers(self) -> list[list[Variable]]:
@@ -114,8 +113,7 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         left, scaled = self._inputs(problem, t, x)
         if self.models is None:
             return self.networks["control"](left, scaled), 0.0
-        outputs, losses = self.models(t, scaled, dates)
-        return outputs, losses
+        return self.models(scaled, t, dates=dates), self.models.losses()
 
     def control(self, problem: TracedControl, outputs: Tensor) -> Tensor:
         """In the user's units and bounds. A rounded corner lets a control come back from a bound,
@@ -235,11 +233,8 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
 
         return Frozen.model(control, self.outline.state_dim, self.outline.control_dim, self.dtype)
 
-    def subnetworks(self) -> list[Model]:
-        if self.models is None:
-            return super().subnetworks()
-        self.models.update_models()
-        return list(self.models.models)
+    def subnetworks(self) -> Model:
+        return super().subnetworks() if self.models is None else self.models
 
 
 def _tamed(values: Tensor) -> Tensor:

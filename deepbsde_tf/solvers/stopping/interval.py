@@ -11,13 +11,12 @@ from deepbsde_tf.solvers.result import ErrorParts, Result, width_of
 from deepbsde_tf.solvers.stopping.discretisation import StepBias
 from deepbsde_tf.solvers.stopping.lives import Lives, add_statistics, set_statistics
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
-from deepbsde_tf.training.evaluation import Z95, Estimate
+from deepbsde_tf.training.evaluation import Z95, Estimate, sampling_warnings
 from deepbsde_tf.training.run import Run
 
 # Rounding biases each simulated price by a few units in the last place, and an option levers that
 # some thirty times. In float32 this is as large as the standard error of an easy trade.
 _ROUNDINGS, _LEAST_ROUNDING = 256, 1e-10
-_FEWEST_CARRIERS = 4  # paths that make up the variance, below which it is mostly unseen
 DECISIVE = 4  # standard errors, by which a choice is certain
 USUAL_WIDTH = 4.5e-4  # of the price: the interval for which a default run works hard
 FINE_WIDTH = 1.2e-4  # of the price: the one beyond which it stops sampling
@@ -128,21 +127,6 @@ def _error_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate)
     mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
     certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > DECISIVE * error
     return 0.0 if certain else error
-
-
-def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
-    mean, error = estimate.mean[index], estimate.error[index]
-    if mean == 0 and error == 0:
-        return [
-            f"None of the {estimate.count:,} paths paid anything. A payoff too rare for them is "
-            "not in the price or its error; raise paths if one could be large."
-        ]
-    if estimate.carriers[index] < _FEWEST_CARRIERS and error > 1e-4 * abs(mean):
-        return [
-            "The sample is heavy-tailed: a few paths make up its variance, so the standard error "
-            "and the interval may be too small. Raise paths, and compare seeds."
-        ]
-    return []
 
 
 def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:

@@ -7,18 +7,22 @@ statistics. The first five terms are all that a symmetric equation needs; phi se
 The terms in x_j exist where each state has a noise of its own.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.axes import at_steps, by_time, finite
 from deepbsde_tf.core.backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.networks.frozen import Frozen
 from deepbsde_tf.networks.spreads import usual_size
-from deepbsde_tf.solvers.deep_bsde.paper_network import PaperNetwork
-from deepbsde_tf.training.optimizers import Layers, Optimizer, Soap
-from deepbsde_tf.training.plan import Architecture
+from deepbsde_tf.networks.stacked import StackedNetwork
+from deepbsde_tf.solvers.bsde import Bsde
+from deepbsde_tf.training.dated_models import DatedModels
+from deepbsde_tf.training.optimizers import Layers
 
-MAX_GUIDED_VALUES = 8  # each component of Y costs one more gradient
 _POOLED = 6
 _STEEPEST = 10.0  # usual sizes, at which the gradient of g is cut off: it may be infinite
 _INPUT_BOUND = 6.0
@@ -26,29 +30,50 @@ _OWN_SHARE = 0.2  # the size of phi, which has most of the weights and so most o
 _SHARPNESS = 2.0  # of a softmax at first, in deviations of the time left
 
 
-class GuidedNetwork(PaperNetwork[TracedEquation]):
-    def __init__(self, problem: TracedEquation, architecture: Architecture) -> None:
-        states, values = problem.state_dim, problem.value_dim
+class GuidedSubnetworks(DatedModels):
+    """It maps X [time, path, state] to Z [time, path, value, noise]. This loads TensorFlow.
+
+    Args:
+        problem: The equation on its grid.
+        z_unit: Returns the size [value, 1] of an entry of Z.
+    """
+
+    recurrent = False
+
+    def __init__(self, problem: Bsde, z_unit: Callable[[], Tensor]) -> None:
+        super().__init__(problem.steps, self.copy_of)
+        self.problem, self._z_unit = problem, z_unit
+        states, values, dtype = problem.state_dim, problem.value_dim, problem.dtype
         self.paired = problem.noise_dim == states
         self.emphasis = np.append(
             np.full(states, 0.5 * states**-0.5), np.full(values + _POOLED, 0.5)
         )
         heads = {"phi": values * problem.noise_dim, "mix": values * (7 if self.paired else 1)}
-        self.build(problem, architecture, heads, "silu")
+        sizes = problem.steps, len(self.emphasis), problem.architecture.hidden
+        self.network = StackedNetwork(*sizes, heads, activation="silu", dtype=dtype)
         # For each date and state: the mean and the spread so far, and the spread still to come.
-        shape, dtype = (problem.steps, 1, states), architecture.dtype
-        names = ("centre", "width", "reach")
+        shape, names = (problem.steps, 1, states), ("centre", "width", "reach")
         self.scales = {k: tf.Variable(np.ones(shape, dtype), trainable=False) for k in names}
         self.scales["slope"] = tf.Variable(np.ones((*shape[:2], values, 1), dtype), trainable=False)
 
-    def optimizer(self, layers: Layers) -> Optimizer:
-        return Soap(layers) if self.architecture.has("tuned-adam") else super().optimizer(layers)
+    def layers(self) -> Layers:
+        """Return the kernel and the bias of each layer."""
+        return self.network.layers()
 
     def state(self) -> dict[str, Variable]:
-        return super().state() | {f"state.{name}": table for name, table in self.scales.items()}
+        """Return every variable by name. Each has the date as its first axis."""
+        return self.network.state() | {f"state.{k}": table for k, table in self.scales.items()}
 
-    def calibrate(self, problem: TracedEquation, x: Tensor, seed: int) -> None:
-        self.subnetworks.initialise(self.emphasis, seed)
+    def losses(self) -> float:
+        """These networks have no regularisers."""
+        return 0.0
+
+    def finish(self) -> None:
+        """Nothing is left to do after training."""
+
+    def calibrate(self, x: Tensor, seed: int) -> None:
+        """Draw the first weights, and take the scales from a sample x [time, path, state]."""
+        self.network.initialise(self.emphasis, seed)
         sample = x.numpy().astype(float)
         # States that move alike get one scale, so that the largest of them is the largest scaled.
         final = _evened(sample[-1].std(axis=0) * (len(sample) / max(len(sample) - 1, 1)) ** 0.5)
@@ -64,12 +89,12 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         }
         for name, table in tables.items():
             self.scales[name].assign(like(table, x))
-        g, slopes = terminal_slopes(problem, x, None)
+        g, slopes = self.terminal_slopes(x, None)
         usual = usual_size(np.linalg.norm(slopes.numpy()[-1:], axis=3))[:, None, :, None]
         self.scales["slope"].assign(
             like(np.where(usual > 0, usual, 1), x) * tf.ones_like(self.scales["slope"])
         )
-        self.subnetworks.standardise.adapt(self._features(x, g, None)[0].numpy(), _INPUT_BOUND)
+        self.network.standardise.adapt(self._features(x, g, None)[0].numpy(), _INPUT_BOUND)
 
     def _features(self, x: Tensor, g: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The inputs; the state in deviations so far; and in deviations of the time left."""
@@ -82,10 +107,25 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         pooled += [tf.reduce_logsumexp(side * _SHARPNESS * ahead, 2) for side in (1, -1)]
         return tf.concat([scaled, g, tf.stack(pooled, axis=2)], axis=2), scaled, ahead
 
-    def z(self, problem: TracedEquation, x: Tensor, size: Tensor, steps: Tensor = None) -> Tensor:
-        g, slopes = terminal_slopes(problem, x, steps)
-        features, *states = self._features(x, g, steps)
-        return self._combined(self.subnetworks(features, steps), slopes, states, size, steps)
+    def __call__(
+        self, x: Tensor, training: bool = False, dates: Tensor = None, t: Tensor = None
+    ) -> Tensor:
+        """Return Z on all dates, or on `dates`. With times t, sigma is read at those."""
+        g, slopes = self.terminal_slopes(x, dates, t)
+        features, *states = self._features(x, g, dates)
+        return self._combined(self.network(features, dates), slopes, states, self._z_unit(), dates)
+
+    def terminal_slopes(self, x: Tensor, dates: Tensor, t: Tensor = None) -> tuple[Tensor, Tensor]:
+        """Return g(x) [time, path, value] and sigma^T grad g [time, path, value, noise], or 0."""
+        problem, flat = cast(TracedEquation, self.problem.traced()), tf.reshape(x, [-1, x.shape[2]])
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(flat)
+            g = problem.terminal(flat)
+            components = tf.unstack(g, axis=1)
+        gradients = [tape.gradient(each, flat, unconnected_gradients="zero") for each in components]
+        g, gradient = by_time((finite(g), finite(tf.stack(gradients, axis=1))), x.shape[0])
+        t = at_steps(problem.starts, dates) if t is None else t
+        return g, problem.noise_loadings(t, x, gradient)
 
     def _combined(
         self,
@@ -111,25 +151,24 @@ class GuidedNetwork(PaperNetwork[TracedEquation]):
         laggards = q * tf.nn.softmax(-_SHARPNESS * tf.exp(0.5 * m) * ahead)
         return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
 
-    def model(self, problem: TracedEquation, size: Tensor, step: int) -> Model:
-        from deepbsde_tf.networks.frozen import Frozen
-
-        dtype, steps = size.dtype.name, [step]
+    def copy_of(self, step: int) -> Model:
+        """Return a Keras model from X_i to Z_i [batch, value * noise], with a copy of the weights."""
+        size, dtype, steps = self._z_unit(), self.problem.dtype, [step]
 
         def features(x: Tensor) -> Tensor:
-            return self._features(x[None], terminal_slopes(problem, x[None], steps)[0], steps)[0][0]
+            return self._features(x[None], self.terminal_slopes(x[None], steps)[0], steps)[0][0]
 
         def combined(x: Tensor, phi: Tensor, mix: Tensor) -> Tensor:
             outputs, (g, slopes) = (
                 {"phi": phi[None], "mix": mix[None]},
-                terminal_slopes(problem, x[None], steps),
+                self.terminal_slopes(x[None], steps),
             )
             states = list(self._features(x[None], g, steps)[1:])
             return tf.reshape(self._combined(outputs, slopes, states, size, steps), tf.shape(phi))
 
-        x = keras.Input(problem.x0.shape, dtype=dtype)
+        x = keras.Input([self.problem.state_dim], dtype=dtype)
         read = Frozen.of(features, [x], len(self.emphasis), "features")
-        heads = self.subnetworks.apply_one(step, read([x]))
+        heads = self.network.apply_one(step, read([x]))
         parts = [x, heads["phi"], heads["mix"]]
         return keras.Model(x, Frozen.of(combined, parts, heads["phi"].shape[1], "z")(parts))
 
@@ -138,15 +177,3 @@ def _evened(spreads: np.ndarray) -> np.ndarray:
     """One number for all, if they differ by little more than a sample's noise."""
     alike = np.ptp(spreads) < 0.4 * spreads.mean()
     return np.full_like(spreads, spreads.mean()) if alike else spreads
-
-
-def terminal_slopes(problem: TracedEquation, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """g(x) [time, path, value] and sigma^T grad g [time, path, value, noise], or 0."""
-    flat = tf.reshape(x, [-1, x.shape[2]])
-    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-        tape.watch(flat)
-        g = problem.terminal(flat)
-        components = tf.unstack(g, axis=1)
-    gradients = [tape.gradient(each, flat, unconnected_gradients="zero") for each in components]
-    g, gradient = by_time((finite(g), finite(tf.stack(gradients, axis=1))), x.shape[0])
-    return g, problem.noise_loadings(at_steps(problem.starts, steps), x, gradient)

@@ -1,0 +1,65 @@
+"""The guided method's defaults and refusals, and its Y_0 in the limit of small steps."""
+
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.parameters import Keys
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
+from deepbsde_tf.solvers.deep_bsde.methods import RATE, BackwardMethod, stops_early
+from deepbsde_tf.solvers.estimation import estimate_on_grid
+from deepbsde_tf.solvers.guided.guided import Guided
+from deepbsde_tf.solvers.method import FEW_STATES
+from deepbsde_tf.training.evaluation import Estimate
+from deepbsde_tf.training.run import Run
+from deepbsde_tf.training.settings import Settings
+
+_MOST_VALUES = 8  # Each component of Y costs one more gradient.
+_NEEDED = {"guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs"}
+
+
+def suits_guided(problem: ResolvedEquation, settings: Settings) -> bool:
+    """Tell whether `guided` is the default for an equation whose X is known before its Y."""
+    return (
+        settings.network is None
+        and not _NEEDED & {*settings.without}
+        and not stops_early(problem)
+        and problem.coefficients(settings.dtype).value_dim <= _MOST_VALUES
+    )
+
+
+class GuidedMethod(BackwardMethod):
+    """The default for equations. `docs/methods.md` has its formulas."""
+
+    name = "guided"
+    scheme = CompiledScheme.for_kind(Guided)
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not isinstance(problem, ResolvedEquation):
+            raise InputError("method: guided is for equations; for an option, use bracket")
+        super().check(problem, settings)
+        if settings.network is not None:
+            raise InputError("network: guided has its own; leave this out, or use backward")
+        if clash := _NEEDED & {*settings.without}:
+            raise InputError(f"without: guided needs {min(clash)}; leave it in, or use backward")
+
+    def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
+        return super().defaults(problem, settings, steps) | {
+            "network": "guided",
+            "driver_input": "paper" if "hedged-driver" in settings.without else "hedged",
+            "iterations": 900,
+            "batch_size": 64 if len(problem.x0) > FEW_STATES else 256,
+            "hidden": (32, 32),
+            "learning_rate": (RATE,),
+        }
+
+    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate | None:
+        """Return None if Y_0 is to be taken to the limit of small steps.
+
+        Stated steps, or a schedule, mean that grid.
+        """
+        settings = run.plan.settings
+        is_free = settings.steps is None and settings.learning_rate_boundaries is None
+        if is_free and scheme.architecture.has("extrapolation") and not scheme.bsde.exercises_early:
+            return None
+        assert isinstance(scheme.scheme, Guided)
+        return estimate_on_grid(scheme, run, scheme.scheme.tilted_y0)

@@ -1,0 +1,127 @@
+"""What every `BsdeScheme` goes through as a method: training, fresh paths and a result."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from deepbsde_tf.core.backend import Array, tf
+from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
+from deepbsde_tf.solvers.diagnostics import Diagnostics
+from deepbsde_tf.solvers.estimation import Learned, estimate_on_grid
+from deepbsde_tf.solvers.method import Method, Start
+from deepbsde_tf.solvers.outcome_scale import spread_of_outcome
+from deepbsde_tf.solvers.result import Result
+from deepbsde_tf.solvers.stages import train_in_stages
+from deepbsde_tf.training.evaluation import Z95, Estimate, sampling_warnings
+from deepbsde_tf.training.run import Run
+from deepbsde_tf.training.scheme import Scheme
+from deepbsde_tf.training.settings import Settings
+
+
+class SchemeMethod(Method[Problem]):
+    """A method whose mathematics is a `BsdeScheme`."""
+
+    scheme: ClassVar[type[CompiledScheme]]
+    is_open = True
+
+    @abstractmethod
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if not isinstance(problem, ResolvedEquation):
+            return
+        if problem.is_coupled:
+            raise InputError(f"method: {self.title} needs X to be known before Y; use residual")
+        if len(problem.exercise_dates) and problem.coefficients(settings.dtype).value_dim > 1:
+            raise InputError("obstacle: needs a Y of one component")
+        if settings.stepping == "exact" and not problem.has_exact_step:
+            raise InputError("stepping: this equation has no exact_step, so its steps are Euler's")
+
+    @property
+    def title(self) -> str:
+        """What messages call the method."""
+        return self.name
+
+    def grids(self, problem: Problem, times: Array, run: Run) -> list[Array]:
+        """Return the time grids to train on, from coarse to the final `times`."""
+        return [times]
+
+    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate | None:
+        """Estimate Y_0 on the run's grid. None asks for the limit of small steps in its place."""
+        return estimate_on_grid(scheme, run)
+
+    def solve(
+        self, problem: Problem, run: Run, start: Start | None = None
+    ) -> tuple[Scheme, Result]:
+        grids = self.grids(problem, self.grid(problem, run.plan.settings), run)
+        scheme = train_in_stages(self.scheme, problem, grids, run)
+        on_grid = self.on_grid(scheme, run)
+        if isinstance(problem, ResolvedEquation):
+            z = scheme.bsde.traced_once("z within", scheme.z_within)
+            learned = Learned(z, scheme.scheme.learned_waiting)
+            result = _diagnostics(scheme).of_equation(run, learned, on_grid)
+        else:
+            assert on_grid is not None
+            is_linear = problem.linear
+            result = (
+                _plain(scheme, on_grid) if is_linear else _diagnostics(scheme).of_trade(on_grid)
+            )
+        if scheme.outline.never_negative:
+            result.price = max(result.price, 0.0)
+        if self.gives_greeks and not problem.linear:
+            result.delta = _gradient_today(scheme)
+        if scheme.bsde.exercises_early:
+            _label_bound(scheme, result)
+        return scheme, result
+
+
+def _diagnostics(scheme: CompiledScheme) -> Diagnostics:
+    x = scheme.sample_paths().x
+    return Diagnostics(scheme, spread_of_outcome(scheme.traced(), x, scheme.bsde.terminal(x[-1])))
+
+
+def _plain(scheme: CompiledScheme, y0: Estimate) -> Result:
+    """Without a driver the mean does not depend on Z, so sampling is its only error on the grid."""
+    floor = 0.0 if scheme.outline.never_negative else -np.inf
+    price, error = max(float(y0.mean[0]), floor), float(y0.error[0])
+    result = Result(
+        price=price,
+        std_error=error,
+        interval=(max(price - Z95 * error, floor), price + Z95 * error),
+        variance=float(y0.variance[0]),
+        paths=y0.count,
+        warnings=sampling_warnings(y0, 0),
+    )
+    result.chunk_means = y0.chunk_means.ravel()
+    return result
+
+
+def _label_bound(scheme: CompiledScheme, result: Result) -> None:
+    """Say on which side of the value a price with early exercise lies."""
+    foresees, (low, high) = scheme.scheme.foresees_exercise, result.interval
+    if not scheme.problem.linear:
+        if foresees:
+            result.warnings.append(
+                "Early exercise biases the backward price high, but under a nonlinear driver it "
+                "is not a proven bound. The bracket method gives both sides."
+            )
+    elif foresees:
+        result.upper, result.upper_std_error = result.price, result.std_error
+        result.interval = None, high
+        result.warnings.append(
+            "With early exercise the backward price is an upper bound, biased high by a term "
+            "that shrinks like the square root of the step. The bracket method gives both sides."
+        )
+    else:
+        result.lower, result.lower_std_error = result.price, result.std_error
+        result.interval = low, None
+
+
+def _gradient_today(scheme: CompiledScheme) -> np.ndarray:
+    """Return grad u(0, x0) from Z_0: [state], or [value, state] if Y is a vector."""
+    problem = scheme.traced()
+    z0 = scheme.z_within(tf.constant(0), problem.starts[0], problem.x0[None])
+    gradient = problem.gradient(problem.starts[0], problem.x0[None], z0).numpy()[0].astype(float)
+    return np.asarray(gradient[0] if problem.value_dim == 1 else gradient)
