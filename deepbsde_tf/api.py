@@ -1,9 +1,10 @@
-"""The functions of the package: from a problem, a book or a folder to its results."""
+"""The functions of the package: from an equation or a folder to its results."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,125 +12,22 @@ from numpy.typing import ArrayLike
 from deepbsde_tf.bench import Study, afresh, designed
 from deepbsde_tf.core.backend import Model, Strategy, Tensor
 from deepbsde_tf.core.errors import InputError, NotSavedError
-from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.terminal import progress_bar
-from deepbsde_tf.desk.book import pricing
-from deepbsde_tf.desk.book.workers import on_executor
-from deepbsde_tf.desk.contracts.contract import Contract, TermSheet
-from deepbsde_tf.desk.contracts.note import Note
-from deepbsde_tf.desk.contracts.payoffs import Payoff
-from deepbsde_tf.desk.contracts.scripts.script import Script
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.markets import Market
-from deepbsde_tf.desk.readers.documents.books import stated_book
-from deepbsde_tf.desk.reports import book_page
-from deepbsde_tf.desk.reports.book_views import PricedBook, write_report
-from deepbsde_tf.desk.risk import quoting
-from deepbsde_tf.desk.risk.scenarios import pairs_of
 from deepbsde_tf.equations import ControlProblem, Equation
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
-from deepbsde_tf.solution import PathLike, Quote, Solution
+from deepbsde_tf.solution import PathLike, Solution
 from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
 from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store import runs
 from deepbsde_tf.store.session import Session
 from deepbsde_tf.training.settings import Keywords, Settings
 
-
-def price(
-    market: Market,
-    option: TermSheet,
-    *,
-    out: PathLike | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    strategy: Strategy = None,
-    progress: bool = True,
-    **settings: Unpack[Keywords],
-) -> Solution:
-    """Price an `Option`, a `Note`, a `Script` or a `Contract`, by default with the bracket method.
-
-    `settings` are the keys of a trade file's [solver]. With `out`, training is checkpointed in
-    that folder and the finished run is saved there; `resume` goes on from what it holds, and
-    `overwrite` replaces it. `strategy` is any `tf.distribute` strategy. `progress` shows a
-    bar in a terminal or a notebook.
-    """
-    problem = ResolvedTrade(market, option)
-    return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
-
-
-def price_many(
-    trades: Iterable[tuple[Market, TermSheet]],
-    *,
-    strategy: Strategy = None,
-    progress: bool = True,
-    **settings: Unpack[Keywords],
-) -> list[Solution]:
-    """Price (market, option) pairs in order, having checked all. Each is as it would be alone."""
-    session, stated = Session(strategy), Settings(**settings)
-    problems = [ResolvedTrade(market, option) for market, option in trades]
-    for problem in problems:
-        problem.refuse_doubts()
-        make_plan(problem, stated)
-    return [_run(session, problem, stated, progress) for problem in problems]
-
-
-def price_book(
-    market: Market,
-    trades: Iterable[Keys] | PathLike | Keys,
-    *,
-    executor: Executor | None = None,
-    out: PathLike | None = None,
-    spot: ArrayLike | None = None,
-    volatility: ArrayLike | None = None,
-    stress: PathLike | Keys | None = None,
-    var: PathLike | Keys | None = None,
-    report: PathLike | None = None,
-    progress: bool = True,
-    **settings: Unpack[Keywords],
-) -> PricedBook:
-    """Price many trades in one market, with their totals.
-
-    Each trade has the keys of a file's [[trade]]; its `note` or `option` may be an object. One that
-    fails gets an `error` in its line, and the total is then not `complete`. `spot` and `volatility`
-    are the shifts of scenarios. `stress` is the path of a table of named ones, and `var` that of a
-    price history. `trades` may be the path of a blotter. In place of each path, a dict with
-    `table` states a layout. The trades run on the `executor`, or else in this process.
-    """
-    book = stated_book(market, trades, Settings(**settings))
-    shifts = [0.0 if each is None else each for each in (spot, volatility)]
-    pairs = [] if spot is None and volatility is None else pairs_of(*shifts)
-    workers = None if executor is None else on_executor(executor)
-    if report is not None:
-        book_page.check_free(Path(report))
-    with progress_bar(progress) as bar:
-        folder = None if out is None else Path(out)
-        request = pricing.Request(
-            folder, pairs, report is not None, workers, bar, stress=stress, var=var
-        )
-        priced = pricing.price_book(book, request)
-    if report is not None:
-        write_report(priced, Path(report), "Book")
-    return priced
-
-
-def quote(
-    market: Market,
-    note: Note | Script,
-    *,
-    solve: str,
-    price: float | str,
-    progress: bool = True,
-    **settings: Unpack[Keywords],
-) -> Quote:
-    """The "coupon", "coupon_amount", "barrier" or "participation" at which a note has this `price`.
-
-    For a script it is any of its `terms`. The stated value of that term is only the first guess.
-    """
-    with progress_bar(progress) as bar:
-        return Quote(quoting.quote(market, note, solve, price, Settings(**settings), bar))
+if TYPE_CHECKING:
+    from deepbsde_tf.desk.contracts.contract import Contract, TermSheet
+    from deepbsde_tf.desk.contracts.payoffs import Payoff
+    from deepbsde_tf.desk.markets import Market
 
 
 def solve(
@@ -148,7 +46,9 @@ def solve(
     a region, and else "backward", from which "residual" takes over if it diverges.
     """
     problem = resolved(equation)
-    return _run(Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite)
+    return run_in_session(
+        Session(strategy), problem, Settings(**settings), progress, out, resume, overwrite
+    )
 
 
 def study(
@@ -167,15 +67,22 @@ def study(
     """
     if isinstance(problem, tuple) and option is None and len(problem) == 2:
         problem, option = problem
-    solves = isinstance(problem, Equation | ControlProblem) and option is None
-    posed = resolved(problem) if solves else ResolvedTrade(problem, option)  # type: ignore[arg-type]
+    posed: Problem
+    if isinstance(problem, Equation | ControlProblem) and option is None:
+        posed = resolved(problem)
+    else:
+        from deepbsde_tf.desk.contracts.trade import ResolvedTrade  # This loads the desk.
+
+        posed = ResolvedTrade(problem, option)  # type: ignore[arg-type]
     runs = designed(seeds, steps, reference, {"greeks": "none"} | settings)
     for by_seed in runs:
         make_plan(posed, by_seed[0])
     count = posed.on_one_step(runs[0][0].dtype).value_dim if isinstance(posed, ResolvedSde) else 1
     if reference is not None and np.size(reference) != count:
         raise InputError(f"reference: must have one number for each of Y's {count} component(s)")
-    solutions = [[_run(Session(), posed, afresh(s), progress) for s in each] for each in runs]
+    solutions = [
+        [run_in_session(Session(), posed, afresh(s), progress) for s in each] for each in runs
+    ]
     return Study(solutions, reference)
 
 
@@ -194,7 +101,7 @@ def load(
     return Solution(runs.load(Path(folder), own | {"network": network, "method": method}))
 
 
-def _run(
+def run_in_session(
     session: Session,
     problem: Problem,
     settings: Settings,

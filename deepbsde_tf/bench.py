@@ -12,8 +12,8 @@ from deepbsde_tf.core.backend import Array, keras
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.limits import MAX_STUDY_GRIDS, MAX_STUDY_SEEDS
 from deepbsde_tf.core.parameters import Keys, Listed, Parameters, Plain, Real, Whole
-from deepbsde_tf.desk.reports.risk_views import frame
 from deepbsde_tf.plots.figures import BLUE, GREY, Axes, Figure, figure_of
+from deepbsde_tf.plots.frames import frame
 from deepbsde_tf.solution import Solution
 from deepbsde_tf.training.optimizers import unused_copy
 from deepbsde_tf.training.settings import Settings

@@ -1,34 +1,36 @@
 """What a solver returns."""
 
+from __future__ import annotations
+
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array, Model
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.core.parameters import Keys, Plain
+from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.terminal import progress_bar
-from deepbsde_tf.desk.contracts.contract import TermSheet
-from deepbsde_tf.desk.markets import Market, buckets
-from deepbsde_tf.desk.reports.risk_views import CashFlows, Exposure, Fields, Scenarios, frame
-from deepbsde_tf.desk.risk.cash_flows import cash_flows
-from deepbsde_tf.desk.risk.exposure import exposure
-from deepbsde_tf.desk.risk.quoting import Quoted
-from deepbsde_tf.desk.risk.revaluation import revalue
-from deepbsde_tf.desk.risk.scenarios import scenarios
 from deepbsde_tf.plots import run as plots
 from deepbsde_tf.plots import summary as report
 from deepbsde_tf.plots.figures import Figure
+from deepbsde_tf.plots.frames import Fields, frame
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.store import probes, runs
 from deepbsde_tf.store.export import export
 from deepbsde_tf.training.samples import ControlledSample, Sample, sample_of
 from deepbsde_tf.training.settings import SamplingKeywords
+
+if TYPE_CHECKING:
+    from deepbsde_tf.desk.contracts.contract import TermSheet
+    from deepbsde_tf.desk.markets import Market
+    from deepbsde_tf.desk.reports.risk_views import CashFlows, Exposure, Scenarios
+
 
 PathLike = str | os.PathLike[str]
 
@@ -42,7 +44,7 @@ class Solution(Result):
     def __init__(self, record: Record) -> None:
         vars(self).update(vars(record.result))
         self._record, plain = record, record.to_dict()
-        vars(self).update({k: plain[k] and list(map(Fields, plain[k])) for k in buckets.NAMES})
+        vars(self).update({k: plain[k] and list(map(Fields, plain[k])) for k in pillars.NAMES})
         self.method: str = record.plan.method
         self.seed: int = record.plan.settings.seed
         self.seconds: float = record.seconds
@@ -64,7 +66,8 @@ class Solution(Result):
         price, error = (
             np.array2string(np.asarray(x), precision=6) for x in (self.price, self.std_error)
         )
-        return f"Solution({self.method}, price={price}, std_error={error}, interval=({ends}))"
+        name = report.wording_of(self._record.problem).value
+        return f"Solution({self.method}, {name}={price}, std_error={error}, interval=({ends}))"
 
     def to_dict(self) -> Keys:
         """The results as plain Python values: what `--json` prints."""
@@ -143,6 +146,8 @@ class Solution(Result):
     def _repr_html_(self) -> str:
         return report.as_html(self._record)
 
+    # The methods of a trade load the desk when they are called.
+
     def revalue(
         self,
         market: Market,
@@ -150,11 +155,13 @@ class Solution(Result):
         *,
         progress: bool = True,
         **settings: Unpack[SamplingKeywords],
-    ) -> "Solution":
+    ) -> Solution:
         """The same contract under new market data, from this run's weights.
 
         For a later day, pass the `option` or note as it stands then.
         """
+        from deepbsde_tf.desk.risk.revaluation import revalue
+
         with progress_bar(progress) as bar:
             return Solution(revalue(self._unchanged(), market, option, dict(settings), bar))
 
@@ -162,42 +169,24 @@ class Solution(Result):
         self, spot: ArrayLike = 0.0, volatility: ArrayLike = 0.0, *, progress: bool = True
     ) -> Scenarios:
         """The price for each relative shift of the spots, and each shift added to volatilities."""
+        from deepbsde_tf.desk.reports.risk_views import Scenarios
+        from deepbsde_tf.desk.risk.scenarios import scenarios
+
         with progress_bar(progress) as bar:
             return Scenarios(map(Fields, scenarios(self._unchanged(), spot, volatility, bar)))
 
     def cash_flows(self) -> CashFlows:
         """For each payment date: the chance of a payment, its mean, and the value of that today."""
+        from deepbsde_tf.desk.reports.risk_views import CashFlows
+        from deepbsde_tf.desk.risk.cash_flows import cash_flows
+
         return CashFlows(map(Fields, cash_flows(self._unchanged())))
 
     def exposure(
         self, quantile: float = 0.975, *, hazard_rate: float | None = None, recovery: float = 0.4
     ) -> Exposure:
         """Expected and potential exposure on each date; with a `hazard_rate`, CVA too."""
+        from deepbsde_tf.desk.reports.risk_views import Exposure
+        from deepbsde_tf.desk.risk.exposure import exposure
+
         return Exposure(exposure(self._unchanged(), quantile, hazard_rate, recovery))
-
-
-class Quote:
-    """The `value` of a note's `term` that gives it a price, with its 95% `value_interval`.
-
-    Any other attribute is that of the `solution`, which prices the note on those terms.
-    """
-
-    def __init__(self, quoted: Quoted) -> None:
-        self._quoted, self.solution = quoted, Solution(quoted.record)
-        self.term, self.value, self.value_interval = (
-            quoted.term,
-            quoted.value,
-            quoted.value_interval,
-        )
-
-    def __getattr__(self, name: str) -> object:
-        if name.startswith("_") or name == "solution":
-            raise AttributeError(name)
-        return getattr(self.solution, name)
-
-    def __repr__(self) -> str:
-        return f"Quote({report.quoted_term(self._quoted).strip()})"
-
-    def to_dict(self) -> Plain:
-        """The results as plain Python values: what `--json` prints."""
-        return self._quoted.to_dict()

@@ -1,16 +1,25 @@
 """The paper's Table 3: the basket call, backward against forward, and Bermudan."""
 
-from experiments.paper_tables import Job, backward, compute
+import deepbsde_tf as bsde
+from experiments.common.harness import Row, on_grid
+from experiments.paper_tables import compute, training
 from experiments.report import paper
-from experiments.research import head_to_head
+
+COLUMNS = [("european", "backward", 50), ("european", "forward", 50), ("bermudan", "backward", 100)]
 
 
-def jobs(quick: bool) -> list[Job]:
-    trade = {"payoff": "basket", "style": "bermudan", "n": 10 if quick else 100}
-    sizes = (5,) if quick else (5, 10, 20, 50)
-    bermudan = [job for d in sizes for job in backward("paper_basket", **trade, d=d)]
-    return head_to_head.jobs(quick) + bermudan
+def basket_call(d: int, style: str, method: str, n: int, quick: bool) -> Row:
+    call = bsde.equations.BasketCallOption(dim=d, exercise=style)
+    return on_grid(bsde.solve(call, method=method, steps=n, **training(style, quick)))
+
+
+def rows(quick: bool) -> list[Row]:
+    return [
+        {"d": d, "style": style, "method": method, "n": 10 if quick else n}
+        for d in ([5] if quick else [5, 10, 20, 50])
+        for style, method, n in COLUMNS
+    ]
 
 
 if __name__ == "__main__":
-    compute(__doc__, jobs, paper.table3, paper.head_to_head)
+    compute(__doc__, "basket", basket_call, rows, paper.table3, paper.head_to_head)

@@ -21,7 +21,6 @@ SCRIPTS = {
     "nonlinear.drivers": ["driver_bounds"],
     "desk.issued_notes": ["notes_exact"],
     "desk.models": ["heston"],
-    "research.ablation": ["own_step"],
     "speed.headline": ["speed_scaling"],
 }
 
@@ -36,10 +35,8 @@ def assert_sound(name, row):
     elif known is not None:
         slack = np.ptp([row["low"], row["high"]]) if row.get("low") and row.get("high") else 0
         assert abs(row["price"] - known) < 4 * row["std_error"] + slack + 0.03 * abs(known)
-    elif name == "speed_scaling":
-        assert row["low"] < row["price"] < row["high"]
     else:
-        assert min(row["own"], row["default"]) > 0
+        assert row["low"] < row["price"] < row["high"]
 
 
 def test_each_published_figure_has_its_command_and_its_rows(monkeypatch):
@@ -49,12 +46,13 @@ def test_each_published_figure_has_its_command_and_its_rows(monkeypatch):
     )
     text = "".join(page.read_text("utf-8") for page in PAGES)
     folder = harness.RESULTS.parent
-    for script in re.findall(r"python -m experiments\.(\w+)", text):
+    for script in re.findall(r"python -m experiments\.(\w+(?:\.\w+)*)", text):
+        script = script.replace(".", "/")
         (path,) = [*folder.glob(f"{script}.py"), *folder.glob(f"{script}/__main__.py")]
         assert 'if __name__ == "__main__":' in path.read_text("utf-8")
     assert "Not measured" not in filled(text)
     assert read == {path.stem for path in harness.RESULTS.glob("*.csv")}
-    scripts = "".join(path.read_text("utf-8") for path in folder.glob("*.py"))
+    scripts = "".join(path.read_text("utf-8") for path in folder.rglob("*.py"))
     assert [name for name in read if f'"{name}"' not in scripts and "race" not in name] == []
 
 
@@ -71,7 +69,9 @@ def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
         runpy.run_module(f"experiments.{script}", run_name="__main__", alter_sys=True)
         return capsys.readouterr().out
 
-    if script != "speed":  # one script is enough to show that rows run in processes of their own
+    if (
+        script != "speed.headline"
+    ):  # one script is enough to show that rows run in processes of their own
         monkeypatch.setattr(harness, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     assert run() != ""
     assert run() == ""

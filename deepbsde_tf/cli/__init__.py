@@ -1,5 +1,6 @@
 """The `deepbsde` command."""
 
+import importlib
 import io
 import sys
 
@@ -14,6 +15,8 @@ def main() -> None:
     _backend.unwanted_imports[:] = ["scipy.signal", "matplotlib", "pandas", "IPython"]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the locale's alphabet
         sys.stdout.reconfigure(errors="backslashreplace")
+    if sys.argv[1:2] != ["solve"]:  # An equation need not wait for the desk to load.
+        importlib.import_module("deepbsde_tf.cli.trades")
     try:
         app(prog_name="deepbsde")
     except (InputError, RunError, OSError) as error:

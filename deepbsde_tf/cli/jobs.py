@@ -1,9 +1,12 @@
 """One job for each file, of which a bad one loses none of the others."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -12,15 +15,16 @@ from deepbsde_tf.core.errors import InputError, NotSavedError, RunError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.reuse import compile_cache
 from deepbsde_tf.core.terminal import progress_bar, tell
-from deepbsde_tf.desk.readers.documents.trades import Job
-from deepbsde_tf.desk.reports.csv_files import CASH_FLOW_COLUMNS, TRADE_COLUMNS, CsvFile, trade_row
-from deepbsde_tf.desk.risk.cash_flows import cash_flows
 from deepbsde_tf.plots.summary import summary
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.registry import check_name
+from deepbsde_tf.store.jobs import Job
 from deepbsde_tf.store.session import Session
 from deepbsde_tf.training.settings import Settings
 from deepbsde_tf.training.workers import strategy_from_environment
+
+if TYPE_CHECKING:
+    from deepbsde_tf.desk.reports.result_tables import Tables
 
 
 def _run_folders(files: list[Path], out: Path | None) -> list[Path | None]:
@@ -51,13 +55,14 @@ def run_files(
     read: Callable[[Path], Job],
     flags: Keys,
     out: Path | None,
-    csv: Path | None,
-    payments: Path | None = None,
+    tables: Tables | None = None,
 ) -> None:
+    """Solve the problem of each file, and print its result."""
     begin(flags)
     session = Session(strategy_from_environment() if flags["distributed"] else None)
-
-    table = CsvFile(payments, CASH_FLOW_COLUMNS) if payments and session.is_chief else None
+    tables = tables if session.is_chief else None
+    if tables:
+        tables.open()
 
     def job(file: Path, folder: Path | None) -> Record:
         try:
@@ -76,32 +81,23 @@ def run_files(
                 notes=found.notes,
                 progress=bar,
             )
-        if table:
-            _add_cash_flows(table, file, record)
+        if tables:
+            tables.add_cash_flows(file, record)
         return record
 
     jobs = [partial(job, *pair) for pair in zip(files, _run_folders(files, out), strict=True)]
-    run_jobs(files, jobs, flags["as_json"], csv, session.is_chief)
-
-
-def _add_cash_flows(table: CsvFile, file: Path, record: Record) -> None:
-    """A table that cannot be made does not cost the price."""
-    try:
-        table.add(*({"file": str(file), **row} for row in cash_flows(record)))
-    except InputError as error:
-        record.result.warnings.append(f"The cash flows were not written: {error}.")
+    run_jobs(files, jobs, flags["as_json"], tables, session.is_chief)
 
 
 def run_jobs(
     files: list[Path],
     jobs: Sequence[Callable[[], Record]],
     as_json: bool,
-    csv: Path | None,
+    tables: Tables | None,
     reports: bool = True,
 ) -> None:
     """One job for each file. Whatever goes wrong with one, the others and their results survive."""
-    table = CsvFile(csv, TRADE_COLUMNS) if csv and reports else None
-    status, unwritten = 0, None
+    status = 0
     for file, job in zip(files, jobs, strict=True):
         record, failure = None, ""
         try:
@@ -113,15 +109,12 @@ def run_jobs(
             _print_result(file, record, failure, as_json, len(files) > 1)
         if failure:
             tell("error", f"{file}: {failure}")
-        try:
-            if table:
-                table.add(trade_row(str(file), record, failure))
-            unwritten = None
-        except InputError as error:  # it may be open in a spreadsheet; the next trade tries again
-            unwritten = error
-    if table and unwritten:
-        tell("error", f"{unwritten}{table.rescue()}")
-    raise typer.Exit(2 if unwritten else status)
+        if tables:
+            tables.add_result(file, record, failure)
+    if tables and (unwritten := tables.unwritten()):
+        tell("error", unwritten)
+        status = 2
+    raise typer.Exit(status)
 
 
 def _print_result(

@@ -1,1 +1,1 @@
-"""What both wings stand on: the backend, errors, limits, validated keys, grids and atomic writes."""
+"""What both wings stand on: the backend, errors, limits, validated keys, grids and writes."""

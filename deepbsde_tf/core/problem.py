@@ -118,6 +118,11 @@ class Problem(ABC):
         return False
 
     @property
+    def has_linear_driver(self) -> bool:
+        """Whether f is known to be no more than discounting."""
+        return self.linear
+
+    @property
     def log_linear(self) -> bool:
         """Whether Y depends on the state through a sum of its logarithms."""
         return False
@@ -193,6 +198,19 @@ class Problem(ABC):
         self, times: Array, model_steps: int = 0, dtype: str = "float32", fed: bool = False
     ) -> "OnGrid[Self]":
         return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, fed)
+
+    def schedules(self) -> list["Problem"]:
+        """Return the Bermudan problems that stand for an American, coarse to fine; else itself."""
+        return [self]
+
+    def on_dates(self, dates: Array) -> Self:
+        """Return an American problem with exercise on these dates alone."""
+        return self
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether the rounding of float32 would show in the result."""
+        return False
 
     def caveats(self) -> list[str]:
         """Return notes on how the input was read."""

@@ -4,18 +4,27 @@ import contextlib
 import html
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress as Bar
 
-from deepbsde_tf.plots.summary import printable
-from deepbsde_tf.training.run import Progress, no_progress
-
 _ACTIVITIES = {"pilot": "planning the sample", "price": "pricing", "greeks": "Greeks"}
 _ACTIVITIES |= {"step_bias": "discretisation bias"}
 _REFRESH = 0.25  # seconds
+
+
+Progress = Callable[[str, int, int], None]  # It takes an activity, what is done, and the total.
+
+
+def no_progress(activity: str, done: int, total: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelled out, so that a name cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def tell(kind: str, message: object) -> None:

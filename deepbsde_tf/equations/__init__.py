@@ -1,4 +1,4 @@
-"""The FBSDE interface and the nonlinear benchmark equations."""
+"""The classes of equation, the paper's two examples and the nonlinear benchmarks."""
 
 from deepbsde_tf.equations.benchmarks import (
     HJBLQ,
@@ -11,14 +11,17 @@ from deepbsde_tf.equations.benchmarks import (
 )
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
+from deepbsde_tf.equations.paper_examples import BasketCallOption, GeometricPutOption
 
 __all__ = [
     "HJBLQ",
     "AllenCahn",
+    "BasketCallOption",
     "BurgersType",
     "ControlProblem",
     "CoupledEquation",
     "Equation",
+    "GeometricPutOption",
     "PricingDefaultRisk",
     "PricingDiffRate",
     "QuadraticGradient",

@@ -3,42 +3,17 @@
 import math
 from typing import Annotated, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from deepbsde_tf.core.backend import Array, Tensor, tf
-from deepbsde_tf.core.limits import MAX_ASSETS
-from deepbsde_tf.core.parameters import Listed, Parameters, Positive, Rate, Real, Volatility, Whole
-from deepbsde_tf.equations.equation import Equation
-
-Dimension = Annotated[Whole, Field(ge=1, le=MAX_ASSETS)]
-Side = Annotated[tuple[Real, ...], Listed]
+from deepbsde_tf.core.backend import Tensor, tf
+from deepbsde_tf.core.parameters import Positive, Rate, Real, Volatility
+from deepbsde_tf.equations.benchmark import Benchmark, Dimension
+from deepbsde_tf.equations.paper_examples import BasketCallOption, GeometricPutOption
 
 
 def _squared_norm(x: Tensor) -> Tensor:
     """[path, size] -> [path, 1]."""
     return tf.reduce_sum(x * x, axis=1, keepdims=True)
-
-
-class Benchmark(Parameters, Equation):
-    """An equation in `dim` dimensions whose state starts at `start` in each of them."""
-
-    dim: Dimension = 100
-    total_time: Positive = 1.0
-    start: Real = 0.0
-    region: tuple[Side, Side] | None = None
-    noise_scale: ClassVar[float] = 1.0
-
-    @property
-    def x0(self) -> Array:
-        return np.full(self.dim, self.start)
-
-    @property
-    def maturity(self) -> float:
-        return self.total_time
-
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.noise_scale
 
 
 class HJBLQ(Benchmark):
@@ -196,6 +171,8 @@ class ReactionDiffusion(Benchmark):
 BENCHMARKS: dict[str, type[Benchmark]] = {
     equation.__name__: equation
     for equation in (
+        GeometricPutOption,
+        BasketCallOption,
         HJBLQ,
         AllenCahn,
         PricingDefaultRisk,

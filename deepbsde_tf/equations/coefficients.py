@@ -14,6 +14,7 @@ from deepbsde_tf.core.backend import Array, Tensor, graph, tf
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.equations.diffusion import as_sigma
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
+from deepbsde_tf.equations.paper_examples import PaperOption
 from deepbsde_tf.equations.snapshot import TRIAL_PATHS, StatedCode
 
 Found = TypeVar("Found")
@@ -76,6 +77,9 @@ class Coefficients:
 
 
 def has_obstacle(equation: Equation) -> bool:
+    """Tell whether Y has a floor. One of the paper's options has none if it is European."""
+    if isinstance(equation, PaperOption):
+        return len(equation.exercise_dates) > 0
     return getattr(equation.obstacle, "__func__", None) is not Equation.obstacle
 
 

@@ -25,6 +25,7 @@ from deepbsde_tf.equations.diffusion import diffused, variances, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.equation import CoupledEquation, Equation
 from deepbsde_tf.equations.members import REGION, Member, check_members
+from deepbsde_tf.equations.paper_examples import GeometricPutOption, PaperOption
 from deepbsde_tf.equations.snapshot import fingerprint
 
 _OPTIONAL = [
@@ -80,6 +81,14 @@ class ResolvedEquation(ResolvedSde[Equation]):
     @property
     def is_coupled(self) -> bool:
         return isinstance(self.equation, CoupledEquation)
+
+    @property
+    def has_linear_driver(self) -> bool:
+        return type(self.equation).driver is PaperOption.driver
+
+    @property
+    def log_linear(self) -> bool:
+        return type(self.equation) is GeometricPutOption
 
     @property
     def has_exact_step(self) -> bool:

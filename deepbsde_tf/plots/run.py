@@ -1,22 +1,17 @@
 """One figure that shows how a run trained and what it learned."""
 
-from functools import partial
+from functools import partial, singledispatch
 
 import numpy as np
 
-from deepbsde_tf.core.backend import Array, working
+from deepbsde_tf.core.backend import working
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.risk.hedging import hedging_errors, sample_paths
-from deepbsde_tf.equations.controlled import ResolvedControl
+from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.plots.along_paths import along_paths, sampled
-from deepbsde_tf.plots.figures import BLUE, GREY, ORANGE, Axes, Figure, Panel, as_label, figure_of
-from deepbsde_tf.plots.summary import asset_labels
+from deepbsde_tf.plots.figures import BLUE, ORANGE, Axes, Figure, Panel, figure_of
+from deepbsde_tf.plots.summary import wording_of
 from deepbsde_tf.solvers.record import Record
-
-_MOST_BARS = 30
-_DRAWN_NUMBERS = 2e7  # of the paths behind the panels
 
 
 def plot(record: Record) -> Figure:
@@ -25,38 +20,29 @@ def plot(record: Record) -> Figure:
         panels = _panels(record)
     if not panels:
         raise InputError("this run has no training and no exercise policy to draw")
-    return figure_of(panels, f"{record.plan.method}: price {np.ravel(record.result.price)[0]:.6g}")
+    name, value = wording_of(record.problem).value, np.ravel(record.result.price)[0]
+    return figure_of(panels, f"{record.plan.method}: {name} {value:.6g}")
 
 
 def _panels(record: Record) -> list[Panel]:
-    problem, result, panels = record.problem, record.result, list[Panel]()
+    panels: list[Panel] = []
     if not (record.plan.trains or record.is_settled):
-        _ = record.scheme  # trains, and so makes a history
+        _ = record.scheme  # This trains, and so makes a history.
     if record.history:
-        panels += [partial(_loss, record)] + [partial(_bounds, record)] * (len(record.history) > 3)
-    if isinstance(problem, ResolvedControl) or (record.weights and record.scheme.reads_history):
+        panels.append(partial(_loss, record))
+    if record.history.keys() & {"price", "upper", "lower"}:
+        panels.append(partial(_bounds, record))
+    if record.weights and record.scheme.reads_history:
         return panels + sampled(record)
+    return panels + panels_of(record.problem, record)
+
+
+@singledispatch
+def panels_of(problem: Problem, record: Record) -> list[Panel]:
+    """Return the panels that show what was learned. The desk registers a trade's."""
     if isinstance(problem, ResolvedEquation):
-        return panels + along_paths(record, problem)
-    if not isinstance(problem, ResolvedTrade) or not record.weights:
-        return panels
-    scheme = record.scheme
-    affordable = _DRAWN_NUMBERS / (scheme.grid.draws * len(problem.x0))
-    walked = sample_paths(scheme, int(np.clip(affordable, 200, 8000)))
-    chooses = result.exercise_dates is not None and len(result.exercise_dates) > 1
-    if len(problem.observed) and result.end_dates is not None:
-        panels.append(partial(_chances, "ending", result.end_dates, result.end_probability))
-    elif chooses:
-        chances = result.exercise_dates, result.exercise_probability
-        panels.append(partial(_chances, "exercise", *chances))
-    if chooses and problem.size <= 2:
-        region = _region_over_time if problem.size == 1 else _region_on_a_date
-        panels.append(partial(region, record, walked.x.numpy()))
-    if result.delta is not None and 1 < len(result.delta) <= _MOST_BARS:
-        panels.append(partial(_deltas, record))
-    if record.method.has_networks:
-        panels.append(partial(_hedging, *hedging_errors(scheme, result.price, walked)))
-    return panels
+        return along_paths(record, problem)
+    return sampled(record)
 
 
 def _loss(record: Record, axes: Axes) -> None:
@@ -77,76 +63,4 @@ def _bounds(record: Record, axes: Axes) -> None:
     )
     title = "Bounds" if "upper" in history else "Estimate"
     axes.set(title=f"{title} on training batches", xlabel="iteration", xscale="log")
-    axes.legend()
-
-
-def _chances(event: str, dates: Array | None, chances: Array | None, axes: Axes) -> None:
-    times = np.asarray(dates)
-    axes.bar(times, np.asarray(chances), 0.7 * np.median(np.diff(times, prepend=0)), color=BLUE)
-    axes.set(title=f"Probability of {event}", xlabel="date (years)")
-
-
-def _deltas(record: Record, axes: Axes) -> None:
-    delta = np.asarray(record.result.delta)
-    axes.barh(range(len(delta)), delta, color=BLUE)
-    axes.set_yticks(
-        range(len(delta)), [as_label(name) for name in asset_labels(record, len(delta))]
-    )
-    axes.invert_yaxis()
-    axes.set(title="Delta")
-
-
-def _span(values: Array) -> Array:
-    """A fine grid over the states that paths reach."""
-    low, high = np.quantile(values, [0.002, 0.998])
-    margin = 0.0 if high > low else 0.01 * abs(high) + 1e-9
-    return np.linspace(low - margin, high + margin, 150)
-
-
-def _exercises(record: Record, date: float, x: Array, market_states: Array) -> Array:
-    """The policy at these market states, with the date's usual memory and all rights left."""
-    usual = np.append(np.median(x[record.step_at(date)], axis=0), record.scheme.problem.rights)
-    states = np.tile(usual[: record.scheme.state_size], (len(market_states), 1))
-    states[:, : market_states.shape[1]] = market_states
-    return record.ask("exercise", date, states)
-
-
-def _state_labels(record: Record) -> list[str]:
-    problem = record.scheme.problem
-    names = problem.market.asset_names() and asset_labels(record, problem.assets)
-    prices = names or (["price"] if problem.assets == 1 else ["asset 1", "asset 2"])
-    return [*map(as_label, prices), "state 2"]
-
-
-def _region_over_time(record: Record, x: Array, axes: Axes) -> None:
-    dates = np.asarray(record.result.exercise_dates)
-    thickness = float(np.clip(150 / len(dates), 1, 8))
-    for date in dates:
-        prices = _span(x[record.step_at(date), :, 0])
-        stops = _exercises(record, date, x, prices[:, None])
-        for chosen, colour in ((~stops, GREY), (stops, ORANGE)):
-            line = np.where(chosen, prices, np.nan)
-            axes.plot(np.full(len(line), date), line, color=colour, linewidth=thickness)
-    axes.set(
-        title="Exercise region (orange)", xlabel="date (years)", ylabel=_state_labels(record)[0]
-    )
-
-
-def _region_on_a_date(record: Record, x: Array, axes: Axes) -> None:
-    dates, labels = np.asarray(record.result.exercise_dates), _state_labels(record)
-    date = dates[min(2 * len(dates) // 3, len(dates) - 2)]
-    first, second = np.meshgrid(*map(_span, x[record.step_at(date)].T[:2]))
-    stops = _exercises(record, date, x, np.column_stack([first.ravel(), second.ravel()]))
-    axes.contourf(first, second, stops.reshape(first.shape), [-1, 0.5, 2], colors=["#ddd", ORANGE])
-    axes.set(
-        title=f"Exercise region (orange) at t = {date:.3g}", xlabel=labels[0], ylabel=labels[1]
-    )
-
-
-def _hedging(hedged: Array, unhedged: Array, axes: Axes) -> None:
-    # The top edge must stay: every unhedged path that expires worthless lies on it.
-    edges = _span(np.concatenate([hedged, unhedged]))[1::2].tolist()
-    for name, profit, colour in (("unhedged", unhedged, GREY), ("hedged", hedged, BLUE)):
-        axes.hist(profit, edges, color=colour, alpha=0.7, label=f"{name}, sd {profit.std():.3g}")
-    axes.set(title="Seller's discounted profit", ylabel="paths", yscale="log")
     axes.legend()

@@ -1,26 +1,36 @@
 """Results as text for a terminal, and as HTML for a notebook."""
 
+import functools
 import html
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.desk.markets import Market, buckets
-from deepbsde_tf.desk.risk.quoting import Quoted
+from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.core.terminal import printable
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.training.settings import STICKY_DELTAS
 
-_SHOWN_ASSETS = 8
+SHOWN_ASSETS = 8
 Cells = list[list[str]]
 
 
-def printable(text: object) -> str:
-    """Text with its control characters spelled out, so that a name cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+class Wording(NamedTuple):
+    """The words in which a kind of problem is reported."""
+
+    value: str  # What `price` is called.
+    deltas: dict[str, str]  # What each key of a delta is called.
+    further_lines: Callable[[Plain], list[str]] = lambda result: []
+
+
+@functools.singledispatch
+def wording_of(problem: Problem) -> Wording:
+    """Return an equation's words. The desk registers a trade's."""
+    return Wording("Y_0", {"delta": "grad u(0, x0)"})
 
 
 def asset_labels(record: Record, count: int) -> list[str]:
@@ -29,18 +39,19 @@ def asset_labels(record: Record, count: int) -> list[str]:
     return [printable(name) for name in names or range(1, count + 1)]
 
 
-def _digits(price: Any, error: Any) -> int:
+def decimals(price: Any, error: Any) -> int:
     """Decimals that show two digits of the standard error, and at most seven of the price."""
     size = max(float(np.max(error)), 1e-5 * float(np.max(np.abs(price))))
     return min(max(1 - math.floor(math.log10(size)), 0), 12) if size > 0 else 2
 
 
-def _with_error(value: float, error: float | None) -> str:
+def with_error(value: float, error: float | None) -> str:
     return f"{value:.5g}" + ("" if error is None else f" +/- {error:.2g}")
 
 
-def _facts(result: Result) -> dict[str, str]:
-    digits, (low, high) = _digits(result.price, result.std_error), result.interval
+def _facts(record: Record) -> dict[str, str]:
+    result, name = record.result, wording_of(record.problem).value
+    digits, (low, high) = decimals(result.price, result.std_error), result.interval
 
     def money(value: Any) -> str:
         return (
@@ -51,7 +62,7 @@ def _facts(result: Result) -> dict[str, str]:
     one_sided = (result.lower is None) != (result.upper is None)
     if one_sided and result.price in (result.lower, result.upper):
         bound = " (a lower bound)" if result.upper is None else " (an upper bound)"
-    lines = {"price": f"{money(result.price)} +/- {money(result.std_error)}{bound}"}
+    lines = {name: f"{money(result.price)} +/- {money(result.std_error)}{bound}"}
     if low is not None or high is not None:
         lines["95% interval"] = f"[{money(low)}, {money(high)}]"
     if low is not None and high is not None and result.price > 0:
@@ -71,7 +82,7 @@ def _facts(result: Result) -> dict[str, str]:
         if getattr(result, name) is not None:
             error = getattr(result, f"{name}_std_error")
             parts = zip(np.ravel(getattr(result, name)), np.ravel(error), strict=True)
-            lines[name.replace("_", " ")] = ", ".join(_with_error(*part) for part in parts)
+            lines[name.replace("_", " ")] = ", ".join(with_error(*part) for part in parts)
     return lines
 
 
@@ -89,35 +100,22 @@ def greek_columns(result: Result) -> dict[str, tuple[Any, Any]]:
     return columns
 
 
-def delta_labels(market: Market | None) -> dict[str, str]:
-    """The deltas that differ in this market, the first to hedge from, each with its meaning."""
-    labels = {"delta_sticky_strike": "delta, sticky strike"}
-    labels["delta_sticky_moneyness"] = "delta, sticky moneyness"
-    if market is not None and market.risk_shapes().keys() & labels.keys():
-        return labels | {"delta": "delta, frozen local vol"}
-    same = market.plain_deltas() if market is not None else ()
-    return {"delta": labels[same[0]] if same else "delta, model fixed"}
-
-
 def _greek_cells(record: Record) -> tuple[Cells, int]:
     """The header and the first rows, and how many more there are."""
-    found, labels = (
-        greek_columns(record.result),
-        delta_labels(getattr(record.problem, "market", None)),
-    )
+    found, labels = greek_columns(record.result), wording_of(record.problem).deltas
     shown_first = {label: found[key] for key, label in labels.items() if key in found}
     found = shown_first | {k: v for k, v in found.items() if not k.startswith("delta")}
     columns = [
         [
             name,
-            *(_with_error(v, None if errors is None else errors[i]) for i, v in enumerate(values)),
+            *(with_error(v, None if errors is None else errors[i]) for i, v in enumerate(values)),
         ]
         for name, (values, errors) in found.items()
     ]
     if not columns:
         return [], 0
     count = min(map(len, columns)) - 1
-    shown = count if count <= _SHOWN_ASSETS else _SHOWN_ASSETS // 2
+    shown = count if count <= SHOWN_ASSETS else SHOWN_ASSETS // 2
     cells = zip(["", *asset_labels(record, count)], *columns, strict=False)
     return [list(row) for row in cells][: shown + 1], count - shown
 
@@ -128,50 +126,13 @@ def _how(record: Record) -> str:
 
 def summary(name: str, record: Record) -> str:
     lines = [f"{printable(name)}: {_how(record)}"]
-    lines += [f"  {label:<14}{text}" for label, text in _facts(record.result).items()]
+    lines += [f"  {label:<14}{text}" for label, text in _facts(record).items()]
     cells, more = _greek_cells(record)
     lines += [
         f"  {label:<13} " + "".join(f"{c:<26}" for c in rest).rstrip() for label, *rest in cells
     ]
     lines += [f"  ... and {more} more; --json has them all"] * (more > 0)
-    return "\n".join(lines + bucket_tables(record.to_dict()))
-
-
-def bucket_tables(found: Plain) -> list[str]:
-    """Lines with the first assets' vega by expiry and strike, and with rho by maturity."""
-    lines, terms = [], list(map(term_label, buckets.MATURITIES))
-    if rows := found.get("vega_buckets"):
-        grids, assets = buckets.from_rows(rows)[0], dict.fromkeys(row["asset"] for row in rows)
-        for asset, grid in list(zip(assets, grids, strict=True))[:_SHOWN_ASSETS]:
-            header = [f"vega of {printable(asset)}", *(f"{m:.0%}" for m in buckets.MONEYNESS)]
-            body = [
-                [t, *(f"{v:.4g}" for v in r)] for t, r in zip(terms, grid, strict=True) if r.any()
-            ]
-            lines += ["", aligned([header, *body])] * bool(body)
-    if rows := found.get("rho_buckets"):
-        lines += [
-            "",
-            aligned([["maturity", *terms], ["rho", *(f"{r['value']:.4g}" for r in rows)]]),
-        ]
-    return lines
-
-
-def term_label(years: float) -> str:
-    return f"{12 * years:g}M" if years < 1 else f"{years:g}Y"
-
-
-def quoted_term(quoted: Quoted) -> str:
-    style = ".4%" if quoted.term == "coupon" else ".5g"
-    low, high = quoted.value_interval
-    return f"  {quoted.term:<14}{quoted.value:{style}}, within [{low:{style}}, {high:{style}}]"
-
-
-def cash_flow_table(rows: list[Plain]) -> str:
-    cells = [["date", "probability", "expected amount", "present value"]]
-    for row in rows:
-        numbers = (f"{row[name]:.4f}" for name in ("expected_amount", "present_value"))
-        cells.append([row["date"] or f"{row['time']:.4f}", f"{row['probability']:.2%}", *numbers])
-    return aligned(cells)
+    return "\n".join(lines + wording_of(record.problem).further_lines(record.to_dict()))
 
 
 def as_html(record: Record) -> str:
@@ -186,7 +147,7 @@ def as_html(record: Record) -> str:
 
     cells, more = _greek_cells(record)
     remarks = [f"... and {more} more assets"] * (more > 0) + record.result.warnings
-    parts = [table([("method", _how(record)), *_facts(record.result).items()]), table(cells)]
+    parts = [table([("method", _how(record)), *_facts(record).items()]), table(cells)]
     parts += [f"<p>{html.escape(printable(remark))}</p>" for remark in remarks]
     # The classes keep a notebook from reading a name between dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -195,23 +156,3 @@ def as_html(record: Record) -> str:
 def aligned(cells: Cells) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
-
-
-def scenario_table(rows: list[Plain]) -> str:
-    cells = [["spot", "volatility", "price", "95% interval", "change"]]
-    for row in rows:
-        digits = _digits(row["price"], row["std_error"])
-        low, high = ("not known" if end is None else f"{end:.{digits}f}" for end in row["interval"])
-        shifts = f"{100 * row['spot_shift']:+g}%", f"{100 * row['volatility_shift']:+g} points"
-        change = f"{row['change']:+.{digits}f} +/- {row['change_std_error']:.{digits}f}"
-        cells.append([*shifts, f"{row['price']:.{digits}f}", f"[{low}, {high}]", change])
-    return aligned(cells)
-
-
-def exposure_table(profile: Plain) -> str:
-    columns = [profile[name] for name in ("times", "expected", "discounted", "potential")]
-    cells = [["years", "expected", "discounted", f"potential ({100 * profile['quantile']:g}%)"]]
-    cells += [[f"{value:.5g}" for value in row] for row in zip(*columns, strict=True)]
-    if profile["cva"] is None:
-        return aligned(cells)
-    return f"{aligned(cells)}\nCVA {_with_error(profile['cva'], profile['cva_std_error'])}"

@@ -69,8 +69,8 @@ class BsdeScheme(ABC):
     def along_paths(self, paths: Batch) -> tuple[Tensor, Tensor]:
         """Return Y [n, path, value] after any exercise, and Z [n, path, value, noise]."""
         y, z = zip(*(self.solution(i, paths.x[i]) for i in range(self.problem.steps)), strict=True)
-        y = [tf.maximum(each, self.problem.obstacle(i, paths.x[i])) for i, each in enumerate(y)]
-        return tf.stack(y), tf.stack(z)
+        floors = [self.problem.obstacle(i, paths.x[i]) for i in range(self.problem.steps)]
+        return tf.maximum(tf.stack(y), tf.stack(floors)), tf.stack(z)
 
     def estimate_y0(self, paths: Batch) -> Tensor:
         """Return an estimate of Y_0 from each fresh path, [path, value]. Their mean is the price.

@@ -13,15 +13,14 @@ from deepbsde_tf.core.backend import Array, Tensor, graph, tf, working
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.problem import Problem
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.core.terminal import no_progress
 from deepbsde_tf.solvers.method import Method
 from deepbsde_tf.solvers.registry import METHODS
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.solvers.stopping import american
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.plan import Plan, Route
-from deepbsde_tf.training.run import Run, no_progress
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.scheme import Columns, Scheme
 
 _QUERY_ROWS = 2**14
@@ -76,8 +75,8 @@ class Record:
     def solved(self) -> Problem:
         """The problem in the form that the method solved."""
         problem = self.method.restated(self.problem, self.plan.settings.dtype)
-        if isinstance(problem, ResolvedTrade) and problem.option.is_american():
-            problem = american.on_dates(problem, np.asarray(self.result.exercise_dates))
+        if problem.is_american:
+            problem = problem.on_dates(np.asarray(self.result.exercise_dates))
         return problem.stepped(self.plan.euler)
 
     def _train(self) -> None:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.training.evaluation import Z95
 
 SCRAMBLES = 32  # or groups of random numbers. Number k of every trade draws on the same ones
@@ -101,9 +101,9 @@ class Result:
     def plain(self, assets: Sequence[str] = ()) -> Plain:
         """The fields as plain Python values."""
         values = {each.name: getattr(self, each.name) for each in fields(Result) if each.init}
-        for name in buckets.NAMES:
+        for name in pillars.NAMES:
             errors = values.pop(f"{name}_std_error")
-            values[name] = None if errors is None else buckets.as_rows(values[name], errors, assets)
+            values[name] = None if errors is None else pillars.as_rows(values[name], errors, assets)
         return {
             name: np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
             for name, value in values.items()
@@ -113,8 +113,8 @@ class Result:
     def from_plain(cls, plain: Plain) -> "Result":
         """What an earlier release did not report is None."""
         values: Plain = {each.name: plain.get(each.name) for each in fields(cls) if each.init}
-        for name in (name for name in buckets.NAMES if values[name]):
-            values[name], values[f"{name}_std_error"] = buckets.from_rows(plain[name])
+        for name in (name for name in pillars.NAMES if values[name]):
+            values[name], values[f"{name}_std_error"] = pillars.from_rows(plain[name])
         values = {k: np.array(v) if isinstance(v, list) else v for k, v in values.items()}
         values |= {"interval": tuple(plain["interval"]), "warnings": plain["warnings"]}
         return cls(**values)

@@ -101,21 +101,22 @@ def _plain(scheme: CompiledScheme, y0: Estimate) -> Result:
 def _label_bound(scheme: CompiledScheme, result: Result) -> None:
     """Say on which side of the value a price with early exercise lies."""
     foresees, (low, high) = scheme.scheme.foresees_exercise, result.interval
-    if not scheme.problem.linear:
+    error = result.std_error if result.error_on_grid is None else result.error_on_grid
+    if not scheme.problem.has_linear_driver:
         if foresees:
             result.warnings.append(
                 "Early exercise biases the backward price high, but under a nonlinear driver it "
                 "is not a proven bound. The bracket method gives both sides."
             )
     elif foresees:
-        result.upper, result.upper_std_error = result.price, result.std_error
+        result.upper, result.upper_std_error = result.price, error
         result.interval = None, high
         result.warnings.append(
             "With early exercise the backward price is an upper bound, biased high by a term "
             "that shrinks like the square root of the step. The bracket method gives both sides."
         )
     else:
-        result.lower, result.lower_std_error = result.price, result.std_error
+        result.lower, result.lower_std_error = result.price, error
         result.interval = low, None
 
 

@@ -2,25 +2,16 @@
 
 import numpy as np
 
-from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.problem import Problem
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.markets.local_volatility import LocalVolatility
-from deepbsde_tf.desk.storage import fitted
-from deepbsde_tf.desk.storage.format3_smile import table_of
+from deepbsde_tf.store.formats import Weights
 from deepbsde_tf.training.plan import Route
-
-Weights = dict[str, Array]
 
 
 def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, Weights]:
     """Format 2 needs no change: it lacks the optional array `pooled`, and `coarser` is ignored."""
     if stored["format"] == 1:
         stored, weights = stored | {"probes": {}}, _weights_of_format_2(weights)
-    market = getattr(problem, "market", None)
-    if stored["format"] <= 3 and isinstance(market, LocalVolatility):
-        weights = weights | fitted.named(table_of(market))
     if stored["format"] <= 6:
         stored = stored | {"plan": _with_route(stored["plan"], problem)}
     if stored["format"] <= 11 and stored["plan"]["method"] in ("backward", "forward"):
@@ -46,16 +37,9 @@ def _with_keras_subnetworks(stored: Plain, weights: Weights) -> tuple[Plain, Wei
     return stored, weights
 
 
-def conventions_of(stated: Plain, format_number: int) -> list[Plain]:
-    """Return the readings of stated dates. Up to format 11, no calendar meant every day."""
-    if format_number <= 11 and "valuation_date" in stated and "calendar" not in stated:
-        return [stated, stated | {"calendar": "none"}]
-    return [stated]
-
-
 def _with_route(plan: Plain, problem: Problem) -> Plain:
     """Two flags stood for the route. Weights serve the kernel's paths as they do `Walk`'s."""
-    route, fits = Route.WALK, isinstance(problem, ResolvedTrade) and problem.fits_kernel
+    route, fits = Route.WALK, getattr(problem, "fits_kernel", False)
     if plan.get("untrained"):
         route = Route.GRID if plan["method"] == "finite-differences" else Route.SOBOL
     elif fits and plan["method"] in ("bracket", "lsm"):

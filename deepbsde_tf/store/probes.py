@@ -5,7 +5,7 @@ The states and the order of the answers are part of the saved format: never chan
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from deepbsde_tf.core.backend import Array, Tensor, graph, tf, working
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.reuse.numeric import is_user_defined
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.equations.coefficients import has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
@@ -52,18 +51,18 @@ def _repeatable(probe: Probe, digits: int) -> list[float | None]:
     return found
 
 
-def _probes_of(problem: Problem, dtype: str, times: Array | None) -> dict[str, Probe]:
-    found: dict[str, Probe] = {}
+@singledispatch
+def own_parts(problem: Problem, dtype: str) -> dict[str, Probe]:
+    """Return a probe of each part that is the user's own. The desk registers a trade's."""
+    if isinstance(problem, ResolvedControl):
+        return {"equation": partial(_control, problem, dtype)}
     if isinstance(problem, ResolvedEquation) and is_user_defined(problem.equation):
-        found["equation"] = partial(_equation, problem, dtype)
-    elif isinstance(problem, ResolvedControl):
-        found["equation"] = partial(_control, problem, dtype)
-    elif isinstance(problem, ResolvedTrade):
-        if is_user_defined(problem.market):
-            found["market"] = partial(_market, problem, dtype)
-        if any(map(is_user_defined, problem.contract.parts())):
-            name = "contract" if is_user_defined(problem.contract) else "payoff"
-            found[name] = partial(_contract, problem, dtype)
+        return {"equation": partial(_equation, problem, dtype)}
+    return {}
+
+
+def _probes_of(problem: Problem, dtype: str, times: Array | None) -> dict[str, Probe]:
+    found = own_parts(problem, dtype)
     for name in (
         found.keys() & {"equation", "market"} if times is not None and len(times) > 1 else ()
     ):
@@ -113,15 +112,15 @@ def _present_state(problem: Problem, dtype: str) -> dict[str, object]:
     return {"equation": problem.fingerprint(dtype)} if is_user_defined(problem.equation) else {}
 
 
-def _scatter(columns: int, salt: int) -> Array:
+def scatter(columns: int, salt: int) -> Array:
     """Numbers in (-1, 1) that no random generator's version can change: [row, column]."""
     index = np.arange(1, _ROWS * columns + 1).reshape(_ROWS, columns) + 1000 * salt
     return np.asarray(2 * (index**2 * 0.6180339887498949 % 1) - 1)
 
 
-def _states(x0: Array, dtype: str) -> Tensor:
+def probed_states(x0: Array, dtype: str) -> Tensor:
     """From next to x0 to several times its size away."""
-    moves = _scatter(len(x0), 0) * np.geomspace(0.02, 2, _ROWS)[:, None]
+    moves = scatter(len(x0), 0) * np.geomspace(0.02, 2, _ROWS)[:, None]
     return tf.constant(np.where(x0 != 0, x0 * np.exp(moves), moves), dtype)
 
 
@@ -139,9 +138,9 @@ def _along_paths(problem: Problem, times: Array, dtype: str) -> Probe:
 
     The probe gives the mean size of each coefficient on each date, and each path's ending.
     """
-    size, noises, step, final = _dynamics(problem, times, dtype)
+    size, noises, step, final = dynamics_of(problem, times, dtype)
     reach = np.geomspace(0.5, 3, _ROWS)[:, None] * 3**0.5
-    noise = np.stack([reach * _scatter(noises, 3 + 7 * date) for date in range(len(times) - 1)])
+    noise = np.stack([reach * scatter(noises, 3 + 7 * date) for date in range(len(times) - 1)])
 
     def advance(before: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         t, h, xi = at
@@ -166,20 +165,13 @@ def _in_own_units(part: Tensor) -> Array:
     return np.append(values / (size or 1), np.log(size) if size else 0)
 
 
-def _dynamics(problem: Any, times: Array, dtype: str) -> tuple[int, int, Any, Any]:
+@singledispatch
+def dynamics_of(problem: Any, times: Array, dtype: str) -> tuple[int, int, Any, Any]:
     """Return the sizes of X and W, step(t, h, x, xi) -> (x, three coefficients), and g(x)."""
-    if isinstance(problem, ResolvedTrade):
-        market = problem.market
-
-        def market_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
-            moved = market.step(t, h, x, xi)
-            return moved, [moved, market.discount(t, h, x), market.local_volatility(t, x)]
-
-        return problem.size, problem.noise_dim, market_step, lambda x: x
     stated = problem.template(times, times, dtype)
 
     def control_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
-        controls = _scatter(stated.control_dim, 1) * np.geomspace(0.01, 3, _ROWS)[::-1, None]
+        controls = scatter(stated.control_dim, 1) * np.geomspace(0.01, 3, _ROWS)[::-1, None]
         a = like(np.clip(problem.inner_control + controls, *problem.bounds), x)
         found = stated.step(t, h, x, a, xi)
         return x + found.drift + found.noise, list(found)
@@ -196,39 +188,15 @@ def _dynamics(problem: Any, times: Array, dtype: str) -> tuple[int, int, Any, An
     return stated.state_dim, stated.noise_dim, equation_step, stated.coefficients.terminal
 
 
-def _market(problem: ResolvedTrade, dtype: str) -> list[Any]:
-    market, x = problem.market, _states(problem.x0[: problem.size], dtype)
-    xi, parts = like(2.5 * _scatter(problem.noise_dim, 1), x), list[Any]()
-    for start in (0.0, 0.4, 0.8):
-        t, h = like(start * problem.maturity, x), like(0.2 * problem.maturity, x)
-        parts += [market.step(t, h, x, xi), market.discount(t, h, x), market.local_volatility(t, x)]
-    return [*parts, market.correlate(xi)]
-
-
-def _contract(problem: ResolvedTrade, dtype: str) -> list[Any]:
-    contract, state = problem.contract, _states(problem.x0, dtype)
-    dates = np.union1d(problem.key_dates, problem.observed)
-    parts: list[Any] = []
-    if is_user_defined(contract):
-        sizes = [problem.maturity, contract.rights, contract.issuer_decides]
-        parts += [sizes, problem.dates[None], problem.observed[None]]
-    terms = problem.terms_on(dates)
-    for index in np.unique(np.linspace(0, len(dates) - 1, 12).round().astype(int)):
-        date = {name: like(values[index], state) for name, values in terms.items()}
-        after, outcome = problem.walk.observe(date, state)
-        amounts = [
-            problem.walk.amount(hook, date, after) for hook in ("exercise_value", "redemption")
-        ]
-        parts += [amounts[0] + 2 * amounts[1], *(x for x in outcome[1:3] if x is not None)]
-        parts += [after[:, problem.size :]] if len(problem.x0) > problem.size else []
-    return parts
-
-
 def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
     problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
-    x, equation, coefficients = _states(problem.x0, dtype), resolved.equation, problem.coefficients
+    x, equation, coefficients = (
+        probed_states(problem.x0, dtype),
+        resolved.equation,
+        problem.coefficients,
+    )
     g = coefficients.terminal(x)
-    z = _scatter(problem.value_dim * problem.noise_dim, 1).reshape(_ROWS, problem.value_dim, -1)
+    z = scatter(problem.value_dim * problem.noise_dim, 1).reshape(_ROWS, problem.value_dim, -1)
     parts = [resolved.maturity, g]
     for start in (0.0, 0.4, 0.8):
         t = like(start * resolved.maturity, x)
@@ -243,10 +211,10 @@ def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
 
 def _control(resolved: ResolvedControl, dtype: str) -> list[Any]:
     problem = resolved.template(resolved.grid(1), resolved.grid(1), dtype)
-    x, bounds = _states(problem.x0, dtype), resolved.bounds
-    a = like(np.clip(resolved.inner_control + _scatter(problem.control_dim, 1), *bounds), x)
+    x, bounds = probed_states(problem.x0, dtype), resolved.bounds
+    a = like(np.clip(resolved.inner_control + scatter(problem.control_dim, 1), *bounds), x)
     parts = [resolved.maturity, problem.terminal(x), *problem.bounds, *problem.bounded]
     for start in (0.0, 0.4, 0.8):
-        t, xi = like(start * resolved.maturity, x), like(_scatter(problem.noise_dim, 2), x)
+        t, xi = like(start * resolved.maturity, x), like(scatter(problem.noise_dim, 2), x)
         parts += problem.step(t, like(1.0, x), x, a, xi)
     return parts if resolved.region is None else [*parts, *resolved.region]

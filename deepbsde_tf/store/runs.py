@@ -6,6 +6,7 @@ import hashlib
 import importlib.metadata
 import json
 import math
+import pkgutil
 import platform
 import shutil
 from pathlib import Path
@@ -24,26 +25,20 @@ from deepbsde_tf.core.atomic import (
 )
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.core.parameters import Keys, Plain
+from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.problem import Problem
-from deepbsde_tf.core.reuse.numeric import is_user_defined
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.readers.documents.canonical import CUSTOM, describe_trade
-from deepbsde_tf.desk.readers.documents.trades import TERMS, build_market, build_terms
-from deepbsde_tf.desk.schema.stated import Dated
-from deepbsde_tf.desk.storage import fitted
-from deepbsde_tf.equations.domain import ResolvedSde
-from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.store import own_parts, probes
-from deepbsde_tf.store.equation_files import build_equation, describe_equation
-from deepbsde_tf.store.migrations import conventions_of, migrate
+from deepbsde_tf.store.equation_files import EquationFormat
+from deepbsde_tf.store.formats import ProblemFormat, format_of
+from deepbsde_tf.store.migrations import migrate
 from deepbsde_tf.training.checkpoint import read_arrays, write_arrays
 from deepbsde_tf.training.plan import Plan, Route
 from deepbsde_tf.training.settings import Settings
 
 FORMAT = 12
+_TRADE_FORMAT = "deepbsde_tf.desk.storage.trade_format:TradeFormat"
 _FINISHED, _UNFINISHED = "run.json", "unfinished.json"
 _KEYS_OF_EARLY_NOTES = (
     "notional",
@@ -74,7 +69,7 @@ def load(folder: Path, own: Plain | None = None) -> Record:
         cause = "is unfinished; resume it first" if unfinished else "is not a saved run"
         raise InputError(f"{folder}: {cause}")
     stored = _read_stored(folder / _FINISHED)
-    return _record(stored, folder, _as_stated(stored, own or {}), own or {})
+    return _record(stored, folder, _format_in(stored).build(stored, own or {}), own or {})
 
 
 class RunFolder:
@@ -142,13 +137,8 @@ def request(
     problem: Problem, settings: Settings, digits: int = 9, times: Array | None = None
 ) -> Plain:
     """Return all that decides a run's result. `digits` and `times` go to `probes.answers`."""
-    if isinstance(problem, ResolvedTrade):
-        described = describe_trade(problem)
-    else:
-        assert isinstance(problem, ResolvedSde)
-        described = describe_equation(problem)
     return {
-        "problem": described,
+        "problem": format_of(problem).describe(problem),
         "x0": problem.x0.tolist(),
         "settings": own_parts.plain_settings(settings),
         "probes": probes.answers(problem, settings.dtype, digits, times),
@@ -185,14 +175,13 @@ def _agree(one: object, other: object) -> bool:
 
 def _write(record: Record, folder: Path) -> None:
     """`run.json` is replaced last, and weights are named by content: a kill leaves a whole run."""
-    plan, arrays = record.plan, record.weights | fitted.arrays_of(record.problem)
+    extras, arrays = format_of(record.problem).extras(record.problem)
+    plan, arrays = record.plan, record.weights | arrays
     digest = _digest_of_weights(arrays)
-    today = getattr(getattr(record.problem, "option", None), "valuation_date", None)
     stored = request(record.problem, plan.settings, times=record.times) | {
         "plan": {name: getattr(plan, name) for name in _PLANNED},
         "versions": versions(),
-        "valuation_date": today and today.isoformat(),
-        "stated": _stated(record.problem),
+        **extras,
         "result": record.to_dict(),
         "times": record.times.tolist(),
         "history": record.history,
@@ -269,58 +258,16 @@ def _read_stored(path: Path) -> Plain:
     raise InputError(f"{path}: is damaged or was edited")
 
 
-def _stated(problem: Problem) -> dict[str, Keys]:
-    """The conventions and times of the market and of the terms, as the user gave them."""
-    if not isinstance(problem, ResolvedTrade):
-        return {}
-    parts = {"market": problem.market, "terms": problem.option}
-    return {
-        name: part.stated()
-        for name, part in parts.items()
-        if isinstance(part, Dated) and part.is_portable() and not is_user_defined(part)
-    }
-
-
-def _as_stated(stored: Plain, own: Plain) -> Problem:
-    """From its dates, unless those no longer give the run's years, as when holidays change."""
-    in_years = _problem(stored["problem"], own, stored.get("valuation_date"))
-    if not isinstance(in_years, ResolvedTrade):
-        return in_years
-    parts: Plain = {"market": in_years.market, "terms": in_years.option}
-    for name, stated in stored.get("stated", {}).items():
-        part = parts[name]
-        for keys in conventions_of(stated, stored["format"]):
-            with contextlib.suppress(InputError):
-                dated = type(part)(**{k: v for k, v in part if k not in part.timed_keys} | keys)
-                if dated.keys_in_years() == part.keys_in_years():
-                    parts[name] = dated
-                    break
-    return ResolvedTrade(parts["market"], parts["terms"])
-
-
-def _problem(stored: Plain, own: Plain, today: str | None) -> Problem:
-    custom = {
-        "equation": stored.get("equation", {}).get("eqn_name"),
-        "market": stored.get("market", {}).get("model"),
-        "payoff": stored.get("option", {}).get("payoff"),
-        "contract": stored.get("contract"),
-    }
-    for name, kind in custom.items():
-        if kind == CUSTOM and own.get(name) is None:
-            raise InputError(f"{name}: this run used your own; in Python, load(folder, {name}=...)")
-        if kind != CUSTOM and own.get(name) is not None:
-            raise InputError(f"{name}: this run did not use one of your own")
-    if "equation" in stored:
-        given = own.get("equation")
-        return build_equation(stored["equation"]) if given is None else resolved(given)
-    market = own.get("market") or build_market(stored["market"])
-    terms = {k: stored[k] | {"valuation_date": today} for k in stored.keys() & set(TERMS)}
-    return ResolvedTrade(market, own.get("contract") or build_terms(terms, own.get("payoff")))
+def _format_in(stored: Plain) -> ProblemFormat:
+    """Return the format of a stored problem. Only a trade loads the desk."""
+    if "equation" in stored["problem"]:
+        return EquationFormat()
+    trades: ProblemFormat = pkgutil.resolve_name(_TRADE_FORMAT)()
+    return trades
 
 
 def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record:
-    # What a contract remembers is worked out from its terms, and a later release may correct that.
-    size = problem.size if isinstance(problem, ResolvedTrade) else len(stored["x0"])
+    size = format_of(problem).stated_start(problem)
     if len(problem.x0) != len(stored["x0"]) or problem.x0[:size].tolist() != stored["x0"][:size]:
         raise InputError("x0: differs from the start of the saved run")
     path = _weights_path(folder, stored["weights"])
@@ -328,7 +275,7 @@ def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record
     if _digest_of_weights(weights) != stored["weights"]:
         raise InputError(f"{path}: is damaged")
     stored, weights = migrate(stored, weights, problem)
-    problem, weights = fitted.restored(problem, weights)
+    problem, weights = format_of(problem).restore(problem, stored, weights)
     settings = own_parts.settings_of(stored, own)
     if stored["probes"]:
         times = np.array(stored["times"]) if stored["format"] > 11 else None

@@ -10,13 +10,14 @@ from pathlib import Path
 from deepbsde_tf.core.backend import Strategy
 from deepbsde_tf.core.errors import FileAccessError, InputError, NotSavedError
 from deepbsde_tf.core.problem import Problem
+from deepbsde_tf.core.terminal import Progress, no_progress
 from deepbsde_tf.solvers.pipeline import value
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store.runs import RunFolder, request
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster, strategy_in_force
-from deepbsde_tf.training.run import Progress, Run, no_progress
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import Settings
 
 

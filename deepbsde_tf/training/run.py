@@ -9,6 +9,7 @@ from typing import TypeVar
 from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.reuse.pool import Cache
+from deepbsde_tf.core.terminal import Progress
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.plan import Plan
@@ -16,14 +17,9 @@ from deepbsde_tf.training.scheme import Scheme
 from deepbsde_tf.training.streams import Key, Stream, key_numbers, random_key
 
 SomeScheme = TypeVar("SomeScheme", bound=Scheme)
-Progress = Callable[[str, int, int], None]  # (activity, done, total)
 
 # The shares of a time limit by which each must end. Greeks have the rest.
 TRAINING_ENDS, PILOTS_END, SAMPLING_ENDS = 0.65, 0.75, 0.85
-
-
-def no_progress(activity: str, done: int, total: int) -> None:
-    """The `Progress` that shows nothing."""
 
 
 @dataclass

@@ -51,6 +51,11 @@ def estimates(solution: bsde.Solution) -> Row:
     return {name: getattr(solution, name) for name in names} | {"low": low, "high": high}
 
 
+def on_grid(solution: bsde.Solution) -> Row:
+    """The same for an equation, with the error of sampling alone: the table shows the bias."""
+    return estimates(solution) | {"std_error": solution.error_on_grid}
+
+
 def _hardware() -> str:
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
@@ -86,13 +91,25 @@ class Experiment:
         parser.add_argument("--quick", action="store_true", help="a small version")
         parser.add_argument("--out", type=Path, help="the folder of the results")
         parser.add_argument("--only", nargs="+", metavar="FILE", help="fill only these results")
+        parser.add_argument(
+            "--row", nargs="+", default=[], metavar="KEY=VALUE", help="a table's row, as d=20 n=10"
+        )
         flags = parser.parse_args()
+        self._row, self._refuse = flags.row, parser.error
         self.quick: bool = flags.quick
         self._only, self.log = flags.only, sys.stdout
         self.folder = flags.out or (Path(tempfile.mkdtemp()) if self.quick else folder)
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["deepbsde_tf.networks.stacked"])
+        self._context.set_forkserver_preload(["deepbsde_tf.networks.stacked", "deepbsde_tf.api"])
+
+    def chosen(self, rows: list[Row]) -> list[Row]:
+        """Return the rows of a table that `--row` picks."""
+        words = [[f"{key}={value}" for key, value in row.items()] for row in rows]
+        found = [row for row, its in zip(rows, words, strict=True) if {*self._row} <= {*its}]
+        if not found:
+            self._refuse("no such row; the rows are\n" + "\n".join(map(" ".join, words)))
+        return found
 
     def row(
         self, name: str, function: Callable[..., Row], /, alone: bool = True, **arguments: Any

@@ -59,22 +59,6 @@ def paper_bracket(payoff: str, d: int, style: str, quick: bool) -> Row:
     return {"exact": exact, **estimates(solution)}
 
 
-def paper_method(
-    payoff: str, d: int, style: str, n: int, quick: bool, method: str = "backward", seed: int = 0
-) -> Row:
-    """One run with the paper's networks and batch sizes. The paper gives no other setting."""
-    if style == "bermudan":
-        settings = {"batch_size": 4096, "iterations": 3600, "paths": 2**16}
-    else:
-        settings = {"batch_size": 256, "iterations": 1200}
-        settings["paths"] = 2**19 if payoff == "geometric" else 2**17
-    settings |= {"batch_size": 256, "iterations": 400, "paths": 2**15} if quick else {}
-    trade = paper_trade(payoff, d, style)
-    return estimates(
-        bsde.price(*trade, method=method, steps=n, seed=seed, greeks="none", **settings)
-    )
-
-
 def max_call(d: int, volatility: str = "20%", spot: float = 100, strike: float = 100) -> Trade:
     """The Bermudan max-call of Becker, Cheridito and Jentzen (2019), "20%" or "asymmetric"."""
     unlike = np.linspace(0.08, 0.4, d) if d <= 5 else 0.1 + np.arange(1, d + 1) / (2 * d)

@@ -16,6 +16,7 @@ import tomli_w
 from scipy.stats import norm
 
 import deepbsde_tf as bsde
+from deepbsde_tf.core import pillars
 from deepbsde_tf.desk.markets import buckets
 from experiments.common.harness import Experiment, Row
 from experiments.desk.real_chains import NOTE, chain_market
@@ -30,7 +31,7 @@ def black(market: bsde.LocalVolatility, maturity: float, moneyness: float) -> tu
     forward, discount = market.drift(0).forward(years), np.exp(-market.own_interest(0)(years))
     deviation = quotes.volatilities[row] * years**0.5
     above = np.log(forward / strike) / deviation + deviation / 2
-    tents = buckets.tents(years) * buckets.tents(strike / spot, buckets.MONEYNESS).T
+    tents = buckets.tents(years) * buckets.tents(strike / spot, pillars.MONEYNESS).T
     put = bsde.Option(bsde.Put(strike=strike[0]), maturity=years[0])
     delta, vega = -norm.cdf(-above) / spot, norm.pdf(above) * years**0.5
     return put, float((discount * forward * delta)[0]), discount * forward * vega * tents
@@ -40,7 +41,7 @@ def european(maturity: float, moneyness: float, quick: bool) -> Row:
     market = chain_market("SPX")
     put, delta, vegas = black(market, maturity, moneyness)
     found = bsde.price(market, put, greeks="delta,buckets")
-    misses = buckets.from_rows(found.vega_buckets)[0][0] - vegas
+    misses = pillars.from_rows(found.vega_buckets)[0][0] - vegas
     return {
         "delta": float(found.delta[0]),
         "sticky": float(found.delta_sticky_strike[0]),
@@ -60,7 +61,7 @@ def refitted(market: bsde.LocalVolatility, greek: str, place: tuple, size: float
         surface = market.surface.replace(strike=quotes.strikes * (1 + size / spot))
         return market.replace(spot=spot + size, surface=surface)
     if greek == "vega_buckets":
-        tent = buckets.tents(quotes.strikes / spot, buckets.MONEYNESS)[place[2]]
+        tent = buckets.tents(quotes.strikes / spot, pillars.MONEYNESS)[place[2]]
         shifts = size * tent * buckets.tents(quotes.maturities)[place[1]]
         return market.replace(surface=market.surface.raised(shifts))
     if greek == "dividend_rho":

@@ -17,7 +17,8 @@ _STYLES = tuple(TABLE1_STEPS)
 
 
 def bracket_of(row: Row) -> Row:
-    return one("paper_bracket", **{key: row[key] for key in ("payoff", "d", "style")})
+    payoff = "basket" if "method" in row else "geometric"
+    return one("paper_bracket", payoff=payoff, d=row["d"], style=row["style"])
 
 
 def _cells(row: Row, printed: tuple[Any, ...]) -> list[str]:
@@ -60,28 +61,19 @@ def table3() -> str:
     body = [
         [row["d"], *_cells(row, published.TABLE3[row["d"]])]
         for style in _STYLES
-        for row in rows("paper_basket", style=style, seed=0)
-        if row.get("method") != "forward"
+        for row in rows("paper_basket", style=style, method="backward")
     ]
     return table(f"d | Exercise | {_HEADER}", body)
 
 
 def head_to_head() -> str:
     body = []
-    for d in sorted({row["d"] for row in rows("paper_basket", method="forward")}):
-        backward = published.TABLE3[d][0]
-        for method, theirs in {
-            "backward": backward,
-            "forward": published.TABLE3_FORWARD[d],
-        }.items():
-            runs = rows("paper_basket", d=d, method=method)
-            prices, exact = [run["price"] for run in runs], bracket_of(runs[0])["exact"]
-            mean, variance = np.mean(prices), np.mean([run["variance"] for run in runs])
-            ours = [f"{mean:.4f}", f"{np.std(prices, ddof=1):.4f}", off(mean, exact)]
-            time = np.mean([run["seconds"] for run in runs])
-            body.append([d, method, theirs, *ours, f"{variance:.2f}", f"{time:.0f}"])
-    header = "d | Method | Paper | Mean price | Spread | Error | Var[Y_0] | Seconds"
-    return table(header, body)
+    for row in rows("paper_basket", style="european"):
+        d, method = row["d"], row["method"]
+        theirs = published.TABLE3[d][0] if method == "backward" else published.TABLE3_FORWARD[d]
+        ours = [estimate(row), off(row["price"], bracket_of(row)["exact"])]
+        body.append([d, method, theirs, *ours, f"{row['variance']:.2f}"])
+    return table("d | Method | Paper | Ours | Error | Var[Y_0]", body)
 
 
 def ablation() -> str:
@@ -91,15 +83,6 @@ def ablation() -> str:
             figures = [off(row["price"], row["exact"]), f"{row['variance']:.3g}"]
             body.append([problem, f"`{row['without']}`" if row["without"] else "", *figures])
     return table("Problem | Without | Error of Y_0 | Var[Y_0]", body)
-
-
-def own_step() -> str:
-    row = one("own_step")
-    return (
-        f"At d = 20 and n = 100, a training step takes {1e3 * row['own']:.0f} ms with a Keras "
-        f"model for each date and {1e3 * row['default']:.0f} ms with ours;\nsetting up takes "
-        f"{row['own_setup']:.0f} s and {row['default_setup']:.0f} s."
-    )
 
 
 def _slope(x: list[float], y: list[float]) -> float:

@@ -16,7 +16,7 @@ def trained(equation: str, n: int, iterations: int, quick: bool) -> Row:
         {"learning_rate": 0.003, "learning_rate_boundaries": []},
     )
     solution = bsde.solve(
-        known, steps=n, iterations=iterations, paths=100, network="paper", **schedule
+        known, steps=n, iterations=iterations, paths=100, method="backward", **schedule
     )
     return true_errors(known, n, solution.z)
 
@@ -31,7 +31,7 @@ def exact_z(equation: str, n: int, shift: float, quick: bool) -> Row:
 def lipschitz(a: float, quick: bool) -> Row:
     """K_y = a^2; the paper assumes 6 T^2 K_y < 1, which is a < 0.41."""
     known = Wave(a=a, c=0.0)
-    solution = bsde.solve(known, steps=16, network="paper", iterations=60 if quick else 800)
+    solution = bsde.solve(known, steps=16, method="backward", iterations=60 if quick else 800)
     error = solution.price - float(known.exact_y(0.0, np.zeros((1, 4), "float32"))[0, 0])
     warned = any("not converged" in warning for warning in solution.warnings)
     return true_errors(known, 16, solution.z) | {"price_error": error, "warned": int(warned)}

@@ -4,7 +4,8 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.solvers.stopping.american import PERIODS, extrapolate
+from deepbsde_tf.solvers.stopping.american import extrapolate
+from deepbsde_tf.solvers.stopping.problem import PERIODS
 from experiments.common.trades import HARD_AMERICANS
 from tests.helpers import market
 

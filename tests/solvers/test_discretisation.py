@@ -6,12 +6,13 @@ import pytest
 
 import deepbsde_tf as bsde
 from deepbsde_tf.core.backend import tf
+from deepbsde_tf.core.terminal import no_progress
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.pricing.kernel_sources import payout_probe
 from deepbsde_tf.solvers.registry import make_plan
-from deepbsde_tf.solvers.stopping.bias_probes import payout_probe
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster
-from deepbsde_tf.training.run import Run, no_progress
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import Settings
 from tests.helpers import market
 

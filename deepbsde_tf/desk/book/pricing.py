@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.reuse import compile_cache
+from deepbsde_tf.core.terminal import Progress, no_progress
 from deepbsde_tf.core.timeline import SAME_TIME
 from deepbsde_tf.desk.book import profit, shares, totals
 from deepbsde_tf.desk.book.folder import BookFolder, digest, opened
@@ -21,7 +23,6 @@ from deepbsde_tf.desk.book.task import NEAR_DAYS, Done, Since, Task
 from deepbsde_tf.desk.book.workers import Workers, outcomes
 from deepbsde_tf.desk.contracts.fixings import Closes
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.desk.pricing import finite_differences
 from deepbsde_tf.desk.readers.documents.books import Expired, Position, StatedBook
 from deepbsde_tf.desk.reports.book_views import PricedBook
@@ -32,7 +33,6 @@ from deepbsde_tf.desk.schema.dates import Calendar
 from deepbsde_tf.desk.schema.doubts import notes_in
 from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.training.run import Progress, no_progress
 from deepbsde_tf.training.settings import GREEKS, Settings
 
 
@@ -320,7 +320,7 @@ def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[s
     ]
     line |= {"assets": entry["assets"], "value": position.units * result["price"], **result}
     if result["vega_buckets"]:  # a part of a market without names counts its assets anew
-        labels = np.repeat(entry["assets"], np.prod(buckets.GRID)).tolist()
+        labels = np.repeat(entry["assets"], np.prod(pillars.GRID)).tolist()
         line["vega_buckets"] = [
             r | {"asset": a} for r, a in zip(line["vega_buckets"], labels, strict=True)
         ]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.parameters import Plain, name_key
-from deepbsde_tf.desk.markets import Market, buckets
+from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.training.settings import STICKY_DELTAS, Settings
 
@@ -18,7 +19,7 @@ def spot_of(market: Market, place: int) -> float:
 
 def share_result(market: Market, place: int, settings: Settings) -> Result:
     shapes = {"rho": (), "theta": (), "gamma": (1, 1), "cega": (1, 1)}
-    shapes |= {"vega_buckets": (1, *buckets.GRID), "rho_buckets": buckets.GRID[:1]}
+    shapes |= {"vega_buckets": (1, *pillars.GRID), "rho_buckets": pillars.GRID[:1]}
     result = exact(spot_of(market, place))
     for name in settings.wanted_greeks():
         zero = np.zeros(shapes.get(name, (1,)))

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.solvers.result import SCRAMBLES, ErrorParts
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.settings import GREEK_KEYS, STICKY_DELTAS
@@ -102,18 +102,18 @@ def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float]) -> Pl
 
 def _greek(positions: list[Held], greek: str, spots: dict[str, float]) -> Plain:
     """In units, and in cash."""
-    bucketed, axes, names = greek in buckets.NAMES, _ASSET_AXES.get(greek, 1), list(spots)
+    bucketed, axes, names = greek in pillars.NAMES, _ASSET_AXES.get(greek, 1), list(spots)
     keys = [f"{greek}{u}{e}" for u in ("", "_cash") for e in ("", "_std_error")[: 2 - bucketed]]
     if greek == "cega" and len(names) > 1:  # a trade on one asset has no pair
         several = [each for each in positions if len(each.line["assets"]) > 1]
         positions = several or [each for each in positions if each.line.get(greek) is not None]
     if not positions or any(each.line.get(greek) is None for each in positions):
         return dict.fromkeys(keys)
-    inner = {"vega_buckets": buckets.GRID, "rho_buckets": buckets.GRID[:1]}.get(greek, ())
+    inner = {"vega_buckets": pillars.GRID, "rho_buckets": pillars.GRID[:1]}.get(greek, ())
     found, places = _Sum((len(names),) * axes + inner), {name: k for k, name in enumerate(names)}
     for quantity, line, parts in positions:
         own = (
-            buckets.from_rows(line[greek])
+            pillars.from_rows(line[greek])
             if bucketed
             else (line[greek], line[f"{greek}_std_error"])
         )
@@ -124,7 +124,7 @@ def _greek(positions: list[Held], greek: str, spots: dict[str, float]) -> Plain:
         cash = cash * (prices if axes == 1 else np.outer(prices, prices))
     pairs = [(unit * found.value, np.abs(unit) * found.error) for unit in (1.0, cash)]
     if bucketed:
-        return dict(zip(keys, (buckets.as_rows(*pair, names) for pair in pairs), strict=True))
+        return dict(zip(keys, (pillars.as_rows(*pair, names) for pair in pairs), strict=True))
     return dict(zip(keys, (_by_name(x, names) for pair in pairs for x in pair), strict=True))
 
 

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.timeline import SAME_TIME, among, merged
-from deepbsde_tf.desk.contracts.contract import Contract, Outcome, Terms
+from deepbsde_tf.desk.contracts.contract import Contract
 from deepbsde_tf.desk.markets.curves import Rates, accumulated
+from deepbsde_tf.solvers.stopping.claim import Outcome, Terms
 
 Unpaid = Sequence[tuple[float, float]]  # (time, amount) of what is decided and not yet paid
 

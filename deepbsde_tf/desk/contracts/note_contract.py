@@ -13,14 +13,15 @@ from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.reuse.numeric import Numbers
 from deepbsde_tf.core.timeline import SAME_TIME, merged
 from deepbsde_tf.desk.contracts import note_rules, striking
-from deepbsde_tf.desk.contracts.contract import Contract, Outcome, Ramped, Terms
+from deepbsde_tf.desk.contracts.contract import Contract, Ramped
 from deepbsde_tf.desk.contracts.known_payments import KnownPayments, unpaid_on
 from deepbsde_tf.desk.contracts.note_past import Standing
 from deepbsde_tf.desk.contracts.note_rules import State
 from deepbsde_tf.desk.contracts.note_table import NoteTable
-from deepbsde_tf.desk.contracts.payoffs import crowding
 from deepbsde_tf.desk.contracts.striking import Striking
 from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.solvers.stopping.claim import Outcome, Terms
+from deepbsde_tf.solvers.stopping.ranking import crowding
 
 
 class NoteContract(Contract):

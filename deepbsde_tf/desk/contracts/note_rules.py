@@ -7,8 +7,8 @@ import numpy as np
 from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.arithmetic import last_sum, like
 from deepbsde_tf.core.backend import Array, Tensor
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.ramps import reaches
+from deepbsde_tf.solvers.stopping.claim import Terms
 
 
 class State(NamedTuple):

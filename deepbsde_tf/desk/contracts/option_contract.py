@@ -11,10 +11,11 @@ from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.reuse.numeric import Numbers
 from deepbsde_tf.core.timeline import SAME_TIME, among
 from deepbsde_tf.desk.contracts.clauses import Average, Barrier
-from deepbsde_tf.desk.contracts.contract import Contract, Delivery, Outcome, Ramped, Terms, column
+from deepbsde_tf.desk.contracts.contract import Contract, Delivery, Ramped
 from deepbsde_tf.desk.contracts.payoffs import FunctionPayoff, OnUnderlying, Payoff
 from deepbsde_tf.desk.contracts.ramps import reaches
 from deepbsde_tf.desk.markets import Market
+from deepbsde_tf.solvers.stopping.claim import Outcome, Terms, column
 
 _EXTREME_SHARE = 0.75  # of a running extreme's moneyness; the rest keeps a slope in the prices
 

@@ -8,25 +8,13 @@ import numpy as np
 
 from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.arithmetic import like, row_max
-from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Listed, NonNegative, Parameters, Real, in_order, labels_of
 from deepbsde_tf.core.reuse.numeric import Numbers, Numeric
 from deepbsde_tf.desk.contracts.contract import Delivery
 from deepbsde_tf.desk.markets import LiborMarket, Market
-
-
-def crowding(scores: Tensor) -> Tensor | None:
-    """How close the field is to the leader: ln mean ratio^p for p = 2, 4, 8, [row, 3].
-
-    `scores` [row, asset] are prices, or their negatives. A short field needs no summary.
-    """
-    if scores.shape[1] < 8:
-        return None
-    sizes, leader = tf.abs(scores), tf.abs(tf.reduce_max(scores, axis=1, keepdims=True))
-    square = tf.square(tf.math.divide_no_nan(tf.minimum(sizes, leader), tf.maximum(sizes, leader)))
-    powers = [square, tf.square(square), tf.square(tf.square(square))]
-    return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)
+from deepbsde_tf.solvers.stopping.ranking import crowding
 
 
 class Payoff(Numeric, ABC):

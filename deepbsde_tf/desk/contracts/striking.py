@@ -9,9 +9,9 @@ from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys, one_each
 from deepbsde_tf.core.timeline import SAME_TIME, among
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.fixings import Closes
 from deepbsde_tf.desk.schema.dates import Calendar, as_tenor, whole_number
+from deepbsde_tf.solvers.stopping.claim import Terms
 
 
 def initial_times(keys: Keys, calendar: Calendar) -> tuple[float, ...] | None:

@@ -13,8 +13,8 @@ from deepbsde_tf.core.backend import Array, Tensor, compiled, tf
 from deepbsde_tf.desk.greeks import sizing
 from deepbsde_tf.desk.greeks.bumps import difference_sizes
 from deepbsde_tf.desk.greeks.pathwise import usual_chunks
+from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.result import Result, is_exercised_today
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.evaluation import Evaluator

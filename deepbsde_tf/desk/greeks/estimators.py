@@ -10,8 +10,8 @@ from deepbsde_tf.desk.greeks import adjoint, differences, pathwise
 from deepbsde_tf.desk.greeks.jumps import has_jumps
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.payouts import Payouts
+from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.result import Result, is_exercised_today, width_of
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import STICKY_DELTAS

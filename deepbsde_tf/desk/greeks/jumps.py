@@ -2,7 +2,7 @@
 
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Tensor, compiled, tf
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
+from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.stopping.policy import flows
 from deepbsde_tf.training.jump_search import any_jump
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.desk.greeks.bumps import CHECKED_SHARE, difference_sizes
 from deepbsde_tf.desk.kernel.payouts import Payouts, Scenario
 from deepbsde_tf.desk.kernel.program.executable import Draw
-from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.training.settings import STICKY_DELTAS
 
 _BUCKET_BUMP = 0.3  # the most that a bucket moves ln sigma
@@ -32,7 +32,7 @@ class KernelDifferences:
         self._bumps = [
             (name, place, CHECKED_SHARE * float(np.broadcast_to(sizes[name], shape)[place]))
             for name, shape in self._shapes.items()
-            for places in [trade.bucket_places(name) if name in buckets.NAMES else None]
+            for places in [trade.bucket_places(name) if name in pillars.NAMES else None]
             for place in np.ndindex(shape)
             if (place[0] < place[1] if name == "cega" else places is None or places[place])
         ]

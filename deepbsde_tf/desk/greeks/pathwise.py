@@ -5,8 +5,8 @@ import numpy as np
 from deepbsde_tf.core.backend import Array, Tensor, compiled, tf
 from deepbsde_tf.desk.greeks import sizing
 from deepbsde_tf.desk.greeks.bumps import gamma_bumps
+from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.result import Result, is_exercised_today, width_of
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
 from deepbsde_tf.solvers.stopping.policy import flows, policy_values, with_today
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.evaluation import Estimate, Evaluator

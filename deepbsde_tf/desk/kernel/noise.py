@@ -11,13 +11,13 @@ import numpy as np
 from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.recorded.values import Value, literal, product
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.program import stages
 from deepbsde_tf.desk.kernel.program.executable import Draw
 from deepbsde_tf.desk.kernel.program.stages import Call, Stage, carried
 from deepbsde_tf.desk.kernel.recording import by_kind
 from deepbsde_tf.desk.kernel.sobol import scramble
+from deepbsde_tf.solvers.stopping.claim import Terms
 from deepbsde_tf.training.streams import Key
 
 _MOST_NODES, _MOST_DIMENSIONS = 32, 256  # later coordinates gain little over random numbers

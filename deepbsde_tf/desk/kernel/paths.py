@@ -8,12 +8,12 @@ from deepbsde_tf.core import timeline
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.problem import Detail, Paths
 from deepbsde_tf.core.recorded.values import Value, lifted, literal
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import Noise
 from deepbsde_tf.desk.kernel.program.executable import Executable
 from deepbsde_tf.desk.kernel.program.stages import Call, Stage, carried, loaded, random_normals
 from deepbsde_tf.desk.kernel.recording import State, by_kind
+from deepbsde_tf.solvers.stopping.claim import Terms
 from deepbsde_tf.solvers.stopping.walk import Start, joined_tally
 from deepbsde_tf.training.streams import Key
 

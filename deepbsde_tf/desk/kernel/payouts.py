@@ -6,7 +6,6 @@ states, the policy is asked about all dates together, and the payouts follow its
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.recorded.values import Value, lifted, literal
 from deepbsde_tf.core.timeline import SAME_TIME
-from deepbsde_tf.desk.contracts.contract import Ramped, Terms
+from deepbsde_tf.desk.contracts.contract import Ramped
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.native.instructions import GROUP
 from deepbsde_tf.desk.kernel.noise import LIKELIHOOD, Noise
@@ -25,36 +24,22 @@ from deepbsde_tf.desk.kernel.program.executable import MOST_LANES, Draw, Executa
 from deepbsde_tf.desk.kernel.program.stages import Call, Stage, carried, loaded
 from deepbsde_tf.desk.kernel.recording import State, by_kind
 from deepbsde_tf.desk.markets import Market
+from deepbsde_tf.solvers.stopping.claim import Terms
+from deepbsde_tf.solvers.stopping.problem import Policy
 from deepbsde_tf.solvers.stopping.walk import Walk
 from deepbsde_tf.training.threads import side_by_side
 
 # The width of a ramp, in standard deviations: since the last payment date, and since today.
 _RAMP, _PATH_RAMP, _WIDEST_RAMP = 0.5, 0.4, 0.25
-_STEP_OVERHEAD, _INEXACT_STEP = 3, 4  # in noises of an exact step; and times the cost of one
 TASK_PATHS, _TASK_WORK = 2048, 3e7  # the most that one thread takes at a time; see `path_cost`
 _HEAVY_TAIL = 0.8  # the deviation of a log price by maturity, from which its growth is a control
 _MOST_CONTROLS = 16  # beyond so many assets, one control serves them all
-
-
-def path_cost(trade: ResolvedTrade, substeps: int) -> float:
-    """The work of one path. The unit is one noise of an exact step, or about a nanosecond."""
-    step = trade.noise_dim + _STEP_OVERHEAD
-    return float((substeps + 1) * step * (1 if trade.is_stepped_exactly else _INEXACT_STEP))
 
 
 def task_paths(cost: float, most: float = TASK_PATHS) -> int:
     """How many paths of this `cost` one thread takes at a time: a power of 2, for Sobol."""
     paths = min(max(_TASK_WORK / cost, MOST_LANES), most)
     return int(2 ** math.floor(math.log2(max(paths, GROUP))))
-
-
-class Policy(NamedTuple):
-    """Who decides, on the grid `times`."""
-
-    times: Array
-    # (states [time, path, state], a margin to wait) -> where a right is used [time, path, right]
-    stops: Callable[[Array, float], Array]
-    exercises_today: bool = False
 
 
 class Scenario(NamedTuple):
@@ -84,7 +69,7 @@ class Payouts:
 
     @property
     def cost(self) -> float:
-        return path_cost(self.trade, len(self.fine) - 1)
+        return self.trade.path_cost(len(self.fine) - 1)
 
     def values(
         self, draw: Draw, count: int, shift: Array | None = None, margin: float = 0.0
@@ -202,7 +187,7 @@ class _Recorder:
         self.trade, self.scenario, self.state = payouts._on_ramps, scenario, payouts._state
         self.policy, self.cases = payouts.policy, payouts._cases
         usual = self.trade.walk
-        self.walk = Walk(scenario.market, usual.contract, usual.size, usual.assets, None)
+        self.walk = Walk(scenario.market, usual.claim, usual.size, usual.assets, None)
         self.states_alone, self.stores_values = stores == "states", stores == "values"
         self.has_controls = self.stores_values and payouts._has_controls
         self.weight, self.value = (carried(name, rank=1) for name in ("weight", "value"))
@@ -258,9 +243,9 @@ class _Recorder:
             values["value"] = self.value + weight * going * outcome.cash
         values["weight"] = weight if outcome.ends is None else weight * (1 - outcome.ends)
         if self.has_controls:  # a price's move over its mean; the product has the price's tail
-            market, assets = self.walk.market_state(x), self.walk.assets
+            market, assets = self.walk.own_state(x), self.walk.assets
             t, h = date["t"][:, None], date["h"][:, None]
-            moves = self.walk.market.innovation(t, h, market, self.xi)[:, :assets]
+            moves = self.walk.dynamics.innovation(t, h, market, self.xi)[:, :assets]
             values["growth"] = carried("growth", assets) * (1 + ops.ratio(moves, x[:, :assets]))
         return Stage(values)
 

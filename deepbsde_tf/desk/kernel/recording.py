@@ -7,10 +7,10 @@ import numpy as np
 
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.recorded.values import Value, joined
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.ramps import NEVER
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.program.stages import Call, Stage, carried
+from deepbsde_tf.solvers.stopping.claim import Terms
 
 _PLAIN = (0.0, 1.0, NEVER, -NEVER)
 # A market takes times as arrays, and theta moves them.

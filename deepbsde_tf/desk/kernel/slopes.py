@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.recorded.values import Value
 from deepbsde_tf.desk.kernel.payouts import Payouts, Scenario
 from deepbsde_tf.desk.kernel.program.executable import Draw, Executable
 from deepbsde_tf.desk.kernel.program.reverse import stages_of, tables_of, with_reverse_pass
-from deepbsde_tf.desk.markets import buckets
 
 _SMALL = 1e-7  # a move; in time it is within `curves.slack`, and so crosses no knot
 Move = tuple[str, tuple[EllipsisType | int, ...]]  # a Greek, and which of its entries
@@ -56,7 +56,7 @@ class Slopes:
     def _moves(self) -> Iterator[Move]:
         """One record moves all assets at once, and one bucket of each."""
         for name in self._shapes:
-            if name not in buckets.NAMES:
+            if name not in pillars.NAMES:
                 yield name, (...,)
                 continue
             places = self.payouts.trade.bucket_places(name)

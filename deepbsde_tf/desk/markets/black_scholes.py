@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from deepbsde_tf.core import arithmetic as ops
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.parameters import USUAL_VOLATILITY, Keys, Listed, Rate
@@ -157,7 +158,7 @@ class BlackScholes(Equities):
             market = market.with_numbers({"volatility": moved})
         if "vega_buckets" in bumps:
             forwards = curves.forward_volatilities(vars(market)["volatility"])
-            moved = buckets.shifted(forwards, bumps["vega_buckets"][..., buckets.AT_THE_MONEY].T, 2)
+            moved = buckets.shifted(forwards, bumps["vega_buckets"][..., pillars.AT_THE_MONEY].T, 2)
             market = market.with_numbers({"volatility": moved})
         return market, x0
 
@@ -167,8 +168,8 @@ class BlackScholes(Equities):
     def bucket_leverage(self) -> Array:
         """The model reads its quotes at the money alone."""
         levels = np.array([max(min(curves.quoted(each)), 0.01) for each in self.volatility])
-        leverage = np.zeros((len(levels), *buckets.GRID))
-        leverage[..., buckets.AT_THE_MONEY] = _TENT_LEVERAGE / levels[:, None]
+        leverage = np.zeros((len(levels), *pillars.GRID))
+        leverage[..., pillars.AT_THE_MONEY] = _TENT_LEVERAGE / levels[:, None]
         return leverage
 
     def raised_volatilities(self, shifts: Array) -> Keys:

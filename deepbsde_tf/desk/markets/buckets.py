@@ -9,14 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from deepbsde_tf.core.backend import Array
-from deepbsde_tf.core.parameters import Plain
+from deepbsde_tf.core.pillars import MATURITIES
 from deepbsde_tf.desk.markets.curves import Forwards, Rates, piece_at
 
-MATURITIES = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0)
-MONEYNESS = (0.5, 0.7, 0.8, 0.9, 1.0, 1.1, 1.3)  # the strike over the spot
-AT_THE_MONEY = MONEYNESS.index(1.0)
-GRID = len(MATURITIES), len(MONEYNESS)
-NAMES = ("vega_buckets", "rho_buckets")
 _KNOTS = np.unique(np.linspace([0, *MATURITIES[:-1]], MATURITIES, 17).round(12))
 
 
@@ -46,22 +41,3 @@ def shifted(forwards: Rates, bumps: Array, power: int = 1) -> Forwards:
     weights = (ends - starts)[:, None] * np.maximum(np.abs(values), 1e-4) ** (power - 1)
     integral = np.cumsum(weights * shifts, axis=0) * (tents(ends).T @ bumps)
     return Forwards(starts, values + np.diff(integral, axis=0, prepend=0) / weights, shifts)
-
-
-def as_rows(values: Array, errors: Array, assets: Sequence[str]) -> list[Plain]:
-    """From rho's [maturity], or vega's [asset, maturity, moneyness]."""
-    axes: Plain = {"maturity": MATURITIES}
-    if values.ndim > 1:
-        axes = {"asset": assets, **axes, "moneyness": MONEYNESS}
-    return [
-        {name: labels[k] for (name, labels), k in zip(axes.items(), place, strict=True)}
-        | {"value": float(values[place]), "std_error": float(errors[place])}
-        for place in np.ndindex(values.shape)
-    ]
-
-
-def from_rows(rows: Sequence[Plain]) -> tuple[Array, Array]:
-    """The values and their errors."""
-    shape = (-1, *GRID) if "asset" in rows[0] else (-1,)
-    values, errors = np.transpose([(row["value"], row["std_error"]) for row in rows])
-    return values.reshape(shape), errors.reshape(shape)

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
 
 from deepbsde_tf.core import arithmetic as ops
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.arithmetic import last_sum, like
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError, within
@@ -169,7 +170,7 @@ class Carry(Dated, Market):
         return ops.exp(-self.interest(t, h, x))
 
     def risk_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"dividend_rho": (self.asset_count(),), "rho_buckets": buckets.GRID[:1]}
+        return {"dividend_rho": (self.asset_count(),), "rho_buckets": pillars.GRID[:1]}
 
     def with_curve_bumps(self, bumps: dict[str, Tensor]) -> Self:
         rate, moved = curves.forward_rates(self.rate), Numbers()
@@ -318,7 +319,7 @@ class Equities(Carry):
         return OneAsset(self.drift(0), self.own_interest(0), variance)
 
     def risk_shapes(self) -> dict[str, tuple[int, ...]]:
-        return super().risk_shapes() | {"vega_buckets": (len(self.spot), *buckets.GRID)}
+        return super().risk_shapes() | {"vega_buckets": (len(self.spot), *pillars.GRID)}
 
     @abstractmethod
     def raised_volatilities(self, shifts: Array) -> Keys:

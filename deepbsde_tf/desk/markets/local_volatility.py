@@ -11,13 +11,14 @@ import numpy as np
 from pydantic import model_validator
 
 from deepbsde_tf.core import arithmetic as ops
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.limits import MAX_SMILES
 from deepbsde_tf.core.parameters import USUAL_VOLATILITY, Keys, name_key
 from deepbsde_tf.core.reuse.numeric import Numbers
-from deepbsde_tf.desk.markets import buckets, term_structures
+from deepbsde_tf.desk.markets import term_structures
 from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.curves import piece_at
 from deepbsde_tf.desk.markets.drift import Drift
@@ -265,7 +266,7 @@ class LocalVolatility(Equities):
         assert self.refits is not None, "a saved run's table is not bumped"
         market, x0 = super().bumped(x0, bumps)
         cubics = like(self.table.cubics, x0)
-        further = ("dividend_rho", *buckets.NAMES, *_STICKY)  # the kernel's alone, and so arrays
+        further = ("dividend_rho", *pillars.NAMES, *_STICKY)  # the kernel's alone, and so arrays
         for name in (name for name in further if np.any(bumps.get(name, 0))):
             sizes = [bumps[name]] * len(self.spot) if name == "rho_buckets" else bumps[name]
             changes = map(np.tensordot, sizes, self._responses(name), map(np.ndim, sizes))

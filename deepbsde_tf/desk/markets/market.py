@@ -1,74 +1,20 @@
 """What a market model must provide, and what it may."""
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
-
 import numpy as np
 
-from deepbsde_tf.core import arithmetic as ops
-from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Array, Tensor
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.core.reuse.numeric import Numeric
 from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.stress import Stress
+from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 
 
-class Market(Numeric, ABC):
+class Market(Dynamics):
     """A Markov state under the pricing measure, driven by independent normal numbers.
 
     Set the attribute `x0` (a vector), and write `step`, `discount` and `local_volatility`.
     Shapes: x is [row, state] and xi is [row, noise]; t and h are scalars or [row, 1].
     """
-
-    exact: ClassVar[bool] = False  # `step` has no time-stepping error
-
-    if TYPE_CHECKING:
-
-        @property
-        def x0(self) -> Any: ...
-
-    @abstractmethod
-    def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        """The state at t + h: [row, state]."""
-
-    @abstractmethod
-    def discount(self, t: Tensor, h: Tensor, x: Tensor) -> Tensor:
-        """The value at t of one unit paid at t + h: a scalar or [row, 1]."""
-
-    @abstractmethod
-    def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
-        """s [row, state] in dX_j = ... dt + s_j (L dW)_j."""
-
-    def loadings(self) -> Array | None:
-        """L [state, noise], with rows of unit length; None if the components are independent."""
-        return None
-
-    def correlate(self, xi: Tensor) -> Tensor:
-        """L xi: one standard normal number for each component of the state, [row, state]."""
-        loadings = self.loadings()
-        return xi if loadings is None else ops.matmul(xi, ops.transposed(like(loadings, xi)))
-
-    def on_noises(self, exposures: Tensor) -> Tensor:
-        """L^T e: exposures [row, state] to the components' moves, as exposures [row, noise]."""
-        loadings = self.loadings()
-        return exposures if loadings is None else ops.matmul(exposures, like(loadings, exposures))
-
-    def asset_count(self) -> int:
-        """How many leading components of the state are prices that a payoff sees."""
-        return int(np.size(self.x0))
-
-    def grids_drift_apart(self) -> bool:
-        """Whether finer steps on the same Brownian path can end far from where coarser ones do."""
-        return False
-
-    def default_steps(self, maturity: float) -> int:
-        """How many time steps keep the bias of `step` small."""
-        return 1 if self.exact else int(np.clip(np.ceil(32 * maturity), 16, 250))
-
-    def fixed_times(self, dates: Array) -> Array:
-        """The times that every grid must hold, given the exercise dates."""
-        return dates
 
     def nearest_dates(self, dates: Array) -> Array:
         """Exercise times, moved onto the model's own where a calendar explains the difference."""
@@ -88,22 +34,6 @@ class Market(Numeric, ABC):
     def is_lognormal(self) -> bool:
         """Whether log prices have independent normal increments, so that their sum is Markov."""
         return False
-
-    def features(self, t: Tensor, x: Tensor) -> Tensor:
-        """The state as a network best reads it: [row, state]."""
-        return x
-
-    def traits(self) -> Array | None:
-        """Constants that tell unlike assets apart once they are sorted: [asset, trait]."""
-        return None
-
-    def innovation(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
-        """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
-        return self.local_volatility(t, x) * ops.sqrt(h) * self.correlate(xi)
-
-    def runaway_price(self, maturity: float) -> float | None:
-        """A price beyond which the tail is too heavy to learn from, if the model has such."""
-        return None
 
     def funding_spread(self) -> float:
         """The borrowing rate less the lending rate."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError, RunError
 from deepbsde_tf.core.extrapolation import richardson
@@ -9,12 +10,11 @@ from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.desk.contracts import Option
 from deepbsde_tf.desk.contracts.payoffs import OnUnderlying
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.desk.markets.backward_equation import BackwardEquation, Exercise, OneAsset
 from deepbsde_tf.solvers.bracket.bracket_method import Bracket
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.solvers.stopping import american
 from deepbsde_tf.solvers.stopping.interval import judge_width
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.plan import Route
 from deepbsde_tf.training.run import Run
@@ -78,7 +78,7 @@ class _Vanilla:
 
     def derivatives(self, name: str) -> tuple[Array, Array]:
         """With their errors. Buckets are many, and take one-sided differences on two grids."""
-        shape, bucketed = self.problem.risk_shapes()[name], name in buckets.NAMES
+        shape, bucketed = self.problem.risk_shapes()[name], name in pillars.NAMES
         places = self.problem.bucket_places(name) if bucketed else np.ones(shape, bool)
         size = _SHIFT * (self.asset.drift.spot if name in STICKY_DELTAS else 0.1 if bucketed else 1)
         finenesses = [_USUAL // k for k in (8, 4, 2)[: 3 - bucketed]]
@@ -131,10 +131,11 @@ class FiniteDifferences(Bracket):
             )
         super().check(problem, settings.replace(tolerance=None))
 
-    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+    def route(self, problem: StoppingProblem, settings: Settings) -> Route:
         return Route.GRID
 
-    def without_paths(self, problem: ResolvedTrade, run: Run) -> Result:
+    def without_paths(self, problem: StoppingProblem, run: Run) -> Result:
+        assert isinstance(problem, ResolvedTrade)
         vanilla, settings = _Vanilla(problem), run.plan.settings
         grids = [vanilla.price_delta_gamma(_USUAL // k) for k in (4, 2, 1)]
         fineness, (found, errors) = _USUAL, _limit(grids)
@@ -155,11 +156,12 @@ class FiniteDifferences(Bracket):
         )
         if settings.tolerance:
             judge_width(result, run)
-        _add_statistics(result, vanilla, american.schedules(problem)[-1])
+        _add_statistics(result, vanilla, problem.schedules()[-1])
         _add_greeks(result, vanilla, grids, settings.wanted_greeks())
         return result
 
-    def payments(self, problem: ResolvedTrade, result: Result) -> tuple[Array, Array] | None:
+    def payments(self, problem: StoppingProblem, result: Result) -> tuple[Array, Array] | None:
+        assert isinstance(problem, ResolvedTrade)
         dates = np.asarray(result.exercise_dates)
         columns = _Vanilla(problem).payments(dates)[0]
         columns[1:] *= result.price / max(columns[2].sum(), 1e-300)  # this pass is of first order

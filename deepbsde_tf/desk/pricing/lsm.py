@@ -9,7 +9,6 @@ from deepbsde_tf.core.backend import Array, Tensor, Variable, tf
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.core.reuse.shapes import Shape
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.method import USUAL_CHUNKS, Start
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.stopping.feature_choice import with_features_chosen
@@ -22,7 +21,8 @@ from deepbsde_tf.solvers.stopping.policy import (
     policy_values,
     with_today,
 )
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.training.evaluation import Evaluator
 from deepbsde_tf.training.plan import Architecture
 from deepbsde_tf.training.run import SAMPLING_ENDS, Run
@@ -48,7 +48,7 @@ class LeastSquaresScheme(PolicyScheme):
 
     gives_samples = False
 
-    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
+    def __init__(self, shape: Shape[TracedStopping], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import Standardiser  # loads TensorFlow
 
         super().__init__(shape, architecture)
@@ -92,7 +92,7 @@ class LeastSquaresScheme(PolicyScheme):
             values = cash[step] + discounts[step] * values
             chosen = np.flatnonzero(relevant[step])
             if len(chosen) < 2 * coefficients.shape[2]:  # no evidence for exercise
-                never = -HUGE if self.problem.contract.issuer_decides else HUGE
+                never = -HUGE if self.problem.claim.issuer_decides else HUGE
                 coefficients[step, :, 0] = never * np.arange(1, self.rights + 1)
                 continue
             scaled = self.standardise(features[step, chosen][None], [step])[0]
@@ -105,14 +105,16 @@ class LeastSquaresScheme(PolicyScheme):
         self.coefficients.assign(coefficients)
 
     def _by_rights(
-        self, problem: TracedTrade, paths: Paths, exercises_today: bool = False
+        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
     ) -> Tensor:
         """The discounted cash that the policy takes from each path: [path, right]."""
         amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
         stops = with_today(self.stops(problem, paths), exercises_today)
         return policy_values(paths.discounts, flows(paths), amounts, stops, final)[0]
 
-    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
+    def values(
+        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    ) -> Tensor:
         return self._by_rights(problem, paths, exercises_today)[:, -1:]
 
     def sample(self, key: Tensor) -> Columns:
@@ -137,11 +139,11 @@ class LeastSquares(PolicyMethod):
     scheme = LeastSquaresScheme
     has_networks = False
 
-    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
+    def defaults(self, problem: StoppingProblem, settings: Settings, steps: int) -> Keys:
         return {"iterations": 0, "batch_size": 2, "hidden": (1,), "learning_rate": (0.0,)}
 
     def solve(
-        self, problem: ResolvedTrade, run: Run, start: Start | None = None
+        self, problem: StoppingProblem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         problem = with_features_chosen(problem, run.plan)
         scheme = run.scheme(LeastSquaresScheme, problem, self.grid(problem, run.plan.settings))

@@ -16,12 +16,13 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.native.instructions import GROUP
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.payouts import Payouts, task_paths
+from deepbsde_tf.desk.pricing.kernel_sources import payout_probe
 from deepbsde_tf.desk.pricing.moments import Moments
 from deepbsde_tf.desk.pricing.rare_payoffs import needs_stretching
 from deepbsde_tf.solvers.method import Start
 from deepbsde_tf.solvers.result import SCRAMBLES, Result
 from deepbsde_tf.solvers.stopping import discretisation
-from deepbsde_tf.solvers.stopping.bias_probes import Probe, payout_probe
+from deepbsde_tf.solvers.stopping.bias_probes import Probe
 from deepbsde_tf.solvers.stopping.discretisation import StepBias
 from deepbsde_tf.solvers.stopping.interval import (
     FINE_WIDTH,

@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from deepbsde_tf._version import __version__
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.atomic import replacing
 from deepbsde_tf.core.backend import lazy
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.desk.markets import LocalVolatility, Market, buckets
+from deepbsde_tf.core.terminal import printable
+from deepbsde_tf.desk.markets import LocalVolatility, Market
 from deepbsde_tf.desk.reports.book_words import (
     by_asset,
     event_sentences,
@@ -21,7 +23,7 @@ from deepbsde_tf.desk.reports.book_words import (
     money,
     with_error,
 )
-from deepbsde_tf.plots.summary import printable, term_label
+from deepbsde_tf.desk.reports.tables import term_label
 
 _jinja2 = lazy("jinja2")
 _MARK = b'<meta name="generator" content="deepbsde_tf'
@@ -71,7 +73,7 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
         greeks=by_asset(total, market),
         cash_greeks=by_asset(total, market, "_cash"),
         heat_maps=_heat_maps(total["vega_buckets_cash"]),
-        moneyness=buckets.MONEYNESS,
+        moneyness=pillars.MONEYNESS,
         waterfall=_waterfall(total["explain"]) if total.get("explain") else [],
         worst=_worst(total),
         smiles=_smiles(market),
@@ -85,11 +87,11 @@ def _heat_maps(rows: list[Plain] | None) -> list[Plain]:
     """For each asset with any vega: its rows of cells, shaded on one scale for all."""
     if not rows:
         return []
-    values, errors = buckets.from_rows(rows)
+    values, errors = pillars.from_rows(rows)
     cells = np.stack([values, errors, np.abs(values) / (np.abs(values).max() or 1)], axis=-1)
     terms = np.flatnonzero(np.abs(values).max(axis=(0, 2)) > 1e-3 * np.abs(values).max())
     return [
-        {"name": name, "rows": [(buckets.MATURITIES[k], grid[k].tolist()) for k in terms]}
+        {"name": name, "rows": [(pillars.MATURITIES[k], grid[k].tolist()) for k in terms]}
         for name, grid in zip(dict.fromkeys(row["asset"] for row in rows), cells, strict=True)
         if grid.any()
     ]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deepbsde_tf.core.parameters import Plain
+from deepbsde_tf.core.terminal import printable
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.desk.reports import book_page
 from deepbsde_tf.desk.reports.book_words import (
@@ -16,8 +17,9 @@ from deepbsde_tf.desk.reports.book_words import (
     with_error,
 )
 from deepbsde_tf.desk.reports.csv_files import TRADE_COLUMNS, flattened, single_numbers
-from deepbsde_tf.desk.reports.risk_views import Fields, frame
-from deepbsde_tf.plots.summary import aligned, bucket_tables, printable
+from deepbsde_tf.desk.reports.tables import bucket_tables
+from deepbsde_tf.plots.frames import Fields, frame
+from deepbsde_tf.plots.summary import aligned
 
 BOOK_COLUMNS = ["id", "quantity", "value", "complete", "change", "assets", *TRADE_COLUMNS[1:]]
 BOOK_COLUMNS += ["multiplier"]

@@ -4,7 +4,7 @@ import math
 
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.desk.markets import Market
-from deepbsde_tf.plots.summary import delta_labels
+from deepbsde_tf.desk.reports.tables import delta_labels
 
 _NAMED = 10
 

@@ -13,7 +13,7 @@ import numpy as np
 from deepbsde_tf.core.atomic import check_writable, replacing
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.plots.summary import printable
+from deepbsde_tf.core.terminal import printable
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.training.settings import GREEK_KEYS
 

@@ -5,33 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_tf.core.backend import lazy
 from deepbsde_tf.core.parameters import Plain
+from deepbsde_tf.desk.reports import tables
 from deepbsde_tf.desk.reports.csv_files import by_date, flattened
-from deepbsde_tf.plots import summary as report
 from deepbsde_tf.plots.figures import BLUE, GREY, ORANGE, Axes, Figure, figure_of
-
-_pandas = lazy("pandas")
-
-
-def frame(data: Any, index: Any = None) -> Any:
-    return _pandas.DataFrame(data, index=index)
-
-
-class Fields(Plain):
-    """A dictionary whose keys are attributes too."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
+from deepbsde_tf.plots.frames import Fields, frame
 
 
 class Scenarios(list[Fields]):
     """One row for each pair of shifts, with the keys that `--json` prints."""
 
     def __repr__(self) -> str:
-        return report.scenario_table(list(self))
+        return tables.scenario_table(list(self))
 
     def to_frame(self) -> Any:
         return frame([flattened(row) for row in self])
@@ -59,7 +44,7 @@ class CashFlows(list[Fields]):
     """One row for each payment date, with the columns that `--cash-flows` writes."""
 
     def __repr__(self) -> str:
-        return report.cash_flow_table(list(self))
+        return tables.cash_flow_table(list(self))
 
     def to_frame(self) -> Any:
         return frame(list(self))
@@ -69,7 +54,7 @@ class Exposure(Fields):
     """The profiles, with the keys that `--json` prints."""
 
     def __repr__(self) -> str:
-        return "\n".join([report.exposure_table(self), *self.warnings])
+        return "\n".join([tables.exposure_table(self), *self.warnings])
 
     def to_dict(self) -> Plain:
         return {name: np.asarray(value).tolist() for name, value in self.items()}

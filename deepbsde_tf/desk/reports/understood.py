@@ -12,10 +12,11 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets import LocalVolatility
 from deepbsde_tf.desk.markets.smile.misfits import share_inside
 from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
-from deepbsde_tf.desk.readers.documents.trades import TERMS, Job, build_market, build_terms
+from deepbsde_tf.desk.readers.documents.trades import TERMS, build_market, build_terms
 from deepbsde_tf.desk.schema.doubts import doubts_in
 from deepbsde_tf.desk.schema.stated import Dated
 from deepbsde_tf.plots.summary import aligned
+from deepbsde_tf.store.jobs import Job
 from deepbsde_tf.training.plan import Plan
 
 

@@ -13,12 +13,13 @@ from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Parameters, Plain, Real, share
 from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.core.timeline import SAME_TIME
-from deepbsde_tf.desk.contracts.contract import Delivery, column
+from deepbsde_tf.desk.contracts.contract import Delivery
 from deepbsde_tf.desk.risk.revaluation import contract_problem
 from deepbsde_tf.solvers.record import Record
+from deepbsde_tf.solvers.stopping.claim import column
 from deepbsde_tf.solvers.stopping.features import features_of
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.training.streams import Stream, random_key
 
 _PATHS, _STORED_NUMBERS, _SIMULATED_NUMBERS = 2**19, 2e7, 1e9
@@ -120,22 +121,24 @@ def _exposures(
 
 
 def _walked_on(
-    problem: TracedTrade, x: Tensor, discounts: Tensor, times: Array, xi: Tensor
+    problem: TracedStopping, x: Tensor, discounts: Tensor, times: Array, xi: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The market's states and discount factors [time, path, ...], on to the last of `times`."""
     x, beyond = x[..., : problem.size], times[problem.steps :]
 
     def step(before: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         state, (t, h, noise) = before[0], at
-        discount = column("discount", problem.market.discount(t, h, state), state)
-        return problem.market.step(t, h, state, noise), discount
+        discount = column("discount", problem.dynamics.discount(t, h, state), state)
+        return problem.dynamics.step(t, h, state, noise), discount
 
     clock = like(beyond[:-1], x), like(np.diff(beyond), x)
     later_x, later_discounts = tf.scan(step, (*clock, xi), (x[-1], discounts[-1]))
     return tf.concat([x, later_x], axis=0), tf.concat([discounts, later_discounts], axis=0)
 
 
-def _followed(problem: TracedTrade, paths: Paths, stops: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _followed(
+    problem: TracedStopping, paths: Paths, stops: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Follow the policy forward, in masks of 1 and 0 that are all 0 once the contract has ended.
 
     They say how many rights arrive at the next date [time, path, right], where a right is used

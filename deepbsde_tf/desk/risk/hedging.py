@@ -4,7 +4,7 @@ import numpy as np
 
 from deepbsde_tf.core.backend import Array, tf
 from deepbsde_tf.core.problem import Paths
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
+from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.stopping.policy import flows
 from deepbsde_tf.training.streams import Stream, random_key
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from deepbsde_tf.core.errors import InputError, RunError, suggestion, within
 from deepbsde_tf.core.parameters import Percent, Plain, Positive, Real, key_of, percent, validated
+from deepbsde_tf.core.terminal import Progress
 from deepbsde_tf.desk.contracts.contract import TermSheet
 from deepbsde_tf.desk.contracts.note import Note
 from deepbsde_tf.desk.contracts.scripts.script import Script
@@ -24,7 +25,7 @@ from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.evaluation import Z95
-from deepbsde_tf.training.run import Progress, Run
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import Settings
 
 

@@ -15,13 +15,14 @@ from deepbsde_tf.core.backend import Array, working
 from deepbsde_tf.core.reuse.pool import Cache
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import sobol_noise
-from deepbsde_tf.desk.kernel.payouts import Payouts, Policy, path_cost
+from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.desk.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import is_exercised_today
 from deepbsde_tf.solvers.stopping.interval import amount_today, settled_today
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
+from deepbsde_tf.solvers.stopping.problem import Policy
 from deepbsde_tf.training.streams import Stream, key_numbers
 
 REPRICED_SCRAMBLES = 8
@@ -63,7 +64,7 @@ def _value(record: Record, trade: ResolvedTrade, policy: Policy | None, work: fl
         return _settled(trade, settings.dtype)
     fine = trade.with_substeps(record.times, record.plan.model_steps)
     payouts = Payouts(trade, fine, settings.dtype, sobol_noise(trade, fine), policy)
-    affordable = work / REPRICED_SCRAMBLES / path_cost(trade, len(fine) - 1)
+    affordable = work / REPRICED_SCRAMBLES / trade.path_cost(len(fine) - 1)
     points = 2 ** round(math.log2(np.clip(affordable, *_POINTS)))
     draws = [
         payouts.noise.draw(key_numbers(settings.seed, Stream.PRICE, k))

@@ -9,6 +9,7 @@ import numpy as np
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError, check_keys
 from deepbsde_tf.core.parameters import Keys, name_key
+from deepbsde_tf.core.terminal import Progress, no_progress
 from deepbsde_tf.desk.contracts.contract import TermSheet
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade, check_kinds
 from deepbsde_tf.desk.markets import Market
@@ -20,7 +21,7 @@ from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.cluster import Cluster
-from deepbsde_tf.training.run import Progress, Run, no_progress
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import SamplingKeywords, Settings
 
 # What a revaluation may set. The rest shapes the networks, and so is the run's.

@@ -11,14 +11,13 @@ from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.limits import MAX_SCENARIOS
 from deepbsde_tf.core.parameters import Listed, Parameters, Plain
-from deepbsde_tf.desk.kernel.payouts import path_cost
+from deepbsde_tf.core.terminal import Progress, no_progress
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.desk.markets.stress import SpotShift, VolatilityShift
 from deepbsde_tf.desk.risk.paid import cash_today
 from deepbsde_tf.desk.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import ErrorParts, Result
-from deepbsde_tf.training.run import Progress, no_progress
 
 Pair = tuple[float, float]  # the shifts of the spots and of the volatilities
 _FEWEST_PATHS, _FEWEST_LONG_PATHS = 2**14, 2**13
@@ -78,7 +77,7 @@ def _effort(record: Record) -> tuple[int, float]:
     width = 0.0 if low is None or high is None else high - low
     if stated or record.is_settled:
         return stated or _FEWEST_PATHS, width
-    affordable = _WORK / path_cost(trade, trade.draws_on(record.times, record.plan.model_steps))
+    affordable = _WORK / trade.path_cost(trade.draws_on(record.times, record.plan.model_steps))
     paths = max(result.paths, _FEWEST_PATHS)
     if affordable >= paths:
         return paths, width

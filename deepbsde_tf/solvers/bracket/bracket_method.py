@@ -9,17 +9,16 @@ from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.solvers.bracket import convex_driver, convex_result
 from deepbsde_tf.solvers.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.solvers.bracket.budget import Budget
-from deepbsde_tf.solvers.bracket.equation_as_trade import (
-    ResolvedStopping,
-    as_trade,
+from deepbsde_tf.solvers.bracket.nested_simulation import NestedSimulation
+from deepbsde_tf.solvers.bracket.reflected_equation import (
+    ReflectedEquation,
+    as_stopping_problem,
     cover_the_steps,
 )
-from deepbsde_tf.solvers.bracket.nested_simulation import NestedSimulation
 from deepbsde_tf.solvers.method import COARSER, Start
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.small_steps import limit_of
@@ -32,6 +31,7 @@ from deepbsde_tf.solvers.stopping.interval import (
     priced,
 )
 from deepbsde_tf.solvers.stopping.policy import PolicyMethod
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.plan import Route
 from deepbsde_tf.training.run import SAMPLING_ENDS, Run
@@ -60,19 +60,23 @@ class Bracket(PolicyMethod):
     gives_values = takes_tolerance = True
 
     def restated(self, problem: Problem, dtype: str) -> Problem:
-        return as_trade(problem, dtype) if isinstance(problem, ResolvedEquation) else problem
+        return (
+            as_stopping_problem(problem, dtype)
+            if isinstance(problem, ResolvedEquation)
+            else problem
+        )
 
     def check(self, problem: Problem, settings: Settings) -> None:
         super().check(problem, settings)
-        if not isinstance(problem, ResolvedTrade) or problem.linear:
+        if not isinstance(problem, StoppingProblem) or problem.linear:
             return
-        if len(problem.observed) or problem.rights > 1 or problem.contract.issuer_decides:
+        if len(problem.observed) or problem.rights > 1 or problem.claim.issuer_decides:
             raise InputError(
                 "borrowing_rate: is for options with one right, the holder's, and no barrier, "
                 "average or coupon; leave it out"
             )
 
-    def grid(self, problem: ResolvedTrade, settings: Settings) -> Array:
+    def grid(self, problem: StoppingProblem, settings: Settings) -> Array:
         """Under a driver, the steps between two dates can be joined in fours."""
         periods = len(problem.fixed_times) - 1
         # The extrapolation of an American takes out the driver's bias too.
@@ -86,7 +90,7 @@ class Bracket(PolicyMethod):
         coarse = problem.grid(periods * math.ceil(_FEWEST_JOINED_STEPS / periods))
         return timeline.split(coarse, np.full(len(coarse) - 1, convex_driver.COARSEST))
 
-    def default_steps(self, problem: ResolvedTrade) -> int:
+    def default_steps(self, problem: StoppingProblem) -> int:
         """Where there is a policy to learn, a schedule that shares code gets a standard number."""
         steps = super().default_steps(problem)
         if not (_shares_code(problem) and problem.has_choice):
@@ -94,14 +98,14 @@ class Bracket(PolicyMethod):
         periods = max(steps, len(problem.fixed_times) - 1)
         return next((count for count in _STANDARD_STEPS if count >= periods), periods)
 
-    def default_model_steps(self, problem: ResolvedTrade) -> int:
+    def default_model_steps(self, problem: StoppingProblem) -> int:
         """A note is mostly its notional, so fewer than an option's may do. The bias decides."""
         steps = problem.default_model_steps()
-        if not _shares_code(problem) or problem.contract.monitors_continuously:
+        if not _shares_code(problem) or problem.claim.monitors_continuously:
             return steps
         return max(steps // COARSER, min(steps, _FEWEST_MODEL_STEPS))
 
-    def defaults(self, problem: ResolvedTrade, settings: Settings, steps: int) -> Keys:
+    def defaults(self, problem: StoppingProblem, settings: Settings, steps: int) -> Keys:
         many = steps > _MANY_STEPS
         # Substeps make an iteration expensive, and then inner draws narrow the interval for less.
         expensive = problem.draws_on(problem.grid(steps), 0) > _MANY_SUBSTEPS + steps
@@ -114,13 +118,13 @@ class Bracket(PolicyMethod):
             "learning_rate": (0.05,),
         }
 
-    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+    def route(self, problem: StoppingProblem, settings: Settings) -> Route:
         trains = problem.has_choice or problem.for_american
         if problem.fits_kernel and not (trains or settings.stated().keys() & _TRAINING_SETTINGS):
             return Route.SOBOL
         return super().route(problem, settings)
 
-    def train(self, problem: ResolvedTrade, run: Run) -> Scheme:
+    def train(self, problem: StoppingProblem, run: Run) -> Scheme:
         scheme = _prepared(problem, self.grid(problem, run.plan.settings), run, None)
         trainer = Trainer.of(scheme, run, run.plan.batch_size)
         trainer.trace(run)
@@ -128,7 +132,7 @@ class Bracket(PolicyMethod):
         return scheme
 
     def solve(
-        self, problem: ResolvedTrade, run: Run, start: Start | None = None
+        self, problem: StoppingProblem, run: Run, start: Start | None = None
     ) -> tuple[Scheme, Result]:
         scheme = _prepared(problem, self.grid(problem, run.plan.settings), run, start)
         evaluate, covers_bias = _evaluator(scheme, run), discretisation.is_covered(problem, run)
@@ -172,12 +176,12 @@ class Bracket(PolicyMethod):
         return scheme, result
 
     def conclude(self, scheme: Scheme, result: Result) -> None:
-        if isinstance(scheme.problem, ResolvedStopping):
+        if isinstance(scheme.problem, ReflectedEquation):
             cover_the_steps(scheme, result)
 
 
-def _shares_code(problem: ResolvedTrade) -> bool:
-    return problem.contract.shares_code and problem.fits_kernel
+def _shares_code(problem: StoppingProblem) -> bool:
+    return problem.claim.shares_code and problem.fits_kernel
 
 
 def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
@@ -186,7 +190,9 @@ def _evaluator(scheme: BracketScheme, run: Run) -> Evaluator:
     return evaluate
 
 
-def _prepared(problem: ResolvedTrade, times: Array, run: Run, start: Start | None) -> BracketScheme:
+def _prepared(
+    problem: StoppingProblem, times: Array, run: Run, start: Start | None
+) -> BracketScheme:
     """A scheme with its first weights: new ones, or for each date the run's nearest in time."""
     if start is None:
         scheme = run.scheme(BracketScheme, with_features_chosen(problem, run.plan), times)

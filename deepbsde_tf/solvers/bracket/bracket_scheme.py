@@ -38,7 +38,7 @@ from deepbsde_tf.solvers.stopping.policy import (
     policy_values,
     with_today,
 )
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.optimizers import Optimizer, Soap
 from deepbsde_tf.training.plan import Architecture
@@ -80,7 +80,7 @@ class BracketScheme(PolicyScheme):
     side_by_side = 2
     linearises = True
 
-    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
+    def __init__(self, shape: Shape[TracedStopping], architecture: Architecture) -> None:
         from deepbsde_tf.networks.stacked import StackedNetwork  # loads TensorFlow
 
         super().__init__(shape, architecture)
@@ -203,9 +203,7 @@ class BracketScheme(PolicyScheme):
         scales = self._scales(steps)
         prior = scales.remaining * hinge_mean(features.moneyness[..., None] / scales.remaining)
         level = 1 + prior / scales.doubling
-        held = at_steps(
-            self.constant(self.usable * (not self.outline.contract.issuer_decides)), steps
-        )
+        held = at_steps(self.constant(self.usable * (not self.outline.claim.issuer_decides)), steps)
         learned = _VALUE * scales.time_value * level * self._count(steps) * output
         return scales.flows + held * prior + learned, level
 
@@ -236,7 +234,7 @@ class BracketScheme(PolicyScheme):
 
     # Paths
 
-    def batch(self, problem: TracedTrade, paths: Paths) -> Batch:
+    def batch(self, problem: TracedStopping, paths: Paths) -> Batch:
         features = features_of(problem, paths.x[:-1])
         continuation, level, terms = self.outputs(features)
         moves = moves_of(problem, paths.x[:-1], features, paths)
@@ -247,7 +245,7 @@ class BracketScheme(PolicyScheme):
 
     def _tangent(
         self,
-        problem: TracedTrade,
+        problem: TracedStopping,
         x: Tensor,
         features: Features,
         waiting: Tensor,
@@ -269,7 +267,7 @@ class BracketScheme(PolicyScheme):
         amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
         return self.residuals(batch.paths, amounts, waiting, batch.final, batch.increments)
 
-    def means(self, problem: TracedTrade, batch: Batch, sums: InnerSums | None = None) -> Means:
+    def means(self, problem: TracedStopping, batch: Batch, sums: InnerSums | None = None) -> Means:
         """Over the path and its inner draws. Z's is their sample covariance, if there are any."""
         assert batch.tangent is not None
         y, beta = batch.tangent.y, beta_of(problem, batch.paths)
@@ -286,7 +284,7 @@ class BracketScheme(PolicyScheme):
         later = self.later_values(amounts, waiting, batch.final)[..., 0]
         return Means(later, y + mean, batch.tangent.z + covariance, beta)
 
-    def linearised(self, problem: TracedTrade, bumped: TracedTrade, paths: Paths) -> Paths:
+    def linearised(self, problem: TracedStopping, bumped: TracedStopping, paths: Paths) -> Paths:
         """The tangent is the best of a family, so a Greek may hold it fixed."""
         if problem.linear:
             return paths
@@ -307,12 +305,14 @@ class BracketScheme(PolicyScheme):
         discounts, amounts = batch.paths.discounts, batch.features.exercise_value
         cash = flows(batch.paths) - batch.increments
         stops = with_today(self.decisions(amounts, batch.continuation), exercises_today)
-        issuer = self.outline.contract.issuer_decides
+        issuer = self.outline.claim.issuer_decides
         rules = self.allowed(amounts), self.obliged(self.steps)
         dual = dual_values(discounts, cash, amounts, *rules, batch.final, issuer)
         return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
 
-    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
+    def values(
+        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    ) -> Tensor:
         batch = self.batch(problem, paths)
         if batch.tangent is not None:
             form = linearised(
@@ -339,7 +339,7 @@ class BracketScheme(PolicyScheme):
             squares *= tf.pad(paths.detail.survival[:-1], [[1, 0], [0, 0]], constant_values=1)
         errors = tf.reduce_mean(squares, axis=1)
         means = [tf.reduce_mean(values[::2, -1]) for values in (policy[0], dual)]
-        lower, upper = means[::-1] if problem.contract.issuer_decides else means
+        lower, upper = means[::-1] if problem.claim.issuer_decides else means
         objective = tf.reduce_sum(errors / tf.square(self._scales(None).time_value[:, 0, 0]))
         return {
             "objective": objective,
@@ -383,13 +383,13 @@ class BracketScheme(PolicyScheme):
             tape.watch(x)
             redeemed = like(over & ~exercise, x) * problem.walk.amount("redemption", date, x)
             paid = used * problem.walk.amount("exercise_value", date, x) + redeemed
-        slope = problem.walk.market_state(tape.gradient(paid, x, unconnected_gradients="zero"))
+        slope = problem.walk.own_state(tape.gradient(paid, x, unconnected_gradients="zero"))
         answers = {"value": value, "exercise": exercise, "z": z + problem.z_of(t, x, slope)}
         hedge = problem.hedge(t, x, z[:, None])
         return answers if hedge is None else answers | {"hedge": hedge + slope[:, : problem.assets]}
 
     def _z(
-        self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, rights: Tensor
+        self, problem: TracedStopping, x: Tensor, features: Features, step: Tensor, rights: Tensor
     ) -> Tensor:
         terms = self.outputs(features, step[None])[2]
         z = self._projection(problem, x[None], features, terms, step[None], rights)[0]
@@ -397,7 +397,7 @@ class BracketScheme(PolicyScheme):
 
     def _projection(
         self,
-        problem: TracedTrade,
+        problem: TracedStopping,
         x: Tensor,
         features: Features,
         terms: Coefficients,

@@ -29,7 +29,7 @@ from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.solvers.bracket.recursion import dual_values
 from deepbsde_tf.solvers.small_steps import grid_columns
 from deepbsde_tf.solvers.stopping.policy import policy_values
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.training.scheme import Columns
 
 _STRIDES = (2, 4)  # steps that are joined into one, to measure the discretisation bias
@@ -57,12 +57,12 @@ class Means(NamedTuple):
     beta: Tensor  # of the path's own noise
 
 
-def driver_on(problem: TracedTrade, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+def driver_on(problem: TracedStopping, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
     """f [path] on one date, from y [path] and z [path, noise]."""
     return (problem.driver(t, x, y[:, None], z[:, None]) + tf.zeros_like(y[:, None]))[:, 0]
 
 
-def tangent_at(problem: TracedTrade, x: Tensor, waiting: Tensor, z: Tensor) -> Tangent:
+def tangent_at(problem: TracedStopping, x: Tensor, waiting: Tensor, z: Tensor) -> Tangent:
     """`waiting` [time, path] is y + h f, from which one step of iteration finds y."""
 
     def on_date(t: Tensor, h: Tensor, x: Tensor, waiting: Tensor, z: Tensor) -> tuple[Tensor, ...]:
@@ -77,7 +77,7 @@ def tangent_at(problem: TracedTrade, x: Tensor, waiting: Tensor, z: Tensor) -> T
     return Tangent(y, dates[-1], f, f_y, f_z)
 
 
-def beta_of(problem: TracedTrade, paths: Paths) -> Tensor:
+def beta_of(problem: TracedStopping, paths: Paths) -> Tensor:
     return paths.shocks * tf.math.rsqrt(problem.lengths)[:, None, None]
 
 
@@ -99,7 +99,7 @@ class Linearised(NamedTuple):
 
 
 def linearised(
-    problem: TracedTrade, discounts: Tensor, tangent: Tangent, means: Means, stride: int = 1
+    problem: TracedStopping, discounts: Tensor, tangent: Tangent, means: Means, stride: int = 1
 ) -> Linearised:
     """Each `stride` periods are one step, with the tangent of the first of them."""
     own_z = means.zeta - means.beta * (means.m - tangent.y)[..., None]
@@ -123,7 +123,7 @@ def linearised(
 
 
 def jensen_values(
-    problem: TracedTrade,
+    problem: TracedStopping,
     paths: Paths,
     tangent: Tangent,
     means: Means,
@@ -166,7 +166,7 @@ def jensen_values(
     return values[0], tf.reduce_mean(truncated, axis=0)
 
 
-def joins_steps(problem: TracedTrade) -> bool:
+def joins_steps(problem: TracedStopping) -> bool:
     """Whether every exercise date is still on the grid when steps are joined."""
     return problem.steps % COARSEST == 0 and not np.any(
         np.flatnonzero(problem.exercisable) % COARSEST
@@ -174,7 +174,7 @@ def joins_steps(problem: TracedTrade) -> bool:
 
 
 def bounds(
-    problem: TracedTrade,
+    problem: TracedStopping,
     paths: Paths,
     tangent: Tangent,
     means: Means,

@@ -1,4 +1,4 @@
-"""What the backward and forward schemes share: the subnetworks, their scales and a value network."""
+"""What the backward and forward schemes share: subnetworks, scales and a value network."""
 
 from abc import abstractmethod
 from typing import Self
@@ -129,7 +129,7 @@ class DeepBsde(BsdeScheme):
         z = self.subnetworks(paths.x[:-1])
         return self.recursion(paths, z), z
 
-    def learned_waiting(self, x: Tensor) -> Tensor:  # type: ignore[override]
+    def learned_waiting(self, x: Tensor) -> Tensor:
         """Return the value network's Y_i [n, path, value]. Without one, nothing beats waiting."""
         if self.value is None:
             return tf.zeros_like(x[..., :1]) + HUGE

@@ -71,7 +71,7 @@ class DeepBsdeMethod(SchemeMethod):
             rate = min(rate, _OWN_RATE)
         if not has("standardised-inputs") and (network != OWN or callable(settings.network)):
             rate = min(rate, _PLAIN_RATE)
-        hedges = has("hedged-driver") and stops and is_equation and not problem.linear
+        hedges = has("hedged-driver") and stops and is_equation and not problem.has_linear_driver
         return {
             "network": network,
             "may_stack": treats_weights_alone(settings.optimizer),

@@ -75,7 +75,7 @@ class ScaledSubnetworks(Subnetworks):
         return tf.reshape(outputs, shape) * (self._z_unit() * self.shrink)
 
     def _inputs(self, x: Tensor) -> Tensor:
-        """Return X, or ln X where Z depends on a sum of logarithms, which few units cannot learn."""
+        """Return X, or ln X where Z depends on a sum of logarithms, which few units can't learn."""
         if not self.problem.architecture.log_inputs:
             return x
         return keras.ops.log(keras.ops.maximum(x, _LOWEST_PRICE * self.problem.traced().x0))

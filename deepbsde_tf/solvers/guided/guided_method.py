@@ -17,11 +17,15 @@ _MOST_VALUES = 8  # Each component of Y costs one more gradient.
 _NEEDED = {"guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs"}
 
 
+def needs_paper_networks(settings: Settings) -> bool:
+    """Tell whether the settings ask for other networks than the guided ones."""
+    return settings.network is not None or bool(_NEEDED & {*settings.without})
+
+
 def suits_guided(problem: ResolvedEquation, settings: Settings) -> bool:
     """Tell whether `guided` is the default for an equation whose X is known before its Y."""
     return (
-        settings.network is None
-        and not _NEEDED & {*settings.without}
+        not needs_paper_networks(settings)
         and not stops_early(problem)
         and problem.coefficients(settings.dtype).value_dim <= _MOST_VALUES
     )

@@ -152,7 +152,7 @@ class GuidedSubnetworks(DatedModels):
         return z + size * (b * scaled + c + noises**0.5 * (leaders + laggards))
 
     def copy_of(self, step: int) -> Model:
-        """Return a Keras model from X_i to Z_i [batch, value * noise], with a copy of the weights."""
+        """Return a Keras model from X_i to Z_i [batch, value * noise], with copied weights."""
         size, dtype, steps = self._z_unit(), self.problem.dtype, [step]
 
         def features(x: Tensor) -> Tensor:

@@ -6,37 +6,9 @@ import math
 import numpy as np
 
 from deepbsde_tf.core import extrapolation
-from deepbsde_tf.core.backend import Array
-from deepbsde_tf.core.problem import Problem
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.result import Result
+from deepbsde_tf.solvers.stopping.problem import PERIODS
 from deepbsde_tf.training.settings import GREEK_KEYS
-
-# The coarsest schedule, as shares of the term; the others halve its periods. Near the exercise
-# boundary the error is regular only if the first periods are short.
-_COARSEST_DATES = np.union1d(np.arange(11), [1 / 16, 1 / 4, 1 / 2]) / 10
-PERIODS = tuple((len(_COARSEST_DATES) - 1) * parts for parts in (1, 2, 4))
-
-
-def is_american(problem: Problem) -> bool:
-    return isinstance(problem, ResolvedTrade) and problem.option.is_american()
-
-
-def schedules(problem: Problem) -> list[Problem]:
-    """The Bermudan problems that stand for an American one, coarse to fine; any other itself."""
-    if not is_american(problem):
-        return [problem]
-    assert isinstance(problem, ResolvedTrade)
-    places = np.linspace(0, 1, len(_COARSEST_DATES))
-    shares = (np.interp(np.linspace(0, 1, count + 1), places, _COARSEST_DATES) for count in PERIODS)
-    return [on_dates(problem, problem.option.american_dates(problem.market, s)) for s in shares]
-
-
-def on_dates(problem: ResolvedTrade, dates: Array) -> ResolvedTrade:
-    """The American trade, with exercise on these dates alone."""
-    return dataclasses.replace(
-        problem, option=problem.option.bermudan(problem.market, dates), for_american=True
-    )
 
 
 def extrapolate(legs: list[Result]) -> Result:

@@ -9,24 +9,24 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf.core.backend import Array, Tensor, compiled
-from deepbsde_tf.core.errors import RunError
 from deepbsde_tf.core.problem import Traced, halved
 from deepbsde_tf.core.reuse.shapes import Shape
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.kernel.noise import random_noise, sobol_noise
-from deepbsde_tf.desk.kernel.payouts import Payouts, Policy, task_paths
-from deepbsde_tf.desk.pricing.moments import Moments
 from deepbsde_tf.solvers.method import COARSER, USUAL_CHUNKS
-from deepbsde_tf.solvers.stopping.path_sources import MOVES, TradeScheme, kernel_paths
+from deepbsde_tf.solvers.stopping.path_sources import (
+    MOVES,
+    StoppingScheme,
+    kernel_for,
+    kernel_paths,
+)
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
+from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.scheme import Columns, Scheme
 from deepbsde_tf.training.streams import Stream, normals
-from deepbsde_tf.training.threads import side_by_side
 
-_PILOT_CHUNKS = 16
-_MOST_WORK = 1.5e10  # see `path_cost`
+PILOT_CHUNKS = 16
 _LARGEST_SHARE = 0.6  # of the bias of longer steps, for them to be of use
 
 
@@ -34,7 +34,7 @@ _LARGEST_SHARE = 0.6  # of the bias of longer steps, for them to be of use
 class Probe:
     """What measures the bias of the substeps `fine`."""
 
-    problem: ResolvedTrade
+    problem: StoppingProblem
     times: Array
     fine: Array
     sample: Callable[[int, int, float], Estimate]  # (chunks, the first one's index, deadline)
@@ -56,7 +56,7 @@ class Probe:
         fewer = max(model_steps, self.problem.default_model_steps()) // COARSER
         coarse = self.problem.with_substeps(self.times, fewer)
         share = float(np.sum(np.diff(self.fine) ** 2) / np.sum(np.diff(coarse) ** 2))
-        if share > _LARGEST_SHARE or self.problem.contract.monitors_continuously:
+        if share > _LARGEST_SHARE or self.problem.claim.monitors_continuously:
             return None
         probe = self.on(coarse)
 
@@ -69,49 +69,18 @@ class Probe:
         return dataclasses.replace(probe, fine=self.fine, sample=sample)
 
 
-def payout_probe(
-    problem: ResolvedTrade, times: Array, substeps: Array, run: Run, policy: Policy | None
-) -> Probe:
-    """By the kernel, on ramps, which change the bias little and take most of its noise away."""
-    dtype, halves = run.plan.settings.dtype, halved(substeps)
-    noise = sobol_noise(problem, halves)
-    fine = Payouts(problem, halves, dtype, noise, policy, smoothing_width=1.0)
-    coarse = dataclasses.replace(fine, fine=substeps, noise=noise.joined())
-    cost = coarse.cost + fine.cost
-    paths = task_paths(_PILOT_CHUNKS / 4 * cost)  # so that the pilot is the work of four tasks
-
-    def differences(scramble: int) -> Moments:
-        draw = noise.draw(run.numbers(Stream.STEP_BIAS, scramble))
-        return Moments.of(scramble, 2 * (coarse.values(draw, paths) - fine.values(draw, paths)))
-
-    def sample(chunks: int, first: int, deadline: float) -> Estimate:
-        goes_on, moments = run.until(deadline, "step_bias", chunks), Moments.empty()
-        for part in side_by_side(differences, range(first, first + chunks)):
-            moments.add(part)
-            if not goes_on(len(moments.sums)):
-                break
-        if not np.isfinite(moments.products).all():
-            raise RunError("the estimate of the steps' bias is not finite; use dtype float64")
-        means, variance = moments.controlled_means, moments.variance
-        if len(means) >= _PILOT_CHUNKS:  # enough to tell what Sobol points gain
-            variance = means.var(ddof=1) * paths
-        return Estimate(means.mean(), np.array(variance), moments.count, np.zeros(0), means)
-
-    on = functools.partial(payout_probe, problem, times, run=run, policy=policy)
-    most = max(_MOST_WORK / (cost * paths), 2 * _PILOT_CHUNKS)
-    return Probe(problem, times, substeps, sample, on, paths, _PILOT_CHUNKS, most)
-
-
-def probe_of(scheme: TradeScheme, run: Run) -> Probe:
+def probe_of(scheme: StoppingScheme, run: Run) -> Probe:
     """Without a martingale, a path whose decision differs between the grids is mostly noise."""
     problem = scheme.problem
-    if scheme.architecture.fed and (problem.contract.jumps or not problem.has_choice):
+    if scheme.architecture.fed and (problem.claim.jumps or not problem.has_choice):
         policy = cast(PolicyScheme, scheme).policy()
-        return payout_probe(problem, scheme.times, scheme.grid.fine, run, policy)
+        return cast(
+            Probe, kernel_for(problem).bias_probe(scheme.times, scheme.grid.fine, run, policy)
+        )
     return _hedged_probe(scheme, run, scheme.grid.fine)
 
 
-def _hedged_probe(scheme: TradeScheme, run: Run, substeps: Array) -> Probe:
+def _hedged_probe(scheme: StoppingScheme, run: Run, substeps: Array) -> Probe:
     """By the scheme's own estimate, with its martingale."""
     evaluate, numbers = (_fed if scheme.architecture.fed else _walked)(scheme, run, substeps)
 
@@ -122,13 +91,12 @@ def _hedged_probe(scheme: TradeScheme, run: Run, substeps: Array) -> Probe:
     on = functools.partial(_hedged_probe, scheme, run)
     most = scheme.affordable_chunks(USUAL_CHUNKS) * scheme.grid.draws / (len(substeps) - 1)
     problem, paths = scheme.problem, scheme.chunk_paths
-    return Probe(problem, scheme.times, substeps, sample, on, paths, _PILOT_CHUNKS, most)
+    return Probe(problem, scheme.times, substeps, sample, on, paths, PILOT_CHUNKS, most)
 
 
-def _fed(scheme: TradeScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
-    learned, noise = cast(PolicyScheme, scheme), random_noise(scheme.problem, halved(substeps))
-    grids = (substeps, noise.joined()), (halved(substeps), noise)
-    sources = [kernel_paths(scheme, MOVES, on=grid) for grid in grids]
+def _fed(scheme: StoppingScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
+    learned, grids = cast(PolicyScheme, scheme), [(substeps, True), (halved(substeps), False)]
+    sources = [kernel_paths(scheme, MOVES, Start.TODAY, *grid) for grid in grids]
     values = scheme.function("values", lambda paths: learned.values(scheme.traced(), paths)[:, 0])
 
     def sample(key: Tensor) -> Columns:
@@ -138,7 +106,7 @@ def _fed(scheme: TradeScheme, run: Run, substeps: Array) -> tuple[Evaluator, lis
     return Evaluator(sample, run.cluster, fed=True), []
 
 
-def _walked(scheme: TradeScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
+def _walked(scheme: StoppingScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
     """With the numbers of both grids, which it takes."""
     coarse, fine = map(scheme.grid.with_substeps, (substeps, halved(substeps)))
     name, numbers = ("step bias", coarse.shape.key, fine.shape.key), [coarse.numbers, fine.numbers]

@@ -9,12 +9,12 @@ import numpy as np
 
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.limits import MAX_PATHS, MAX_SUBSTEPS
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.method import Start
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.stopping.bias_probes import Probe, probe_of
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme
-from deepbsde_tf.solvers.stopping.policy import SomeTradeScheme
+from deepbsde_tf.solvers.stopping.path_sources import StoppingScheme
+from deepbsde_tf.solvers.stopping.policy import SomeStoppingScheme
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.run import PILOTS_END, Run
 from deepbsde_tf.training.settings import Settings
@@ -55,14 +55,14 @@ def is_stated(settings: Settings) -> bool:
     return bool(settings.steps or settings.substeps or settings.stepping == "euler")
 
 
-def is_covered(problem: ResolvedTrade, run: Run) -> bool:
+def is_covered(problem: StoppingProblem, run: Run) -> bool:
     """Whether the substeps leave a bias for the interval to cover."""
     return not (problem.is_stepped_exactly or is_stated(run.plan.settings) or run.leg)
 
 
 def refined(
-    scheme: SomeTradeScheme, run: Run, price: float, width: float, start: Start | None
-) -> tuple[SomeTradeScheme, StepBias]:
+    scheme: SomeStoppingScheme, run: Run, price: float, width: float, start: Start | None
+) -> tuple[SomeStoppingScheme, StepBias]:
     """The trained scheme on enough substeps for the bias to add little to `width`; and its bias."""
 
     def probe(model_steps: int) -> Probe:
@@ -136,7 +136,7 @@ def _estimate(
         if known and known.error <= 1.1 * error and abs(mean - known.mean) <= Z95 * bias.error:
             return known
         needed = 1.1 * chunks * (bias.error / max(error, 1e-300)) ** 2
-        if model_steps is not None and needed > most and probe.problem.market.grids_drift_apart():
+        if model_steps is not None and needed > most and probe.problem.dynamics.grids_drift_apart():
             if longer := probe.from_longer_steps(model_steps):
                 bias = _estimate(longer, run, error, allowed, known, None)
                 # One that is too large is not reported, and its error must not hide its size.
@@ -146,7 +146,7 @@ def _estimate(
     return bias
 
 
-def warn_of_step_bias(scheme: TradeScheme, run: Run, result: Result) -> None:
+def warn_of_step_bias(scheme: StoppingScheme, run: Run, result: Result) -> None:
     """Report the bias beside a result whose interval does not cover it."""
     if (
         scheme.problem.is_stepped_exactly
@@ -174,6 +174,6 @@ def report(probe: Probe, run: Run, result: Result) -> None:
     )
 
 
-def trace(scheme: TradeScheme, run: Run) -> None:
+def trace(scheme: StoppingScheme, run: Run) -> None:
     if not scheme.architecture.fed:  # the kernel's programs need no compiling
         probe_of(scheme, run)

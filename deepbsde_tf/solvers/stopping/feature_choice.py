@@ -3,9 +3,9 @@
 import numpy as np
 
 from deepbsde_tf.core.backend import Array, Tensor, graph, tf
-from deepbsde_tf.desk.contracts.trade import POOLED, RANKING, ResolvedTrade
 from deepbsde_tf.solvers.stopping.features import features_of
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
+from deepbsde_tf.solvers.stopping.problem import POOLED, RANKING, StoppingProblem
 from deepbsde_tf.solvers.stopping.ranking import learn_ranking
 from deepbsde_tf.training.optimizers import Soap
 from deepbsde_tf.training.plan import Plan
@@ -16,14 +16,14 @@ _MANY = 64  # assets with noises of their own, above which they may be pooled
 _STEADY = 0.85  # the cosine between a basket's slopes on one path and the usual ones
 
 
-def with_features_chosen(problem: ResolvedTrade, plan: Plan) -> ResolvedTrade:
+def with_features_chosen(problem: StoppingProblem, plan: Plan) -> StoppingProblem:
     """The problem with a learned ranking or with pooled assets, if the contract gives no hint."""
     count = min(problem.assets, problem.noise_dim)
     may_rank, may_pool = problem.own_code and problem.assets > 1, count > _MANY
-    if not (may_rank or may_pool) or problem.contract.summarises(problem.market):
+    if not (may_rank or may_pool) or problem.is_summarised:
         return problem
     spots = problem.x0[: problem.assets]
-    if problem.contract.ranking(tf.constant(spots[None], plan.settings.dtype)) is not None:
+    if problem.claim.ranking(tf.constant(spots[None], plan.settings.dtype)) is not None:
         return problem
     prices, slopes = _sample(problem, plan)
     ranking = learn_ranking(prices[-1], slopes[-1], spots) if may_rank else None
@@ -48,7 +48,7 @@ def is_basket(slopes: Array) -> bool:
     return bool(np.median(np.abs(directions @ usual)) > _STEADY * np.linalg.norm(usual))
 
 
-def _sample(problem: ResolvedTrade, plan: Plan) -> tuple[Array, Array]:
+def _sample(problem: StoppingProblem, plan: Plan) -> tuple[Array, Array]:
     """Prices at maturity, and the moneyness's slopes in them: [2, path, asset].
 
     The slopes are by today's terms and by the last date's, on which an average has none left.

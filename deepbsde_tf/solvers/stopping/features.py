@@ -11,9 +11,8 @@ from deepbsde_tf.core.arithmetic import last_sum, like
 from deepbsde_tf.core.axes import at_steps, by_time, finite, rows
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.problem import Paths
-from deepbsde_tf.desk.contracts.payoffs import crowding
-from deepbsde_tf.solvers.stopping.ranking import leaders_of
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.ranking import crowding, leaders_of
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 
 MAX_LEADERS = 12
 _CORRELATED_LEADERS = 3  # the leaders whose correlations with the others are inputs
@@ -46,15 +45,15 @@ class Moves(NamedTuple):
     calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
 
 
-def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> Features:
+def features_of(problem: TracedStopping, states: Tensor, steps: Tensor = None) -> Features:
     """The features of states [time, path, state], on the first grid times or at `steps`."""
-    walk, contract, assets = problem.walk, problem.contract, problem.assets
+    walk, contract, assets = problem.walk, problem.claim, problem.assets
     date, state = problem.dated(states, steps), rows(states)
-    t, x, (prices, memory) = date["time"][:, None], walk.market_state(state), walk.seen(state)
+    t, x, (prices, memory) = date["time"][:, None], walk.own_state(state), walk.seen(state)
     with tf.GradientTape() as tape:
         tape.watch(state)
         moneyness = problem.walk.amount("moneyness", date, state)
-    slope = walk.market_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
+    slope = walk.own_state(tape.gradient(moneyness, state, unconnected_gradients="zero"))
     slope = slope if problem.linear else finite(slope)  # an equation's g may have a cusp
     slope = tf.ensure_shape(slope, x.shape)  # the gradient of a reduction forgets its width
     loadings = walk.noise_loadings(t, x, slope)
@@ -70,7 +69,7 @@ def features_of(problem: TracedTrade, states: Tensor, steps: Tensor = None) -> F
         direction = tf.ones_like(direction)
 
     units = _units(problem, x)
-    market_features = problem.market.features(t, x if units is None else x / units)
+    market_features = problem.dynamics.features(t, x if units is None else x / units)
     inputs = [
         moneyness[:, None],
         contract.features(date, prices, memory),
@@ -120,7 +119,7 @@ def pick(values: Tensor, leaders: Tensor) -> Tensor:
     return tf.gather(tf.reshape(values, [-1]), starts + leaders)  # faster than a gather by rows
 
 
-def _units(problem: TracedTrade, x: Tensor) -> Tensor | None:
+def _units(problem: TracedStopping, x: Tensor) -> Tensor | None:
     """[market state]: what to divide the state by, for ranked assets to be comparable."""
     ranking = problem.learned_ranking
     units = problem.units if ranking is None else 1 / tf.abs(ranking)
@@ -130,7 +129,7 @@ def _units(problem: TracedTrade, x: Tensor) -> Tensor | None:
 
 
 def _ranked(
-    problem: TracedTrade, market_features: Tensor, sigma: Tensor, leaders: Tensor
+    problem: TracedStopping, market_features: Tensor, sigma: Tensor, leaders: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """The covariance of the leaders' shocks, and the features that describe the leaders."""
     ordered = pick(market_features, leaders)
@@ -138,9 +137,9 @@ def _ranked(
     inputs = [ordered[:, :1], ordered[:, 1:] - ordered[:, :1]]
     if problem.traits is not None:
         inputs += [tf.gather(trait, leaders) for trait in tf.unstack(problem.traits, axis=1)]
-    if problem.market.loadings() is None:
+    if problem.dynamics.loadings() is None:
         return sigma * sigma, inputs
-    loadings = like(problem.market.loadings(), market_features)
+    loadings = like(problem.dynamics.loadings(), market_features)
     matrix = tf.reshape(tf.matmul(loadings, loadings, transpose_b=True), [-1])
     correlation = tf.gather(matrix, leaders[:, :, None] * problem.size + leaders[:, None, :])
     if problem.pairs_differ:
@@ -149,7 +148,7 @@ def _ranked(
     return correlation * sigma[:, :, None] * sigma[:, None, :], inputs
 
 
-def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Paths) -> Moves:
+def moves_of(problem: TracedStopping, states: Tensor, features: Features, paths: Paths) -> Moves:
     """The moves that the periods of `paths` make from `states` [time, path, state]."""
     detail = paths.detail
     if not problem.linear:  # the driver needs the moves' projections on the shocks to be exact
@@ -164,7 +163,7 @@ def moves_of(problem: TracedTrade, states: Tensor, features: Features, paths: Pa
 
 
 def linear_moves(
-    problem: TracedTrade, states: Tensor, features: Features, xi: Tensor, steps: Tensor
+    problem: TracedStopping, states: Tensor, features: Features, xi: Tensor, steps: Tensor
 ) -> Moves:
     """The projections of the moves on the periods' shocks xi [time, path, noise]."""
     date, h = problem.dated(states, steps), at_steps(problem.lengths, steps)[0]
@@ -176,7 +175,7 @@ def linear_moves(
 
 
 def _moves(
-    problem: TracedTrade,
+    problem: TracedStopping,
     states: Tensor,
     features: Features,
     xi: Tensor,
@@ -185,9 +184,9 @@ def _moves(
     barrier_hedge: Tensor,
 ) -> Moves:
     walk, times = problem.walk, states.shape[0]
-    t, x = problem.dated(states, steps)["time"][:, None], walk.market_state(rows(states))
+    t, x = problem.dated(states, steps)["time"][:, None], walk.own_state(rows(states))
     root_h = tf.sqrt(at_steps(problem.lengths, steps))[:, None, None]
-    correlated = problem.market.correlate(rows(xi))
+    correlated = problem.dynamics.correlate(rows(xi))
     first_order = root_h * by_time(walk.volatility(t, x) * correlated, times)
     innovation = first_order if innovation is None else innovation
     along = last_sum(features.direction * xi)[..., None]

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from deepbsde_tf.core.backend import Array
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.result import ErrorParts, Result, width_of
 from deepbsde_tf.solvers.stopping.discretisation import StepBias
 from deepbsde_tf.solvers.stopping.lives import Lives, add_statistics, set_statistics
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
 from deepbsde_tf.training.evaluation import Z95, Estimate, sampling_warnings
 from deepbsde_tf.training.run import Run
 
@@ -35,7 +35,10 @@ def reachable(tolerance: float | None, dtype: str) -> bool:
 
 
 def priced(
-    problem: ResolvedTrade, dtype: str, estimates: dict[str, Estimate], bias: StepBias | None = None
+    problem: StoppingProblem,
+    dtype: str,
+    estimates: dict[str, Estimate],
+    bias: StepBias | None = None,
 ) -> tuple[Result, int]:
     """`policy` and `dual` [right] are values of waiting; today's choice is by their means.
 
@@ -73,7 +76,7 @@ def priced(
         )
         return max(value, floor), float(error), max(end, floor)
 
-    issuer = problem.contract.issuer_decides
+    issuer = problem.claim.issuer_decides
     lower, upper = bound(dual if issuer else policy, -1), bound(policy if issuer else dual, 1)
     price, error, _ = upper if issuer else lower
     if "estimate" in estimates:  # under a driver, the policy's own value need not be a bound
@@ -114,7 +117,7 @@ def add_exercise_statistics(result: Result, scheme: PolicyScheme, left: int) -> 
         set_statistics(result, problem, scheme.times, {})
 
 
-def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:
+def amount_today(problem: StoppingProblem, dtype: str) -> float | None:
     """What using a right today pays; None if that is not allowed, or cannot be wise."""
     if not problem.exercisable(np.zeros(1))[0]:
         return None
@@ -122,14 +125,14 @@ def amount_today(problem: ResolvedTrade, dtype: str) -> float | None:
     return None if problem.never_negative and amount <= 0 else amount
 
 
-def _error_of_exercise(problem: ResolvedTrade, amount: float, waiting: Estimate) -> float:
+def _error_of_exercise(problem: StoppingProblem, amount: float, waiting: Estimate) -> float:
     """The error of exercising today: none, unless going on may be worth as much."""
     mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
     certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > DECISIVE * error
     return 0.0 if certain else error
 
 
-def settled_today(problem: ResolvedTrade, dtype: str) -> Result | None:
+def settled_today(problem: StoppingProblem, dtype: str) -> Result | None:
     """The exact result of a contract that expires today or has ended; None for any other."""
     if problem.maturity > 0 and not problem.observed_today:
         return None

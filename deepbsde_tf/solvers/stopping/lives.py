@@ -15,12 +15,9 @@ from deepbsde_tf.core.axes import each
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.core.timeline import among
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.kernel.noise import sobol_noise
-from deepbsde_tf.desk.kernel.paths import KernelPaths
-from deepbsde_tf.desk.kernel.payouts import Policy, path_cost, task_paths
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.solvers.stopping.path_sources import TradeScheme, walked_paths
+from deepbsde_tf.solvers.stopping.path_sources import StoppingScheme, kernel_for, walked_paths
+from deepbsde_tf.solvers.stopping.problem import Policy, StoppingProblem
 from deepbsde_tf.training.plan import Plan
 from deepbsde_tf.training.streams import Key, Stream, key_numbers
 from deepbsde_tf.training.threads import side_by_side
@@ -44,30 +41,30 @@ class Life(NamedTuple):
 class Lives:
     """Only paths that the kernel cannot make need a `scheme`."""
 
-    trade: ResolvedTrade
+    problem: StoppingProblem
     times: Array
     plan: Plan
     policy: Policy | None = None
-    scheme: TradeScheme | None = None
+    scheme: StoppingScheme | None = None
 
     @cached_property
     def _fine(self) -> Array:
-        return self.trade.with_substeps(self.times, self.plan.model_steps)
+        return self.problem.with_substeps(self.times, self.plan.model_steps)
 
     @property
     def cost(self) -> float:
-        return path_cost(self.trade, len(self._fine) - 1)
+        """The work of one path, in about nanoseconds."""
+        return self.problem.path_cost(len(self._fine) - 1)
 
     @cached_property
     def _source(self) -> tuple[Callable[[Key, int], Paths], int]:
         """With the paths of one chunk."""
-        trade, fine, dtype = self.trade, self._fine, self.plan.settings.dtype
-        if not trade.fits_kernel:
+        problem, fine, dtype = self.problem, self._fine, self.plan.settings.dtype
+        if not problem.fits_kernel:
             assert self.scheme is not None
             return walked_paths(self.scheme, _DETAIL), self.scheme.chunk_paths
-        room = min(_CHUNK_NUMBERS / len(self.times) / len(trade.x0), _PATHS[0])
-        source = KernelPaths(trade, self.times, fine, dtype, sobol_noise(trade, fine), _DETAIL)
-        return source, task_paths(self.cost, room)
+        room = min(_CHUNK_NUMBERS / len(self.times) / len(problem.x0), _PATHS[0])
+        return kernel_for(problem).sobol_paths(self.times, fine, dtype, _DETAIL, room)
 
     def sample(
         self, function: Callable[[Life], Found], stream: Stream, paths: float
@@ -85,7 +82,7 @@ class Lives:
         survival = paths.detail.survival
         survival = np.ones_like(paths.discounts) if survival is None else survival
         used, going = np.zeros_like(survival), np.empty_like(survival)
-        left = np.full_like(survival[0], self.trade.rights)
+        left = np.full_like(survival[0], self.problem.rights)
         stops = self.policy.stops(paths.x[:-1], 0.0) if self.policy else None
         for step, survives in enumerate(survival):
             if self.policy and stops is not None:
@@ -98,19 +95,19 @@ class Lives:
 
     def _at_maturity(self, life: Life) -> tuple[Array, Array]:
         """Whether a right is used then, and what is paid: each [path]."""
-        trade, x = self.trade, life.paths.x[-1]
+        problem, x = self.problem, life.paths.x[-1]
         redeemed, exercised = (
-            trade.amounts(hook, trade.maturity, x) for hook in ("redemption", "exercise_value")
+            problem.amounts(hook, problem.maturity, x) for hook in ("redemption", "exercise_value")
         )
-        uses = trade.walk.prefers(exercised, redeemed) & trade.exercisable(self.times[-1:])
-        uses, matures = uses | trade.obliged(self.times[-1:])[0, life.left - 1], life.left > 0
+        uses = problem.walk.prefers(exercised, redeemed) & problem.exercisable(self.times[-1:])
+        uses, matures = uses | problem.obliged(self.times[-1:])[0, life.left - 1], life.left > 0
         return matures & uses, matures * np.where(uses, exercised, redeemed)
 
     def statistics(self, life: Life) -> dict[str, Array]:
         """The shares that exercise and that go on by date, that touch, and the mean life."""
         detail, going = life.paths.detail, life.going
         lived = np.diff(self.times)[:, None] if detail.lived is None else detail.lived
-        last = self._at_maturity(life)[0].mean() if len(self.trade.dates) else 0.0
+        last = self._at_maturity(life)[0].mean() if len(self.problem.dates) else 0.0
         means = {
             "exercised": np.append(life.used.mean(axis=1, dtype=float), last),
             "going": going.mean(axis=1, dtype=float),
@@ -122,7 +119,7 @@ class Lives:
 
     def payments(self, life: Life) -> Array:
         """[2, time + 1, path]: each date's payment in today's money, and in its own."""
-        trade, paths = self.trade, life.paths
+        problem, paths = self.problem, life.paths
         discounts = paths.discounts if paths.detail.discount is None else paths.detail.discount
         to_today = np.cumprod(np.vstack([np.ones_like(discounts[0]), discounts]), 0, float)
         values = np.zeros_like(to_today)
@@ -130,11 +127,11 @@ class Lives:
             values[1:] = to_today[:-1] * life.going * paths.cash
         values[-1] += to_today[-1] * self._at_maturity(life)[1]
         for step in np.flatnonzero(life.used.any(axis=1)).tolist():
-            amounts = trade.amounts("exercise_value", self.times[step], paths.x[step])
+            amounts = problem.amounts("exercise_value", self.times[step], paths.x[step])
             values[step] += to_today[step] * life.used[step] * amounts
-        if trade.contract.payment_delays(self.times) is not None:
+        if problem.claim.payment_delays(self.times) is not None:
             for step, time in enumerate(self.times):
-                to_today[step] *= trade.amounts("until_paid", time, paths.x[step])
+                to_today[step] *= problem.amounts("until_paid", time, paths.x[step])
         return np.stack([values, values / np.where(to_today > 0, to_today, 1)])
 
 
@@ -145,11 +142,11 @@ def add_statistics(result: Result, lives: Lives) -> None:
     paths = np.clip(result.paths * (1 if lives.policy else _SHARE), _PATHS[0], most)
     chunks = lives.sample(lives.statistics, Stream.DIAGNOSIS, min(paths, result.paths))
     means = {name: np.mean([chunk[name] for chunk in chunks], axis=0) for name in chunks[0]}
-    set_statistics(result, lives.trade, lives.times, means)
+    set_statistics(result, lives.problem, lives.times, means)
 
 
 def set_statistics(
-    result: Result, problem: ResolvedTrade, times: Array, means: dict[str, Array]
+    result: Result, problem: StoppingProblem, times: Array, means: dict[str, Array]
 ) -> None:
     """From the means of `Lives.statistics`. Without any, the contract is exercised today."""
     exercised = means.get("exercised", 1.0 * (times == 0))

@@ -1,19 +1,21 @@
 """Where a scheme's paths come from: the kernel, or `Walk` in TensorFlow."""
 
+import functools
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.problem import Detail, Paths
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.kernel.noise import Noise, random_noise
-from deepbsde_tf.desk.kernel.paths import KernelPaths
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.problem import Policy, StoppingProblem
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
+from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.scheme import Scheme
 
-TradeScheme = Scheme[ResolvedTrade, TracedTrade]
+Wanted = tuple[str, ...]  # Members of a path's `Detail`.
+StoppingScheme = Scheme[StoppingProblem, TracedStopping]
 # (key, paths), and for `Start.GIVEN` the starts [time, path, state] too. Paths from
 # `Start.DISPERSED` are for training, and come in antithetic pairs.
 Source = Callable[..., Paths]
@@ -26,16 +28,43 @@ MOVES = (
 )  # the `Detail` that the bracket reads
 
 
+class Kernel(Protocol):
+    """Compiled code outside TensorFlow, for a problem that `fits_kernel`. The desk has one."""
+
+    def paths(
+        self, times: Array, fine: Array, dtype: str, wanted: Wanted, start: Start, joined: bool
+    ) -> Callable[..., Paths]:
+        """Return (key, count, starts) -> random paths on `times`, by the substeps `fine`.
+
+        With `joined`, they share their Brownian motion with the paths on half those substeps.
+        """
+
+    def sobol_paths(
+        self, times: Array, fine: Array, dtype: str, wanted: Wanted, most: float
+    ) -> tuple[Callable[..., Paths], int]:
+        """Return (key, count) -> paths on Sobol points, and a count up to `most` that suits it."""
+
+    def bias_probe(self, times: Array, substeps: Array, run: Run, policy: Policy | None) -> Any:
+        """Return the `Probe` of the substeps' bias that needs no martingale."""
+
+
+@functools.singledispatch
+def kernel_for(problem: StoppingProblem) -> Kernel:
+    """Return the kernel of a problem that `fits_kernel`."""
+    raise NotImplementedError
+
+
 def kernel_paths(
-    scheme: TradeScheme,
-    wanted: tuple[str, ...],
+    scheme: StoppingScheme,
+    wanted: Wanted,
     start: Start = Start.TODAY,
-    on: tuple[Array, Noise] | None = None,
+    fine: Array | None = None,
+    joined: bool = False,
 ) -> Source:
-    """On the scheme's own substeps, or `on` others with their noise. It runs in Python."""
-    trade = scheme.problem
-    fine, noise = on or (scheme.grid.fine, random_noise(trade, scheme.grid.fine))
-    program = KernelPaths(trade, scheme.times, fine, scheme.dtype, noise, wanted, start)
+    """Return the kernel's source on the scheme's substeps, or on `fine`. It runs in Python."""
+    fine = scheme.grid.fine if fine is None else fine
+    kernel = kernel_for(scheme.problem)
+    program = kernel.paths(scheme.times, fine, scheme.dtype, wanted, start, joined)
 
     def paths(key: Tensor, count: int, starts: Tensor = None) -> Paths:
         seed, index = np.asarray(key).tolist()
@@ -45,7 +74,7 @@ def kernel_paths(
 
 
 def walked_paths(
-    scheme: TradeScheme, wanted: tuple[str, ...], start: Start = Start.TODAY
+    scheme: StoppingScheme, wanted: tuple[str, ...], start: Start = Start.TODAY
 ) -> Source:
     def walk(xi: Tensor, starts: Tensor) -> Paths:
         problem = scheme.traced()

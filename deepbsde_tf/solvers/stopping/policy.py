@@ -14,24 +14,22 @@ from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import OnGrid, Paths, Problem
 from deepbsde_tf.core.reuse.pool import Cache
 from deepbsde_tf.core.reuse.shapes import Shape
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.kernel.payouts import Policy
 from deepbsde_tf.solvers.method import Method
-from deepbsde_tf.solvers.stopping import american
 from deepbsde_tf.solvers.stopping.features import Features, features_of
 from deepbsde_tf.solvers.stopping.path_sources import (
     Source,
-    TradeScheme,
+    StoppingScheme,
     kernel_paths,
     walked_paths,
 )
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.problem import Policy, StoppingProblem
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.plan import Architecture, Plan, Route
 from deepbsde_tf.training.scheme import Columns, Scheme
 from deepbsde_tf.training.settings import Settings
 
-SomeTradeScheme = TypeVar("SomeTradeScheme", bound=TradeScheme)
+SomeStoppingScheme = TypeVar("SomeStoppingScheme", bound=StoppingScheme)
 
 
 def one_fewer(values: Tensor) -> Tensor:
@@ -72,20 +70,20 @@ def policy_values(
     return tf.concat([values, final[None]], axis=0)
 
 
-class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
+class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
     """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date.
 
     The scheme never exercises today: that choice is made on the price's own means, and passed in.
     """
 
-    def __init__(self, shape: Shape[TracedTrade], architecture: Architecture) -> None:
+    def __init__(self, shape: Shape[TracedStopping], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         self.rights = self.outline.rights
         self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
         # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
 
-    def bind(self, grid: OnGrid[ResolvedTrade], plan: Plan) -> None:
+    def bind(self, grid: OnGrid[StoppingProblem], plan: Plan) -> None:
         super().bind(grid, plan)
         self._sources = {}
         self._exercise_dates.assign(self.constant(grid.exercisable))
@@ -133,10 +131,10 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
         return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
-    def stops(self, problem: TracedTrade, paths: Paths, margin: Tensor = 0.0) -> Tensor:
+    def stops(self, problem: TracedStopping, paths: Paths, margin: Tensor = 0.0) -> Tensor:
         return self._later_stops(problem, paths.x[:-1], margin)
 
-    def _later_stops(self, problem: TracedTrade, x: Tensor, margin: Tensor) -> Tensor:
+    def _later_stops(self, problem: TracedStopping, x: Tensor, margin: Tensor) -> Tensor:
         features = features_of(problem, x)
         return self.decisions(features.exercise_value, self.continuation(features), None, margin)
 
@@ -164,11 +162,13 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
             sources[wanted, start] = kernel_paths(self, wanted, start)
         return sources[wanted, start]
 
-    def values(self, problem: TracedTrade, paths: Paths, exercises_today: bool = False) -> Tensor:
+    def values(
+        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    ) -> Tensor:
         """One estimate of Y_0 from each path, with all rights: [path, 1]."""
         raise NotImplementedError
 
-    def estimates(self, problem: TracedTrade, x0: Tensor, xi: Tensor) -> Tensor:
+    def estimates(self, problem: TracedStopping, x0: Tensor, xi: Tensor) -> Tensor:
         return self.values(problem, problem.simulate(x0, xi, detail=True))
 
     @property
@@ -183,7 +183,7 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         return x[:, :-1], tf.one_hot(left - 1, self.rights, dtype=x.dtype)
 
     def decide(
-        self, problem: TracedTrade, x: Tensor, features: Features, step: Tensor, on_grid: Tensor
+        self, problem: TracedStopping, x: Tensor, features: Features, step: Tensor, on_grid: Tensor
     ) -> Columns:
         """`value` and `exercise` [row, right] of states x, with their features [1, row, ...]."""
         waiting = self.continuation(features, tf.minimum(step, self.steps - 1)[None])[0]
@@ -202,30 +202,30 @@ class PolicyScheme(Scheme[ResolvedTrade, TracedTrade]):
         return {"value": tf.where(exercise, using, waiting), "exercise": exercise}
 
 
-class PolicyMethod(Method[ResolvedTrade]):
+class PolicyMethod(Method[StoppingProblem]):
     """A method that learns when to exercise."""
 
     def check(self, problem: Problem, settings: Settings) -> None:
         if not problem.linear and not self.scheme.linearises:
-            option = isinstance(problem, ResolvedTrade)
+            option = isinstance(problem, StoppingProblem)
             subject = "a market with a borrowing_rate" if option else "a general equation"
             raise InputError(
                 f"method: {self.name} needs linear pricing; for {subject} use bracket or backward"
             )
-        if american.is_american(problem) and settings.tolerance:
+        if problem.is_american and settings.tolerance:
             raise InputError(
                 "tolerance: an american price is an estimate with no interval to narrow"
             )
 
-    def default_steps(self, problem: ResolvedTrade) -> int:
+    def default_steps(self, problem: StoppingProblem) -> int:
         return problem.default_steps()
 
-    def route(self, problem: ResolvedTrade, settings: Settings) -> Route:
+    def route(self, problem: StoppingProblem, settings: Settings) -> Route:
         return Route.KERNEL if problem.fits_kernel else Route.WALK
 
     def rebuild(
         self,
-        problem: ResolvedTrade,
+        problem: StoppingProblem,
         times: Array,
         plan: Plan,
         weights: dict[str, Array],

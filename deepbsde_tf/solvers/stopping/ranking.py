@@ -70,3 +70,16 @@ def learn_ranking(prices: Array, slopes: Array, spots: Array) -> Array | None:
     if counts[-min(2, len(spots) - 1) :].sum() < _PREDICTED * len(row):
         return None
     return best * np.median(slope / np.abs(best[active]))
+
+
+def crowding(scores: Tensor) -> Tensor | None:
+    """How close the field is to the leader: ln mean ratio^p for p = 2, 4, 8, [row, 3].
+
+    `scores` [row, asset] are prices, or their negatives. A short field needs no summary.
+    """
+    if scores.shape[1] < 8:
+        return None
+    sizes, leader = tf.abs(scores), tf.abs(tf.reduce_max(scores, axis=1, keepdims=True))
+    square = tf.square(tf.math.divide_no_nan(tf.minimum(sizes, leader), tf.maximum(sizes, leader)))
+    powers = [square, tf.square(square), tf.square(tf.square(square))]
+    return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)

@@ -1,22 +1,20 @@
-"""A market with a contract, as compiled code sees them."""
+"""A stopping problem, as compiled code sees it."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from deepbsde_tf.core.axes import at_steps, by_time, rows
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.problem import Paths, TracedBsde
-from deepbsde_tf.desk.contracts.contract import Contract, Terms, column
-from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.solvers.stopping.claim import Claim, Terms
+from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 from deepbsde_tf.solvers.stopping.walk import Layout, Walk
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TracedTrade(TracedBsde):
-    """f = 0, unless borrowing has its own rate. The state is the market's, then the memory."""
+class TracedStopping(TracedBsde):
+    """The state is that of the dynamics, and then the claim's memory."""
 
     walk: Walk
     rights: int
@@ -27,9 +25,6 @@ class TracedTrade(TracedBsde):
     clock: dict[str, Tensor]  # each [substep]: see `timeline.clock`
     step_terms: Terms  # each [substep]: of the date that ends it
     grid_terms: Terms  # each [time + 1]
-    ageing: Tensor  # [substep + 1]: how far each end moves as today does, while all dates stay
-    bump_shapes: dict[str, tuple[int, ...]]  # the first-order Greeks beyond delta
-    funding_spread: Tensor
     inverse_loadings: Tensor  # [noise, market state], or None if the components are independent
     # How the networks see the assets
     summarised: bool  # the moneyness and the memory are Markov, so they need no prices
@@ -40,12 +35,12 @@ class TracedTrade(TracedBsde):
     learned_ranking: Tensor  # [asset], or None: a price times this is its score
 
     @property
-    def market(self) -> Market:
-        return self.walk.market
+    def dynamics(self) -> Dynamics:
+        return self.walk.dynamics
 
     @property
-    def contract(self) -> Contract:
-        return self.walk.contract
+    def claim(self) -> Claim:
+        return self.walk.claim
 
     @property
     def size(self) -> int:
@@ -59,19 +54,6 @@ class TracedTrade(TracedBsde):
     @property
     def last_date(self) -> Terms:
         return {name: values[-1] for name, values in self.grid_terms.items()}
-
-    def bumped(self, x0: Tensor, bumps: dict[str, Tensor]) -> tuple[Self, Tensor]:
-        """The trade and its start [path, state], with `bumps` added to their parameters."""
-        walk, clock = self.walk, self.clock
-        of_market = {name: bump for name, bump in bumps.items() if name != "theta"}
-        if of_market:
-            market, start = self.market.bumped(x0[:, : self.size], of_market)
-            walk = dataclasses.replace(walk, market=market)
-            x0 = tf.concat([start, x0[:, self.size :]], axis=1)
-        if "theta" in bumps:
-            later = bumps["theta"] * self.ageing
-            clock = clock | {"t": clock["t"] + later[:-1], "h": clock["h"] + later[1:] - later[:-1]}
-        return dataclasses.replace(self, walk=walk, clock=clock), x0
 
     # Paths
 
@@ -111,25 +93,12 @@ class TracedTrade(TracedBsde):
 
     # Z
 
-    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """(R - r) (stock held - y)^+."""
-        stock = tf.reduce_sum(self.gradient(t, x, z) * x[:, None, : self.size], axis=2)
-        return self.funding_spread * tf.nn.relu(stock - y)
-
-    def whole_driver(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        discount = column("discount", self.market.discount(t, h, self.walk.market_state(x)), x)
-        interest = tf.math.log(discount)[:, None] / h * y
-        return interest if self.linear else interest + self.driver(t, x, y, z)
-
     def z_of(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
-        return self.walk.noise_loadings(t, self.walk.market_state(x), gradient)
+        return self.walk.noise_loadings(t, self.walk.own_state(x), gradient)
 
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.inverse_loadings is not None:
             z = tf.tensordot(z, self.inverse_loadings, axes=1)
-        volatility = self.walk.volatility(t, self.walk.market_state(x))
+        volatility = self.walk.volatility(t, self.walk.own_state(x))
         return tf.math.divide_no_nan(z, volatility[:, None])
-
-    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
-        return self.gradient(t, x, z)[:, 0, : self.assets]

@@ -17,8 +17,8 @@ from deepbsde_tf.core.backend import Array, Tensor, graph, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import Detail, Paths
 from deepbsde_tf.core.timeline import BARRIER_SHIFT
-from deepbsde_tf.desk.contracts.contract import Contract, Outcome, Terms, column
-from deepbsde_tf.desk.markets import Market
+from deepbsde_tf.solvers.stopping.claim import Claim, Outcome, Terms, column
+from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 
 _FAR = 1e3
 Tally = dict[str, Tensor]
@@ -43,13 +43,13 @@ class Layout(NamedTuple):
 class Walk:
     """The state is the market's state and then the contract's memory: [row, state]."""
 
-    market: Market
-    contract: Contract
+    dynamics: Dynamics
+    claim: Claim
     size: int  # of the market's state
     assets: int
     runaway: Tensor  # the market's `runaway_price`, or None
 
-    def market_state(self, state: Tensor) -> Tensor:
+    def own_state(self, state: Tensor) -> Tensor:
         return state if state.shape[1] == self.size else state[:, : self.size]
 
     def seen(self, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +59,7 @@ class Walk:
 
     def amount(self, hook: str, date: Terms, state: Tensor) -> Tensor:
         """One of the contract's amounts, by the name of its hook: [row]."""
-        amount = column(hook, getattr(self.contract, hook)(date, *self.seen(state)), state)
+        amount = column(hook, getattr(self.claim, hook)(date, *self.seen(state)), state)
         return amount if hook == "moneyness" else amount * self.until_paid(date, state)
 
     def until_paid(self, date: Terms, state: Tensor) -> Tensor:
@@ -67,12 +67,12 @@ class Walk:
         if "delay" not in date:
             return date.get("until paid", 1.0)
         t, delay = (ops.by_row(date[name]) for name in ("time", "delay"))
-        discount = self.market.discount(t, delay, self.market_state(state))
+        discount = self.dynamics.discount(t, delay, self.own_state(state))
         return column("discount", discount, state) * date["delay credit"]
 
     def prefers(self, one: Tensor, other: Tensor) -> Tensor:
         """Whether the owner of the right would rather have the holder get `one`."""
-        return one < other if self.contract.issuer_decides else one > other
+        return one < other if self.claim.issuer_decides else one > other
 
     def final_amount(self, date: Terms, state: Tensor, exercisable: bool) -> Tensor:
         """The redemption, or the exercise value if its owner prefers that: [row]."""
@@ -94,21 +94,21 @@ class Walk:
 
     def volatility(self, t: Tensor, x: Tensor) -> Tensor:
         """s [row, market state] in dX_j = ... dt + s_j (L dW)_j."""
-        return like(self.market.local_volatility(t, x), x) * ops.filled(1.0, x)
+        return like(self.dynamics.local_volatility(t, x), x) * ops.filled(1.0, x)
 
     def noise_loadings(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
-        return self.market.on_noises(gradient * self.volatility(t, x))
+        return self.dynamics.on_noises(gradient * self.volatility(t, x))
 
     def dispersed(self, t: Tensor, h: Tensor, x0: Tensor, xi: Tensor, away: Tensor) -> Tensor:
         """x0 [row, state], after a step of the market where the condition `away` [row, 1] holds."""
-        moved = self.market.step(t, h, self.market_state(x0), xi)
+        moved = self.dynamics.step(t, h, self.own_state(x0), xi)
         return ops.where(away, ops.concat([moved, x0[:, self.size :]]), x0)
 
     def observe(self, date: Terms, state: Tensor) -> tuple[Tensor, Outcome]:
         """The state after a date, and the outcome in numbers; nothing unless date["observed"]."""
         prices, memory = self.seen(state)
-        outcome = self.contract.observe(date, prices, memory)
+        outcome = self.claim.observe(date, prices, memory)
         applies = date["observed"] > 0
         if outcome.memory is not None:
             updated = like(outcome.memory, state)
@@ -118,7 +118,7 @@ class Walk:
                     f"got, not {updated.shape}"
                 )
             updated = ops.where(ops.by_row(applies), updated, memory)
-            state = ops.concat([self.market_state(state), updated])
+            state = ops.concat([self.own_state(state), updated])
 
         def masked(value: Tensor) -> Tensor:
             if value is None:
@@ -131,9 +131,9 @@ class Walk:
 
     def _barrier_motion(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, ...] | None:
         """The contract's distance to its barrier [row], its volatility, and its noise loadings."""
-        x, memory = self.market_state(state), self.seen(state)[1]
+        x, memory = self.own_state(state), self.seen(state)[1]
         found = ops.with_gradient(
-            lambda x: self.contract.barrier_distance(date, x[:, : self.assets], memory), x
+            lambda x: self.claim.barrier_distance(date, x[:, : self.assets], memory), x
         )
         if found is None:
             return None
@@ -157,10 +157,10 @@ class Walk:
         u is the distance to the barrier in standard deviations of the time `left`, and e is the
         step's standard normal move away from it.
         """
-        barrier = self.barrier(date, _market_clock(at)[0], state)
+        barrier = self.barrier(date, _step_clock(at)[0], state)
         if barrier is None:
             return None
-        shift = 0.0 if self.contract.monitors_continuously else BARRIER_SHIFT
+        shift = 0.0 if self.claim.monitors_continuously else BARRIER_SHIFT
         u = (barrier[0] + shift * ops.sqrt(at["h"])) / ops.sqrt(at["left"])
         return ops.exp(-0.5 * u * u) * ops.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
@@ -173,10 +173,10 @@ class Walk:
 
         That hedge needs no learning and is renewed in every substep, so it leaves no tail.
         """
-        x, memory = self.market_state(state), self.seen(state)[1]
+        x, memory = self.own_state(state), self.seen(state)[1]
 
         def gain(x: Tensor) -> Tensor:
-            moneyness = self.contract.moneyness(date, x[:, : self.assets], memory)
+            moneyness = self.claim.moneyness(date, x[:, : self.assets], memory)
             return ops.relu(column("moneyness", moneyness, x))
 
         slope, calm = ops.gradient(gain, x), self.calm(state)
@@ -187,20 +187,20 @@ class Walk:
         self, at: Tally, date: Terms, state: Tensor, xi: Tensor
     ) -> tuple[Tensor, Outcome, Tensor]:
         """One substep: the next state, what its date brings, and the discount factor [row]."""
-        (t, h), x = _market_clock(at), self.market_state(state)
-        discount = column("discount", self.market.discount(t, h, x), x)
+        (t, h), x = _step_clock(at), self.own_state(state)
+        discount = column("discount", self.dynamics.discount(t, h, x), x)
         if "spread" in at:
             discount *= ops.exp(-at["spread"] * at["h"])
-        moved = self.market.step(t, h, x, xi)
+        moved = self.dynamics.step(t, h, x, xi)
         if state.shape[1] > self.size:
             moved = ops.concat([moved, state[:, self.size :]])
-        if self.contract.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
+        if self.claim.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
             date = date | {"barrier shift": BARRIER_SHIFT * motion[1] * ops.sqrt(at["h"])}
         return *self.observe(date, moved), discount
 
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
         """One substep, tallied as if it were a whole period."""
-        (t, h), x = _market_clock(at), self.market_state(state)
+        (t, h), x = _step_clock(at), self.own_state(state)
         moved, outcome, discount = self.advance(at, date, state, xi)
         tally = {"x": moved, "discounts": discount, "shocks": ops.by_row(at["noise share"]) * xi}
         if outcome.cash is not None:
@@ -208,7 +208,7 @@ class Walk:
         if outcome.ends is not None:
             tally["discounts"] = discount * (1 - outcome.ends)
         if detail:
-            tally["innovation"] = self.market.innovation(t, h, x, xi)
+            tally["innovation"] = self.dynamics.innovation(t, h, x, xi)
             tally |= {
                 "barrier_hedge": self.barrier_gain(date, at, state, xi),
                 "touched": outcome.touched,
@@ -274,7 +274,7 @@ class Walk:
         return Paths(x, *main, Detail(**found) if detail else Detail())
 
 
-def _market_clock(at: Tally) -> tuple[Tensor, Tensor]:
+def _step_clock(at: Tally) -> tuple[Tensor, Tensor]:
     """t and h as a market takes them: a record has one for each of many substeps."""
     t, h = (x[:, None] if isinstance(x, np.ndarray) else x for x in (at["t"], at["h"]))
     return t, h

@@ -12,9 +12,10 @@ from deepbsde_tf.core.reuse.shapes import take_apart
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.paths import KernelPaths
-from deepbsde_tf.desk.kernel.payouts import Payouts, Policy
+from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.kernel.slopes import Slopes
 from deepbsde_tf.solvers.stopping.policy import flows, policy_values
+from deepbsde_tf.solvers.stopping.problem import Policy
 from deepbsde_tf.solvers.stopping.walk import Start
 from tests.desk.kernel.random_trades import CONTRACTS, drawn
 

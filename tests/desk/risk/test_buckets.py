@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
-from deepbsde_tf.desk.markets import buckets
+from deepbsde_tf.core import pillars
 from experiments.desk.risk import black, refitted
 from tests.helpers import FAST, market
 
@@ -24,11 +24,11 @@ def test_a_europeans_risk_is_blacks_at_its_own_quote(method):
     assert found.delta_sticky_strike[0] == pytest.approx(delta, rel=0.01)
     assert found.delta[0] < 1.1 * delta < found.delta_sticky_moneyness[0] * 1.2
     assert found.dividend_rho[0] == pytest.approx(-150 * delta, rel=0.01)
-    by_bucket = buckets.from_rows(found.vega_buckets)[0][0]
+    by_bucket = pillars.from_rows(found.vega_buckets)[0][0]
     assert by_bucket.sum(axis=1) == pytest.approx(vegas.sum(axis=1), abs=0.01 * vegas.sum())
     # A smooth surface shares a strike's vega with its neighbours, and keeps its centre.
     assert by_bucket.sum(axis=0).argmax() == vegas.sum(axis=0).argmax()
-    assert by_bucket.sum(axis=0) @ buckets.MONEYNESS / vegas.sum() == pytest.approx(0.9, abs=0.01)
+    assert by_bucket.sum(axis=0) @ pillars.MONEYNESS / vegas.sum() == pytest.approx(0.9, abs=0.01)
     assert by_bucket.sum() == pytest.approx(found.vega[0], rel=2e-3)
     rhos = [row.value for row in found.rho_buckets]
     assert rhos == pytest.approx(found.rho * np.array([0, 0, 0, 0.5, 0.5, 0, 0, 0]), abs=0.2)

@@ -17,10 +17,9 @@ from deepbsde_tf.core.limits import MAX_DATES
 from deepbsde_tf.core.reuse.numeric import Numbers
 from deepbsde_tf.core.timeline import SAME_TIME, merged
 from deepbsde_tf.desk.contracts import striking
-from deepbsde_tf.desk.contracts.contract import Contract, Outcome, Terms
+from deepbsde_tf.desk.contracts.contract import Contract
 from deepbsde_tf.desk.contracts.known_payments import KnownPayments, unpaid_on
 from deepbsde_tf.desk.contracts.note_rules import underlying_of
-from deepbsde_tf.desk.contracts.payoffs import crowding
 from deepbsde_tf.desk.contracts.scripts import hints
 from deepbsde_tf.desk.contracts.scripts.language import (
     BY_ASSET,
@@ -36,6 +35,8 @@ from deepbsde_tf.desk.contracts.scripts.table import Places, ScriptTable, best_o
 from deepbsde_tf.desk.contracts.striking import Striking
 from deepbsde_tf.desk.markets.curves import accumulated
 from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.solvers.stopping.claim import Outcome, Terms
+from deepbsde_tf.solvers.stopping.ranking import crowding
 
 _MOST_PERIODS = 48  # with a right: an event that pays more often does so within the periods
 _FEWEST_OBSERVATIONS = 8  # of a barrier that is worth hedging

@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping, Sequence
 from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.backend import Tensor
 from deepbsde_tf.core.recorded.values import Value, is_literal
-from deepbsde_tf.desk.contracts.contract import Terms
 from deepbsde_tf.desk.contracts.scripts.language import (
     RIGHTS,
     Event,
@@ -20,6 +19,7 @@ from deepbsde_tf.desk.contracts.scripts.language import (
     name_of,
     whole_power,
 )
+from deepbsde_tf.solvers.stopping.claim import Terms
 
 Observed = Callable[[str, object], Tensor]  # (a name of the market, the asset if any) -> [row]
 

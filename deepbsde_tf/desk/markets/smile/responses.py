@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from deepbsde_tf.core import pillars
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.desk.markets import buckets
 from deepbsde_tf.desk.markets.drift import Drift
@@ -31,12 +32,12 @@ class Calibration:
         return calibrate(self._quotes, self._drift)
 
     def response(self, greek: str) -> Array:
-        return (self._bucketed if greek in buckets.NAMES else self._parallel)[greek]
+        return (self._bucketed if greek in pillars.NAMES else self._parallel)[greek]
 
     @cached_property
     def _parallel(self) -> dict[str, Array]:
         (quotes, descent), drift = descent_at(self._quotes, self._drift, self.fit), self._drift
-        rho = self._to(descent, quotes, quotes, _faster(drift, np.ones(buckets.GRID[0])))
+        rho = self._to(descent, quotes, quotes, _faster(drift, np.ones(pillars.GRID[0])))
         higher = dataclasses.replace(drift, spot=drift.spot * np.exp(_SHIFT))
         following = dataclasses.replace(quotes, strikes=quotes.strikes * np.exp(_SHIFT))
         # A new fit would centre its splines on the new forwards, and so begins from moved ones.
@@ -55,8 +56,8 @@ class Calibration:
     def _bucketed(self) -> dict[str, Array]:
         (quotes, descent), drift = descent_at(self._quotes, self._drift, self.fit), self._drift
         by_maturity = buckets.tents(quotes.maturities)
-        by_strike = buckets.tents(quotes.strikes / drift.spot, buckets.MONEYNESS)
-        rho = np.zeros((buckets.GRID[0], *self.fit.values.shape))
+        by_strike = buckets.tents(quotes.strikes / drift.spot, pillars.MONEYNESS)
+        rho = np.zeros((pillars.GRID[0], *self.fit.values.shape))
         for pillar in np.flatnonzero(buckets.reached(quotes.maturities.max())):
             faster = _faster(drift, np.arange(len(rho)) == pillar)
             rho[pillar] = self._to(descent, quotes, quotes, faster)

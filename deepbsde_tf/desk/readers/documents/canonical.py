@@ -14,8 +14,8 @@ from deepbsde_tf.desk.contracts.scripts.script import Script
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets import MARKETS
 from deepbsde_tf.desk.schema.stated import as_plain
+from deepbsde_tf.store.formats import CUSTOM
 
-CUSTOM = "custom"  # stands in a stored trade for a class of the user's own
 _FOR_EACH_ASSET = ("spot", "volatility", "dividend", "forward")
 
 

@@ -1,12 +1,9 @@
 """Trade files."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.parameters import Keys, key_of
-from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.text import choose, read_document, section
 from deepbsde_tf.desk.contracts import PAYOFFS, Option
 from deepbsde_tf.desk.contracts.contract import TermSheet
@@ -22,6 +19,7 @@ from deepbsde_tf.desk.readers.tabular.day_order import DATE_ORDERS
 from deepbsde_tf.desk.readers.tabular.remedies import tried
 from deepbsde_tf.desk.schema.dates import CALENDAR_KEYS, Calendar
 from deepbsde_tf.desk.schema.doubts import doubts_in, refuse
+from deepbsde_tf.store.jobs import Job
 from deepbsde_tf.training.settings import Settings
 
 TERMS = ("option", "note", "script")  # the tables of which a trade has one
@@ -29,17 +27,6 @@ _TABLES = ("market", *TERMS, "solver")
 TOP_KEYS = (*_TABLES, *CALENDAR_KEYS, "date_order")
 _COUPONS = {"coupon", "coupon_amount"}  # a note has one of them
 _OPTION_KEYS = (*(name for name in Option.model_fields if name != "payoff"), *CALENDAR_KEYS)
-
-
-@dataclass
-class Job:
-    """A file as understood."""
-
-    problem: Problem
-    settings: Settings
-    notes: list[str] = field(default_factory=list)
-    verbose: bool = True
-    comment: Any = None  # the file's own `_comment`
 
 
 def read_trade(path: Path, terms: TermSheet | None = None, unknown: Keys | None = None) -> Job:

@@ -1,11 +1,11 @@
-"""An equation as the bracket takes it: X is a market without interest, and g a redemption."""
+"""An equation as a stopping problem: X moves without discounting, and g is paid at the end."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -13,17 +13,18 @@ from deepbsde_tf.core.arithmetic import last_sum, like
 from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.desk.contracts.contract import Contract, Terms
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.markets import Market
-from deepbsde_tf.desk.markets.correlation import unit_rows
 from deepbsde_tf.equations.coefficients import Coefficients, has_obstacle
 from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
 from deepbsde_tf.equations.examination import TimeCourse
 from deepbsde_tf.solvers.outcome_scale import spread_of_outcome
+from deepbsde_tf.solvers.pipeline import pipeline_for
 from deepbsde_tf.solvers.result import Result
+from deepbsde_tf.solvers.stopping.claim import Claim, Terms
+from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 from deepbsde_tf.solvers.stopping.interval import rounding
-from deepbsde_tf.solvers.stopping.traced import TracedTrade
+from deepbsde_tf.solvers.stopping.pipeline import StoppingPipeline
+from deepbsde_tf.solvers.stopping.problem import StoppingProblem
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.verdict import judge_y0
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.scheme import Scheme
@@ -32,7 +33,8 @@ _SAMPLE_PATHS, _SAMPLE_DATES = 512, 8
 _CHORD_LENGTHS = (0.03, 0.3, 1.0, 3.0)  # in the usual sizes of y and z
 
 
-def as_trade(problem: ResolvedEquation, dtype: str) -> "ResolvedStopping":
+def as_stopping_problem(problem: ResolvedEquation, dtype: str) -> "ReflectedEquation":
+    """Restate an equation for the bracket, or refuse one that it cannot take."""
     times = np.linspace(0, problem.maturity, _SAMPLE_DATES + 1)
     equation = problem.template(times, times, dtype)
     if problem.is_coupled:
@@ -42,7 +44,7 @@ def as_trade(problem: ResolvedEquation, dtype: str) -> "ResolvedStopping":
     x = _sample(equation, dtype)
     if problem.equation.convexity is not None:
         _check_convexity(equation, x, problem.equation.convexity)
-    return ResolvedStopping(_State(equation, x), _Stopping(problem, equation.coefficients))
+    return ReflectedEquation(_State(equation, x), _Stopping(problem, equation.coefficients))
 
 
 def _sample(equation: TracedEquation, dtype: str) -> Tensor:
@@ -109,7 +111,7 @@ def _with_slope(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tens
     return both[:, 0] + last_sum(both[:, 1:] * (x - tf.stop_gradient(x)))
 
 
-class _State(Market):
+class _State(Dynamics):
     """A full sigma shapes the martingale by its directions at the start, which keeps its mean."""
 
     def __init__(self, equation: TracedEquation, sample: Tensor) -> None:
@@ -117,9 +119,10 @@ class _State(Market):
         dates = [(like(t, sample), x) for t, x in zip(equation.starts, sample, strict=False)]
         sigmas = [coefficients.sigma(t, x).numpy() for t, x in dates]
         drifts = [coefficients.drift(t, x).numpy() for t, x in dates]
-        self._loadings = (
-            unit_rows(sigmas[0][0].astype(float) + 1e-30) if sigmas[0].ndim == 3 else None
-        )
+        self._loadings = None
+        if sigmas[0].ndim == 3:
+            rows = sigmas[0][0].astype(float) + 1e-30
+            self._loadings = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         noise = tf.zeros([sample.shape[1], equation.noise_dim], sample.dtype)
         t, x = dates[-1]
         known = not equation.euler and coefficients.equation.exact_step(t, t, x, noise) is not None
@@ -135,9 +138,6 @@ class _State(Market):
 
     def runs_own_code(self) -> bool:
         return True
-
-    def with_euler_steps(self) -> Market:
-        return _State(dataclasses.replace(self.equation, euler=True), self.sample)
 
     def step(self, t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> Tensor:
         return self.equation.step(t, h, x, xi)
@@ -162,22 +162,13 @@ def _is_constant(by_date: list[Array]) -> bool:
     return all(np.all(values == first) for values in by_date)
 
 
-class _Stopping(Contract):
+class _Stopping(Claim):
     def __init__(self, problem: ResolvedEquation, coefficients: Coefficients) -> None:
         self.maturity, self.exercise_dates = problem.maturity, problem.exercise_dates
-        self._coefficients, self._american = coefficients, problem.is_american
+        self._coefficients, self.is_american = coefficients, problem.is_american
 
     def runs_own_code(self) -> bool:
         return True
-
-    def is_american(self) -> bool:
-        return self._american
-
-    def american_dates(self, market: Market, shares: Array) -> Array:
-        return np.asarray(shares * self.maturity)
-
-    def bermudan(self, market: Market, dates: Array) -> Contract:
-        return self.with_numbers({"exercise_dates": dates, "_american": False})
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         if not has_obstacle(self._coefficients.equation):
@@ -192,10 +183,10 @@ class _Stopping(Contract):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TracedStopping(TracedTrade):
+class TracedReflected(TracedStopping):
     @property
     def _equation(self) -> TracedEquation:
-        return cast(_State, self.market).equation
+        return cast(_State, self.dynamics).equation
 
     def dispersed(self, xi: Tensor) -> Tensor:
         equation = self._equation
@@ -213,26 +204,53 @@ class TracedStopping(TracedTrade):
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         return self._equation.gradient(t, x, z)
 
-    def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> None:
-        return None
 
+@dataclass(frozen=True, eq=False)
+class ReflectedEquation(StoppingProblem):
+    """An equation, with or without an obstacle, as a stopping problem under its driver."""
 
-class ResolvedStopping(ResolvedTrade):
+    state: _State
+    payoff: _Stopping
+
     @property
-    def linear(self) -> bool:
-        return False
+    def dynamics(self) -> _State:
+        return self.state
+
+    @property
+    def claim(self) -> _Stopping:
+        return self.payoff
 
     @property
     def convexity(self) -> str | None:
-        return cast(_State, self.market).equation.coefficients.equation.convexity
+        return self.state.equation.coefficients.equation.convexity
 
-    def template(self, times: Array, fine: Array, dtype: str) -> TracedTrade:
-        return TracedStopping(**vars(super().template(times, fine, dtype)))
+    @property
+    def is_american(self) -> bool:
+        return self.payoff.is_american
+
+    def american_dates(self, shares: Array) -> Array:
+        return np.asarray(shares * self.maturity)
+
+    def on_dates(self, dates: Array) -> Self:
+        payoff = self.payoff.with_numbers({"exercise_dates": dates, "is_american": False})
+        return dataclasses.replace(self, payoff=payoff, for_american=True)
+
+    def stepped(self, euler: bool) -> Self:
+        if not euler:
+            return self
+        equation = dataclasses.replace(self.state.equation, euler=True)
+        return dataclasses.replace(self, state=_State(equation, self.state.sample))
+
+    def template(self, times: Array, fine: Array, dtype: str) -> TracedReflected:
+        return TracedReflected(**self._traced_fields(times, fine))
+
+
+pipeline_for.register(ReflectedEquation, lambda problem: StoppingPipeline())
 
 
 def cover_the_steps(scheme: Scheme, result: Result) -> None:
     """Widen an equation's error and interval by what its grids miss between their times."""
-    state, settings = cast(_State, scheme.problem.market), scheme.plan.settings
+    state, settings = cast(_State, scheme.problem.dynamics), scheme.plan.settings
     states, maturity = state.sample[len(state.sample) // 2], scheme.problem.maturity
     course = TimeCourse(state.equation, states)
     of_y, of_x = (
