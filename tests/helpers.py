@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
+from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
 from deepbsde_tf.solvers.registry import METHODS, make_plan
 from deepbsde_tf.training.plan import Route
 from deepbsde_tf.training.settings import Settings
@@ -47,13 +48,20 @@ def deepbsde(*words, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
+def begin(scheme):
+    if isinstance(scheme, CompiledScheme):
+        scheme.scheme.begin(scheme.sample_paths())
+    else:
+        scheme.initialise()
+
+
 def random_scheme(problem, spread=0.2, **settings):
     """A method's scheme with its scales measured and its weights random."""
     plan = dataclasses.replace(make_plan(problem, Settings(**settings)), route=Route.WALK)
     problem = problem.stepped(plan.euler)
     grid = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
     scheme = METHODS[plan.method].scheme.of(grid, plan)
-    scheme.initialise()
+    begin(scheme)
     random = np.random.default_rng(0)
     for layer in scheme.layers():
         for variable in layer:

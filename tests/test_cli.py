@@ -113,7 +113,7 @@ def test_solve_reads_a_deepbsde_configuration_and_its_run_exports(run_cli, tmp_p
         "solve", tmp_path / "equation.json", "--json", "--out", tmp_path / "run"
     )
     result = json.loads(output)
-    assert (status, result["method"]) == (0, "forward")
+    assert (status, result["method"]) == (0, "guided")
     assert result["price"] == pytest.approx(1.6, rel=0.02)
     assert run_cli("export", tmp_path / "run", tmp_path / "model")[0] == 0
     assert run_cli("plot", tmp_path / "run")[0] == 0

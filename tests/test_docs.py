@@ -5,9 +5,11 @@ import shlex
 import shutil
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+from deepbsde_tf.solvers.result import width_of
 from deepbsde_tf.store.session import Session
 from deepbsde_tf.training.settings import Settings
 from experiments.report.pages import PAGES, filled
@@ -35,7 +37,7 @@ def small_runs(monkeypatch, tmp_path):
         small = {"iterations": 100, "paths": 1024, "tolerance": None, "batch_size": 64}
         settings = Settings(**{"greeks": "none"} | settings.stated() | small)
         record = solve(self, problem, settings, **options)
-        errors.append(record.result.std_error)
+        errors.append(max(np.max(record.result.std_error), width_of(record.result) / 4))
         return record
 
     monkeypatch.setattr(Session, "solve", solve_small)
@@ -49,9 +51,11 @@ def small_runs(monkeypatch, tmp_path):
 def test_python_examples_give_what_their_comments_say(code, small_runs, capsys):
     exec(code, {"__name__": "example"})
     output = capsys.readouterr().out
-    (said,) = map(float, re.findall(r"# .*about (-?[\d.]+)", code))
+    (stated,) = re.findall(r"# .*about (-?\d+\.?\d*)", code)
+    said = float(stated)
     shown = [float(number) for number in re.findall(r"-?\d+\.\d+", output)]
-    slack = 0.1 * abs(said) + 3 * max(small_runs, default=0)
+    digits = len(stated.partition(".")[2])
+    slack = 0.5 * 10**-digits + 4 * max(small_runs, default=0)
     assert any(abs(number - said) < slack for number in shown[:3]), output
     assert "nan" not in output
 

@@ -83,6 +83,7 @@ def test_import_help_and_check_leave_tensorflow_unloaded():
     code = f"""
 import sys
 from deepbsde_tf import cli, reference
+from deepbsde_tf.cli import trades
 for words in (["--help"], ["check", {str(EXAMPLES / "desk_basket.toml")!r}]):
     cli.app(words, standalone_mode=False)
 assert not {{"tensorflow", "keras"}} & set(sys.modules)

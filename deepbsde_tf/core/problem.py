@@ -195,9 +195,15 @@ class Problem(ABC):
         raise NotImplementedError
 
     def on_grid(
-        self, times: Array, model_steps: int = 0, dtype: str = "float32", fed: bool = False
+        self,
+        times: Array,
+        model_steps: int = 0,
+        dtype: str = "float32",
+        uses_kernel_paths: bool = False,
     ) -> "OnGrid[Self]":
-        return OnGrid.of(self, times, self.with_substeps(times, model_steps), dtype, fed)
+        return OnGrid.of(
+            self, times, self.with_substeps(times, model_steps), dtype, uses_kernel_paths
+        )
 
     def schedules(self) -> list["Problem"]:
         """Return the Bermudan problems that stand for an American, coarse to fine; else itself."""
@@ -237,10 +243,12 @@ class OnGrid(Generic[P]):
 
     @classmethod
     def of(
-        cls, problem: P, times: Array, fine: Array, dtype: str, fed: bool = False
+        cls, problem: P, times: Array, fine: Array, dtype: str, uses_kernel_paths: bool = False
     ) -> "OnGrid[P]":
         shape, numbers = take_apart(
-            problem.network_template(times, dtype) if fed else problem.template(times, fine, dtype)
+            problem.network_template(times, dtype)
+            if uses_kernel_paths
+            else problem.template(times, fine, dtype)
         )
         return cls(problem, times, fine, shape, numbers.astype(dtype))
 

@@ -63,8 +63,8 @@ class GeometricPutOption(PaperOption):
     """The put of Tables 1 and 2, with g(x) = (K - (x_1 ... x_d)^(1/d))^+.
 
     Example:
-        >>> put = bsde.equations.GeometricPutOption(dim=20, exercise="bermudan")
-        >>> bsde.solve(put, method="backward", steps=100)
+        bsde.solve(bsde.equations.GeometricPutOption(dim=20, exercise="bermudan"),
+        method="backward")
     """
 
     def terminal(self, x: Tensor) -> Tensor:

@@ -14,8 +14,7 @@ class Backward(DeepBsde):
     """Y runs backward from g(X_T). The true Y_0 is not random, so the loss is its variance.
 
     Example:
-        >>> put = bsde.equations.GeometricPutOption(dim=20, exercise=10)
-        >>> bsde.solve(put, method="backward", steps=100).price
+        bsde.solve(bsde.equations.GeometricPutOption(dim=20, exercise=10), method="backward")
     """
 
     loss_is_variance = True

@@ -13,7 +13,7 @@ class Forward(DeepBsde):
     """Y runs forward from a trained Y_0, and the loss is its distance from g(X_T).
 
     Example:
-        >>> bsde.solve(bsde.equations.HJBLQ(dim=100), method="forward", steps=20).price
+        bsde.solve(bsde.equations.HJBLQ(dim=100), method="forward", steps=20)
     """
 
     def __init__(self, problem: Bsde) -> None:

@@ -112,7 +112,9 @@ class Method(ABC, Generic[P]):
         cache: Cache | None = None,
     ) -> Scheme:
         """A trained scheme from its stored weights."""
-        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.architecture.fed)
+        grid = problem.on_grid(
+            times, plan.model_steps, plan.settings.dtype, plan.architecture.uses_kernel_paths
+        )
         scheme = self.scheme.of(grid, plan, cache)
         scheme.restore(weights)
         return scheme

@@ -39,7 +39,7 @@ class Pipeline(Generic[P]):
     """The steps around a method."""
 
     def solve(self, problem: P, run: Run, start: Start | None) -> Solved:
-        """Carry out the run's plan once."""
+        """ForwardModel out the run's plan once."""
         scheme, result = METHODS[run.plan.method].solve(problem.stepped(run.plan.euler), run, start)
         return Solved(result, run.plan, scheme.times, scheme)
 
@@ -62,7 +62,7 @@ def pipeline_for(problem: Problem) -> Pipeline:
 
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
-    """Carry out the run's plan, from the weights of `start` if there are any."""
+    """ForwardModel out the run's plan, from the weights of `start` if there are any."""
     with _in_tensorflow(run) if run.plan.trains else contextlib.nullcontext():
         problem.check_own_code(run.plan.settings.dtype)
         run, (result, plan, times, scheme) = _solve_or_fall_back(problem, run, start)

@@ -123,7 +123,8 @@ class Result:
 def width_of(result: Result) -> float:
     """Of the interval; where that lacks an end, of the price's own 95% interval."""
     low, high = result.interval
-    return float(2 * Z95 * result.std_error if low is None or high is None else high - low)
+    error = np.max(result.std_error)
+    return float(2 * Z95 * error if low is None or high is None else high - low)
 
 
 def is_exercised_today(result: Result) -> bool:

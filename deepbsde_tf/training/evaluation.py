@@ -29,7 +29,7 @@ class Estimate:
     mean: Array
     variance: Array
     count: int
-    carriers: Array  # about how many draws make up the variance: n / kurtosis
+    effective_tail_count: Array  # about how many draws make up the variance: n / kurtosis
     chunk_means: Array  # [call, ...], of the first calls; empty for a wide column
     widening: float = 1.0  # of a normal interval, if the error is known from few groups of paths
 
@@ -41,12 +41,14 @@ class Estimate:
 class Evaluator:
     """Averages `sample(key, *arguments)`, whose columns have one independent draw in each row.
 
-    A sampler that is `fed` by the kernel runs in Python, and sees to its own compiling.
+    A sampler that `uses_kernel_paths` runs in Python, and sees to its own compiling.
     """
 
-    def __init__(self, sample: Callable[..., Columns], cluster: Cluster, fed: bool = False) -> None:
-        self.cluster, self._fed, self._traced = cluster, fed, False
-        if fed:
+    def __init__(
+        self, sample: Callable[..., Columns], cluster: Cluster, uses_kernel_paths: bool = False
+    ) -> None:
+        self.cluster, self._in_python, self._traced = cluster, uses_kernel_paths, False
+        if uses_kernel_paths:
             powers = graph(_powers)
             self._sums = lambda *given: powers(sample(*given))
         else:
@@ -58,7 +60,7 @@ class Evaluator:
         """Trace now, as `scheme.trace` does, so that `run.compile_ahead` can compile."""
         if not self._traced and not self.cluster.distributed:
             tensors = [run.key(Stream.DIAGNOSIS), *map(tf.constant, arguments)]
-            self._sums = self._sums if self._fed else scheme.trace(name, self._sums, tensors)
+            self._sums = self._sums if self._in_python else scheme.trace(name, self._sums, tensors)
             run.uncompiled.append(lambda: self._sums(*tensors))
         self._traced = True
 
@@ -97,7 +99,7 @@ class Evaluator:
         yield call(keys[0])  # traces and compiles, before threads could each do so
         # Collectives must be issued in one order on every worker.
         alone, rest = self.cluster.distributed, keys[1:]
-        threads = cores() if self._fed else _THREADS
+        threads = cores() if self._in_python else _THREADS
         for done, sums in enumerate(
             map(call, rest) if alone else side_by_side(call, rest, threads)
         ):
@@ -139,7 +141,7 @@ def sampling_warnings(estimate: Estimate, index: int) -> list[str]:
             f"None of the {estimate.count:,} paths paid anything. A payoff too rare for them is "
             "not in the price or its error; raise paths if one could be large."
         ]
-    if estimate.carriers[index] < _FEWEST_TAIL_PATHS and error > 1e-4 * abs(mean):
+    if estimate.effective_tail_count[index] < _FEWEST_TAIL_PATHS and error > 1e-4 * abs(mean):
         return [
             "The sample is heavy-tailed: a few paths make up its variance, so the standard error "
             "and the interval may be too small. Raise paths, and compare seeds."

@@ -45,7 +45,9 @@ def check_memory(plan: Plan, size: int, draws: int) -> None:
     weights = 8 * widths[:-1] @ widths[1:]  # with gradients, the optimizer's moments and copies
     paths = min(plan.batch_size, training_chunk(plan, size, draws))
     numbers = plan.steps * (weights + 10 * widths.sum() * paths) + 4 * draws * size * paths
-    numbers += 12 * plan.architecture.fed * plan.trains * plan.steps * size * plan.batch_size
+    numbers += (
+        12 * plan.architecture.uses_kernel_paths * plan.trains * plan.steps * size * plan.batch_size
+    )
     needed = _RUNTIME_BYTES + np.dtype(plan.settings.dtype).itemsize * numbers
     available = memory_limit()
     if needed > 0.8 * available:

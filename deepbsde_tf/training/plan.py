@@ -37,7 +37,7 @@ class Architecture:
     driver_input: str
     learns_value: bool
     dtype: str
-    fed: bool  # the kernel makes the paths
+    uses_kernel_paths: bool  # the kernel makes the paths
     without: tuple[str, ...]
     own: Own | None
 
@@ -79,5 +79,5 @@ class Plan:
             scheme = settings.method if self.method == OWN else None
             own = Own(settings.network, settings.optimizer, self.may_stack, scheme, settings.seed)
         choices = self.hidden, self.log_inputs, self.network, self.driver_input, self.learns_value
-        fed = self.route is not Route.WALK
-        return Architecture(*choices, settings.dtype, fed, settings.without, own)
+        by_kernel = self.route is not Route.WALK
+        return Architecture(*choices, settings.dtype, by_kernel, settings.without, own)

@@ -43,7 +43,9 @@ class Run:
     ) -> SomeScheme:
         """A scheme for the problem on `times`, with compiled code from an earlier run if any."""
         plan = plan or self.plan
-        grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, plan.architecture.fed)
+        grid = problem.on_grid(
+            times, plan.model_steps, plan.settings.dtype, plan.architecture.uses_kernel_paths
+        )
         with self.cluster.scope():
             return kind.of(grid, plan, None if self.cluster.distributed else self.cache)
 

@@ -60,7 +60,7 @@ class Trainer:
 
     def input(self, key: Tensor) -> list[Tensor]:
         """What a step takes: the paths, if the kernel makes them, or else their key."""
-        if not self.scheme.architecture.fed:
+        if not self.scheme.architecture.uses_kernel_paths:
             return [key]
         sample = self.scheme.training_sample(key, self.pairs * self.chunks)
         self._structure = each(lambda _: 0, sample)
@@ -68,12 +68,12 @@ class Trainer:
 
     def _inputs(self, keys: Iterable[Tensor]) -> Iterator[list[Tensor]]:
         """The kernel works ahead of the optimizer."""
-        fed = self.scheme.architecture.fed
-        return side_by_side(self.input, keys, threads=1) if fed else map(self.input, keys)
+        by_kernel = self.scheme.architecture.uses_kernel_paths
+        return side_by_side(self.input, keys, threads=1) if by_kernel else map(self.input, keys)
 
     def _sample(self, given: Sequence[Tensor], index: Tensor) -> Nest:
         """One chunk of this replica's, from a step's input."""
-        if not self.scheme.architecture.fed:
+        if not self.scheme.architecture.uses_kernel_paths:
             part = index * self.cluster.replicas + self.cluster.replica()
             return self.scheme.training_sample(given[0] + part * [0, 1], self.pairs)
         by_chunk = (tf.reshape(x, [x.shape[0], self.chunks, -1, *x.shape[2:]]) for x in given)

@@ -13,7 +13,7 @@ def one_asset() -> dict[str, tuple[bsde.Market, bsde.Option | bsde.Note, float]]
     plain = bsde.BlackScholes(spot=100, rate=0.05, volatility=0.3)
     paying = bsde.BlackScholes(spot=100, rate=0.03, dividend=0.02, volatility=0.3)
     call, put = bsde.Call(strike=100), bsde.Put(strike=100)
-    out = bsde.Barrier(kind="up-and-out", level=130)
+    out = bsde.Barrier(kind="up-and-out", level=130, dates=12)
     knock_in = bsde.Barrier(kind="down-and-in", level=80, dates=252)
     autocall = bsde.Note(
         maturity=3,

@@ -70,7 +70,7 @@ if __name__ == "__main__":
     experiment = Experiment(__doc__)
     for equation in ("BurgersType",) if experiment.quick else EQUATIONS:
         both = equation in COMPARED and not experiment.quick
-        for method in ("forward", "backward") if both else ("backward",):
+        for method in ("guided", "backward", "forward") if both else ("guided",):
             experiment.row("nonlinear", by_default, equation=equation, method=method)
     if not experiment.quick:
         experiment.row("nonlinear_bounds", bounds)

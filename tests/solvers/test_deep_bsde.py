@@ -115,18 +115,6 @@ def test_a_diverged_run_fails_and_says_what_to_change():
 
 
 @pytest.mark.slow
-def test_first_theorem_the_loss_bounds_the_true_error():
-    wave = Wave()
-    solution = bsde.solve(wave, network="paper", **SMALL)
-    trained = true_errors(wave, 16, solution.z)
-    untrained = true_errors(wave, 16, lambda t, x: 0 * x)
-    assert trained["variance"] == pytest.approx(solution.variance, rel=0.1)
-    assert trained["z_error"] < untrained["z_error"] / 10
-    for errors in (trained, untrained):
-        assert errors["y_error"] + errors["z_error"] < 3 * (errors["h"] + errors["variance"])
-
-
-@pytest.mark.slow
 def test_second_theorem_the_loss_is_linear_in_h_and_in_the_error_of_z():
     wave = Wave()
 

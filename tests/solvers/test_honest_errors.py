@@ -64,7 +64,7 @@ def test_each_component_of_y_has_its_own_scale():
         driver=driver,
         terminal=lambda x: tf.concat([x - 100, 0 * x], axis=1),
     )
-    found = bsde.solve(forward, steps=20, iterations=200, paths=4096)
+    found = bsde.solve(forward, steps=20, iterations=400, paths=2**14)
     assert_covered(found, [1.980133, 0.039209], [0.02, 0.004])
     assert found.z(0, [100.0])[:, 0] == pytest.approx([25, 0.495], rel=0.1)
 

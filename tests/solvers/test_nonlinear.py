@@ -117,11 +117,11 @@ class Rotation(bsde.Equation):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "network"), [("backward", "paper"), ("forward", "guided")])
+@pytest.mark.parametrize("method", ["backward", "guided"])
 @pytest.mark.xla
-def test_a_vector_y_with_a_full_sigma_in_float64(method, network):
+def test_a_vector_y_with_a_full_sigma_in_float64(method):
     settings = SMALL | {"steps": 16, "iterations": 400}
-    solution = bsde.solve(Rotation(), method=method, network=network, dtype="float64", **settings)
+    solution = bsde.solve(Rotation(), method=method, dtype="float64", **settings)
     rotation = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
     assert solution.price == pytest.approx(rotation[:, 0], abs=0.01)
     z = solution.z(0.0, Rotation.x0)

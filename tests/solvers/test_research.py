@@ -5,11 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
-from deepbsde_tf.solvers.deep_bsde.deep_bsde_method import DeepBsdeMethod
 
 import deepbsde_tf as bsde
 from deepbsde_tf import reference
 from deepbsde_tf.core.backend import keras, tf
+from deepbsde_tf.solvers.deep_bsde.methods import DeepBsdeMethod
 from deepbsde_tf.training.settings import ADDITIONS
 from tests.helpers import EXAMPLES, market
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from deepbsde_tf.core.backend import tf
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.solvers.backward import BackwardScheme
-from deepbsde_tf.solvers.registry import make_plan
+from deepbsde_tf.solvers.registry import METHODS, make_plan
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.settings import Settings
 from deepbsde_tf.training.trainer import Trainer
 from deepbsde_tf.training.workers import strategy_from_environment
-from tests.helpers import flat, put
+from tests.helpers import begin, flat, put
 
 
 def scheme_on(cluster):
@@ -21,8 +20,10 @@ def scheme_on(cluster):
     settings = Settings(method="backward", steps=4, dtype="float64", without="value-network")
     plan = make_plan(problem, settings)
     with cluster.scope():
-        scheme = BackwardScheme.of(problem.on_grid(problem.grid(4), dtype="float64"), plan)
-    scheme.initialise()
+        scheme = METHODS["backward"].scheme.of(
+            problem.on_grid(problem.grid(4), dtype="float64"), plan
+        )
+    begin(scheme)
     return scheme
 
 

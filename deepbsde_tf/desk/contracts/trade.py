@@ -206,7 +206,7 @@ class ResolvedTrade(StoppingProblem):
         exercisable = plain.exercisable.copy()
         if self.contract.issuer_decides and self.rights == 1:
             exercisable[:-1] = np.arange(plain.steps) > 0
-        walk = dataclasses.replace(plain.walk, dynamics=self.market.seen_on(times))
+        walk = dataclasses.replace(plain.walk, dynamics=self.market.sampled_on_grid(times))
         return dataclasses.replace(plain, walk=walk, grid_terms=terms, exercisable=exercisable)
 
     # Today

@@ -14,7 +14,12 @@ import numpy as np
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import RunError
 from deepbsde_tf.desk.greeks import sizing
-from deepbsde_tf.desk.greeks.bumps import CHECKED_SHARE, bumps_beside_jumps, gamma_bumps, thinness
+from deepbsde_tf.desk.greeks.bumps import (
+    CHECKED_SHARE,
+    bumps_beside_jumps,
+    gamma_bumps,
+    smallest_correlation_scale,
+)
 from deepbsde_tf.desk.greeks.kernel_differences import KernelDifferences
 from deepbsde_tf.desk.kernel.payouts import TASK_PATHS, Payouts, task_paths
 from deepbsde_tf.desk.kernel.program.executable import Draw
@@ -111,7 +116,11 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
     trade, dtype, slopes = payouts.trade, payouts.dtype, _on_ramps(payouts, [], 1.0)
     size = gamma_bumps(trade, dtype)
     if trade.contract.jumps:
-        size = CHECKED_SHARE * thinness(trade) * bumps_beside_jumps(trade, payouts.fine, dtype)
+        size = (
+            CHECKED_SHARE
+            * smallest_correlation_scale(trade)
+            * bumps_beside_jumps(trade, payouts.fine, dtype)
+        )
     flips = np.random.default_rng(seed).choice([-1.0, 1.0], (TASK_PATHS, trade.assets))
 
     def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:

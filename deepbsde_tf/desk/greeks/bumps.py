@@ -34,14 +34,16 @@ def smallest_eigenvalue(problem: ResolvedTrade) -> float:
     return max(float(np.linalg.eigvalsh(loadings @ loadings.T)[0]), 0.0)
 
 
-def thinness(problem: ResolvedTrade) -> float:
+def smallest_correlation_scale(problem: ResolvedTrade) -> float:
     """Correlated assets spread out less across a kink between them than each does alone."""
     return max(float(smallest_eigenvalue(problem) ** 0.5), _THINNEST)
 
 
 def gamma_bumps(problem: ResolvedTrade, dtype: str) -> Array:
     """For a contract without jumps: [asset]."""
-    return spot_bumps(problem, dtype, _GAMMA_BUMP * thinness(problem), problem.maturity)
+    return spot_bumps(
+        problem, dtype, _GAMMA_BUMP * smallest_correlation_scale(problem), problem.maturity
+    )
 
 
 def bumps_beside_jumps(problem: ResolvedTrade, fine: Array, dtype: str) -> Array:

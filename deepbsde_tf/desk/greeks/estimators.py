@@ -37,7 +37,7 @@ def _choose(scheme: TradeScheme, run: Run) -> tuple[ModuleType, list[str]]:
 
 
 def trace(scheme: TradeScheme, run: Run) -> None:
-    if scheme.architecture.fed:  # the kernel's programs need no compiling
+    if scheme.architecture.uses_kernel_paths:  # the kernel's programs need no compiling
         return
     estimator, names = _choose(scheme, run)
     if names:
@@ -54,7 +54,7 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
     if result.expected_life == 0:
         add_todays_greeks(problem, run, result)
         return
-    if scheme.architecture.fed:
+    if scheme.architecture.uses_kernel_paths:
         fine = scheme.grid.fine
         policy = cast(PolicyScheme, scheme).policy(is_exercised_today(result))
         payouts = Payouts(problem, fine, scheme.dtype, sobol_noise(problem, fine), policy)

@@ -93,7 +93,7 @@ class Slopes:
                 sums[name][place] = _by_asset(parts, sums[name][place].shape)
         in_splines = sum(totals[table] for table in self._splines if table in totals)
         market = self.payouts.trade.market
-        sums |= market.through_fit(self._fitted, in_splines) if self._fitted else {}
+        sums |= market.quote_sensitivities(self._fitted, in_splines) if self._fitted else {}
         return Found(deltas[0], {name: total / count for name, total in sums.items()})
 
     def _cega(self, parts: list[tuple[Array, Array]]) -> Array:

@@ -90,9 +90,9 @@ class BlackScholes(Equities):
     def numbers(self) -> Numbers:
         return super().numbers() | {"volatility": curves.forward_volatilities(self.volatility)}
 
-    def seen_on(self, times: Array) -> Self:
+    def sampled_on_grid(self, times: Array) -> Self:
         volatility = curves.sampled_at(curves.forward_volatilities(self.volatility), times)
-        return super().seen_on(times).with_numbers({"volatility": volatility})
+        return super().sampled_on_grid(times).with_numbers({"volatility": volatility})
 
     def is_lognormal(self) -> bool:
         return not any(dividend.amount for dividend in self.dividends or ())

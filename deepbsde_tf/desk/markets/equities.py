@@ -78,7 +78,7 @@ def _growth(
     return np.asarray(interest(times) - paid(times) + fractions)
 
 
-class Carry(Dated, Market):
+class ForwardModel(Dated, Market):
     """Prices that grow at the rate less their dividend yield, and drop by their dividends."""
 
     rate: RateOrCurve
@@ -140,7 +140,7 @@ class Carry(Dated, Market):
         rates = {name: curves.forward_rates(getattr(self, name)) for name in ("rate", "dividend")}
         return rates | {"drops": self.drops, "foreign": self.foreign}
 
-    def seen_on(self, times: Array) -> Self:
+    def sampled_on_grid(self, times: Array) -> Self:
         return self.with_numbers(dict.fromkeys(("rate", "dividend", "drops", "foreign")))
 
     def dividend_times(self) -> Array:
@@ -199,7 +199,7 @@ class Carry(Dated, Market):
         ]
 
 
-class Equities(Carry):
+class Equities(ForwardModel):
     """dX_j / X_j = (rate - dividend_j) dt + sigma_j (L dW)_j, with L L^T = correlation."""
 
     assets: Annotated[Whole, Field(ge=1, le=MAX_ASSETS)] | None = None
@@ -342,7 +342,7 @@ class Equities(Carry):
             market, stress = market._with_shifts(*stress[:2]), Stress(rate=stress.rate)
             if not stress.rate:
                 return market
-        return Carry.stressed(market, stress._replace(correlation=0.0))
+        return ForwardModel.stressed(market, stress._replace(correlation=0.0))
 
     def asset_names(self) -> tuple[str, ...] | None:
         return self.names

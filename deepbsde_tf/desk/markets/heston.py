@@ -20,7 +20,7 @@ from deepbsde_tf.core.parameters import (
 )
 from deepbsde_tf.core.reuse.numeric import Numbers, is_user_defined
 from deepbsde_tf.desk.markets.curves import RateOrCurve, accumulated, forward_rates
-from deepbsde_tf.desk.markets.equities import Carry
+from deepbsde_tf.desk.markets.equities import ForwardModel
 from deepbsde_tf.desk.markets.market import Market
 from deepbsde_tf.desk.markets.normal_tail import upper_tail
 from deepbsde_tf.desk.schema.doubts import Doubt
@@ -45,7 +45,7 @@ def _plausible_variance(value: float) -> float:
 Variance = Annotated[NonNegative, share(), AfterValidator(_plausible_variance)]
 
 
-class Heston(Carry):
+class Heston(ForwardModel):
     """dS / S = (r - q) dt + sqrt(v) dB and dv = kappa (theta - v) dt + eta sqrt(v) dW.
 
     The state is (S, v). Steps follow the quadratic-exponential scheme of Andersen (2008), which

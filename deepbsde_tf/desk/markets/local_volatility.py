@@ -224,11 +224,11 @@ class LocalVolatility(Equities):
     def numbers(self) -> Numbers:
         return super().numbers() | {"table": self.table, "refits": self.refits}
 
-    def seen_on(self, times: Array) -> Self:
+    def sampled_on_grid(self, times: Array) -> Self:
         starts, *columns = self.table
         slices = piece_at(starts, times, times)
         table = type(self.table)(times, *(column[slices] for column in columns))
-        return super().seen_on(times).with_numbers({"table": table, "refits": None})
+        return super().sampled_on_grid(times).with_numbers({"table": table, "refits": None})
 
     def event_times(self) -> Array:
         return np.append(super().event_times(), self.table.starts[1:])
@@ -284,7 +284,7 @@ class LocalVolatility(Equities):
     def moves_fit_alone(self, name: str) -> bool:
         return name in (*_STICKY, "vega_buckets")
 
-    def through_fit(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
+    def quote_sensitivities(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
         in_values = in_knots(np.resize(slopes, self.table.cubics.shape))
         found: dict[str, list[Array]] = {name: [] for name in names}
         for asset, calibration in enumerate(self.calibrations):

@@ -55,7 +55,7 @@ class Market(Dynamics):
         """The market for finite differences; None if it has no such form."""
         return None
 
-    def seen_on(self, times: Array) -> "Market":
+    def sampled_on_grid(self, times: Array) -> "Market":
         """As networks see it, which is on these times alone and with no need to step.
 
         The size of its tables then depends on no curve, so one compiled program serves many days.
@@ -85,7 +85,7 @@ class Market(Dynamics):
         """[asset, maturity, moneyness]: the most that ln sigma moves for a unit of each bucket."""
         raise NotImplementedError
 
-    def through_fit(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
+    def quote_sensitivities(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
         """The Greeks that move the fitted splines alone, from the derivatives in those."""
         raise NotImplementedError
 

@@ -151,8 +151,8 @@ class LeastSquares(PolicyMethod):
         chunk = scheme.chunk_paths
 
         chunks = math.ceil((run.plan.settings.paths or USUAL_CHUNKS * chunk) / chunk)
-        fed = scheme.architecture.fed
-        evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, fed))
+        by_kernel = scheme.architecture.uses_kernel_paths
+        evaluate = scheme.program("price", lambda: Evaluator(scheme.sample, run.cluster, by_kernel))
         estimates = evaluate(run, Stream.PRICE, chunks, deadline=run.deadline(SAMPLING_ENDS))
         result, left = priced(scheme.problem, scheme.dtype, estimates, None)
         add_exercise_statistics(result, scheme, left)

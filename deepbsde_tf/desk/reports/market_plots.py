@@ -11,7 +11,7 @@ from deepbsde_tf.desk.contracts.note_contract import NoteContract
 from deepbsde_tf.desk.contracts.note_table import NoteTable
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets import LocalVolatility, curves
-from deepbsde_tf.desk.markets.equities import Carry, Equities
+from deepbsde_tf.desk.markets.equities import Equities, ForwardModel
 from deepbsde_tf.plots.figures import BLUE, ORANGE, Axes, Figure, Panel, as_label, figure_of
 
 _SMILES, _MATURITIES, _FORWARDS = 3, 4, 10  # the most that are drawn
@@ -24,7 +24,7 @@ def as_understood(trade: ResolvedTrade, title: str) -> Figure:
         richest = np.argsort([-len(rows) for rows in market.rows], kind="stable")[:_SMILES]
         for asset in sorted(richest):
             panels += [partial(draw, market, asset) for draw in (_smile, _local_volatility)]
-    if isinstance(market, Carry):
+    if isinstance(market, ForwardModel):
         panels.append(partial(_rates, market, times))
     if isinstance(market, Equities):
         panels.append(partial(_forwards, market, times))
@@ -67,7 +67,7 @@ def _local_volatility(market: LocalVolatility, asset: int, axes: Axes) -> None:
     axes.legend()
 
 
-def _rates(market: Carry, times: Array, axes: Axes) -> None:
+def _rates(market: ForwardModel, times: Array, axes: Axes) -> None:
     interest = curves.accumulated(curves.forward_rates(market.rate), times)[:, 0]
     axes.plot(times, 100 * interest / times, color=BLUE, label="zero")
     axes.plot(times, 100 * np.gradient(interest, times), color=ORANGE, label="forward")

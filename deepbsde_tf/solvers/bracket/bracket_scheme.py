@@ -159,7 +159,7 @@ class BracketScheme(PolicyScheme):
 
     def _calibration(self) -> list[Array]:
         """It runs once, so XLA would cost more than it saves."""
-        if not self.architecture.fed:
+        if not self.architecture.uses_kernel_paths:
             given = [self.calibration_noise(1)]
         else:
             key = random_key(self.plan.settings.seed, Stream.CALIBRATION)
@@ -168,7 +168,7 @@ class BracketScheme(PolicyScheme):
 
         def sample(*tensors: Tensor) -> tuple[Tensor, ...]:
             problem, xi = self.traced(), tensors[0]
-            if self.architecture.fed:
+            if self.architecture.uses_kernel_paths:
                 return self._calibration_sample(with_leaves(drawn, tensors))
             return self._calibration_sample(problem.simulate(problem.dispersed(xi[0]), xi[1:]))
 

@@ -128,5 +128,5 @@ class Martingale:
         return (
             total
             if moves.tail_hedge is None
-            else moves.calm * total + terms.count * moves.tail_hedge
+            else moves.below_tail_threshold * total + terms.count * moves.tail_hedge
         )

@@ -30,7 +30,7 @@ class NestedSimulation:
         self._outer = scheme.function("outer", self.outer)
         self._inner = scheme.function("inner", self.inner)
         self._bounds = scheme.function("bounds", self.bounds)
-        self.evaluate = Evaluator(self._sample, cluster, scheme.architecture.fed)
+        self.evaluate = Evaluator(self._sample, cluster, scheme.architecture.uses_kernel_paths)
 
     def _sample(self, key: Tensor, inner_draws: Tensor) -> Columns:
         count, redraw = self.scheme.chunk_paths, self.scheme.source(MOVES, Start.GIVEN)

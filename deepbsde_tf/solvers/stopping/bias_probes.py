@@ -72,7 +72,7 @@ class Probe:
 def probe_of(scheme: StoppingScheme, run: Run) -> Probe:
     """Without a martingale, a path whose decision differs between the grids is mostly noise."""
     problem = scheme.problem
-    if scheme.architecture.fed and (problem.claim.jumps or not problem.has_choice):
+    if scheme.architecture.uses_kernel_paths and (problem.claim.jumps or not problem.has_choice):
         policy = cast(PolicyScheme, scheme).policy()
         return cast(
             Probe, kernel_for(problem).bias_probe(scheme.times, scheme.grid.fine, run, policy)
@@ -82,7 +82,9 @@ def probe_of(scheme: StoppingScheme, run: Run) -> Probe:
 
 def _hedged_probe(scheme: StoppingScheme, run: Run, substeps: Array) -> Probe:
     """By the scheme's own estimate, with its martingale."""
-    evaluate, numbers = (_fed if scheme.architecture.fed else _walked)(scheme, run, substeps)
+    evaluate, numbers = (_on_kernel_paths if scheme.architecture.uses_kernel_paths else _walked)(
+        scheme, run, substeps
+    )
 
     def sample(chunks: int, first: int, deadline: float) -> Estimate:
         found = evaluate(run, Stream.STEP_BIAS, chunks, *numbers, first=first, deadline=deadline)
@@ -94,7 +96,9 @@ def _hedged_probe(scheme: StoppingScheme, run: Run, substeps: Array) -> Probe:
     return Probe(problem, scheme.times, substeps, sample, on, paths, PILOT_CHUNKS, most)
 
 
-def _fed(scheme: StoppingScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:
+def _on_kernel_paths(
+    scheme: StoppingScheme, run: Run, substeps: Array
+) -> tuple[Evaluator, list[Array]]:
     learned, grids = cast(PolicyScheme, scheme), [(substeps, True), (halved(substeps), False)]
     sources = [kernel_paths(scheme, MOVES, Start.TODAY, *grid) for grid in grids]
     values = scheme.function("values", lambda paths: learned.values(scheme.traced(), paths)[:, 0])
@@ -103,7 +107,7 @@ def _fed(scheme: StoppingScheme, run: Run, substeps: Array) -> tuple[Evaluator, 
         coarse, fine = (values(source(key, scheme.chunk_paths)) for source in sources)
         return {"bias": 2 * (coarse - fine)}
 
-    return Evaluator(sample, run.cluster, fed=True), []
+    return Evaluator(sample, run.cluster, uses_kernel_paths=True), []
 
 
 def _walked(scheme: StoppingScheme, run: Run, substeps: Array) -> tuple[Evaluator, list[Array]]:

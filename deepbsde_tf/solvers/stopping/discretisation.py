@@ -175,5 +175,5 @@ def report(probe: Probe, run: Run, result: Result) -> None:
 
 
 def trace(scheme: StoppingScheme, run: Run) -> None:
-    if not scheme.architecture.fed:  # the kernel's programs need no compiling
+    if not scheme.architecture.uses_kernel_paths:  # the kernel's programs need no compiling
         probe_of(scheme, run)

@@ -42,7 +42,9 @@ class Moves(NamedTuple):
     barrier_hedge: Tensor  # [1], or None: from hedging the chance of touching a barrier
     square: Tensor = None  # [1]: |xi|^2 less its mean, where a driver magnifies what is missed
     tail_hedge: Tensor = None  # [1]: from hedging a price that has run away
-    calm: Tensor = None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
+    below_tail_threshold: Tensor = (
+        None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
+    )
 
 
 def features_of(problem: TracedStopping, states: Tensor, steps: Tensor = None) -> Features:
@@ -158,8 +160,11 @@ def moves_of(problem: TracedStopping, states: Tensor, features: Features, paths:
     )
     if detail.tail_hedge is None:
         return moves
-    calm = by_time(problem.walk.calm(rows(states)), states.shape[0])
-    return moves._replace(tail_hedge=detail.tail_hedge[..., None], calm=calm[..., None])
+    below_tail_threshold = by_time(problem.walk.below_tail_threshold(rows(states)), states.shape[0])
+    return moves._replace(
+        tail_hedge=detail.tail_hedge[..., None],
+        below_tail_threshold=below_tail_threshold[..., None],
+    )
 
 
 def linear_moves(

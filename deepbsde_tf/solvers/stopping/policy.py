@@ -155,7 +155,7 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
 
     def source(self, wanted: tuple[str, ...] = (), start: Start = Start.TODAY) -> Source:
         """Of this scheme's paths, with the `wanted` members of their `Detail`."""
-        if not self.architecture.fed:
+        if not self.architecture.uses_kernel_paths:
             return walked_paths(self, wanted, start)
         sources = self._sources
         if (wanted, start) not in sources:

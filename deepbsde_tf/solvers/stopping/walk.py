@@ -164,7 +164,7 @@ class Walk:
         u = (barrier[0] + shift * ops.sqrt(at["h"])) / ops.sqrt(at["left"])
         return ops.exp(-0.5 * u * u) * ops.sqrt(at["h"] / at["left"]) * last_sum(barrier[1] * xi)
 
-    def calm(self, state: Tensor) -> Tensor:
+    def below_tail_threshold(self, state: Tensor) -> Tensor:
         """[row]: 0 where a price has run away, and else 1."""
         return like(row_max(self.seen(state)[0]) < like(self.runaway, state), state)
 
@@ -179,7 +179,7 @@ class Walk:
             moneyness = self.claim.moneyness(date, x[:, : self.assets], memory)
             return ops.relu(column("moneyness", moneyness, x))
 
-        slope, calm = ops.gradient(gain, x), self.calm(state)
+        slope, calm = ops.gradient(gain, x), self.below_tail_threshold(state)
         tail_hedge = (1 - calm) * last_sum(slope * innovation)
         return {"innovation": calm[:, None] * innovation, "tail_hedge": tail_hedge}
 

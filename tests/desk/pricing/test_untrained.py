@@ -139,7 +139,7 @@ def test_a_callable_note_keeps_its_shape_on_the_next_day_and_under_another_sched
         dated |= {"initial": 100, "barrier": 0.6}
         note = bsde.Note(coupon=0.08, issuer_call=True, barrier_dates="daily", **dated | terms)
         problem = ResolvedTrade(market(assets=2), note)
-        return problem.on_grid(problem.grid(12), fed=True).shape.key
+        return problem.on_grid(problem.grid(12), uses_kernel_paths=True).shape.key
 
     usual = {"maturity": "3Y", "coupon_dates": "3M"}
     assert shape("2027-01-04", **usual) == shape("2027-01-05", **usual)

@@ -172,7 +172,7 @@ def test_a_file_past_the_size_limit_is_refused(tmp_path):
 def test_an_equation_file_maps_onto_settings(tmp_path):
     job = read_equation(EXAMPLES / "hjb_lq.json")
     assert (job.settings.method, job.settings.steps, job.settings.hidden) == (
-        "forward",
+        None,
         20,
         (110, 110),
     )

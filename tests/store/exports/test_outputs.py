@@ -23,7 +23,7 @@ def test_exports_serve_without_this_package(tmp_path):
         }
         requests[name] = {"time": times, "state": states, "expected": expected}
     (tmp_path / "requests.json").write_text(json.dumps(requests))
-    script = ROOT / "tests" / "outputs" / "serve_exports.py"
+    script = ROOT / "tests" / "store" / "exports" / "serve_exports.py"
     subprocess.run([sys.executable, "-I", script], cwd=tmp_path, check=True, timeout=300)
 
 
