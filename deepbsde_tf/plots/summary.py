@@ -13,7 +13,7 @@ from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.terminal import printable
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.training.settings import STICKY_DELTAS
+from deepbsde_tf.training.settings import FROZEN, STICKY_DELTAS
 
 SHOWN_ASSETS = 8
 Cells = list[list[str]]
@@ -78,7 +78,7 @@ def _facts(record: Record) -> dict[str, str]:
         lines["life"] = f"{result.expected_life:.3g} years expected; {early:.1%} end early"
     if result.barrier_probability is not None:
         lines["barrier"] = f"touched on {result.barrier_probability:.1%} of the paths"
-    for name in ("step_bias", "rho", "theta"):
+    for name in ("step_bias", "rho", "theta", FROZEN["theta"]):
         if getattr(result, name) is not None:
             error = getattr(result, f"{name}_std_error")
             parts = zip(np.ravel(getattr(result, name)), np.ravel(error), strict=True)
@@ -89,9 +89,10 @@ def _facts(record: Record) -> dict[str, str]:
 def greek_columns(result: Result) -> dict[str, tuple[Any, Any]]:
     """For each asset. Of gamma it has the diagonal, and of cega the sum of the asset's pairs."""
     columns: dict[str, tuple[Any, Any]] = {}
-    for greek in ("delta", *STICKY_DELTAS, "vega", "gamma", "cega", "dividend_rho"):
+    deltas, gammas = ("delta", *STICKY_DELTAS, FROZEN["delta"]), ("gamma", FROZEN["gamma"])
+    for greek in (*deltas, "vega", *gammas, "cega", "dividend_rho"):
         values, errors = getattr(result, greek), getattr(result, f"{greek}_std_error")
-        if values is not None and greek == "gamma":
+        if values is not None and greek in gammas:
             columns[greek] = np.diag(values), np.diag(errors)
         elif values is not None and greek == "cega":
             columns["cega, all pairs"] = values.sum(axis=1), errors.sum(axis=1)
@@ -126,7 +127,7 @@ def _how(record: Record) -> str:
 
 def summary(name: str, record: Record) -> str:
     lines = [f"{printable(name)}: {_how(record)}"]
-    lines += [f"  {label:<14}{text}" for label, text in _facts(record).items()]
+    lines += [f"  {label:<13} {text}" for label, text in _facts(record).items()]
     cells, more = _greek_cells(record)
     lines += [
         f"  {label:<13} " + "".join(f"{c:<26}" for c in rest).rstrip() for label, *rest in cells

@@ -43,6 +43,10 @@ class Pipeline(Generic[P]):
         scheme, result = METHODS[run.plan.method].solve(problem.stepped(run.plan.euler), run, start)
         return Solved(result, run.plan, scheme.times, scheme)
 
+    def fallback(self, problem: P, plan: Plan) -> tuple[Plan, str] | None:
+        """Return a plan to try after this one has failed, with a note for the result; or None."""
+        return fallback(problem, plan)
+
     def cause_of_failure(self, problem: P, run: Run) -> str | None:
         """Say why a run failed, or return None. An equation may be too stiff for its steps."""
         dtype, explicit = run.plan.settings.dtype, METHODS[run.plan.method].steps_the_driver
@@ -112,7 +116,7 @@ def _solve_or_fall_back(problem: Problem, run: Run, start: Start | None) -> tupl
     try:
         return run, _solve(problem, run, start)
     except RunError as error:
-        second_try = fallback(problem, run.plan)
+        second_try = pipeline_for(problem).fallback(problem, run.plan)
         if second_try is None:
             if cause := pipeline_for(problem).cause_of_failure(problem, run):
                 raise RunError(cause) from None
@@ -120,7 +124,10 @@ def _solve_or_fall_back(problem: Problem, run: Run, start: Start | None) -> tupl
     plan, note = second_try
     checkpoint = run.checkpoint.sibling(plan.method)
     run = dataclasses.replace(run, plan=plan, history={}, checkpoint=checkpoint)
-    solved = _solve(problem, run, start)
+    try:
+        solved = _solve(problem, run, start)
+    except RunError as error:
+        raise RunError(pipeline_for(problem).cause_of_failure(problem, run) or error) from None
     solved.result.warnings.insert(0, note)
     return run, solved
 

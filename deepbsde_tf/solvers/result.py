@@ -63,6 +63,12 @@ class Result:
     delta_sticky_strike_std_error: Array | None = None
     delta_sticky_moneyness: Array | None = None
     delta_sticky_moneyness_std_error: Array | None = None
+    delta_local_volatility: Array | None = None
+    delta_local_volatility_std_error: Array | None = None
+    gamma_local_volatility: Array | None = None
+    gamma_local_volatility_std_error: Array | None = None
+    theta_local_volatility: float | None = None
+    theta_local_volatility_std_error: float | None = None
     dividend_rho: Array | None = None
     dividend_rho_std_error: Array | None = None
     vega_buckets: Array | None = None  # `plain` makes rows of these four

@@ -32,6 +32,10 @@ class ProblemFormat(ABC, Generic[P]):
         """Return the problem with the arrays of its `extras`, and the arrays that remain."""
         return problem, arrays
 
+    def renamed(self, problem: P, stored: Plain) -> Plain:
+        """Return a stored result with each number under today's name for it."""
+        return dict(stored["result"])
+
     def stated_start(self, problem: P) -> int:
         """Return how many leading components of x0 the user states."""
         return len(problem.x0)

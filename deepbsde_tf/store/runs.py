@@ -281,7 +281,7 @@ def _record(stored: Plain, folder: Path, problem: Problem, own: Plain) -> Record
         times = np.array(stored["times"]) if stored["format"] > 11 else None
         probes.compare(stored["probes"], probes.answers(problem, settings.dtype, times=times))
     planned: Plain = {k: tuple(v) if isinstance(v, list) else v for k, v in stored["plan"].items()}
-    planned["route"], found = Route(planned["route"]), stored["result"]
+    planned["route"], found = Route(planned["route"]), format_of(problem).renamed(problem, stored)
     return Record(
         result=Result.from_plain(found),
         problem=problem,

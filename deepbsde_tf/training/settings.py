@@ -24,13 +24,15 @@ from deepbsde_tf.core.parameters import (
 
 GREEKS = ("delta", "vega", "rho", "gamma", "theta", "cega", "dividend", "buckets")
 STICKY_DELTAS = ("delta_sticky_strike", "delta_sticky_moneyness")
+# Where the Greeks of a frozen model stand, in a market whose quotes give other ones.
+FROZEN = {name: f"{name}_local_volatility" for name in ("delta", "gamma", "theta")}
 # The keys of a result that each of those asks for.
 _KEYS = {name: (name,) for name in GREEKS} | {
     "delta": ("delta", *STICKY_DELTAS),
     "dividend": ("dividend_rho",),
     "buckets": ("vega_buckets", "rho_buckets"),
 }
-GREEK_KEYS = tuple(key for keys in _KEYS.values() for key in keys)
+GREEK_KEYS = (*(key for keys in _KEYS.values() for key in keys), *FROZEN.values())
 OWN = "own"  # stands for a user's network or scheme
 # What `backward` and `forward` add to the published methods; docs/research.md says what each is.
 ADDITIONS = (

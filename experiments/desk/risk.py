@@ -1,4 +1,4 @@
-"""Sticky deltas and buckets on a real chain, and a book's risk. Run it on an idle machine.
+"""The Greeks on a real chain, a script's Greeks, and a book's risk. Run it on an idle machine.
 
 The chain is that of `experiments.real_chains`, and is found as that says.
 """
@@ -17,14 +17,20 @@ from scipy.stats import norm
 
 import deepbsde_tf as bsde
 from deepbsde_tf.core import pillars
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.kernel.noise import sobol_noise
+from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.markets import buckets
+from deepbsde_tf.solvers.stopping.problem import Policy
+from deepbsde_tf.training.streams import Stream, key_numbers
 from experiments.common.harness import Experiment, Row
+from experiments.common.trades import example
 from experiments.desk.real_chains import NOTE, chain_market
 from experiments.speed.commands import ROOT, deepbsde
 
 
 def black(market: bsde.LocalVolatility, maturity: float, moneyness: float) -> tuple:
-    """The quoted put nearest to these, with Black's delta and vega buckets at its volatility."""
+    """The quoted put nearest to these, with Black's Greeks at its volatility."""
     quotes, spot = market.quotes(0), market.spot[0]
     row = np.argmin(9 * abs(quotes.maturities - maturity) + abs(quotes.strikes / spot - moneyness))
     years, strike = quotes.maturities[[row]], quotes.strikes[[row]]
@@ -34,22 +40,34 @@ def black(market: bsde.LocalVolatility, maturity: float, moneyness: float) -> tu
     tents = buckets.tents(years) * buckets.tents(strike / spot, pillars.MONEYNESS).T
     put = bsde.Option(bsde.Put(strike=strike[0]), maturity=years[0])
     delta, vega = -norm.cdf(-above) / spot, norm.pdf(above) * years**0.5
-    return put, float((discount * forward * delta)[0]), discount * forward * vega * tents
+    delta, vega = (float((discount * forward * each)[0]) for each in (delta, vega))
+    gamma = vega / (spot**2 * quotes.volatilities[row] * years[0])
+    value = discount * (strike * norm.cdf(deviation - above) - forward * norm.cdf(-above))
+    soon = np.array([1e-6])
+    carry = market.own_interest(0)(soon) * value - market.drift(0).growth(soon) * spot * delta
+    theta = float(carry[0] / soon[0]) - 0.5 * (quotes.volatilities[row] * spot) ** 2 * gamma
+    return put, {"delta": delta, "gamma": float(gamma), "theta": float(theta)}, vega * tents
 
 
 def european(maturity: float, moneyness: float, quick: bool) -> Row:
     market = chain_market("SPX")
-    put, delta, vegas = black(market, maturity, moneyness)
-    found = bsde.price(market, put, greeks="delta,buckets")
-    misses = pillars.from_rows(found.vega_buckets)[0][0] - vegas
+    put, exact, vegas = black(market, maturity, moneyness)
+    found = bsde.price(market, put, greeks="delta,gamma,theta,buckets")
+    shares = pillars.from_rows(found.vega_buckets)[0][0] / vegas.sum()
     return {
-        "delta": float(found.delta[0]),
-        "sticky": float(found.delta_sticky_strike[0]),
-        "black": delta,
-        "worst_bucket": float(np.abs(misses).max() / vegas.sum()),
-        "worst_expiry": float(np.abs(misses.sum(axis=1)).max() / vegas.sum()),
-        "all_buckets": float(misses.sum() / vegas.sum()),
+        "frozen": float(found.delta_local_volatility[0]),
+        **{name: float(np.ravel(getattr(found, name))[0]) for name in exact},
+        **{f"black_{name}": value for name, value in exact.items()},
+        "worst_bucket": float(np.abs(shares - vegas / vegas.sum()).max()),
     }
+
+
+def on_a_pillar(maturity: float, moneyness: float, quick: bool) -> Row:
+    market = chain_market("SPX")
+    put = bsde.Option(bsde.Put(strike=moneyness * market.spot[0]), maturity=maturity)
+    rows = bsde.price(market, put, greeks="buckets").vega_buckets
+    (own,) = [row for row in rows if (row.maturity, row.moneyness) == (maturity, moneyness)]
+    return {"own_share": own.value / sum(row.value for row in rows)}
 
 
 def refitted(market: bsde.LocalVolatility, greek: str, place: tuple, size: float) -> bsde.Market:
@@ -72,32 +90,68 @@ def refitted(market: bsde.LocalVolatility, greek: str, place: tuple, size: float
     return market.replace(rate=bsde.Curve(times=times, values=rates))
 
 
-BUMPED = {
-    "delta_sticky_strike": ("delta_sticky_strike", (0,), 20.0),
-    "delta_sticky_moneyness": ("delta_sticky_moneyness", (0,), 20.0),
-    "dividend_rho": ("dividend_rho", (0,), 0.002),
-    "rho, 1 year": ("rho_buckets", (3,), 0.002),
-    "rho, 2 years": ("rho_buckets", (4,), 0.002),
-    "vega, 2 years at 0.7": ("vega_buckets", (0, 4, 1), 0.002),
-    "vega, 6 months at 1": ("vega_buckets", (0, 2, 4), 0.002),
-}
+def note_against_bumps(kind: str, quick: bool) -> Row:
+    """Each Greek beside full revaluations under moved quotes, on common paths.
 
+    The last of those moves the spot, the quotes and the day at once, for the Greeks to explain.
+    """
+    market, calls = chain_market("SPX"), {"autocall": None, "issuer_call": True}
+    spot, today = market.spot[0], market.valuation_date
+    dates = [today + timedelta(91 * k) for k in range(1, 9)]
+    terms = {"start": today, "initial": spot, "maturity": dates[-1], "coupon_dates": dates}
+    note = NOTE.replace(valuation_date=today, **terms, **(calls if kind == "callable" else {}))
+    run = bsde.price(market, note, greeks="delta,gamma,theta,vega", substeps=24)
+    step, days = 0.01 * spot, 3
 
-def autocall(greek: str, quick: bool) -> Row:
-    market, (name, place, size) = chain_market("SPX"), BUMPED[greek]
-    note, same = NOTE.replace(initial=market.spot), {"substeps": 24}
-    found = bsde.price(market, note, greeks="delta,dividend,buckets", **same)._record.result
-    prices = [
-        bsde.price(refitted(market, name, place, s), note, greeks="none", paths=2**21, **same)
-        for s in (size, -size)
-    ]
-    slopes = (prices[0].chunk_means - prices[1].chunk_means) / (2 * size)
-    return {
-        "value": float(getattr(found, name)[place]),
-        "error": float(getattr(found, f"{name}_std_error")[place]),
-        "bumped": float(slopes.mean()),
-        "bumped_error": float(slopes.std(ddof=1) / len(slopes) ** 0.5),
+    def value(move: float = 0, volatility: float = 0, later: int = 0) -> np.ndarray:
+        day = today + timedelta(later)
+        moved = market.replace(valuation_date=day).shifted(move / spot, volatility)
+        trade = ResolvedTrade(moved, note.replace(valuation_date=day))
+        times = trade.grid(1)
+        fine = trade.with_substeps(times, 24 * 8)
+        payouts = Payouts(trade, fine, "float32", sobol_noise(trade, fine), policy_on(times))
+        draws = [payouts.noise.draw(key_numbers(1, Stream.PRICE, k)) for k in range(16)]
+        found = payouts.of_draws(draws, 2**12 if quick else 2**17 if kind == "autocall" else 2**15)
+        return np.array([values[:, 0].mean(dtype=float) for values in found])
+
+    def policy_on(times: np.ndarray) -> Policy | None:
+        """The run's own decisions, on the call dates as they stand on that day."""
+        if kind == "autocall":
+            return None
+        own, places = run._record.scheme.policy(), np.searchsorted(run.times, dates_in_years - 1e-9)
+
+        def stops(x: np.ndarray, margin: float) -> np.ndarray:
+            whole = x[np.searchsorted(places, np.arange(len(run.times) - 1), "right") - 1]
+            return own.stops(whole, margin)[places[:-1]]
+
+        return Policy(times, stops)
+
+    dates_in_years = run._record.problem.grid(1)
+    here, up, down = value(), value(step), value(-step)
+    bumped = {
+        "delta": (up - down) / (2 * step),
+        "gamma": (value(3 * step) - 2 * here + value(-3 * step)) / (3 * step) ** 2,
+        "theta": (value(later=days) - here) * 365 / days,
+        "vega": (value(0, 0.005) - value(0, -0.005)) / 0.01,
+        "pnl": value(-step, 0.005, days) - here,
     }
+    row = {name: float(np.ravel(getattr(run, name))[0]) for name in list(bumped)[:4]}
+    row |= {f"{name}_error": float(np.ravel(getattr(run, f"{name}_std_error"))[0]) for name in row}
+    parts = -step * row["delta"], 0.5 * step**2 * row["gamma"], days / 365 * row["theta"]
+    row["pnl"] = sum(parts) + 0.005 * row["vega"]
+    for name, draws in bumped.items():
+        row |= {f"bumped_{name}": draws.mean(), f"bumped_{name}_error": draws.std(ddof=1) / 4}
+    return row
+
+
+def script_cost(quick: bool) -> Row:
+    """The manual's snowball with and without its usual Greeks. The first turn is not timed."""
+    trade, times = example("scripts/snowball"), {"none": [], "delta,vega,rho": []}
+    for _ in range(3):
+        for greeks, seconds in times.items():
+            seconds.append(bsde.price(*trade, greeks=greeks).seconds)
+    price, both = (min(each[1:]) for each in times.values())
+    return {"ratio": (both - price) / price}
 
 
 def cost(quick: bool) -> Row:
@@ -143,7 +197,7 @@ def book(quick: bool) -> Row:
         words, stated = ["book", file, "--out", Path(name, "runs")], tomllib.loads(file.read_text())
         market, first = stated["market"], deepbsde(*words, cache=cache)
         row = {"first_seconds": first.seconds}
-        for greek in ("delta", "delta_sticky_strike", "vega"):
+        for greek in ("delta_sticky_strike", "vega"):
             row[greek] = _worst_share(first.lines[:-1], first.lines[-1], greek)
 
         moves = 0.016 * random.multivariate_normal(np.zeros(8), market["correlation"], 251)
@@ -171,8 +225,13 @@ if __name__ == "__main__":
         experiment.row(
             "risk_european", european, alone=False, maturity=maturity, moneyness=moneyness
         )
-    for greek in BUMPED:
-        experiment.row("risk_autocall", autocall, alone=False, greek=greek)
+    for maturity, moneyness in [(0.25, 0.9), (0.5, 1.0), (1.0, 0.8), (1.0, 1.0), (2.0, 1.1)]:
+        experiment.row(
+            "risk_pillar", on_a_pillar, alone=False, maturity=maturity, moneyness=moneyness
+        )
+    for kind in ("autocall", "callable"):
+        experiment.row("risk_notes", note_against_bumps, alone=False, kind=kind)
+    experiment.row("risk_script", script_cost, alone=False)
     experiment.row("risk_cost", cost, alone=False)
     experiment.row("risk_book", book, alone=False)
     experiment.row("risk_gamma", gamma, alone=False)

@@ -7,33 +7,49 @@ def european() -> str:
     body = [
         [
             f"{row['maturity']:g} years at {row['moneyness']:.0%}",
-            *(f"{row[name]:.4f}" for name in ("delta", "sticky", "black")),
-            off(row["sticky"], row["black"], 1),
-            f"{row['all_buckets']:+.1%}",
-            *(f"{row[name]:.1%}" for name in ("worst_expiry", "worst_bucket")),
+            *(
+                f"{row[name]:.4g} ({off(row[name], row[f'black_{name}'], 1)})"
+                for name in ("delta", "gamma", "theta")
+            ),
+            f"{row['frozen']:.4f}",
+            f"{row['worst_bucket']:.1%}",
         ]
         for row in rows("risk_european")
     ]
-    header = "Put | `delta` | Sticky strike | Black's | Off by | All vega | By expiry | By strike"
-    return table(header, body)
+    return table("Put | `delta` | `gamma` | `theta` | `delta_local_volatility` | Buckets", body)
 
 
-def autocall() -> str:
+def pillars() -> str:
+    shares = [row["own_share"] for row in rows("risk_pillar")]
+    return (
+        f"Of the vega of a put on a pillar, {min(shares):.0%} to {max(shares):.0%} is in its own "
+        f"bucket ({len(shares)} pillars)."
+    )
+
+
+def notes() -> str:
+    def cell(row: dict, name: str) -> str:
+        error = row.get(f"{name}_error")
+        return f"{row[name]:.4g}" + (f" ± {error:.1g}" if error else "")
+
+    labels = {name: name for name in ("delta", "gamma", "theta", "vega")} | {"pnl": "a move's P&L"}
     body = [
-        [
-            row["greek"],
-            f"{row['value']:.5g} ± {row['error']:.2g}",
-            f"{row['bumped']:.5g} ± {row['bumped_error']:.2g}",
-        ]
-        for row in rows("risk_autocall")
+        [row["kind"], label, cell(row, name), cell(row, f"bumped_{name}")]
+        for row in rows("risk_notes")
+        for name, label in labels.items()
     ]
-    return table("Greek | Ours | By bumping the quotes and fitting again", body)
+    return table("Note | Greek | Ours | By full revaluation", body)
+
+
+def script() -> str:
+    return f"The snowball's delta, vega and rho take {one('risk_script')['ratio']:.1f} times as long as its price."
 
 
 def cost() -> str:
     row = one("risk_cost")
     return (
-        f"All of that note's first-order risk takes {row['all'] / row['usual']:.2f} times as long "
+        f"All of an autocall's first-order risk takes {row['all'] / row['usual']:.2f} times as "
+        "long "
         "as its delta and vega."
     )
 

@@ -23,7 +23,7 @@ from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.store import runs
 from deepbsde_tf.training.settings import Settings
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "deepbsde_tf book"
 _MARKER, _ASIDE = "book.json", "replaced"
 _POSITIONS, _VALUES, _ENTRY = "positions.json", "values.json", "entry.json"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf.core import pillars
+from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.reuse import compile_cache
@@ -19,6 +19,7 @@ from deepbsde_tf.core.timeline import SAME_TIME
 from deepbsde_tf.desk.book import profit, shares, totals
 from deepbsde_tf.desk.book.folder import BookFolder, digest, opened
 from deepbsde_tf.desk.book.scenario_sets import ScenarioSet, scenario_sets
+from deepbsde_tf.desk.book.since_last_day import positions_that_left, splits_since
 from deepbsde_tf.desk.book.task import NEAR_DAYS, Done, Since, Task
 from deepbsde_tf.desk.book.workers import Workers, outcomes
 from deepbsde_tf.desk.contracts.fixings import Closes
@@ -106,12 +107,16 @@ class _Pricing:
         self.last: profit.LastDay | None = None
         self.since: Since | None = None
         self.not_saved: list[str] = []  # the errors of writes that failed
+        self.positions = list(book.positions)  # After them come those that have left the book.
         if request.out is not None:
             self.folder = BookFolder(request.out, book.today)
             self.last = self.folder.last_day
         if self.last and book.today:
             calendar = Calendar(**book.conventions | {"valuation_date": self.last.date})
-            self.since = Since(book.today, calendar.years(book.today))
+            years, folder = calendar.years(book.today), self.folder
+            assert folder is not None
+            self.since = Since(book.today, years, splits_since(book, folder, years, self.warnings))
+            self.positions += positions_that_left(book, folder, book.today, years)
 
     def run(self) -> PricedBook:
         self.request.progress("trades", 0, len(self.book.positions))
@@ -126,7 +131,10 @@ class _Pricing:
     def _settle(
         self, place: int, entry: Plain, done: Done | None = None, keeps: bool = True
     ) -> None:
-        position = self.book.positions[place]
+        position = self.positions[place]
+        if self._has_left(place):
+            self.entries[place] = entry
+            return
         if "error" in entry:
             entry["error"] = position.failure(entry["error"])
             self.request.on_failure(position.id, entry["error"])
@@ -137,7 +145,7 @@ class _Pricing:
                 self.not_saved.append(str(error))
                 entry["notes"] = [*entry["notes"], f"The run was not saved: {error}."]
         self.entries[place] = entry
-        self.request.progress("trades", len(self.entries), len(self.book.positions))
+        self.request.progress("trades", len(self.entries), len(self.positions))
 
     def _tasks(self) -> Iterator[tuple[_Pending, Task]]:
         """Those on as many assets follow each other, as they share compiled code."""
@@ -146,7 +154,7 @@ class _Pricing:
             assets = pair[1].keys.get("assets")
             return len(assets) if isinstance(assets, Sized) and not isinstance(assets, str) else 0
 
-        for place, position in sorted(enumerate(self.book.positions), key=size):
+        for place, position in sorted(enumerate(self.positions), key=size):
             try:
                 if position.error:
                     raise InputError(position.error)
@@ -164,6 +172,14 @@ class _Pricing:
         adds = self.request.for_page and settings.greeks is None
         return settings.replace(greeks=[*GREEKS[:3], "buckets"]) if adds else settings
 
+    def _has_left(self, place: int) -> bool:
+        return place >= len(self.book.positions)
+
+    def _splits(self, assets: list[str]) -> Array:
+        return np.array(
+            [self.since.splits.get(name, 1.0) if self.since else 1.0 for name in assets]
+        )
+
     def _was_held(self, trade: str) -> bool:
         return self.last is not None and self.last.values.get(trade) is not None
 
@@ -172,6 +188,12 @@ class _Pricing:
         book, folder, notes = self.book, self.folder, list[str]()
         problem, places = book.resolve(position, notes)
         usual = settings = _settings_of(problem, book.settings)
+        if folder is not None and self._has_left(place):
+            names, settings = [book.names[k] for k in places], usual.replace(greeks="none")
+            last = Task(
+                problem, settings, None, folder.earlier(position.id), self.since, assets=names
+            )
+            return _Pending(place, {"notes": notes, "assets": names}, False), last
         route = make_plan(problem, settings).route
         has_buckets = "vega_buckets" in problem.risk_shapes() and route != "walk"
         settings = self._for_page(settings) if has_buckets else settings
@@ -211,6 +233,7 @@ class _Pricing:
             days=markets.pop("var", []),
             scenarios=markets,
             with_cash_flows="cash_flows" in wanted,
+            assets=entry["assets"],
             keeps_code=compile_cache.in_use(),
         )
         return _Pending(place, entry, finished is None), task
@@ -241,9 +264,10 @@ class _Pricing:
         if before and self.since and self._was_held(position.id):
             due = (a for t, a in before.get("dividends", ()) if t <= self.since.years + SAME_TIME)
             same = "dividends" in before and before["assets"] == entry["assets"]
-            cash, move = sum(due, 0.0), result.price - before["result"]["price"]
+            units = float(self._splits(entry["assets"])[0])
+            cash, move = sum(due, 0.0), units * result.price - before["result"]["price"]
             causes = {"time": cash, "spot" if same else "trades": move}
-            entry["profit"] = {"cash": cash, "causes": causes}
+            entry["profit"] = {"cash": cash, "causes": causes, "units": units}
         return entry
 
     def _expired(self, position: Position, note: str) -> Plain:
@@ -257,9 +281,32 @@ class _Pricing:
             with contextlib.suppress(InputError):  # its assets have left the market
                 market = self.book.market_of(self.book.places(before["assets"]))
                 closes, years = Closes(None, None, market, {}), self.since.years
-                cash = cash_since(earlier, years, None, closes, entry["notes"])
+                cash = cash_since(
+                    earlier, years, None, closes, entry["notes"], self._splits(before["assets"])
+                )
                 entry["profit"] = {"cash": cash, "causes": {"time": cash - earlier.result.price}}
         return entry
+
+    def _profit(self, lines: list[Plain], warnings: list[str]) -> Plain:
+        """Return the total's comparison with the last day, and add its own to each line."""
+        if self.last is None or self.since is None:
+            return {}
+        places = range(len(lines), len(self.positions))
+        left = [_line(self.positions[place], self.entries[place], [], []) for place in places]
+        holdings = [
+            profit.Holding(line, self.entries[place].get("profit", {}), position.trade_price)
+            for place, (line, position) in enumerate(zip(lines + left, self.positions, strict=True))
+        ]
+        interest = self.book.market.interest_over(self.since.years)
+        found = profit.since(holdings[: len(lines)], holdings[len(lines) :], self.last, interest)
+        priced = {line["id"] for line in left if line["pnl"] is not None}
+        if unpriced := [t for t in found["removed"] if t not in priced and self.last.values[t]]:
+            warnings.append(
+                f"{', '.join(unpriced):.200} left the book and could not be priced today, and so "
+                "counts as closed at its last value. Keep it for a day with a quantity of 0 and "
+                "its trade_price."
+            )
+        return found
 
     def _priced(self) -> PricedBook:
         book, warnings = self.book, list(self.warnings)
@@ -270,7 +317,8 @@ class _Pricing:
             for position, entry in zip(book.positions, entries, strict=True)
         ]
         spots = {name: shares.spot_of(book.market, k) for k, name in enumerate(book.names)}
-        total = totals.total(lines, [entry.get("error_parts", {}) for entry in entries], spots)
+        parts = [entry.get("error_parts", {}) for entry in entries]
+        total = totals.total(lines, parts, spots, Calendar(**book.conventions).one_day)
         try:
             if self.folder is not None:
                 values = {line["id"]: line.get("value") for line in lines}
@@ -279,8 +327,7 @@ class _Pricing:
             self.not_saved.append(str(error))
             warnings.append(f"The day's values were not saved: {error}.")
         total["valuation_date"] = book.today and book.today.isoformat()
-        if self.last:
-            total |= profit.since(lines, [entry.get("profit") for entry in entries], self.last)
+        total |= self._profit(lines, warnings)
         live = [(p, e) for p, e in zip(book.positions, entries, strict=True) if e.get("assets")]
         for key, each in self.sets.items():
             total[key] = each.summed(key, [(p.units, e[key]) for p, e in live], total["complete"])
@@ -320,7 +367,9 @@ def _line(position: Position, entry: Plain, scenarios: list[str], shared: list[s
     ]
     line |= {"assets": entry["assets"], "value": position.units * result["price"], **result}
     if result["vega_buckets"]:  # a part of a market without names counts its assets anew
-        labels = np.repeat(entry["assets"], np.prod(pillars.GRID)).tolist()
+        labels = np.repeat(
+            entry["assets"], len(result["vega_buckets"]) // len(entry["assets"])
+        ).tolist()
         line["vega_buckets"] = [
             r | {"asset": a} for r, a in zip(line["vega_buckets"], labels, strict=True)
         ]

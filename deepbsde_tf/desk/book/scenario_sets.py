@@ -1,7 +1,7 @@
 """The other markets on which a book is priced. Each is made and fitted once, for all trades."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.parameters import Plain
-from deepbsde_tf.desk.book import profit, totals
+from deepbsde_tf.desk.book import totals
+from deepbsde_tf.desk.book.value_at_risk import value_at_risk
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.desk.markets.stress import Stress
 from deepbsde_tf.desk.readers.documents.books import StatedBook
-from deepbsde_tf.desk.readers.market_data.scenario_tables import Named, read_days, read_stresses
+from deepbsde_tf.desk.readers.market_data.history_days import read_days
+from deepbsde_tf.desk.readers.market_data.scenario_tables import Named, read_stresses
 from deepbsde_tf.desk.risk.repricing import REPRICED_SCRAMBLES
 from deepbsde_tf.desk.risk.scenarios import Pair, label_of, place_of
 
@@ -23,6 +25,7 @@ class ScenarioSet:
     labels: list[Plain]  # the first keys of each scenario's row, or its `error`
     stresses: list[Stress]  # of those without an error
     whole: list[Market]  # the market as it is, and then after each of the stresses
+    factors: list[str] = field(default_factory=list)  # What the days of a history move.
 
     @classmethod
     def of(cls, book: StatedBook, rows: list[Named], survives: bool = False) -> "ScenarioSet":
@@ -59,7 +62,7 @@ class ScenarioSet:
                 np.zeros((len(self.labels), REPRICED_SCRAMBLES)),
             )
             days = [label["date"] for label in self.labels]
-            return profit.value_at_risk(changes, days) | {"complete": complete}
+            return value_at_risk(changes, days, self.factors) | {"complete": complete}
         found = (
             totals.scenario(
                 [totals.Held(q, own[k], own[k].get("error_parts", {})) for q, own in positions]
@@ -85,8 +88,8 @@ def scenario_sets(
     if var is not None:
         with within("var: "):
             names = book.names if book.market.asset_names() else None
-            rows = book.read_table(
-                "var", var, lambda sheet: read_days(sheet, names, len(book.names), book.today)
+            rows, factors = book.read_table(
+                "var", var, lambda sheet: read_days(sheet, names, book.names, book.today)
             )
-            sets["var"] = ScenarioSet.of(book, rows)
+            sets["var"] = replace(ScenarioSet.of(book, rows), factors=factors)
     return sets

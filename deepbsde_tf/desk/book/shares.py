@@ -6,7 +6,7 @@ from deepbsde_tf.core import pillars
 from deepbsde_tf.core.parameters import Plain, name_key
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.training.settings import STICKY_DELTAS, Settings
+from deepbsde_tf.training.settings import FROZEN, STICKY_DELTAS, Settings
 
 
 def exact(price: float) -> Result:
@@ -19,11 +19,14 @@ def spot_of(market: Market, place: int) -> float:
 
 def share_result(market: Market, place: int, settings: Settings) -> Result:
     shapes = {"rho": (), "theta": (), "gamma": (1, 1), "cega": (1, 1)}
-    shapes |= {"vega_buckets": (1, *pillars.GRID), "rho_buckets": pillars.GRID[:1]}
+    grid = market.risk_shapes().get("vega_buckets", (1, *pillars.GRID))[1:]
+    shapes |= {"vega_buckets": (1, *grid), "rho_buckets": pillars.GRID[:1]}
     result = exact(spot_of(market, place))
     for name in settings.wanted_greeks():
         zero = np.zeros(shapes.get(name, (1,)))
         result.set_greeks({name: (zero + (name in ("delta", *STICKY_DELTAS)), zero)})
+    if "delta" in settings.wanted_greeks():
+        result.set_greeks({FROZEN["delta"]: (np.ones(1), np.zeros(1))})
     return result
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import NamedTuple
 
+import numpy as np
+
 from deepbsde_tf._version import __version__, source_digest
 from deepbsde_tf.core.errors import InputError, RunError
 from deepbsde_tf.core.parameters import Plain
@@ -14,7 +16,7 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets import Market
 from deepbsde_tf.desk.risk import scenarios
 from deepbsde_tf.desk.risk.cash_flows import cash_flows
-from deepbsde_tf.desk.risk.explain import explained
+from deepbsde_tf.desk.risk.explain import Between, explained
 from deepbsde_tf.desk.risk.paid import cash_since
 from deepbsde_tf.desk.risk.repricing import repricing
 from deepbsde_tf.desk.risk.revaluation import (
@@ -40,6 +42,7 @@ class Since(NamedTuple):
 
     today: date
     years: float
+    splits: dict[str, float]  # The shares that one has become, for each asset that has split.
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Task:
     scenarios: dict[str, list[Market]] = field(default_factory=dict)
     days: list[Market] = field(default_factory=list)  # of a history, after the market as it is
     with_cash_flows: bool = False
+    assets: list[str] = field(default_factory=list)  # Their names in the book.
     keeps_code: bool = False  # in the compile cache of wherever it runs
     release: str = field(default_factory=lambda: _release())  # of the code that asks
 
@@ -82,7 +86,7 @@ def carry_out(task: Task) -> Done:
     for key, markets in task.scenarios.items():
         extras[key] = scenarios.on_markets(record, markets)[1:]
     if task.days:
-        with repricing(record, _DAY_WORK) as price:
+        with repricing(record, _DAY_WORK, observes_today=True) as price:
             base = price(task.days[0])
             extras["var"] = [(price(market) - base).tolist() for market in task.days[1:]]
     if task.with_cash_flows:
@@ -94,12 +98,18 @@ def carry_out(task: Task) -> Done:
 
 
 def _profit(task: Task, earlier: Record, record: Record, since: Since) -> Plain:
-    now, notes, cash = task.problem, list[str](), 0.0
-    if contract_problem(earlier, "book").asset_labels == now.asset_labels:
+    """Return an earlier unit's cash and causes, and the units that it has become."""
+    before, now, notes, cash = contract_problem(earlier, "book"), task.problem, list[str](), 0.0
+    splits = np.array([since.splits.get(name, 1.0) for name in task.assets])
+    # After a split, a listed option has a smaller strike, and there are as many more of it.
+    strikes = [getattr(getattr(t.option, "payoff", None), "strike", 0) for t in (before, now)]
+    units = float(splits[0]) if strikes[1] and np.isclose(strikes[0], splits[0] * strikes[1]) else 1
+    if before.asset_labels == now.asset_labels:
         past = (getattr(now.option, name, None) for name in ("fixings", "splits"))
         closes = Closes(next(past), next(past), now.market, {})
-        cash = cash_since(earlier, since.years, now, closes, notes)
-    return {"cash": cash, "causes": explained(earlier, record, since.today, cash), "notes": notes}
+        cash = cash_since(earlier, since.years, now, closes, notes, splits)
+    causes = explained(earlier, record, Between(since.today, since.years, cash, splits, units))
+    return {"cash": cash, "causes": causes, "units": units, "notes": notes}
 
 
 def _priced(task: Task) -> Record:

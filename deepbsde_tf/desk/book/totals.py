@@ -21,8 +21,8 @@ from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.settings import GREEK_KEYS, STICKY_DELTAS
 
 EVENTS = ("ended", "near_observation", "near_barrier")
-# In cash: for 1% of the spots (in gamma), a point, a basis point or a day.
-_CASH_UNITS = dict.fromkeys(("delta", *STICKY_DELTAS), 1.0) | {"theta": 1 / 365}
+# In cash: for 1% of the spots (in gamma), a point or a basis point. Theta's is for a day.
+_CASH_UNITS = dict.fromkeys(("delta", *STICKY_DELTAS), 1.0)
 _CASH_UNITS |= dict.fromkeys(("gamma", "vega", "cega", "vega_buckets"), 0.01)
 _CASH_UNITS |= dict.fromkeys(("rho", "dividend_rho", "rho_buckets"), 1e-4)
 _ASSET_AXES = {"rho": 0, "theta": 0, "rho_buckets": 0, "gamma": 2, "cega": 2}  # else one
@@ -84,8 +84,11 @@ def _end(positions: list[Held], side: int) -> float | None:
     return min(ends) if side > 0 else max(ends)
 
 
-def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float]) -> Plain:
-    """Of the trades that have a price. A Greek is None if any of them lacks it."""
+def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float], day: float) -> Plain:
+    """Add up the trades that have a price. A Greek is None if any of them lacks it.
+
+    `day` is the length of one day in years, by the book's day count.
+    """
     priced = [
         Held(x["quantity"] * x["multiplier"], x, p)
         for x, p in zip(lines, parts, strict=True)
@@ -94,22 +97,23 @@ def total(lines: list[Plain], parts: list[Plain], spots: dict[str, float]) -> Pl
     value, error = summed((q, x["price"], x["std_error"], p.get("price")) for q, x, p in priced)
     found: Plain = {"value": value, "std_error": error, "interval": interval(priced)}
     for greek in GREEK_KEYS:
-        found |= _greek([each for each in priced if each.line["assets"]], greek, spots)
+        found |= _greek([each for each in priced if each.line["assets"]], greek, spots, day)
     failed = list(dict.fromkeys(line["id"] for line in lines if "error" in line))
     found |= {"complete": not failed, "trades": len(lines), "failed": failed}
     return found | {k: [x["id"] for _, x, _ in priced if k in x["events"]] for k in EVENTS}
 
 
-def _greek(positions: list[Held], greek: str, spots: dict[str, float]) -> Plain:
+def _greek(positions: list[Held], greek: str, spots: dict[str, float], day: float) -> Plain:
     """In units, and in cash."""
-    bucketed, axes, names = greek in pillars.NAMES, _ASSET_AXES.get(greek, 1), list(spots)
+    kind = greek.removesuffix("_local_volatility")
+    bucketed, axes, names = greek in pillars.NAMES, _ASSET_AXES.get(kind, 1), list(spots)
     keys = [f"{greek}{u}{e}" for u in ("", "_cash") for e in ("", "_std_error")[: 2 - bucketed]]
     if greek == "cega" and len(names) > 1:  # a trade on one asset has no pair
         several = [each for each in positions if len(each.line["assets"]) > 1]
         positions = several or [each for each in positions if each.line.get(greek) is not None]
     if not positions or any(each.line.get(greek) is None for each in positions):
         return dict.fromkeys(keys)
-    inner = {"vega_buckets": pillars.GRID, "rho_buckets": pillars.GRID[:1]}.get(greek, ())
+    inner = pillars.from_rows(positions[0].line[greek])[0].shape[axes:] if bucketed else ()
     found, places = _Sum((len(names),) * axes + inner), {name: k for k, name in enumerate(names)}
     for quantity, line, parts in positions:
         own = (
@@ -119,7 +123,10 @@ def _greek(positions: list[Held], greek: str, spots: dict[str, float]) -> Plain:
         )
         at = np.ix_(*[[places[name] for name in line["assets"]]] * axes)
         found.add(quantity, own[0], own[1], parts.get(greek), at)
-    cash, prices = np.array(_CASH_UNITS[greek]), np.array(list(spots.values()))
+    cash, prices = (
+        np.array(day if kind == "theta" else _CASH_UNITS[kind]),
+        np.array(list(spots.values())),
+    )
     if greek.startswith(("delta", "gamma")):
         cash = cash * (prices if axes == 1 else np.outer(prices, prices))
     pairs = [(unit * found.value, np.abs(unit) * found.error) for unit in (1.0, cash)]

@@ -20,10 +20,12 @@ from deepbsde_tf.desk.greeks.bumps import (
     gamma_bumps,
     smallest_correlation_scale,
 )
+from deepbsde_tf.desk.greeks.held_quotes import gamma_by_refitting, with_ageing
 from deepbsde_tf.desk.greeks.kernel_differences import KernelDifferences
 from deepbsde_tf.desk.kernel.payouts import TASK_PATHS, Payouts, task_paths
 from deepbsde_tf.desk.kernel.program.executable import Draw
 from deepbsde_tf.desk.kernel.slopes import Slopes
+from deepbsde_tf.desk.markets.market import AGEING
 from deepbsde_tf.solvers.result import ErrorParts
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.run import Run
@@ -57,32 +59,43 @@ _DECISION_COST = 100  # of asking a network about one state; see `path_cost`
 _USUAL_ERROR = 0.011
 _LITTLE_WORK, _MUCH_WORK = 8e8, 1e10
 _MOST_PATTERNS = 8
+_REFITTED_SHARE = 0.5  # Of gamma's usual bump. The fit follows the spot to second order only.
+_BUMPS_BIAS = 0.02  # By this share, a difference may be off a derivative without any jump.
 
 
 def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estimates:
     """Each Greek with its error. `width` is that of the price's interval."""
     found: Estimates = {}
     jumps = payouts.trade.contract.jumps
-    if jumps and not payouts.trade.contract.has_ramps:
+    if names and not payouts.trade.contract.has_ramps and (jumps or _hides_a_jump(payouts, run)):
         differences = KernelDifferences(payouts, names)
         sample = _Sample(
             payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, width
         )
         passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
-        return sample.estimates(passes) if names else {}
+        return sample.estimates(passes)
     if set(names) - {"gamma"}:
-        slopes = _on_ramps(payouts, names, _narrowing(payouts, run))
+        slopes = _on_ramps(payouts, with_ageing(names, payouts.trade), _narrowing(payouts, run))
 
         def first_order(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:
             deltas, means = slopes[smoothing_width](draw, count, margin=margin)
             delta = deltas.mean(axis=0, dtype=float)
             sticky = {name: delta + means[name] for name in STICKY_DELTAS if name in means}
+            if AGEING in means:
+                means["theta"] = means["theta"] + means.pop(AGEING).sum()
             sizes = np.linalg.norm(deltas.astype(float), axis=1)
             moments = np.array([sizes.mean(), np.mean(sizes**2)])
             return Means(means | sticky | {"delta": delta}, moments)
 
         found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
-    if "gamma" in names:
+    if "gamma" in names and "gamma" in payouts.trade.market.greeks_that_refit():
+        on_ramps = {k: dataclasses.replace(payouts, smoothing_width=k * jumps) for k in (1, 2)}
+        refitted = gamma_by_refitting(on_ramps, _REFITTED_SHARE * _gamma_sizes(payouts))
+        sample = _Sample(
+            payouts, run, Stream.GAMMA, lambda *task: Means({"gamma": refitted(*task)}), True, width
+        )
+        found |= sample.estimates(2 * payouts.trade.assets)
+    elif "gamma" in names:
         patterns: Array = np.ones((1, 1))  # Sylvester's matrix, whose rows are orthogonal
         while len(patterns) < min(payouts.trade.assets, _MOST_PATTERNS):
             patterns = np.kron([[1, 1], [1, -1]], patterns)
@@ -91,6 +104,34 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
             2 * len(patterns)
         )
     return {name: found[name] for name in names}
+
+
+def _hides_a_jump(payouts: Payouts, run: Run) -> bool:
+    """Tell whether differences feel a slope that paths do not, as that of a very steep ramp."""
+    names = ["delta", "vega"] if "vega" in payouts.trade.risk_shapes() else ["delta"]
+    slopes, differences = Slopes(payouts, names), KernelDifferences(payouts, names, together=True)
+    paths = task_paths(differences.passes * payouts.cost)
+
+    def gap(scramble: int) -> Array:
+        draw = payouts.noise.draw(run.numbers(Stream.PILOT, scramble))
+        deltas, means = slopes(draw, paths)
+        pathwise = means | {"delta": deltas.mean(axis=0, dtype=float)}
+        bumped = differences(draw, paths, 1, 0.0)
+        along = {name: np.sum(differences.direction(name) * pathwise[name]) for name in names}
+        return np.array([(bumped[name] - along[name], bumped[name]) for name in names])
+
+    gaps, sizes = np.transpose(list(side_by_side(gap, range(_SCRAMBLES))))
+    mean, error = _mean_and_error(gaps.T)
+    return bool(np.any(np.abs(mean) > 3 * error + _BUMPS_BIAS * np.abs(sizes).mean(axis=1)))
+
+
+def _gamma_sizes(payouts: Payouts) -> Array:
+    """Return how far each spot moves for gamma: [asset]."""
+    trade, dtype = payouts.trade, payouts.dtype
+    if not trade.contract.jumps:
+        return gamma_bumps(trade, dtype)
+    beside_jumps = bumps_beside_jumps(trade, payouts.fine, dtype)
+    return CHECKED_SHARE * smallest_correlation_scale(trade) * beside_jumps
 
 
 def _narrowing(payouts: Payouts, run: Run) -> float:
@@ -113,14 +154,7 @@ def _gamma(payouts: Payouts, patterns: Array, seed: int) -> Estimator:
 
     The `patterns` are orthogonal, so that one asset's bump leaves no noise in another's column.
     """
-    trade, dtype, slopes = payouts.trade, payouts.dtype, _on_ramps(payouts, [], 1.0)
-    size = gamma_bumps(trade, dtype)
-    if trade.contract.jumps:
-        size = (
-            CHECKED_SHARE
-            * smallest_correlation_scale(trade)
-            * bumps_beside_jumps(trade, payouts.fine, dtype)
-        )
+    trade, size, slopes = payouts.trade, _gamma_sizes(payouts), _on_ramps(payouts, [], 1.0)
     flips = np.random.default_rng(seed).choice([-1.0, 1.0], (TASK_PATHS, trade.assets))
 
     def gamma(draw: Draw, count: int, smoothing_width: int, margin: float) -> Means:

@@ -17,8 +17,7 @@ from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import STICKY_DELTAS
 
 _REASONS = {
-    "gamma": "the contract or the market jumps, "
-    "and only a note's or an option's jumps are smoothed, by bracket and lsm",
+    "gamma": "across a jump, it needs a built-in market and contract, and bracket or lsm",
     "cega": "it needs two or more assets, and a correlation matrix that is not singular",
 }
 
@@ -66,9 +65,7 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
 
 
 def add_kernel_greeks(payouts: Payouts, run: Run, result: Result) -> None:
-    contract = payouts.trade.contract
-    known = {"delta", *payouts.trade.risk_shapes()}
-    known |= {"gamma"} if contract.has_ramps or not contract.jumps else set()
+    known = {"delta", "gamma", *payouts.trade.risk_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
     found = adjoint.greeks(payouts, run, names, width_of(result))
     result.set_greeks({name: (mean, parts.error) for name, (mean, parts) in found.items()})
@@ -102,13 +99,3 @@ def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:
         up, down = (problem.today(dtype, problem.x0 + side * bumps)[1] for side in (1, -1))
         values["gamma"] = paid * (up - down) / (2 * np.diag(bumps)[:, None])
     result.set_greeks({name: (values[name], 0 * values[name]) for name in wanted if name in values})
-
-
-def add_plain_deltas(problem: ResolvedTrade, result: Result) -> None:
-    """Without a fitted smile, a sticky delta may be `delta` itself."""
-    if result.delta is None or result.delta_std_error is None:
-        return
-    for name in problem.market.plain_deltas():
-        result.set_greeks({name: (result.delta, result.delta_std_error)})
-        if "delta" in result.error_parts:
-            result.error_parts[name] = result.error_parts["delta"]

@@ -15,9 +15,10 @@ from deepbsde_tf.desk.markets import buckets, curves, term_structures
 from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.desk.markets.equities import Equities, for_each
-from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.desk.markets.market import AGEING, Market
 from deepbsde_tf.desk.schema.dates import Calendar
 from deepbsde_tf.desk.schema.doubts import unusual
+from deepbsde_tf.training.settings import FROZEN, STICKY_DELTAS
 
 _TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 
@@ -158,19 +159,28 @@ class BlackScholes(Equities):
             market = market.with_numbers({"volatility": moved})
         if "vega_buckets" in bumps:
             forwards = curves.forward_volatilities(vars(market)["volatility"])
-            moved = buckets.shifted(forwards, bumps["vega_buckets"][..., pillars.AT_THE_MONEY].T, 2)
+            moved = buckets.shifted(forwards, bumps["vega_buckets"][..., 0].T, 2)
+            market = market.with_numbers({"volatility": moved})
+        if AGEING in bumps:
+            last = max(c.points()[0][-1] if isinstance(c, Curve) else 1.0 for c in self.volatility)
+            moved = curves.aged_volatilities(vars(market)["volatility"], last, bumps[AGEING])
             market = market.with_numbers({"volatility": moved})
         return market, x0
 
     def plain_deltas(self) -> tuple[str, ...]:
-        return () if is_user_defined(self) else ("delta_sticky_strike", "delta_sticky_moneyness")
+        return () if is_user_defined(self) else (*STICKY_DELTAS, FROZEN["delta"])
+
+    def greeks_that_refit(self) -> tuple[str, ...]:
+        return ("theta",) if any(isinstance(each, Curve) for each in self.volatility) else ()
+
+    def risk_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The model has no smile, so its vega has no axis of strikes."""
+        shapes = super().risk_shapes() | {"vega_buckets": (len(self.spot), pillars.GRID[0], 1)}
+        return shapes | ({AGEING: (len(self.spot),)} if self.greeks_that_refit() else {})
 
     def bucket_leverage(self) -> Array:
-        """The model reads its quotes at the money alone."""
         levels = np.array([max(min(curves.quoted(each)), 0.01) for each in self.volatility])
-        leverage = np.zeros((len(levels), *pillars.GRID))
-        leverage[..., pillars.AT_THE_MONEY] = _TENT_LEVERAGE / levels[:, None]
-        return leverage
+        return np.tile(_TENT_LEVERAGE / levels[:, None, None], [1, pillars.GRID[0], 1])
 
     def raised_volatilities(self, shifts: Array) -> Keys:
         return {"volatility": list(map(curves.raised, self.volatility, shifts.tolist()))}

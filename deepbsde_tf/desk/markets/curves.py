@@ -262,6 +262,22 @@ def forward_volatilities(curves: Any) -> Rates:
     return _columns(curves, volatility=True)
 
 
+def aged_volatilities(curves: Any, last_pillar: float, years: Array) -> Forwards:
+    """Return the forward volatilities that keep each pillar's implied one, `years` [column] later.
+
+    Time itself takes sigma(0)^2 a year from a pillar's total variance w, and the quote loses
+    w / T. The difference is added here, to first order.
+    """
+    forwards = forward_volatilities(curves)
+    assert isinstance(forwards, Forwards)
+    ends, variances = np.append(forwards.starts[1:], last_pillar)[:, None], forwards.values**2
+    lengths = ends - forwards.starts[:, None]
+    implied = np.cumsum(lengths * variances, axis=0) / ends
+    added = np.diff(variances[0] - implied, axis=0, prepend=0) / lengths
+    slopes = added / (2 * np.maximum(forwards.values, 1e-4))
+    return forwards._replace(values=forwards.values + years * slopes)
+
+
 def shifted(forwards: Rates, bump: Tensor) -> Rates:
     """After a parallel shift of the quoted curve."""
     return (forwards if isinstance(forwards, Forwards) else like(forwards, bump)) + bump
@@ -277,9 +293,9 @@ def integral(forwards: Rates, t: Tensor, h: Tensor, x: Tensor, power: int = 1) -
     starts = like(forwards.starts, x)[None] - ops.by_row(like(t, x))
     ends = ops.concat([starts[:, 1:], ops.filled(_NOT_REACHED, starts[:, :1])])
     # A step that lies within one piece gets h itself, with no rounding from t.
-    overlap = ops.where(ends > h - slack(t, x), h, ends) - ops.where(
-        starts > slack(t, x), starts, 0
-    )
+    last = h - slack(t, x)
+    opens = ops.where(starts > slack(t, x), ops.where(starts > last, h, starts), 0)
+    overlap = ops.where(ends > last, h, ends) - opens
     return ops.relu(overlap) @ values
 
 

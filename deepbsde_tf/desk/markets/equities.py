@@ -172,6 +172,21 @@ class ForwardModel(Dated, Market):
     def risk_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"dividend_rho": (self.asset_count(),), "rho_buckets": pillars.GRID[:1]}
 
+    def in_old_shares(self, splits: Array) -> Market:
+        """Return the market in the shares from before `splits` [asset], each so many for one."""
+        return self.replace(**self._keys_in_old_shares(splits))
+
+    def _keys_in_old_shares(self, splits: Array) -> Keys:
+        names = list(map(name_key, self.asset_names() or ()))
+        spots = self.x0[: len(splits)] * splits
+
+        def paid(dividend: Dividend) -> Dividend:
+            place = names.index(name_key(dividend.asset)) if dividend.asset and names else 0
+            return dividend.replace(amount=dividend.amount and dividend.amount * splits[place])
+
+        dividends = {"dividends": list(map(paid, self.dividends))} if self.dividends else {}
+        return {"spot": spots.tolist() if len(spots) > 1 else float(spots[0]), **dividends}
+
     def with_curve_bumps(self, bumps: dict[str, Tensor]) -> Self:
         rate, moved = curves.forward_rates(self.rate), Numbers()
         if "rho" in bumps:

@@ -23,7 +23,7 @@ from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.curves import piece_at
 from deepbsde_tf.desk.markets.drift import Drift
 from deepbsde_tf.desk.markets.equities import Equities
-from deepbsde_tf.desk.markets.market import Market
+from deepbsde_tf.desk.markets.market import AGEING, BEND, Market
 from deepbsde_tf.desk.markets.smile.calibration import Fit
 from deepbsde_tf.desk.markets.smile.misfits import misfits
 from deepbsde_tf.desk.markets.smile.quotes import Quotes
@@ -33,10 +33,11 @@ from deepbsde_tf.desk.markets.smile.surface import Surface, as_columns, surface_
 from deepbsde_tf.desk.markets.surface_sources import SOURCE_KEYS, with_one_surface
 from deepbsde_tf.desk.schema.dates import Calendar
 from deepbsde_tf.desk.schema.doubts import Doubt, unusual
+from deepbsde_tf.training.settings import STICKY_DELTAS
 
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_STEPS = 104, 48, 1040
 _NAMED_STRAYS = 5
-_STICKY = ("delta_sticky_strike", "delta_sticky_moneyness")
+_OF_THE_FIT = (*STICKY_DELTAS, BEND, AGEING)  # These bumps move the splines and nothing else.
 Found = TypeVar("Found")
 
 
@@ -266,7 +267,11 @@ class LocalVolatility(Equities):
         assert self.refits is not None, "a saved run's table is not bumped"
         market, x0 = super().bumped(x0, bumps)
         cubics = like(self.table.cubics, x0)
-        further = ("dividend_rho", *pillars.NAMES, *_STICKY)  # the kernel's alone, and so arrays
+        further = (
+            "dividend_rho",
+            *pillars.NAMES,
+            *_OF_THE_FIT,
+        )  # the kernel's alone, and so arrays
         for name in (name for name in further if np.any(bumps.get(name, 0))):
             sizes = [bumps[name]] * len(self.spot) if name == "rho_buckets" else bumps[name]
             changes = map(np.tensordot, sizes, self._responses(name), map(np.ndim, sizes))
@@ -276,13 +281,16 @@ class LocalVolatility(Equities):
         return market.with_numbers({"table": self.table._replace(cubics=cubics)}), x0
 
     def risk_shapes(self) -> dict[str, tuple[int, ...]]:
-        return super().risk_shapes() | dict.fromkeys(_STICKY, (len(self.spot),))
+        return super().risk_shapes() | dict.fromkeys(_OF_THE_FIT, (len(self.spot),))
+
+    def greeks_that_refit(self) -> tuple[str, ...]:
+        return ("delta", "gamma", "theta")
 
     def bucket_leverage(self) -> Array:
         return np.array([np.abs(each).max(axis=(2, 3)) for each in self._responses("vega_buckets")])
 
     def moves_fit_alone(self, name: str) -> bool:
-        return name in (*_STICKY, "vega_buckets")
+        return name in (*_OF_THE_FIT, "vega_buckets")
 
     def quote_sensitivities(self, names: list[str], slopes: Array | float) -> dict[str, Array]:
         in_values = in_knots(np.resize(slopes, self.table.cubics.shape))
@@ -293,6 +301,13 @@ class LocalVolatility(Equities):
             for name, by_asset in found.items():
                 by_asset.append(np.einsum("...sk,sk->...", calibration.response(name), own))
         return {name: np.array(by_asset) for name, by_asset in found.items()}
+
+    def _keys_in_old_shares(self, splits: Array) -> Keys:
+        strikes = np.array(self.surface.strike)
+        for rows, ratio in zip(self.rows, splits, strict=True):
+            strikes[rows] = np.take(self.surface.strike, rows) * ratio
+        surface = self.surface.replace(strike=strikes.tolist())
+        return super()._keys_in_old_shares(splits) | {"surface": surface}
 
     def raised_volatilities(self, shifts: Array) -> Keys:
         """The quotes stay with their strikes, and the surface is fitted again."""

@@ -2,11 +2,18 @@
 
 import numpy as np
 
-from deepbsde_tf.core.backend import Array, Tensor
+from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.recorded.values import lifted
 from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.stress import Stress
+from deepbsde_tf.solvers.stopping.claim import column
 from deepbsde_tf.solvers.stopping.dynamics import Dynamics
+
+# Bumps of a fitted model, for each asset: its response to the spot while the quotes stay, the
+# second derivative of that response, and its response to the passing of time.
+STICKY_STRIKE, BEND, AGEING = "delta_sticky_strike", "fit_bend", "fit_ageing"
 
 
 class Market(Dynamics):
@@ -34,6 +41,13 @@ class Market(Dynamics):
     def is_lognormal(self) -> bool:
         """Whether log prices have independent normal increments, so that their sum is Markov."""
         return False
+
+    def interest_over(self, years: float) -> float:
+        """Return what a unit of money earns in so many years from today."""
+        start = np.array(self.x0, float, ndmin=2)
+        x = tf.constant(start, "float32") if self.runs_own_code() else lifted(start, 2)
+        discount = self.discount(like(0.0, x), like(years, x), x)
+        return float(1 / column("discount", discount, x).numpy()[0] - 1)
 
     def funding_spread(self) -> float:
         """The borrowing rate less the lending rate."""
@@ -78,7 +92,11 @@ class Market(Dynamics):
         return {}
 
     def plain_deltas(self) -> tuple[str, ...]:
-        """The sticky deltas that are `delta` itself."""
+        """Return the keys of the deltas that are the frozen model's delta itself."""
+        return ()
+
+    def greeks_that_refit(self) -> tuple[str, ...]:
+        """Return those of delta, gamma and theta for which holding the quotes moves the model."""
         return ()
 
     def bucket_leverage(self) -> Array:

@@ -11,6 +11,7 @@ from deepbsde_tf.desk.contracts import Option
 from deepbsde_tf.desk.contracts.payoffs import OnUnderlying
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets.backward_equation import BackwardEquation, Exercise, OneAsset
+from deepbsde_tf.desk.markets.market import AGEING, BEND, STICKY_STRIKE
 from deepbsde_tf.solvers.bracket.bracket_method import Bracket
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.stopping.interval import judge_width
@@ -22,6 +23,7 @@ from deepbsde_tf.training.settings import STICKY_DELTAS, Settings
 
 _USUAL, _FINEST = 8, 64  # `fineness` of the last grid; a tolerance may take it further
 _SHIFT = 1e-4  # of the volatility or the rate
+_REFIT_STEP = 1e-3  # Of the spot.
 _THETA_STEP = 1e-6  # years
 _ROUNDING = 1e-9  # of the spot
 
@@ -70,8 +72,8 @@ class _Vanilla:
         near = slice(equation.today - 1, equation.today + 2)
         return asset.drift.spot * equation.grid.k[near], self.size * values[near]
 
-    def price_delta_gamma(self, fineness: int) -> Array:
-        spots, values = self._about_the_spot(fineness, self.asset)
+    def price_delta_gamma(self, fineness: int, asset: OneAsset | None = None) -> Array:
+        spots, values = self._about_the_spot(fineness, asset or self.asset)
         (below, above), slopes = np.diff(spots), np.diff(values) / np.diff(spots)
         delta = (above * slopes[0] + below * slopes[1]) / (below + above)
         return np.array([values[1], delta, 2 * (slopes[1] - slopes[0]) / (below + above)])
@@ -94,6 +96,22 @@ class _Vanilla:
             change = values(bump) - middle if bucketed else (values(bump) - values(-bump)) / 2
             slopes[:, *place] = change / size
         return _limit(list(slopes))
+
+    def gamma_with_quotes_held(self, frozen: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Add to a `frozen` gamma and its error what the fit's response to the spot changes.
+
+        That is 2 V_Sp p_S + p_S V_pp p_S + V_p p_SS, from fits that have followed the spot.
+        """
+        step = _REFIT_STEP * self.asset.drift.spot
+
+        def correction(fineness: int) -> Array:
+            moves = [np.array([side * step]) for side in (1, 0, -1)]
+            assets = (self._asset(**{STICKY_STRIKE: m, BEND: 0.5 * m**2}) for m in moves)
+            up, here, down = (self.price_delta_gamma(fineness, asset) for asset in assets)
+            return np.array([[(up[1] - down[1]) / step + (up - 2 * here + down)[0] / step**2]])
+
+        value, error = _limit([correction(_USUAL // k) for k in (8, 4, 2)])
+        return frozen[0] + value, frozen[1] + error
 
     def theta(self, price: float, delta: float, gamma: float) -> float:
         """r V - (r - q) S delta - sigma^2 S^2 gamma / 2, by the equation itself."""
@@ -183,6 +201,12 @@ def _add_greeks(
     waits, (found, errors) = result.expected_life != 0, _limit(grids)
     greeks = {"delta": (found[1:2], errors[1:2]), "gamma": (found[2:, None], errors[2:, None])}
     greeks["theta"] = _limit([np.array(waits * vanilla.theta(*each)) for each in grids])
+    refits = vanilla.market.greeks_that_refit()
+    if "theta" in refits and "theta" in names:
+        slopes, allowances = vanilla.derivatives(AGEING)
+        greeks["theta"] = greeks["theta"][0] + slopes[0], greeks["theta"][1] + allowances[0]
+    if "gamma" in refits and "gamma" in names:
+        greeks["gamma"] = vanilla.gamma_with_quotes_held(greeks["gamma"])
     for name in vanilla.problem.risk_shapes().keys() & set(names) - {"theta"}:
         slopes, allowances = vanilla.derivatives(name)
         sticky = name in STICKY_DELTAS

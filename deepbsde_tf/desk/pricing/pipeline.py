@@ -1,9 +1,11 @@
 """The steps around a method that prices a trade: its Greeks, and the routes with no networks."""
 
+import dataclasses
 from typing import cast
 
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.greeks import estimators as greeks
+from deepbsde_tf.desk.greeks.held_quotes import name_deltas
 from deepbsde_tf.desk.pricing import untrained
 from deepbsde_tf.desk.pricing.failures import cause_of_failure
 from deepbsde_tf.desk.pricing.rare_payoffs import refuse_unseen_value
@@ -13,7 +15,7 @@ from deepbsde_tf.solvers.registry import METHODS
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.stopping.interval import settled_today
 from deepbsde_tf.solvers.stopping.pipeline import StoppingPipeline
-from deepbsde_tf.training.plan import Route
+from deepbsde_tf.training.plan import Plan, Route
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.scheme import Scheme
 
@@ -29,7 +31,8 @@ class TradePipeline(StoppingPipeline[ResolvedTrade]):
             solved = super().solve(problem, run, start)
         else:
             solved = _without_networks(problem, run, start)
-        greeks.add_plain_deltas(problem, solved.result)
+        is_exact = solved.result.expected_life == 0
+        name_deltas(problem, solved.result, is_exact or plan.route is not Route.WALK)
         return solved
 
     def with_greeks(
@@ -47,6 +50,13 @@ class TradePipeline(StoppingPipeline[ResolvedTrade]):
         if scheme.problem.fits_kernel and scheme.problem.contract.may_hide_a_tail:
             refuse_unseen_value(scheme.problem, scheme.grid.fine, run, result)
         super().check(scheme, run, result)
+
+    def fallback(self, problem: ResolvedTrade, plan: Plan) -> tuple[Plan, str] | None:
+        """In float32 a price can land exactly on a level, where a script may divide 0 by 0."""
+        if plan.settings.dtype == "float64" or problem.contract.failure_finder() is None:
+            return None
+        finer = dataclasses.replace(plan, settings=plan.settings.replace(dtype="float64"))
+        return finer, "The script gave no price in float32, so it was run in float64."
 
     def cause_of_failure(self, problem: ResolvedTrade, run: Run) -> str | None:
         return cause_of_failure(problem, run)

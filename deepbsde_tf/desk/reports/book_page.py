@@ -19,6 +19,7 @@ from deepbsde_tf.desk.markets import LocalVolatility, Market
 from deepbsde_tf.desk.reports.book_words import (
     by_asset,
     event_sentences,
+    factor_kinds,
     incompleteness,
     money,
     with_error,
@@ -55,6 +56,7 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
         autoescape=True, undefined=_jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"money": money, "text": printable, "term": term_label}
+    environment.filters["factor_kinds"] = factor_kinds
     environment.filters["with_error"] = lambda value, error: with_error(value, error, "±")
     by_warning = defaultdict(list, {warning: [] for warning in total["warnings"]})
     for line in lines:
@@ -73,7 +75,7 @@ def write(path: Path, title: str, total: Plain, lines: list[Plain], market: Mark
         greeks=by_asset(total, market),
         cash_greeks=by_asset(total, market, "_cash"),
         heat_maps=_heat_maps(total["vega_buckets_cash"]),
-        moneyness=pillars.MONEYNESS,
+        strikes=total["vega_buckets"] and pillars.strike_labels(total["vega_buckets"]),
         waterfall=_waterfall(total["explain"]) if total.get("explain") else [],
         worst=_worst(total),
         smiles=_smiles(market),

@@ -12,6 +12,7 @@ from deepbsde_tf.desk.reports import book_page
 from deepbsde_tf.desk.reports.book_words import (
     by_asset,
     event_sentences,
+    factor_kinds,
     incompleteness,
     money,
     with_error,
@@ -123,11 +124,13 @@ def _totals(total: Plain, lines: list[Fields], market: Market) -> list[str]:
         facts |= {"cash": money(total["cash"]), "P&L": money(total["pnl"])}
         parts = total["explain"] or {}
         facts |= {f"  {cause}": money(part) for cause, part in parts.items() if part}
+        facts["funding"] = money(total["funding"])
     for name in (name for name in ("rho", "theta") if total[name] is not None):
         facts[name] = with_error(total[name], total[f"{name}_std_error"])
     if var := total.get("var"):
         facts["99% VaR"] = (
-            f"{with_error(var['value'], var['std_error'])}, on {var['days']} days{mark}"
+            f"{with_error(var['value'], var['std_error'])}, on {var['days']} days of "
+            f"{factor_kinds(var['factors'])}{mark}"
         )
         facts["shortfall"] = money(var["expected_shortfall"], var["std_error"])
     text = [f"Total{mark}: {total['trades']:,} trade(s), {total['seconds']:.1f} s"]

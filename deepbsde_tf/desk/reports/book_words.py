@@ -22,6 +22,13 @@ def with_error(value: float, error: float, sign: str = "+/-") -> str:
     return f"{money(value, error)} {sign} {money(error, error)}"
 
 
+def factor_kinds(factors: list[str]) -> str:
+    """Say what a value at risk has moved, as "spots only" or "spots and volatilities"."""
+    plurals = {"spot": "spots", "volatility": "volatilities", "rate": "the rate"}
+    *others, last = dict.fromkeys(plurals[factor.partition(" ")[0]] for factor in factors)
+    return f"{', '.join(others)} and {last}" if others else f"{last} only"
+
+
 def incompleteness(total: Plain) -> str:
     """Empty if the total is complete."""
     failed = total["failed"]
@@ -46,8 +53,8 @@ def event_sentences(total: Plain, lines: list[Plain]) -> list[tuple[str, str]]:
                 (line["id"], f"is {side} {abs(near['move']):.1%}{' away' * (near['move'] > 0)}.")
             )
     since = {
-        "new": "is new, and counts in full in the change.",
-        "removed": "has left the book, and counts in full in the change.",
+        "new": "is new, and its cost is in the cash.",
+        "removed": "has left the book, and its proceeds are in the cash.",
         "not_compared": "lacks a price or its cash for the two days, so the P&L is not known.",
     }
     return found + [(trade, text) for key, text in since.items() for trade in total.get(key, ())]

@@ -90,14 +90,14 @@ def trade_row(name: str, record: Record | None, error: str = "") -> Plain:
 
 def single_numbers(row: Plain, assets: Sequence[str]) -> Plain:
     """One number a cell, under headings such as "delta SPX" and "gamma SPX/RTY"."""
-    found: Plain = {key: row[key] for key in ("cash", "pnl") if key in row}
+    found: Plain = {key: row[key] for key in ("cash", "pnl", "funding") if key in row}
     found |= {f"explain {cause}": part for cause, part in (row.get("explain") or {}).items()}
     for key in (
         f"{k}{u}{e}" for k in GREEK_KEYS for u in ("", "_cash") for e in ("", "_std_error")
     ):
         if row.get(key) is not None and "buckets" in key:
             for bucket in (each for each in row[key] if each["value"]):
-                pillars = (f"{bucket[k]:.3g}" for k in ("maturity", "moneyness") if k in bucket)
+                pillars = (f"{bucket[k]:.3g}" for k in ("maturity", "moneyness") if bucket.get(k))
                 place = "/".join([*filter(None, [bucket.get("asset")]), *pillars])
                 found[f"{key} {place}"] = bucket["value"]
         elif row.get(key) is not None:

@@ -21,14 +21,15 @@ def _wording(problem: ResolvedTrade) -> Wording:
     return Wording("price", delta_labels(problem.market), bucket_tables)
 
 
-def delta_labels(market: Market | None) -> dict[str, str]:
-    """The deltas that differ in this market, the first to hedge from, each with its meaning."""
-    labels = {"delta_sticky_strike": "delta, sticky strike"}
-    labels["delta_sticky_moneyness"] = "delta, sticky moneyness"
-    if market is not None and market.risk_shapes().keys() & labels.keys():
-        return labels | {"delta": "delta, frozen local vol"}
-    same = market.plain_deltas() if market is not None else ()
-    return {"delta": labels[same[0]] if same else "delta, model fixed"}
+def delta_labels(market: Market) -> dict[str, str]:
+    """Return the labels of the deltas that differ in this market. The first is to hedge with."""
+    if "delta" not in market.greeks_that_refit():
+        return {"delta": "delta"}
+    return {
+        "delta": "delta",
+        "delta_sticky_moneyness": "delta, sticky moneyness",
+        "delta_local_volatility": "delta, frozen local vol",
+    }
 
 
 def bucket_tables(found: Plain) -> list[str]:
@@ -37,7 +38,7 @@ def bucket_tables(found: Plain) -> list[str]:
     if rows := found.get("vega_buckets"):
         grids, assets = pillars.from_rows(rows)[0], dict.fromkeys(row["asset"] for row in rows)
         for asset, grid in list(zip(assets, grids, strict=True))[:SHOWN_ASSETS]:
-            header = [f"vega of {printable(asset)}", *(f"{m:.0%}" for m in pillars.MONEYNESS)]
+            header = [f"vega of {printable(asset)}", *pillars.strike_labels(rows)]
             body = [
                 [t, *(f"{v:.4g}" for v in r)] for t, r in zip(terms, grid, strict=True) if r.any()
             ]

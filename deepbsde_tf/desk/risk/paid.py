@@ -10,25 +10,29 @@ from deepbsde_tf.desk.risk.revaluation import contract_problem
 from deepbsde_tf.solvers.record import Record
 
 
-def cash_today(record: Record) -> float:
-    """To one unit. It counts as paid, and so is not in the price."""
-    trade = contract_problem(record, "scenarios")
+def cash_today(trade: ResolvedTrade) -> float:
+    """Return what one unit pays today. It counts as paid, and so is not in the price."""
     observed = trade.observed_on(0.0, trade.x0[None])[1] if trade.observed_today else 0.0
     return trade.contract.replayed_cash_today() + observed
 
 
 def cash_since(
-    earlier: Record, elapsed: float, now: ResolvedTrade | None, closes: Closes, notes: list[str]
+    earlier: Record,
+    elapsed: float,
+    now: ResolvedTrade | None,
+    closes: Closes,
+    notes: list[str],
+    in_old_shares: Array,
 ) -> float:
     """To one unit, in the `elapsed` years up to today. `now` is None if the trade has expired.
 
-    What is still in today's price has not been paid.
+    What is still in today's price has not been paid. `in_old_shares` [asset] takes today's prices
+    to those of the shares before any split.
     """
     if earlier.is_settled:  # its price was an amount due that day
         return float(earlier.result.price)
     trade, called = contract_problem(earlier, "book"), now and getattr(now.option, "called", None)
     last = elapsed + (called or 0.0)
-    in_old_shares = closes.splits.since(np.array([-elapsed]))[0]
     state, paid, unknown = trade.x0[None].copy(), 0.0, []
     if trade.observed_today:
         state = trade.observed_on(0.0, state)[0]

@@ -13,11 +13,14 @@ import numpy as np
 
 from deepbsde_tf.core.backend import Array, working
 from deepbsde_tf.core.reuse.pool import Cache
+from deepbsde_tf.desk.contracts.contract import Contract
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.markets import Market
+from deepbsde_tf.desk.risk.paid import cash_today
 from deepbsde_tf.desk.risk.revaluation import contract_problem, revalue
+from deepbsde_tf.desk.schema.stated import Dated
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import is_exercised_today
 from deepbsde_tf.solvers.stopping.interval import amount_today, settled_today
@@ -31,16 +34,44 @@ Pricer = Callable[[Market], Array]  # -> the value by scramble
 
 
 @contextlib.contextmanager
-def repricing(record: Record, work: float) -> Iterator[Pricer]:
-    """Each price may take so much `work`; see `path_cost`."""
+def repricing(record: Record, work: float, observes_today: bool = False) -> Iterator[Pricer]:
+    """Yield what prices the run's trade in a market, with so much `work`; see `path_cost`.
+
+    If it `observes_today`, an observation that falls on this day reads that market's spots, and
+    what it pays is added to the price.
+    """
+    stated = contract_problem(record, "book")
+    with _with_fixed_past(record, work) as price:
+        if not observes_today or not isinstance(stated.option, Dated):
+            yield lambda market: price(market, None)
+            return
+        terms = stated.option.carried_on(stated.option, stated.x0[: stated.assets], 0.0)
+
+        def observed(market: Market) -> Array:
+            trade = ResolvedTrade(market, terms)
+            alike = type(trade.contract) is type(stated.contract) and len(trade.x0) == len(
+                stated.x0
+            )
+            if not alike:  # The move has ended the trade, or kept it from ending.
+                return _revalued(record, market) + cash_today(trade)
+            same = np.array_equal(trade.x0[trade.size :], stated.x0[stated.size :])
+            own = None if same and not trade.contract.has_ended else trade.contract
+            return price(market, own) + cash_today(trade)
+
+        yield observed
+
+
+@contextlib.contextmanager
+def _with_fixed_past(
+    record: Record, work: float
+) -> Iterator[Callable[[Market, Contract | None], Array]]:
+    """Yield (market, contract) -> the value by scramble. None stands for the run's contract."""
     stated, plan, cache = contract_problem(record, "book"), record.plan, Cache()
     if record.is_settled:
-        yield lambda market: _settled(ResolvedTrade(market, stated.contract), plan.settings.dtype)
+        dtype = plan.settings.dtype
+        yield lambda market, own: _settled(ResolvedTrade(market, own or stated.contract), dtype)
     elif plan.route not in ("sobol", "kernel"):
-        settings = {"greeks": "none", "gamma": False}
-        yield lambda market: np.full(
-            REPRICED_SCRAMBLES, revalue(record, market, None, settings).result.price
-        )
+        yield lambda market, own: _revalued(record, market)
     else:
         trade, policy = cast(ResolvedTrade, record.solved), None
         with working() if plan.trains else contextlib.nullcontext():
@@ -49,8 +80,18 @@ def repricing(record: Record, work: float) -> Iterator[Pricer]:
                 # With one right, `_value` makes today's choice anew in each market.
                 today = trade.rights > 1 and is_exercised_today(record.result)
                 policy = cast(PolicyScheme, scheme).policy(today)
-            yield lambda market: _value(record, ResolvedTrade(market, trade.contract), policy, work)
+
+            def price(market: Market, own: Contract | None) -> Array:
+                contract = trade.contract if own is None or trade.for_american else own
+                return _value(record, ResolvedTrade(market, contract), policy, work)
+
+            yield price
         cache.give_back()
+
+
+def _revalued(record: Record, market: Market) -> Array:
+    found = revalue(record, market, None, {"greeks": "none", "gamma": False})
+    return np.full(REPRICED_SCRAMBLES, found.result.price)
 
 
 def _settled(trade: ResolvedTrade, dtype: str) -> Array:

@@ -95,7 +95,7 @@ def on_markets(
 
     def revalued(market: Market) -> _Revalued:
         shifted = revalue(record, market, None, settings, scenario_width=width)
-        return _Revalued(shifted.result, cash_today(shifted))
+        return _Revalued(shifted.result, cash_today(contract_problem(shifted, "scenarios")))
 
     for market in markets:
         known = [each for other, each in zip(markets, found, strict=False) if _same(other, market)]

@@ -256,6 +256,11 @@ class Calendar:
                 self.notes.append(Doubt("calendar", cause, is_confirmable=True))
                 self._places = []
 
+    @property
+    def one_day(self) -> float:
+        """The length in years of a day that the day count counts."""
+        return 1 / next((n for n in (252, 360) if str(n) in self.counter.name()), 365)
+
     def day_counter(self, name: Any) -> ql.DayCounter:
         """QuantLib's day count of this name, with this calendar's holidays."""
         if isinstance(name, ql.DayCounter):

@@ -7,12 +7,14 @@ from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.reuse.numeric import is_user_defined
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.markets.local_volatility import LocalVolatility
+from deepbsde_tf.desk.markets.market import STICKY_STRIKE
 from deepbsde_tf.desk.readers.documents.canonical import describe_trade
 from deepbsde_tf.desk.readers.documents.trades import TERMS, build_market, build_terms
 from deepbsde_tf.desk.schema.stated import Dated
 from deepbsde_tf.desk.storage import fitted
 from deepbsde_tf.desk.storage.format3_smile import table_of
 from deepbsde_tf.store.formats import ProblemFormat, Weights, check_own_parts, format_of
+from deepbsde_tf.training.settings import FROZEN
 
 
 class TradeFormat(ProblemFormat[ResolvedTrade]):
@@ -51,6 +53,18 @@ class TradeFormat(ProblemFormat[ResolvedTrade]):
         if stored["format"] <= 3 and isinstance(problem.market, LocalVolatility):
             arrays = arrays | fitted.named(table_of(problem.market))
         return fitted.restored(problem, arrays)
+
+    def renamed(self, problem: ResolvedTrade, stored: Plain) -> Plain:
+        """Up to format 11, delta, gamma and theta were those of a frozen model."""
+        result = dict(stored["result"])
+        for ending in ("", "_std_error") if stored["format"] <= 11 else ():
+            for name in problem.market.greeks_that_refit():
+                result[FROZEN[name] + ending] = result.pop(name + ending, None)
+            if "delta" in problem.market.greeks_that_refit():
+                result["delta" + ending] = result.get(STICKY_STRIKE + ending)
+            elif FROZEN["delta"] in problem.market.plain_deltas():
+                result[FROZEN["delta"] + ending] = result.get("delta" + ending)
+        return result
 
     def stated_start(self, problem: ResolvedTrade) -> int:
         """A contract's memory is worked out from its terms, and a later release may correct it."""

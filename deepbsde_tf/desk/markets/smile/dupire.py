@@ -26,6 +26,7 @@ class Dupire:
         reach = max(10 * max(scales), 1.5 * np.abs(np.log(strikes / drift.spot)).max())
         self.grid = PriceGrid(_NODES, min(2 * min(scales), reach), reach)
         self.times = self._times()
+        self.lengths = np.diff(self.times)
         self.units = drift.spot * np.exp(drift.growth(self.times))
         self.owners = np.searchsorted([piece.maturity for piece in slices[:-1]], self.times[1:])
         middles = 0.5 * np.log(self.units[1:] * self.units[:-1])
@@ -43,6 +44,11 @@ class Dupire:
         paid = self.drift.cash_times
         return np.unique(np.concatenate([*parts, paid[paid < ends[-1]]]))
 
+    def shorten(self, until: float, years: float) -> None:
+        """Take so many years evenly out of the steps up to a time, as when today has moved on."""
+        early = np.diff(np.minimum(self.times, until))
+        self.lengths = self.lengths - years / until * early
+
     def prices(self, values: Array) -> Array:
         return self.solve(values, derivatives=False)[0]
 
@@ -55,8 +61,8 @@ class Dupire:
         for step, (owner, basis) in enumerate(zip(self.owners, self.bases, strict=True)):
             if derivatives and table.shape[1] <= 1 + owner * KNOTS:
                 table = np.pad(table, [(0, 0), (0, KNOTS)])
-            start, end = self.times[step : step + 2]
-            variance = (end - start) * np.exp(2 * basis @ values[owner])
+            end = self.times[step + 1]
+            variance = self.lengths[step] * np.exp(2 * basis @ values[owner])
             table = self._step(table, variance, basis, 1.0 if step < _IMPLICIT_STEPS else 0.5)
             unit, paid = self.units[step + 1], self.drift.cash[self.drift.cash_times == end].sum()
             if paid:  # (S - D - K)^+ is the call struck at K + D

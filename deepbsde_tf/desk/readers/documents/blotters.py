@@ -27,6 +27,7 @@ _COLUMNS = {name: Column(name.replace("_", " "), "ratio") for name in sorted(_TE
     "id": Column(r"(trade |position |deal )?id|trade|deal|ref(erence)?|isin", "name"),
     "quantity": Column(r"quantity|qty|units|position|contracts|lots", "amount", main=True),
     "multiplier": Column(r"(contract )?mult(iplier)?|(contract|lot) size", "amount"),
+    "trade_price": Column(r"(trade|traded|execution|fill) price", "amount"),
     "symbol": Column(r"(occ |option |contract )?symbol|occ", "name"),
     "side": Column(r"side|direction|buy sell|long short|b s", "word"),
     "assets": Column(r"assets?|tickers?|underlyings", "name"),
@@ -127,7 +128,7 @@ def _trade(
             )
     sheet, own = found.sheet, {k[0]: v for k, v in cells.items() if k[0] not in _TERMS}
     trade: Keys = {}
-    for name in ("quantity", *own.keys() & {"multiplier"}):
+    for name in ("quantity", *own.keys() & {"multiplier", "trade_price"}):
         with within(f"{name}: "):
             trade[name] = in_unit(sheet.number(own.get(name, "")), units[name,] or 1.0)
     if "side" in own:

@@ -39,9 +39,10 @@ from deepbsde_tf.desk.schema.stated import Dated
 from deepbsde_tf.training.settings import Settings
 
 _TERMS = (*TERMS, "file", "share")
-_TRADE_KEYS = ("id", "quantity", "multiplier", "assets", *_TERMS)
+_TRADE_KEYS = ("id", "quantity", "multiplier", "trade_price", "assets", *_TERMS)
 _KEPT_MARKETS = 64
 Quantity = Annotated[Real, Field(ge=-MAX_QUANTITY, le=MAX_QUANTITY)]
+TradePrice = Quantity
 Multiplier = Annotated[Real, Field(gt=0, le=MAX_MULTIPLIER)]
 
 
@@ -60,6 +61,7 @@ class Position:
     error: str = ""
     place: str = ""  # in a blotter
     folder: Path | None = None  # of the tables that it names, if that is not the book's
+    trade_price: float | None = None  # What a unit cost, on a day when the quantity changed.
 
     @property
     def units(self) -> float:
@@ -319,6 +321,9 @@ def _position(entry: object, place: str, book: StatedBook) -> Position:
             position.quantity = float(validated(Quantity, keys.get("quantity", 1)))
         with within("multiplier: "):
             position.multiplier = float(validated(Multiplier, keys.get("multiplier", 1)))
+        if keys.get("trade_price") is not None:
+            with within("trade_price: "):
+                position.trade_price = float(validated(TradePrice, keys["trade_price"]))
         position.keys = section(keys, _TRADE_KEYS)
         if len(position.keys.keys() & set(_TERMS)) != 1:
             raise InputError(

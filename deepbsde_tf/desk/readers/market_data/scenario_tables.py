@@ -1,18 +1,15 @@
-"""Scenarios from a table of stresses, or from the days of a price history."""
+"""Scenarios from a table of stresses."""
 
-import json
 import re
-from datetime import date
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from deepbsde_tf.core.errors import InputError, suggestion, within
-from deepbsde_tf.core.limits import MAX_ID_LENGTH, MAX_SCENARIOS, MAX_VAR_DAYS
+from deepbsde_tf.core.limits import MAX_ID_LENGTH, MAX_SCENARIOS
 from deepbsde_tf.core.parameters import Plain, Real, name_key, share
 from deepbsde_tf.desk.markets.stress import SpotShift, Stress, VolatilityShift
-from deepbsde_tf.desk.readers.market_data.history import read_history
 from deepbsde_tf.desk.readers.tabular.cells import PLAIN, is_blank
 from deepbsde_tf.desk.readers.tabular.columns import Column
 from deepbsde_tf.desk.readers.tabular.headers import Headed, headed, meaning
@@ -45,7 +42,6 @@ _HINTS = {
 }
 _POINTS = re.compile(r"(?P<number>.*?) ?(?:(?P<basis>bps?)|(?:vol ?)?(?:pts?|points?|vols?))", re.I)
 Places = dict[tuple[str, int | None], int]
-_FEW_DAYS = 100  # below which not one of them lies beyond the quantile
 
 
 class Named(NamedTuple):
@@ -145,36 +141,3 @@ def _stress(found: Headed, row: Row, columns: Places, assets: int) -> Stress:
                 f"{title:.60}: {cell!r} is no shift; write one, or leave the cell empty"
             )
     return Stress(shifts["spot"], shifts["volatility"], shifts["rate"][0], shifts["correlation"][0])
-
-
-def read_days(
-    sheet: Sheet, assets: list[str] | None, count: int, today: date | None
-) -> list[Named]:
-    """Each day's returns, since the last day before it on which all assets have a close."""
-    history = read_history(sheet, assets, today)
-    whole = np.flatnonzero(~np.isnan(history.adjusted).any(axis=1))
-    with within(f"{sheet.path}: "):
-        if len(history.names) != count:
-            raise InputError(
-                f"has {len(history.names)} asset(s), and the market {count}; give the assets names"
-            )
-        if not 0 < len(whole) - 1 <= MAX_VAR_DAYS:
-            raise InputError(
-                f"needs 2 to {MAX_VAR_DAYS + 1:,} days with a close of every asset, and has "
-                f"{len(whole):,}"
-            )
-        if assets is None and count > 1:
-            raise InputError(
-                "names its assets, and the market does not; state their order in the market, as "
-                f"names = {json.dumps(history.names, ensure_ascii=False)}"
-            )
-    history.refuse_jumps()
-    if skipped := len(history.days) - len(whole):
-        sheet.notes.append(
-            f"{skipped} day(s) of {sheet.name} lack a close, so the next day's move spans them."
-        )
-    if len(whole) <= _FEW_DAYS:
-        sheet.notes.append(f"{len(whole) - 1} days are too few to show a 99% quantile well.")
-    prices, days = history.adjusted[whole], [str(history.days[k]) for k in whole[1:]]
-    moves = zip(days, prices[1:] / prices[:-1] - 1, strict=True)
-    return [Named({"date": day}, f"{sheet.name}, {day}", Stress(move)) for day, move in moves]
