@@ -29,7 +29,14 @@ from .desk.markets import (
     LocalVolatility,
     Market,
 )
-from .equations import ControlProblem, CoupledEquation, Equation
+from .desk.markets.jumps import Jumps
+from .equations import (
+    ControlProblem,
+    CoupledEquation,
+    Equation,
+    MeanFieldEquation,
+    SecondOrderEquation,
+)
 from .solution import Solution
 from .solvers.backward import Backward
 from .solvers.bsde_scheme import BsdeScheme
@@ -56,11 +63,13 @@ __all__ = [
     "GeometricPut",
     "Heston",
     "InputError",
+    "Jumps",
     "LiborMarket",
     "LocalVolatility",
     "Market",
     "MaxCall",
     "MaxPut",
+    "MeanFieldEquation",
     "MinCall",
     "MinPut",
     "Note",
@@ -72,6 +81,7 @@ __all__ = [
     "ReceiverSwaption",
     "RunError",
     "Script",
+    "SecondOrderEquation",
     "Solution",
     "__version__",
     "equations",

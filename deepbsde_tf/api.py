@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf.bench import Study, afresh, designed
+from deepbsde_tf.bench.study import Study
 from deepbsde_tf.core.backend import Model, Strategy, Tensor
-from deepbsde_tf.core.errors import InputError, NotSavedError
+from deepbsde_tf.core.errors import NotSavedError
+from deepbsde_tf.core.executors import on_executor
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.terminal import progress_bar
 from deepbsde_tf.equations import ControlProblem, Equation
-from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.solution import PathLike, Solution
 from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
-from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store import runs
 from deepbsde_tf.store.session import Session
 from deepbsde_tf.training.settings import Keywords, Settings
@@ -42,8 +41,9 @@ def solve(
 ) -> Solution:
     """Solve an FBSDE or a control problem, with keywords as `price`.
 
-    An equation's default `method` is "bracket" with an obstacle, "residual" if it is coupled or has
-    a region, and else "backward", from which "residual" takes over if it diverges.
+    An equation's default `method` is "bracket" with an obstacle. It is "residual" if the equation
+    is coupled or of second order, or starts from a region or at random. Otherwise it is "guided",
+    from which "residual" takes over if it diverges.
     """
     problem = resolved(equation)
     return run_in_session(
@@ -55,15 +55,25 @@ def study(
     problem: Equation | ControlProblem | Market,
     option: TermSheet | None = None,
     *,
+    methods: Sequence[str | type] | Mapping[str, Mapping[str, object] | str | type] | None = None,
     seeds: int | Sequence[int] = 3,
     steps: Sequence[int | Sequence[float]] | None = None,
     reference: ArrayLike | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
     progress: bool = True,
     **settings: object,
 ) -> Study:
-    """Solve an equation, or price (market, option), with each of the `seeds` on each grid.
+    """Solve an equation, or price (market, option), by each method on each grid with each seed.
 
-    The `Study` has a table, a plot, and the order in the step at which the error falls.
+    Args:
+        methods: Names or `BsdeScheme` classes; or a dictionary from labels to settings.
+        reference: The true Y_0, if the equation states no `exact` solution.
+        out: A folder in which each run is saved as it ends. The same call goes on from there.
+        overwrite: Whether to make the runs in `out` anew.
+        executor: Any `concurrent.futures.Executor` to make the runs on.
+        settings: Those of `solve`, for every method.
     """
     if isinstance(problem, tuple) and option is None and len(problem) == 2:
         problem, option = problem
@@ -74,16 +84,10 @@ def study(
         from deepbsde_tf.desk.contracts.trade import ResolvedTrade  # This loads the desk.
 
         posed = ResolvedTrade(problem, option)  # type: ignore[arg-type]
-    runs = designed(seeds, steps, reference, {"greeks": "none"} | settings)
-    for by_seed in runs:
-        make_plan(posed, by_seed[0])
-    count = posed.on_one_step(runs[0][0].dtype).value_dim if isinstance(posed, ResolvedSde) else 1
-    if reference is not None and np.size(reference) != count:
-        raise InputError(f"reference: must have one number for each of Y's {count} component(s)")
-    solutions = [
-        [run_in_session(Session(), posed, afresh(s), progress) for s in each] for each in runs
-    ]
-    return Study(solutions, reference)
+    workers = None if executor is None else on_executor(executor)
+    settings = {"greeks": "none"} | settings
+    design = methods, seeds, steps
+    return Study.carried_out(posed, design, settings, reference, out, overwrite, workers, progress)
 
 
 def load(

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepbsde_tf.core import pillars
-from deepbsde_tf.core.backend import Array, Model
+from deepbsde_tf.core.backend import Array, Model, Tensor, is_loaded, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.terminal import progress_bar
@@ -39,6 +39,8 @@ class Solution(Result):
     """The estimates of a run, and its trained networks to ask about other times and states.
 
     The query methods take a time on the grid `times` and states [batch, state], or one state.
+    Given a tensor of states, they return a tensor, at any time. So `value` and `z` can stand
+    inside another problem's code.
     """
 
     def __init__(self, record: Record) -> None:
@@ -59,7 +61,12 @@ class Solution(Result):
 
     def _ask(self, name: str, time: float, states: ArrayLike) -> Array:
         record = self._record if self._record.is_built else self._unchanged()
+        if is_loaded() and tf.is_tensor(states) and cast(Tensor, states).shape.rank == 2:
+            return cast(Array, record.as_tensor(name, time, states))
         return record.ask(name, time, states)
+
+    def __deepcopy__(self, memo: object) -> Solution:
+        return self  # A solution never changes, so an equation that holds one can share it.
 
     def __repr__(self) -> str:
         ends = ", ".join("None" if end is None else f"{end:.6g}" for end in self.interval)
@@ -86,12 +93,29 @@ class Solution(Result):
         return self._ask("value", time, states)
 
     def exercise(self, time: float, states: ArrayLike) -> Array:
-        """Whether the policy uses a right: [batch] of bool."""
+        """Whether the policy uses a right, which in a game is the holder's: [batch] of bool."""
         return self._ask("exercise", time, states)
+
+    def issuer_exercise(self, time: float, states: ArrayLike) -> Array:
+        """In a game, whether the other side ends it, as the holder does not: [batch] of bool."""
+        return self._ask("issuer_exercise", time, states)
 
     def control(self, time: float, states: ArrayLike) -> Array:
         """What the learned control of a `ControlProblem` does: [batch, control]."""
         return self._ask("control", time, states)
+
+    def hessian(self, time: float, states: ArrayLike) -> Array:
+        """The Hessian of a `SecondOrderEquation`'s u in x: [batch, state, state]."""
+        return self._ask("hessian", time, states)
+
+    def mean(self, time: float) -> Array:
+        """The population's means m [k] of a `MeanFieldEquation`, at any time of its term."""
+        means = self._record.weights.get("means")
+        if means is None:
+            raise InputError("mean: only a MeanFieldEquation has a population")
+        if not (np.ndim(time) == 0 and -1e-9 <= time <= self.times[-1] * (1 + 1e-6)):
+            raise InputError(f"time: must be one number from 0 to {self.times[-1]:g}")
+        return np.array([np.interp(time, self.times, column) for column in means.T])
 
     def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from deepbsde_tf.api import run_in_session
 from deepbsde_tf.core.backend import Strategy
+from deepbsde_tf.core.executors import on_executor
 from deepbsde_tf.core.parameters import Keys, Plain
 from deepbsde_tf.core.terminal import progress_bar
 from deepbsde_tf.desk.book import pricing
-from deepbsde_tf.desk.book.workers import on_executor
 from deepbsde_tf.desk.contracts.contract import TermSheet
 from deepbsde_tf.desk.contracts.note import Note
 from deepbsde_tf.desk.contracts.scripts.script import Script

@@ -42,7 +42,7 @@ def option(**changes):
         (lambda: bsde.price(market(assets=2), option()), "needs one asset"),
         (lambda: bsde.price(*put(), method="forward"), "forward cannot price early exercise"),
         (lambda: bsde.price(*put(), method="braket"), "did you mean 'bracket'"),
-        (lambda: bsde.price(*put(), method="lsm", tolerance=0.01), "tolerance: only bracket"),
+        (lambda: bsde.price(*put(), method="lsm", tolerance=0.01), "tolerance: for a trade, only"),
         (lambda: bsde.price(*put(), resume=True), "resume: needs out"),
         (lambda: bsde.price(*put(), steps=5000, hidden=[4096] * 16), "need about .* GB"),
         (lambda: bsde.price(*put(borrowing_rate=0.1), method="lsm"), "needs linear pricing"),

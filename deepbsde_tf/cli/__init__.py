@@ -15,7 +15,10 @@ def main() -> None:
     _backend.unwanted_imports[:] = ["scipy.signal", "matplotlib", "pandas", "IPython"]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the locale's alphabet
         sys.stdout.reconfigure(errors="backslashreplace")
-    if sys.argv[1:2] != ["solve"]:  # An equation need not wait for the desk to load.
+    if sys.argv[1:2] not in (
+        ["solve"],
+        ["study"],
+    ):  # An equation need not wait for the desk to load.
         importlib.import_module("deepbsde_tf.cli.trades")
     try:
         app(prog_name="deepbsde")

@@ -12,9 +12,9 @@ import typer
 from deepbsde_tf.cli import flags
 from deepbsde_tf.cli.jobs import begin
 from deepbsde_tf.core.errors import InputError, within
+from deepbsde_tf.core.executors import on_dask
 from deepbsde_tf.core.terminal import progress_bar, tell
 from deepbsde_tf.desk.book.pricing import Request, check_book, price_book
-from deepbsde_tf.desk.book.workers import on_dask
 from deepbsde_tf.desk.readers.documents.books import read_book
 from deepbsde_tf.desk.reports import book_page
 from deepbsde_tf.desk.reports.book_views import (

@@ -26,11 +26,13 @@ from deepbsde_tf.cli.flags import (
     Stepping,
     Steps,
     TimeLimit,
+    Tolerance,
     Without,
     overridden,
     setting,
 )
 from deepbsde_tf.cli.jobs import run_files
+from deepbsde_tf.cli.study import study
 from deepbsde_tf.plots import figures
 from deepbsde_tf.plots import run as plots
 from deepbsde_tf.solvers.deep_bsde.methods import stops_early
@@ -66,7 +68,7 @@ def solve(
     overwrite: Overwrite = False,
     distributed: Distributed = False,
     method: Annotated[
-        str | None, setting("guided (the default), backward, forward, bracket or residual.")
+        str | None, setting("guided (the default), or any other method, as backward or dbdp.")
     ] = None,
     steps: Steps = None,
     iterations: Iterations = None,
@@ -76,6 +78,7 @@ def solve(
     paths: Paths = None,
     seed: Seed = None,
     dtype: Dtype = None,
+    tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
     stepping: Stepping = None,
     network: Annotated[str | None, setting("paper: one Keras model for each date.")] = None,
@@ -95,6 +98,9 @@ def solve(
         return job
 
     run_files([file], read, context.params, out)
+
+
+app.command()(study)
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """Small operations on tensors whose axes begin with dates and paths."""
 
+import logging
 from collections.abc import Callable, Iterable
 
 from deepbsde_tf.core.backend import Nest, Tensor, tf
@@ -61,3 +62,26 @@ def on_each_date(function: Callable[..., Nest], *arguments: Tensor, outputs: int
 def finite(x: Tensor) -> Tensor:
     """With 0 for whatever is not."""
     return tf.where(tf.math.is_finite(x), x, tf.zeros_like(x))
+
+
+def vectorised(function: Callable[[Nest], Nest], arguments: Nest) -> Nest:
+    """Trace `function` of one slice of the arguments as operations on all slices at once."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "validate_indices" not in record.getMessage()  # TensorFlow warns of its own call.
+
+    tf.get_logger().addFilter(is_news)
+    try:
+        return tf.vectorized_map(function, arguments, warn=False)
+    finally:
+        tf.get_logger().removeFilter(is_news)
+
+
+def with_gradients(u: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return u(x) [row, value] and its gradient [row, value, state], or 0 where that has none."""
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+        tape.watch(x)
+        y = u(x)
+        components = tf.unstack(y, axis=1)
+    gradients = [tape.gradient(each, x, unconnected_gradients="zero") for each in components]
+    return y, finite(tf.stack(gradients, axis=1))

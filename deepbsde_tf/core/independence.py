@@ -36,6 +36,6 @@ def check_paths_apart(name: str, function: Callable[[Tensor], Nest], x0: Array, 
     if not agree(first, answers(other)) and agree(first, answers(one)):  # else it draws numbers
         raise InputError(
             f"{name}: its answer for one path changes with the others, as after a mean over axis "
-            "0. Each path must be treated alone, so a mean-field term is not supported; reduce "
-            "over the last axis, or write that mean as a function of t"
+            "0. Each path must be treated alone; reduce over the last axis. For a mean-field term, "
+            "derive from MeanFieldEquation, and return what is averaged from its `statistics`"
         )

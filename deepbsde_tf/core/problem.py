@@ -7,8 +7,9 @@ traced     a `Traced`: the same with tensors                all that compiled co
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Detail(NamedTuple):
     innovation: Tensor = None  # [time, path, market state]: the sum of the unexpected moves
     barrier_hedge: Tensor = None  # the gain from hedging the chance of a knock-in or out; mean zero
     tail_hedge: Tensor = None  # the same for a runaway price, whose moves `innovation` omits
+    arrivals: Tensor = None  # [time, path, 2]: the counts of a market's jumps, less their means
     survival: Tensor = None  # 1 unless the contract ended by itself
     lived: Tensor = None  # years until it did, or the whole period
     touched: Tensor = None  # 1 if the barrier was touched while it lived
@@ -38,6 +40,8 @@ class Paths(NamedTuple):
     discounts: Tensor = None  # [time, path]: D_i, the value at t_i of a unit that lasts the period
     cash: Tensor = None  # [time, path]: c_i, what the period pays, valued at t_i
     detail: Detail = Detail()  # empty unless it was asked for
+    alive: Tensor = None  # [time, path]: 0 once a path has surely left through a boundary
+    marks: Tensor = None  # [time, path, extra noise]: the normal numbers of jumps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,6 +55,7 @@ class Traced(ABC):
     draws: int  # how many normal vectors drive one path
     state_dim: int
     noise_dim: int
+    extra_noise: int = 0  # the normal numbers of a step beyond those of W
     value_dim: int = 1
     linear: bool = False  # f = 0, so that E[Y_0] does not depend on Z
     never_negative: bool = False  # Y is known to be 0 or more
@@ -59,6 +64,11 @@ class Traced(ABC):
     @property
     def steps(self) -> int:
         return len(self.exercisable) - 1
+
+    @property
+    def random_dim(self) -> int:
+        """How many normal numbers one step of one path takes."""
+        return self.noise_dim + self.extra_noise
 
     def time_at(self, step: Tensor) -> Tensor:
         """t_i, for i from 0 to n."""
@@ -71,6 +81,10 @@ class Traced(ABC):
     def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
         """What exercise pays, [time, path], on the first grid times or at `steps`."""
         raise NotImplementedError
+
+    def beyond_boundary(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a learned Y and Z, amended at states where the problem has stopped."""
+        return y, z
 
     def hedge(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
         """The shares [path, asset] that Z stands for, if there is anything to trade."""
@@ -95,6 +109,18 @@ class TracedBsde(Traced):
     def whole_driver(self, t: Tensor, h: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """The same with the discounting of a step of length h in it."""
         return self.driver(t, x, y, z)
+
+    @abstractmethod
+    def z_from_gradient(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return sigma^T gradient: [path, value, state] -> [path, value, noise]."""
+
+    def jump_terms(self, u: Callable[[Tensor, Tensor], Tensor], x: Tensor, marks: Tensor) -> Any:
+        """Return the `JumpTerms` along paths x [time, path, state], given u(t [time], x)."""
+        raise NotImplementedError
+
+    def jump_income(self, t: Tensor, x: Tensor, y: Tensor, terms: Any) -> Tensor:
+        """Return what the jumps add to f h in one step, given its `JumpTerms`."""
+        raise NotImplementedError
 
     @abstractmethod
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
@@ -126,6 +152,11 @@ class Problem(ABC):
     def log_linear(self) -> bool:
         """Whether Y depends on the state through a sum of its logarithms."""
         return False
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What it has that only some methods take, in the words of a message."""
+        return frozenset()
 
     @property
     def is_american(self) -> bool:

@@ -10,7 +10,12 @@ from deepbsde_tf.equations.benchmarks import (
     ReactionDiffusion,
 )
 from deepbsde_tf.equations.control import ControlProblem
-from deepbsde_tf.equations.equation import CoupledEquation, Equation
+from deepbsde_tf.equations.equation import (
+    CoupledEquation,
+    Equation,
+    MeanFieldEquation,
+    SecondOrderEquation,
+)
 from deepbsde_tf.equations.paper_examples import BasketCallOption, GeometricPutOption
 
 __all__ = [
@@ -22,8 +27,10 @@ __all__ = [
     "CoupledEquation",
     "Equation",
     "GeometricPutOption",
+    "MeanFieldEquation",
     "PricingDefaultRisk",
     "PricingDiffRate",
     "QuadraticGradient",
     "ReactionDiffusion",
+    "SecondOrderEquation",
 ]

@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from deepbsde_tf.core.backend import Tensor, tf
@@ -28,6 +29,21 @@ class HJBLQ(Benchmark):
 
     def terminal(self, x: Tensor) -> Tensor:
         return tf.math.log(0.5 + 0.5 * _squared_norm(x))
+
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
+        """Return u = -ln E[exp(-strength g)] / strength, by quadrature.
+
+        With a = strength, (1 + r)^-a is the integral of s^(a - 1) e^(-s (1 + r)) / Gamma(a) over s,
+        and E[exp(-s |X_T|^2)] is known.
+        """
+        a, wide = self.strength, tf.cast(_squared_norm(x), tf.float64)
+        step = 0.5 / max(a, 1) ** 0.5
+        logs = np.arange(-15 - 20 / max(a, 0.01), np.log(2 * a + 40), step)
+        s, left = np.exp(logs), self.total_time - tf.cast(t, tf.float64)
+        widening = 1 + 4 * left * s
+        terms = a * logs - s - 0.5 * self.dim * tf.math.log(widening) - s / widening * wide
+        constant = a * math.log(2) - math.lgamma(a) + math.log(step)
+        return tf.cast(-(tf.reduce_logsumexp(terms, axis=1) + constant) / a, x.dtype)
 
 
 class AllenCahn(Benchmark):
@@ -130,6 +146,9 @@ class BurgersType(Benchmark):
     def terminal(self, x: Tensor) -> Tensor:
         return tf.sigmoid(self.total_time + tf.reduce_mean(x, axis=1))
 
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.sigmoid(t + tf.reduce_mean(x, axis=1))
+
 
 class QuadraticGradient(Benchmark):
     """X = W, f = |z|^2 - |grad v|^2 - v_t - Laplace(v) / 2.
@@ -151,6 +170,9 @@ class QuadraticGradient(Benchmark):
     def terminal(self, x: Tensor) -> Tensor:
         return tf.sin((_squared_norm(x) / self.dim) ** self.exponent)
 
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
+        return tf.sin((self.total_time - t + _squared_norm(x) / self.dim) ** self.exponent)
+
 
 class ReactionDiffusion(Benchmark):
     """X = W, f = min(1, (y - w)^2); the solution is w = level + sin(sum(x)/sqrt(d)) e^((t-T)/2)."""
@@ -163,6 +185,9 @@ class ReactionDiffusion(Benchmark):
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         w = self.level + self._wave(x) * tf.exp(0.5 * (t - self.total_time))
         return tf.minimum(tf.square(y - w), 1.0)
+
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.level + self._wave(x) * tf.exp(0.5 * (t - self.total_time))
 
     def terminal(self, x: Tensor) -> Tensor:
         return self.level + self._wave(x)

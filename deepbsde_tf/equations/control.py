@@ -17,6 +17,9 @@ class ControlProblem(ABC):
 
     `bounds` = (low, high) keeps a between them, and None stands for no bound. With a `region` =
     (low, high), training paths start all over that box.
+
+    With a method `boundary_distance(t, x)`, which is positive inside, the problem stops where that
+    is 0, at a cost of `boundary_value(t, x)`, or else of g(x).
     """
 
     bounds: ClassVar[Box | None] = None

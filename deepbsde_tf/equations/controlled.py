@@ -6,12 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.independence import check_paths_apart
 from deepbsde_tf.core.limits import MAX_CONTROLS
 from deepbsde_tf.core.parameters import whole_in
+from deepbsde_tf.equations.boundary import crossing, outside, value_on
 from deepbsde_tf.equations.coefficients import (
+    boundary_answers,
     check_arguments,
     check_shape,
     naming,
@@ -22,6 +25,7 @@ from deepbsde_tf.equations.coefficients import (
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.diffusion import as_sigma, diffused, variances, z_from
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde, box_of
+from deepbsde_tf.equations.features import BOUNDARY, features_of
 from deepbsde_tf.equations.members import REGION, Member, check_members
 from deepbsde_tf.equations.snapshot import StatedCode, fingerprint
 
@@ -30,6 +34,7 @@ _OF_EQUATIONS = ("driver", "obstacle", "exact_step")
 _OPTIONAL = [
     Member("running_cost", True, ("running", "cost", "stage_cost", "lagrangian", "reward")),
     Member("bounds", False, ("control_bounds", "limits", "constraints")),
+    Member("boundary_distance", True, ("distance_to_boundary", "signed_distance")),
     REGION,
 ]
 
@@ -39,7 +44,8 @@ class Step(NamedTuple):
 
     drift: Tensor  # b h [path, state]
     noise: Tensor  # sigma dW [path, state]
-    cost: Tensor  # f h [path]
+    cost: Tensor  # f h [path], with the boundary's value times the chance of leaving
+    survival: Tensor  # the chance [path] of staying inside the boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +84,7 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
             noise_dim=noise_dim,
             code=code,
             control_dim=self.controls,
+            has_boundary=BOUNDARY in self.features,
             constant_matrix=constant_matrix,
             bounded=np.isfinite(self.bounds),
             bounds=np.nan_to_num(self.bounds, posinf=0, neginf=0),
@@ -97,6 +104,7 @@ class ResolvedControl(ResolvedSde[ControlProblem]):
     def check_own_code(self, dtype: str) -> None:
         check_members(self.equation, ControlProblem, _OPTIONAL, "an Equation", _OF_EQUATIONS)
         self.on_one_step(dtype)
+        self.check_start_is_inside(dtype)
         t, first = tf.constant(0.4 * self.maturity, dtype), self.inner_control
         low, high = self.bounds.astype(dtype)
 
@@ -125,7 +133,12 @@ def _all_answers(problem: ControlProblem, t: Tensor, x: Tensor) -> list[Tensor]:
                 f"{name}: must return one number for each path, but gave {shape} for "
                 f"{x.shape[0]} paths; add up the components with tf.reduce_sum(..., axis=1)"
             )
-    return list(found.values())
+    if BOUNDARY not in features_of(problem):
+        return list(found.values())
+    on_boundary = boundary_answers(
+        problem, lambda x: _by_path(problem.terminal_cost(x), x)[:, None], t, x
+    )
+    return [*found.values(), *on_boundary]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,6 +147,7 @@ class TracedControl(TracedSde):
 
     code: StatedCode[ControlProblem]
     control_dim: int
+    has_boundary: bool
     constant_matrix: bool  # sigma is returned as [state, noise]
     bounded: Array  # [2, control]: whether there is a low bound, and a high one
     bounds: Tensor  # [2, control]
@@ -155,7 +169,22 @@ class TracedControl(TracedSde):
         """X_{i+1} = X_i + b h + sigma dW, at a cost of f h."""
         noise = diffused(self.sigma(t, x, a), tf.sqrt(h) * xi)
         drift = h * like(self.stated.drift(t, x, a), x) + tf.zeros_like(x)
-        return Step(drift, noise, h * _by_path(self.stated.running_cost(t, x, a), x))
+        cost = h * _by_path(self.stated.running_cost(t, x, a), x)
+        return Step(drift, noise, cost, tf.ones_like(cost))
+
+    def advance(self, t: Tensor, h: Tensor, x: Tensor, a: Tensor, xi: Tensor) -> Step:
+        """Return the `step` with its boundary. One that has surely left does not move the state."""
+        step = self.step(t, h, x, a, xi)
+        if not self.has_boundary:
+            return step
+        end = x + step.drift + step.noise
+        survival, point = crossing(self.stated, self.sigma(t, x, a), t, h, x, end)
+        value = finite(value_on(self.stated, self.terminal, t + h, point))[:, 0]
+        drift = tf.where(survival[:, None] > 0, step.drift, -step.noise)
+        return Step(drift, step.noise, step.cost + (1 - survival) * value, survival)
+
+    def beyond_boundary(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        return outside(self.stated, self.terminal, t, x, y, z) if self.has_boundary else (y, z)
 
     def z_of(self, t: Tensor, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [path, state] -> [path, noise]."""

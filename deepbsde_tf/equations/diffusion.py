@@ -33,3 +33,10 @@ def variances(sigma: Tensor, x: Tensor) -> Tensor:
         return tf.concat([each, tf.reduce_sum(each, axis=1, keepdims=True)], axis=1)
     with_sum = tf.concat([sigma, tf.reduce_sum(sigma, axis=1, keepdims=True)], axis=1)
     return tf.reduce_sum(with_sum * with_sum, axis=2) * tf.ones_like(x[:, :1])
+
+
+def covariance(sigma: Tensor, x: Tensor) -> Tensor:
+    """Return sigma sigma^T: [path or 1, state, state]."""
+    if sigma.shape.rank == 3:
+        return tf.matmul(sigma, sigma, transpose_b=True)
+    return tf.linalg.diag(sigma * sigma * tf.ones_like(x))

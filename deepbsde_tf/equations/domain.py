@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -13,11 +14,14 @@ from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.axes import normal_cdf
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
-from deepbsde_tf.core.limits import MAX_ASSETS
+from deepbsde_tf.core.limits import MAX_ASSETS, MAX_EXPECTED_JUMPS
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem, Traced
+from deepbsde_tf.equations.boundary import distance_of
 from deepbsde_tf.equations.control import ControlProblem
 from deepbsde_tf.equations.equation import Equation
+from deepbsde_tf.equations.features import BOUNDARY, features_of
+from deepbsde_tf.equations.jumps import joined_marks
 
 Stated = TypeVar("Stated", bound=Equation | ControlProblem)
 Found = TypeVar("Found")
@@ -61,6 +65,27 @@ class ResolvedSde(Problem, Generic[Stated]):
                 raise InputError("region: must be finite on every side")
             if np.any((x0 < region[0]) | (x0 > region[1])):
                 raise InputError("region: must hold x0; widen it, or move x0 into it")
+        rate = getattr(self.equation, "jump_rate", 0) if hasattr(self.equation, "jump") else 0
+        if not isinstance(rate, Real) or not 0 <= float(rate) * maturity <= MAX_EXPECTED_JUMPS:
+            raise InputError(
+                f"jump_rate: must be a number from 0 to the limit of {MAX_EXPECTED_JUMPS} jumps "
+                f"in the term (got {rate!r:.40})"
+            )
+
+    @property
+    def features(self) -> frozenset[str]:
+        return features_of(self.equation)
+
+    def check_start_is_inside(self, dtype: str) -> None:
+        """Refuse an x0 that is not inside the boundary, if there is one."""
+        if BOUNDARY in self.features:
+            x0 = tf.constant(self.x0[None], dtype)
+            distance = float(distance_of(self.equation, tf.zeros([], dtype), x0)[0])
+            if not distance > 0:
+                raise InputError(
+                    f"x0: is not inside the boundary: boundary_distance is {distance:g} there, "
+                    "and must be positive inside"
+                )
 
     @property
     def x0(self) -> Array:
@@ -132,6 +157,19 @@ class TracedSde(Traced):
         """Return df/dy [value, value] at one state x [1, state]."""
         return np.zeros((1, 1))
 
+    def joined(self, xi: Tensor, stride: int) -> Tensor:
+        """Return the normal numbers of the same W and jumps, with each `stride` of steps joined."""
+        parts = tf.reshape(xi, [-1, stride, *xi.shape[1:]])
+        shocks = tf.reduce_sum(parts[..., : self.noise_dim], axis=1) * stride**-0.5
+        if not self.extra_noise:
+            return shocks
+        return tf.concat([shocks, joined_marks(parts[..., self.noise_dim :])], axis=2)
+
+    @property
+    def fastest_jumps(self) -> float:
+        """The rate of jumps, or 0."""
+        return 0.0
+
     def regridded(self, parts: int, stride: int = 1) -> Self:
         """Cut each step into `parts`, and then join each `stride` of those."""
         shares = like(np.arange(parts) / parts, self.lengths)
@@ -143,12 +181,17 @@ class TracedSde(Traced):
         """Where training paths start, [path, state], from spare normals xi [path, noise].
 
         In many dimensions, uniform points come near neither x0 nor the box's faces. So each is
-        moved by a random share along the line from x0. Further normals are other paths'.
+        moved by a random share along the line from x0.
         """
         if self.region is None:
             return tf.tile(self.x0[None], [xi.shape[0], 1])
-        copies = math.ceil((self.state_dim + 1) / self.noise_dim)
-        uniform = normal_cdf(tf.concat([tf.roll(xi, k, axis=0) for k in range(copies)], axis=1))
+        uniform = normal_cdf(widened(xi, self.state_dim + 1))
         low, high = self.region[0], self.region[1]
-        away = low + (high - low) * uniform[:, 1 : self.state_dim + 1] - self.x0
+        away = low + (high - low) * uniform[:, 1:] - self.x0
         return tf.clip_by_value(self.x0 + _OVERSHOOT * tf.sqrt(uniform[:, :1]) * away, low, high)
+
+
+def widened(xi: Tensor, size: int) -> Tensor:
+    """Return normal numbers [path, size] from xi [path, noise]. Further ones are other paths'."""
+    copies = math.ceil(size / xi.shape[1])
+    return tf.concat([tf.roll(xi, k, axis=0) for k in range(copies)], axis=1)[:, :size]

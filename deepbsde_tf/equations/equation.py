@@ -20,6 +20,18 @@ class Equation(ABC):
 
     With an `obstacle`, Y is at least that on the `exercise_dates`. With a `convexity`, the bracket
     method gives both bounds. With a `region` = (low, high), training paths start all over that box.
+
+    These members are optional too:
+
+    - `exact(t, x)`: the solution u [path, value]. Results then hold the errors of Y and Z.
+    - `upper_obstacle(t, x)`: [path]. On the `exercise_dates` Y is at most that, unless `obstacle`
+      is higher.
+    - `initial(e)`: a random X_0 [path, state] from normal numbers e of that shape.
+    - `jump_rate`, and `jump(t, x, e)`: what a jump adds to x, for normal numbers e
+      [path, jump_noise]. The attribute `jump_noise` is the size of x by default.
+    - `jump_driver(t, x, y, u)`: f gains `jump_rate` times its mean, where u is the jump of Y.
+    - `boundary_distance(t, x)`: [path], positive inside. The equation stops where it is 0, and Y
+      is then `boundary_value(t, x)`, or else g(x).
     """
 
     exercise_dates: ClassVar[Sequence[float] | Literal["american"]] = ()
@@ -73,3 +85,45 @@ class CoupledEquation(Equation):
     @abstractmethod
     def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:  # type: ignore[override]
         """sigma(t, x, y), in any shape that an `Equation` may give it."""
+
+
+class MeanFieldEquation(Equation):
+    """A McKean-Vlasov FBSDE, whose coefficients read the means m(t) [k] of a whole population.
+
+    m(t) = E[statistics(t, X_t, Y_t, Z_t)]. Set `statistic_count` to k. For a mean-field game or
+    mean-field control, Y is the adjoint state of Pontryagin's principle.
+    """
+
+    statistic_count: ClassVar[int]
+
+    @abstractmethod
+    def statistics(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """Return what is averaged over the population: [path, k]."""
+
+    def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, m: Tensor) -> Tensor:  # type: ignore[override]
+        """b(t, x, y, z, m): a number or [path, state]. Zero unless overridden."""
+        return 0.0
+
+    @abstractmethod
+    def diffusion(self, t: Tensor, x: Tensor, y: Tensor, m: Tensor) -> Tensor:  # type: ignore[override]
+        """sigma(t, x, y, m). It may read no statistic of Z, which would then define itself."""
+
+    @abstractmethod
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, m: Tensor) -> Tensor:  # type: ignore[override]
+        """f(t, x, y, z, m): [path, value]."""
+
+    @abstractmethod
+    def terminal(self, x: Tensor, m: Tensor) -> Tensor:  # type: ignore[override]
+        """g(x, m). The Y and Z in this m are their limits from before maturity."""
+
+
+class SecondOrderEquation(Equation):
+    """The fully nonlinear equation u_t + L u + f = 0, where L is the generator of b and sigma.
+
+    Y has one component. X should spread about as the solution's own diffusion does, since the
+    network is trained along its paths.
+    """
+
+    @abstractmethod
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, hessian: Tensor) -> Tensor:  # type: ignore[override]
+        """f: [path, 1]. `hessian` [path, state, state] is that of u in x."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf.core.axes import finite
+from deepbsde_tf.core.axes import finite, vectorised
 from deepbsde_tf.core.backend import Array, Tensor, graph, tf
 from deepbsde_tf.core.errors import InputError, RunError
 from deepbsde_tf.core.extrapolation import richardson
@@ -52,7 +52,7 @@ class TimeCourse:
             return finite(tf.concat(problem.rates(t, states[:_STATES]), axis=1))
 
         self._dtype = states.dtype
-        self._read = graph(lambda times: tf.vectorized_map(on_one_date, times, warn=False))
+        self._read = graph(lambda times: vectorised(on_one_date, times))
         self._ends = np.linspace(0, np.sum(np.asarray(problem.lengths, float)), _TIMES + 1)
         times = self._ends[:-1] + self._ends[1] * (np.arange(_TIMES) * _GOLDEN % 1)
         amounts = self._at(times) * self._ends[1]
@@ -118,7 +118,7 @@ def _maturity(problem: TracedSde) -> float:
 
 
 def fastest_rates(problem: ResolvedSde, dtype: str) -> Array:
-    """Return the spectral radii of db/dx and of df/dy near x0.
+    """Return the spectral radii of db/dx and of df/dy near x0. Jumps count with the first.
 
     An explicit step is unstable once it is longer than 2 over such a rate. The slopes are secants
     over a part of the state's range, so that a root or a jump at x0 does not decide them.
@@ -128,7 +128,7 @@ def fastest_rates(problem: ResolvedSde, dtype: str) -> Array:
 
 
 def _fastest_rates(problem: TracedSde, dtype: str) -> Array:
-    x0, fastest = np.asarray(problem.x0, float), np.zeros(2)
+    x0, fastest = np.asarray(problem.x0, float), np.array([2 * problem.fastest_jumps, 0])
     for t, _, volatility in _at_start(problem, dtype)[::3]:
         moves = np.maximum(0.3 * volatility * _maturity(problem) ** 0.5, 0.01 * np.abs(x0))
         moves = np.where(moves > 0, moves, 0.01)

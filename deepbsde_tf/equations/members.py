@@ -20,11 +20,16 @@ class Member(NamedTuple):
 
 
 REGION = Member("region", False, ("box", "x0_range", "initial_region"))
-# Parts of a problem that no solver here has.
-_UNSUPPORTED = {
-    "jumps": ("jump", "jumps", "jump_size", "jump_sizes", "jump_measure", "levy_measure"),
-    "a boundary": ("domain", "boundary", "boundary_value", "boundary_condition", "reflection"),
-    "a mean field": ("mean_field",),
+# Members that count only beside another, and other words for the features.
+_NEEDS = {
+    "jump": "jump_rate",
+    "jump_driver": "jump",
+    "boundary_value": "boundary_distance",
+}
+_OTHER_WORDS = {
+    "jump_rate and jump(t, x, e)": ("jumps", "jump_size", "jump_sizes", "levy_measure"),
+    "boundary_distance(t, x)": ("domain", "boundary", "boundary_condition", "reflection"),
+    "a MeanFieldEquation": ("mean_field", "statistics"),
 }
 
 
@@ -50,12 +55,19 @@ def check_members(
         raise InputError(
             f"{foreign[0]}: is a method of {other_kind}, which this {base.__name__} would ignore"
         )
-    for what, words in _UNSUPPORTED.items():
-        for name in own.keys() & words:
+    for name in sorted(own.keys() & _NEEDS.keys()):
+        if callable(own[name]) and not hasattr(problem, _NEEDS[name]):
+            raise InputError(f"{name}: would be ignored without {_NEEDS[name]}; state that too")
+    if own.get("jump_rate") and not callable(getattr(problem, "jump", None)):
+        raise InputError(
+            "jump_rate: would be ignored without a method jump(t, x, e); write that too"
+        )
+    for what, words in _OTHER_WORDS.items():
+        for name in sorted(own.keys() & words):
             if not isinstance(own[name], int | float):
                 raise InputError(
-                    f"{name}: the solver does not take {what}, and would ignore this member. If "
-                    "it is only a helper of yours, give it another name"
+                    f"{name}: the solver would ignore this member, and takes {what} in its place. "
+                    "If it is only a helper of yours, give it another name"
                 )
     for member in optional:
         default = inspect.getattr_static(base, member.name, None)

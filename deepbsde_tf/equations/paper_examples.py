@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from deepbsde_tf.core.axes import normal_cdf
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.limits import MAX_DATES
 from deepbsde_tf.core.parameters import Positive, Rate, Volatility, Whole
@@ -68,8 +69,23 @@ class GeometricPutOption(PaperOption):
     """
 
     def terminal(self, x: Tensor) -> Tensor:
+        return tf.nn.relu(self.strike - self._geometric_mean(x))
+
+    def _geometric_mean(self, x: Tensor) -> Tensor:
         logarithms = tf.math.log(tf.maximum(x / self.start, _LOWEST_PRICE))
-        return tf.nn.relu(self.strike - self.start * tf.exp(tf.reduce_mean(logarithms, axis=1)))
+        return self.start * tf.exp(tf.reduce_mean(logarithms, axis=1))
+
+    def exact(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """Return Black's formula for the geometric mean, or None if the put is Bermudan."""
+        if self.exercise != "european":
+            return None
+        left, variance = tf.maximum(self.total_time - t, 1e-12), self.volatility**2
+        growth = self.rate - 0.5 * variance * (1 - 1 / self.dim)
+        forward = self._geometric_mean(x) * tf.exp(growth * left)
+        deviation = tf.sqrt(variance * left / self.dim)
+        above = tf.math.log(forward / self.strike) / deviation + deviation / 2
+        legs = self.strike * normal_cdf(deviation - above) - forward * normal_cdf(-above)
+        return tf.exp(-self.rate * left) * legs
 
 
 class BasketCallOption(PaperOption):

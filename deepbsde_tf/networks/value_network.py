@@ -60,10 +60,13 @@ class ValueNetwork:
         near_maturity = tf.sqrt(tf.abs(left) + 0.01)
         return tf.concat([left, near_maturity, scaled, g, tf.stack(pooled, axis=1)], axis=1)
 
-    def __call__(self, left: Tensor, x: Tensor, g: Tensor) -> Tensor:
-        """u [row, value], from 1 - t / T [row, 1], x [row, state] and g(x) [row, value]."""
+    def __call__(self, left: Tensor, x: Tensor, g: Tensor, reads_g: Tensor = None) -> Tensor:
+        """Return u [row, value], from 1 - t / T [row, 1], x [row, state] and g(x) [row, value].
+
+        Where `reads_g` is 0, u = mean g + size a, which is smooth whatever g is.
+        """
+        mean = self.scales["mean"]
+        g = g if reads_g is None else mean + reads_g * (g - mean)
         outputs = self.network(self._inputs(left, x, g)[None])
-        learned = (
-            self.scales["size"] * outputs["a"][0] + (g - self.scales["mean"]) * outputs["b"][0]
-        )
-        return g + left * learned
+        learned = self.scales["size"] * outputs["a"][0] + (g - mean) * outputs["b"][0]
+        return g + (left if reads_g is None else 1 + reads_g * (left - 1)) * learned

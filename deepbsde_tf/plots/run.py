@@ -32,6 +32,8 @@ def _panels(record: Record) -> list[Panel]:
         panels.append(partial(_loss, record))
     if record.history.keys() & {"price", "upper", "lower"}:
         panels.append(partial(_bounds, record))
+    if not record.method.has_grid:
+        return panels
     if record.weights and record.scheme.reads_history:
         return panels + sampled(record)
     return panels + panels_of(record.problem, record)

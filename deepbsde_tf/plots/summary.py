@@ -71,6 +71,11 @@ def _facts(record: Record) -> dict[str, str]:
         lines["bounds"] = f"lower {money(result.lower)}, upper {money(result.upper)}"
     if result.tolerance_reached is not None:
         lines["tolerance"] = "reached" if result.tolerance_reached else "not reached"
+    if result.y0 is not None and np.any(result.y0 != result.price):
+        lines["its own Y_0"] = money(result.y0)
+    for key in ("y_error", "z_error"):
+        if (squares := getattr(result, key)) is not None:
+            lines[f"error of {key[0].upper()}"] = f"{np.sum(squares):.3g}, squared"
     if result.exercise_dates is None:
         lines["Var[Y_0]"] = f"{result.variance:.4g}"
     if result.end_dates is not None and len(result.end_dates) > 1:

@@ -11,5 +11,7 @@ def check_plain(market: BlackScholes, option: Option) -> None:
     values = (market.rate, *market.volatility, *market.dividend)
     if market.dividends or market.quanto or any(isinstance(value, Curve) for value in values):
         raise InputError("market: the reference covers flat rates, yields and volatilities")
+    if market.jump_law is not None:
+        raise InputError("market: the reference covers no jumps")
     if option.barrier or option.average or option.rights > 1 or option.min_rights:
         raise InputError("option: the reference covers one free right, with no barrier or average")

@@ -51,8 +51,7 @@ class Backward(DeepBsde):
         Y_{i+1} has moved with dW_i while X_i has not, which biases a driver that bends in y. With
         `driver_input="hedged"`, f reads Y_{i+1} - Z_i dW_i, which takes that move out.
         """
-        y_in_driver = y - at.z_dw if self.hedges_driver else y
-        return y + self.problem.f_h(at, y_in_driver) - at.z_dw
+        return y + self.problem.f_h(at, y, self.hedges_driver) - at.z_dw
 
     def estimate_y0(self, paths: Batch) -> Tensor:
         """Return the recursion's Y_0 on each path, [path, value]. Their mean is the price."""

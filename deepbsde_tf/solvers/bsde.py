@@ -1,12 +1,12 @@
 """What a scheme is given: the problem on its grid, and paths of its state."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf.core.axes import HUGE
+from deepbsde_tf.core.axes import HUGE, each
 from deepbsde_tf.core.backend import Function, Tensor, Variable, graph, tf
 from deepbsde_tf.core.problem import Paths, TracedBsde
 from deepbsde_tf.training.scheme import Scheme
@@ -19,8 +19,11 @@ class Batch(NamedTuple):
         x: The states, [n + 1, path, state].
         dw: The increments of W, [n, path, noise].
         shocks: dW_i / sqrt(h_i), which are standard normal.
-        discounts: For an option, each period's discount factor, [n, path, 1]. Otherwise ones.
-        cash: For an option, what each period pays, valued at its start. Otherwise zeros.
+        discounts: Each period's discount factor, or its chance of staying inside a boundary:
+            [n, path or 1, 1].
+        cash: What each period pays, valued at its start. Leaving through a boundary pays Y there.
+        alive: 0 once a path has surely left through a boundary, and else 1.
+        marks: The normal numbers of jumps, or None.
         centre: The mean [value] of the whole batch, if these paths are only a part of it.
     """
 
@@ -29,7 +32,14 @@ class Batch(NamedTuple):
     shocks: Tensor
     discounts: Tensor
     cash: Tensor
+    alive: Tensor
+    marks: Tensor = None
     centre: Tensor = None
+
+    @property
+    def noise(self) -> Tensor:
+        """All the normal numbers that drive an equation's paths."""
+        return self.shocks if self.marks is None else tf.concat([self.shocks, self.marks], axis=2)
 
     def variance(self, y0: Tensor) -> Tensor:
         """Return the variance [value] of y0 [path, value] over the whole batch."""
@@ -46,7 +56,7 @@ class Batch(NamedTuple):
 
     def first(self, paths: int) -> Self:
         """Return the first few paths."""
-        return type(self)(*(each[:, :paths] for each in self[:-1]))
+        return type(self)(*each(lambda part: part[:, :paths], self[:-1]))
 
 
 class Period(NamedTuple):
@@ -56,10 +66,12 @@ class Period(NamedTuple):
     h: Tensor
     x: Tensor  # X_i, [path, state].
     z: Tensor  # Z_i, [path, value, noise].
-    z_dw: Tensor  # Z_i dW_i, [path, value].
+    z_dw: Tensor  # Z_i dW_i, [path, value], with the compensated jump of Y if X jumps.
     obstacle: Tensor  # What stopping at t_i pays, or minus infinity: [path or 1, 1].
-    discount: Tensor  # This and `cash` are those of the `Batch`.
+    discount: Tensor  # This, `cash` and `alive` are those of the `Batch`.
     cash: Tensor
+    alive: Tensor
+    jumps: Any  # The problem's `JumpTerms`, or an empty tuple.
     deflator: Tensor  # Y is measured in so many units of the money of t_i.
 
 
@@ -115,6 +127,10 @@ class Bsde:
         """Return g(x), [path, value]."""
         return self.traced().terminal(x)
 
+    def z_from_gradient(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return Z = sigma^T grad u [path, value, noise] at time t, from [path, value, state]."""
+        return self.traced().z_from_gradient(t, x, gradient)
+
     def obstacle(self, i: Tensor, x: Tensor) -> Tensor:
         """Return what stopping at t_i pays, [path, 1]; far below any value if it is not allowed."""
         problem, nothing = self.traced(), tf.zeros_like(x[:, :1]) - HUGE
@@ -134,23 +150,32 @@ class Bsde:
         """Return simulated paths in the form that a scheme reads."""
         root_h = tf.sqrt(self.traced().lengths)[:, None, None]
         discounts = tf.ones_like(root_h) if paths.discounts is None else paths.discounts[..., None]
-        cash = tf.zeros_like(root_h) if paths.cash is None else paths.cash[..., None]
-        return Batch(paths.x, root_h * paths.shocks, paths.shocks, discounts, cash)
+        cash = tf.zeros_like(root_h) if paths.cash is None else paths.cash
+        cash = cash if cash.shape.rank == 3 else cash[..., None]
+        alive = tf.ones_like(root_h) if paths.alive is None else paths.alive[..., None]
+        dw = root_h * paths.shocks
+        return Batch(paths.x, dw, paths.shocks, discounts, cash, alive, paths.marks)
 
     def periods(self, paths: Batch, z: Tensor) -> Period:
         """Return what each step of a recursion reads, for Z [n, path, value, noise]."""
         problem = self.traced()
-        root_h = tf.sqrt(problem.lengths)[:, None, None]
+        root_h, jumps = tf.sqrt(problem.lengths)[:, None, None], ()
+        z_dw = root_h * tf.reduce_sum(z * paths.shocks[:, :, None], axis=3)
+        if paths.marks is not None:
+            terms = problem.jump_terms(self._host.learned_value, paths.x[:-1], paths.marks)
+            z_dw, jumps = z_dw + terms.martingale, terms
         return Period(
             t=problem.starts,
             h=problem.lengths,
             # Where f reads neither, the loop would otherwise carry their gradients of zeros.
             x=problem.starts if self.linear else paths.x[:-1],
             z=problem.starts if self.linear else z,
-            z_dw=root_h * tf.reduce_sum(z * paths.shocks[:, :, None], axis=3),
+            z_dw=paths.alive * z_dw,
             obstacle=self.obstacles(paths),
             discount=paths.discounts,
             cash=paths.cash,
+            alive=paths.alive,
+            jumps=jumps,
             deflator=tf.ones_like(root_h),
         )
 
@@ -160,23 +185,28 @@ class Bsde:
         at = at._replace(z_dw=b[:-1] * at.z_dw, discount=at.deflator, deflator=b[:-1])
         return at, b[-1] * self.terminal(paths.x[-1])
 
-    def f_h(self, at: Period, y: Tensor) -> Tensor:
-        """Return f(t_i, X_i, y, Z_i) h, [path, value].
+    def f_h(self, at: Period, y: Tensor, hedged: bool = False) -> Tensor:
+        """Return f(t_i, X_i, y, Z_i) h, [path, value]. If `hedged`, f reads y - Z_i dW_i.
 
-        An option's is its discounting, which is -r y h under Euler steps, and any cash it pays.
+        An option's is its discounting, which is -r y h under Euler steps, and any cash it pays. At
+        a boundary, it exchanges y for the value there.
         """
-        income = at.cash
+        income, problem = at.cash, self.traced()
         if not self.linear:
-            undeflated = tf.math.divide_no_nan(y, at.deflator)
-            income += self.traced().driver(at.t, at.x, undeflated, at.z) * at.h
+            later = at.discount * tf.math.divide_no_nan(y, at.deflator) + at.cash
+            f_h = problem.driver(at.t, at.x, later - at.z_dw if hedged else later, at.z) * at.h
+            if at.jumps:
+                f_h += problem.jump_income(at.t, at.x, later - at.z_dw, at.jumps)
+            income += at.alive * f_h
         return (at.discount - 1) * y + at.deflator * income
 
     def obstacles(self, paths: Batch) -> Tensor:
         """Return what stopping pays on exercise dates, and minus infinity between: [n, path, 1]."""
         problem, never = self.traced(), tf.constant(-np.inf, self.dtype)
         if not self.exercises_early:
-            return tf.fill([self.steps, 1, 1], never)
-        allowed = problem.exercisable[:-1]
+            return tf.fill([paths.dw.shape[0], 1, 1], never)
+        parts = paths.dw.shape[0] // self.steps  # The paths may be on a finer grid than ours.
+        allowed = np.kron(problem.exercisable[:-1], np.arange(parts) == 0).astype(bool)
         dates = np.flatnonzero(allowed)
         amounts = problem.exercise_values(tf.gather(paths.x, dates), dates)[..., None]
         amounts = tf.nn.relu(amounts) if problem.never_negative else amounts

@@ -25,6 +25,7 @@ class BsdeScheme(ABC):
         foresees_exercise: Whether `estimate_y0` stops with knowledge of the path's future, which
             makes the price of an option an upper bound. Otherwise it is a lower bound.
         blends_dates: Whether each date's gradient is averaged with its neighbours'.
+        learns_y: Whether `solution` gives the Y that the driver is meant to read.
         reads_history: Whether Z depends on the path so far, and not on the state alone.
 
     Args:
@@ -35,6 +36,7 @@ class BsdeScheme(ABC):
     loss_is_variance: ClassVar[bool] = False
     foresees_exercise: ClassVar[bool] = False
     blends_dates = False
+    learns_y: ClassVar[bool] = True
     reads_history = False
     # x [n, path, state] -> the value of waiting [n, path, 1], to measure the error of the steps by.
     # With None, each path takes the larger of the obstacle and its own future.
@@ -65,6 +67,15 @@ class BsdeScheme(ABC):
         dates = [lambda i=i: tuple(self.solution(i, x)) for i in range(self.problem.steps)]
         y, z = tf.switch_case(i, dates)
         return y, z
+
+    def own_paths(self, paths: Batch) -> Batch:
+        """Return the paths of the same noise under the scheme's solution, if the state feels it."""
+        return paths
+
+    def own_y0(self) -> Tensor:
+        """Return the scheme's own Y_0 [value], or None if that is the mean of `estimate_y0`."""
+        x0 = self.problem.traced().x0[None]
+        return tf.maximum(self.solution(0, x0)[0], self.problem.obstacle(0, x0))[0]
 
     def along_paths(self, paths: Batch) -> tuple[Tensor, Tensor]:
         """Return Y [n, path, value] after any exercise, and Z [n, path, value, noise]."""

@@ -3,6 +3,7 @@
 import copy
 import types
 from collections.abc import Hashable
+from typing import cast
 
 from deepbsde_tf.core.backend import Model, Tensor, Variable, graph, tf
 from deepbsde_tf.core.errors import InputError
@@ -13,6 +14,7 @@ from deepbsde_tf.core.reuse.shapes import Shape
 from deepbsde_tf.equations.coefficients import naming
 from deepbsde_tf.solvers.bsde import Batch, Bsde
 from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
+from deepbsde_tf.solvers.deep_bsde.base import DeepBsde
 from deepbsde_tf.training.optimizers import Layers, Optimizer
 from deepbsde_tf.training.plan import Architecture
 from deepbsde_tf.training.scheme import Columns, Scheme
@@ -46,7 +48,7 @@ class CompiledScheme(Scheme[Problem, TracedBsde]):
     def _try(self) -> None:
         """Call a user's scheme once, so that a slip is named before any work."""
         problem, rows = self.outline, 3
-        paths = self.bsde.simulate(tf.zeros([problem.draws, rows, problem.noise_dim], self.dtype))
+        paths = self.bsde.simulate(tf.zeros([problem.draws, rows, problem.random_dim], self.dtype))
         with naming("method: loss"):
             if tf.convert_to_tensor(self._report(paths)["objective"]).shape.rank:
                 raise InputError("method: loss must return one number; take the mean over paths")
@@ -108,9 +110,14 @@ class CompiledScheme(Scheme[Problem, TracedBsde]):
         return scheme.along_paths(batch)[0] <= scheme.problem.obstacles(batch)
 
     def along_paths(self, xi: Tensor) -> tuple[Tensor, ...]:
-        paths = self.bsde.simulate(xi)
+        paths = self.scheme.own_paths(self.bsde.simulate(xi))
         (y, z), g = self.scheme.along_paths(paths), self.bsde.terminal(paths.x[-1])
+        g = tf.where((paths.discounts[-1] > 0) | self.bsde.linear, g, paths.cash[-1])
+        z *= paths.alive[..., None]
         return paths.x, paths.shocks, tf.concat([y, g[None]], axis=0), z
+
+    def learned_value(self, t: Tensor, x: Tensor) -> Tensor:
+        return cast(DeepBsde, self.scheme).learned_value(t, x)
 
     def z_within(self, period: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """Return Z [path, value, noise] at any time t of a period."""

@@ -10,42 +10,57 @@ from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, graph, tf
 from deepbsde_tf.core.errors import RunError
 from deepbsde_tf.core.extrapolation import richardson
+from deepbsde_tf.equations.features import COUPLING
 from deepbsde_tf.solvers import importance_sampling
-from deepbsde_tf.solvers.estimation import Learned, estimate_limit
+from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
+from deepbsde_tf.solvers.estimation import Learned, estimate_limit, limit_sampler, pilot_limit
+from deepbsde_tf.solvers.outcome_scale import spread_along
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.small_steps import NestedGrids, cover_step_bias, one_or_many
+from deepbsde_tf.solvers.tolerance import allowed_error, size_of
 from deepbsde_tf.solvers.verdict import judge_y0, refuse_divergence
 from deepbsde_tf.training.evaluation import Estimate
 from deepbsde_tf.training.run import Run
-from deepbsde_tf.training.scheme import FEW_PATHS, Scheme
+from deepbsde_tf.training.scheme import FEW_PATHS
 
 _UNEXPLAINED = 0.15  # Var[Y_0] over that of the outcome, above which Z is called poor.
 _UNSETTLED = 0.003  # An error above this share of the size of Y draws a warning.
 _LARGEST_LEVERAGE = 30.0  # Up to here, importance sampling was seen to find the value.
 _STEADY = 0.01  # A Y that hardly varies is taken to have this share of its size as its spread.
+_TRAINABLE = 0.3  # Below this share of the variance, the error in Z is not worth more training.
+_SLIGHT = 1e-4  # Nor is a bias below this share of Y_0.
 _DATES = 8  # The dates of the sample along the solution.
 _ADVICE = "Raise iterations and paths, or state more steps, and compare with the other method"
 
 
 class Diagnostics:
-    """A trained scheme under a driver. `spread` [value] is that of the outcome without Z."""
+    """A scheme under a driver. `spread` [value] is that of the outcome without Z."""
 
-    def __init__(self, scheme: Scheme, spread: Array) -> None:
-        self.scheme, self.problem, self.spread = scheme, scheme.traced(), spread
+    def __init__(self, scheme: CompiledScheme, run: Run) -> None:
+        self.scheme, self.run, self.problem = scheme, run, scheme.traced()
+        paths = scheme.sample_paths()
+        self.spread, self._states = spread_along(self.problem, paths), paths.x[scheme.steps // 2]
 
-    def of_equation(self, run: Run, learned: Learned, on_grid: Estimate | None) -> Result:
+    def compile_ahead(self, learned: Learned) -> None:
+        """Compile the estimate of the limit on the other core, while training is traced."""
+        limit_sampler(self.scheme, self.run, self._grids, learned)
+        self.run.compile_ahead()
+
+    def of_equation(self, learned: Learned, on_grid: Estimate | None) -> Result:
         """Return the limit of small steps, or the price `on_grid` with its distance from that."""
         if on_grid is not None:
             self._refuse_divergence(on_grid.mean, on_grid.variance**0.5)
-        x = self._sample[1]
-        grids = NestedGrids(self.scheme, x[len(x) // 2])
-        found = estimate_limit(self.scheme, run, grids, learned, on_grid)
+        grids = self._grids
+        found = estimate_limit(self.scheme, self.run, grids, learned, on_grid, self.spread)
         limit, (_, middle, fine) = grids.limit(found, self.spread), found["grids"].variance
         # What the steps cause drops out of the variance, and the error in Z stays.
         unexplained = np.maximum(richardson(middle, fine), 0)
         error = np.hypot(limit.error, self._bend(unexplained))
+        if COUPLING in self.scheme.problem.features:  # What Z leaves in Y then moves X too.
+            error = np.hypot(error, unexplained / self.spread)
         self._refuse_divergence(limit.value, fine**0.5)
-        self._refuse_rare_paths()
+        if learned.y is None:  # A learned Y keeps the paths' own from straying.
+            self._refuse_rare_paths()
         if on_grid is None:
             result = _result(limit.value, error, float(fine.sum()), found["price"])
             result.warnings += self._judged(limit.value, error, unexplained)
@@ -56,6 +71,29 @@ class Diagnostics:
         judge_y0(on_grid.mean, whole, self.spread, self.scheme.plan.settings, _ADVICE)
         result.warnings += self._judged(limit.value, error, unexplained)
         return result
+
+    def is_trained(self, learned: Learned) -> bool:
+        """Tell from a pilot whether Y_0 meets its tolerance, or would gain little by training.
+
+        Training can only lower the part of the variance that the error in Z causes, and its bias.
+        """
+        try:
+            found, paths = pilot_limit(self.scheme, self.run, self._grids, learned)
+        except RunError:
+            return False
+        unexplained = np.maximum(richardson(*found["grids"].variance[1:]), 0)
+        y0, variance, bias = found["price"].mean, found["price"].variance, self._bend(unexplained)
+        sampling = np.sqrt(variance / paths)
+        allowed = allowed_error(self.run.plan.settings, y0, self.spread)
+        size = size_of(y0, self.spread)
+        del self._sample  # Further training would change it.
+        meets = np.hypot(sampling, bias) < np.maximum(0.6 * allowed, 0.1 * _SLIGHT * size)
+        is_slight = bias < np.maximum(_TRAINABLE**0.5 * sampling, _SLIGHT * size)
+        return bool(np.all(meets | (is_slight & (unexplained < _TRAINABLE * variance))))
+
+    @cached_property
+    def _grids(self) -> NestedGrids:
+        return NestedGrids(self.scheme, self._states, doublings=self.run.effort)
 
     def of_trade(self, on_grid: Estimate) -> Result:
         """Return the price on the grid, whose error includes the bias from the error in Z."""

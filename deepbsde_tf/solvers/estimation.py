@@ -1,17 +1,19 @@
 """Y_0 from fresh paths: on the run's grid, and for an equation in the limit of small steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf.core.axes import HUGE
+from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, compiled, tf
 from deepbsde_tf.core.extrapolation import richardson
-from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.equations.traced import TracedEquation
 from deepbsde_tf.solvers import importance_sampling
+from deepbsde_tf.solvers.bsde import Bsde, Period
 from deepbsde_tf.solvers.small_steps import NestedGrids, grid_columns, on_each_grid
+from deepbsde_tf.solvers.tolerance import paths_to_meet
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import SAMPLING_ENDS, Run
 from deepbsde_tf.training.scheme import Columns, Scheme
@@ -21,6 +23,7 @@ _NOISY, _MORE = 3e-4, 3  # the relative error that is aimed at, with up to 3 tim
 _TRAINED_SHARE = 0.5  # or with this share of the paths that training took
 _WORK = 4e8  # simulated numbers in a default evaluation
 _CHECKING_SHARE = 0.25  # Of a grid's paths, so many measure its distance from the limit.
+_LARGEST_PILOT = 4096  # Paths.
 _FEWEST_PATHS = 1024  # In a default sample, however costly they are.
 
 Sampler = Callable[[int, Array, Stream, int], dict[str, Estimate]]  # (chunks, guess, stream, first)
@@ -33,6 +36,9 @@ class Learned(NamedTuple):
     # The value of waiting [time, path, 1] on the grid's dates, by which an obstacle is used. With
     # None, each path takes the larger of the obstacle and its own future.
     waiting: Callable[[Tensor], Tensor] | None
+    y: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None  # Like `z`, if Y is learned too.
+    # (grid, each step's period, xi) -> Y_0 [path, value], if the state feels the solution.
+    y0: Callable[[TracedEquation, Tensor, Tensor], Tensor] | None = None
 
 
 def estimate_on_grid(
@@ -56,33 +62,56 @@ def estimate_on_grid(
     chunks = math.ceil((run.plan.settings.paths or usual) / chunk)
     guess = np.zeros(problem.value_dim)
     if tilted is not None:
-        guess, chunks = _piloted(sample, run, guess, (chunks, chunks), chunk)
+        guess, chunks = _piloted(
+            sample, run, np.asarray(scheme.weights()["spread"]), (chunks, chunks), chunk
+        )
     return sample(chunks, guess, Stream.PRICE, 0)["price"]
 
 
-def estimate_limit(
-    scheme: Scheme, run: Run, grids: NestedGrids, learned: Learned, on_grid: Estimate | None
-) -> dict[str, Estimate]:
-    """Estimate the columns of `in_the_limit`. To check a price `on_grid` takes fewer paths."""
-    problem, chunk = scheme.outline, grids.chunk_paths
+def limit_sampler(
+    scheme: Scheme, run: Run, grids: NestedGrids, learned: Learned
+) -> tuple[Sampler, float]:
+    """Return what averages the columns of `in_the_limit`, and the usual number of its paths."""
 
     def columns(xi: Tensor, guess: Tensor) -> Columns:
-        return in_the_limit(scheme.traced(), learned, xi, guess)
+        return in_the_limit(scheme, learned, xi, guess)
 
-    sample = _sampler(scheme, run, ("limit", grids.parts), columns, grids.noise)
-    usual = min(_WORK / 3 / (grids.steps * (problem.state_dim + 10)), 2**16)
+    usual = min(_WORK / 3 / (grids.steps * (scheme.outline.state_dim + 10)), 2**16)
+    return _sampler(scheme, run, ("limit", grids.parts), columns, grids.noise), usual
+
+
+def pilot_limit(
+    scheme: Scheme, run: Run, grids: NestedGrids, learned: Learned
+) -> tuple[dict[str, Estimate], float]:
+    """Return a small sample of `in_the_limit`, and the usual number of paths in a whole one."""
+    sample, usual = limit_sampler(scheme, run, grids, learned)
+    guess = sample(1, np.zeros(scheme.outline.value_dim), Stream.PILOT, 0)["price"].mean
+    chunks = math.ceil(max(usual / 16, _FEWEST_PATHS) / grids.chunk_paths)
+    return sample(chunks, guess, Stream.PILOT, 2**41), usual
+
+
+def estimate_limit(
+    scheme: Scheme,
+    run: Run,
+    grids: NestedGrids,
+    learned: Learned,
+    on_grid: Estimate | None,
+    spread: Array,
+) -> dict[str, Estimate]:
+    """Estimate the columns of `in_the_limit`. To check a price `on_grid` takes fewer paths."""
+    (sample, usual), chunk = limit_sampler(scheme, run, grids, learned), grids.chunk_paths
     if on_grid is not None:
-        paths = min(_CHECKING_SHARE * on_grid.count, max(usual, _FEWEST_PATHS))
+        paths = min(_CHECKING_SHARE * on_grid.count, max(usual, _FEWEST_PATHS) * 4**run.effort)
         return sample(math.ceil(paths / chunk), on_grid.mean, Stream.PRICE, 2**40)
     chunks = math.ceil((run.plan.settings.paths or usual) / chunk)
-    guess, chunks = _piloted(sample, run, np.zeros(problem.value_dim), (chunks / 2, chunks), chunk)
+    guess, chunks = _piloted(sample, run, spread, (chunks / 2, chunks), chunk)
     return sample(chunks, guess, Stream.PRICE, 0)
 
 
 def _sampler(
     scheme: Scheme,
     run: Run,
-    name: object,
+    name: Hashable,
     columns: Callable[[Tensor, Tensor], Columns],
     noise: Callable[[Tensor], Tensor],
 ) -> Sampler:
@@ -93,28 +122,37 @@ def _sampler(
         return Evaluator(lambda key, guess: sample(noise(key), guess), run.cluster)
 
     evaluate, deadline = scheme.program(name, evaluator), run.deadline(SAMPLING_ENDS)
+    evaluate.trace(scheme, name, run, np.zeros(scheme.outline.value_dim, scheme.dtype))
     return lambda chunks, guess, stream, first: evaluate(
         run, stream, chunks, guess.astype(scheme.dtype), first=first, deadline=deadline
     )
 
 
 def _piloted(
-    sample: Sampler, run: Run, guess: Array, chunks: tuple[float, int], chunk_paths: int
+    sample: Sampler, run: Run, spread: Array, chunks: tuple[float, int], chunk_paths: int
 ) -> tuple[Array, int]:
     """Return a guess of Y_0 and how many chunks to take, given the fewest and the usual number."""
-    fewest, usual = chunks
-    for first in (0, 2**40):  # A poor guess biases Y_0 only a little, so a second pilot's is good.
-        pilot = sample(math.ceil(usual / 16), guess, Stream.PILOT, first)["price"]
-        guess = pilot.mean
-    if run.plan.settings.paths:
+    (fewest, usual), settings = chunks, run.plan.settings
+    # A poor guess biases Y_0 only a little, so a second pilot's is good.
+    guess = sample(1, np.zeros(len(spread)), Stream.PILOT, 0)["price"].mean
+    pilot = sample(
+        math.ceil(min(usual / 16, _LARGEST_PILOT / chunk_paths)), guess, Stream.PILOT, 2**40
+    )["price"]
+    guess = pilot.mean
+    if settings.paths:
         return guess, usual
+    if settings.tolerance:
+        needed = paths_to_meet(settings, guess, spread, pilot.variance)
+        return guess, math.ceil(
+            np.clip(needed, 2 * _FEWEST_PATHS, 4 * _MORE * usual * chunk_paths) / chunk_paths
+        )
     needed = pilot.variance.sum() / max(_NOISY**2 * np.sum(pilot.mean**2), 1e-300) / chunk_paths
     # A long training deserves a sample that shows how good it was.
-    trained = run.plan.iterations * run.plan.batch_size / chunk_paths
+    trained = run.history.get("iteration", [0])[-1] * run.plan.batch_size / chunk_paths
     return guess, math.ceil(np.clip(needed, fewest, max(_MORE * usual, _TRAINED_SHARE * trained)))
 
 
-def in_the_limit(problem: TracedEquation, learned: Learned, xi: Tensor, guess: Tensor) -> Columns:
+def in_the_limit(scheme: Scheme, learned: Learned, xi: Tensor, guess: Tensor) -> Columns:
     """Run Y_i = y + f(t_i, X_i, y, Z_i) h, with y = Y_{i+1} - Z_i dW_i, on three nested grids.
 
     The paths have the drift df/dz, so that an error in Z moves Y_0 only in the second order. A
@@ -123,33 +161,33 @@ def in_the_limit(problem: TracedEquation, learned: Learned, xi: Tensor, guess: T
     """
 
     def y0(grid: TracedEquation, periods: Tensor, xi: Tensor) -> Tensor:
-        def z_at(step: Tensor, x: Tensor) -> Tensor:
-            return learned.z(periods[step], grid.starts[step], x)
+        def at_step(function: Callable[..., Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+            return lambda step, x: function(periods[step], grid.starts[step], x)
 
-        def back(later: Tensor, at: Columns) -> Tensor:
-            y = later - tf.sqrt(at["h"]) * tf.reduce_sum(at["z"] * at["xi"][:, None], axis=2)
-            y += at["h"] * grid.driver(at["t"], at["x"], y, at["z"])
-            if "obstacle" not in at:
-                return y
-            return tf.where(at["obstacle"] > at.get("waiting", y), at["obstacle"], y)
+        def back(later: Tensor, given: tuple[Period, Columns]) -> Tensor:
+            at, known = given
+            y = later - at.z_dw + _income(bsde, at, later, known.get("y"))
+            return tf.where(at.obstacle > known.get("waiting", y), at.obstacle, y)
 
-        paths, z = importance_sampling.tilted(grid, z_at, xi, guess, 1.0)
-        steps = {"t": grid.starts, "h": grid.lengths, "x": paths.x[:-1], "xi": paths.shocks, "z": z}
-        steps |= _stopping(problem, learned, paths.x[:-1])
-        return tf.scan(back, steps, problem.terminal(paths.x[-1]), reverse=True)[0]
+        bsde, y_at = Bsde(scheme, grid), learned.y and at_step(learned.y)
+        paths, z, y = importance_sampling.tilted(grid, at_step(learned.z), xi, y_at or guess, 1.0)
+        known = {} if y_at is None else {"y": y}
+        if bsde.exercises_early and learned.waiting is not None:
+            parts = xi.shape[0] // scheme.steps
+            known["waiting"] = tf.repeat(learned.waiting(paths.x[:-1:parts]), parts, axis=0)
+        steps = bsde.periods(bsde.batch(paths), z), known
+        return tf.scan(back, steps, grid.terminal(paths.x[-1]), reverse=True)[0]
 
-    estimates = on_each_grid(problem, xi, y0)
+    estimates = on_each_grid(scheme.traced(), xi, learned.y0 or y0)
     return grid_columns(estimates) | {"price": richardson(*estimates[1:])}
 
 
-def _stopping(problem: TracedEquation, learned: Learned, x: Tensor) -> Columns:
-    """Return the `obstacle` and any value of `waiting`, [step, path, 1], along finer paths x."""
-    if not problem.exercisable[:-1].any():
-        return {}
-    parts = x.shape[0] // problem.steps
-    found = {"obstacle": problem.exercise_values(x[::parts])[..., None]}
-    if learned.waiting is not None:
-        found["waiting"] = learned.waiting(x[::parts])
-    found = {name: tf.repeat(values, parts, axis=0) for name, values in found.items()}
-    allowed = np.repeat(problem.exercisable[:-1], parts) & (np.arange(x.shape[0]) % parts == 0)
-    return found | {"obstacle": tf.where(allowed[:, None, None], found["obstacle"], -HUGE)}
+def _income(bsde: Bsde, at: Period, later: Tensor, learned: Tensor | None) -> Tensor:
+    """Return f h at the path's own Y, or its tangent at a `learned` Y, along which none strays."""
+    if learned is None:
+        return bsde.f_h(at, later, hedged=True)
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(learned)
+        f_h = bsde.f_h(at, learned)
+    growth = finite(tape.gradient(f_h, learned))
+    return f_h + tf.math.expm1(growth) * (later - at.z_dw + f_h - learned)

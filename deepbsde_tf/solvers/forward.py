@@ -71,6 +71,9 @@ class Forward(DeepBsde):
         slope = -tape.gradient(miss, y0)
         return y0 + slope * miss / tf.reduce_mean(slope * slope)
 
+    def own_y0(self) -> Tensor:
+        return self.y0
+
     def begin(self, paths: Batch) -> None:
         """Take the mean of a backward pass with Z = 0 as the first guess of Y_0."""
         super().begin(paths)

@@ -10,11 +10,12 @@ training needs the drift too.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.problem import Paths, TracedBsde
-from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.equations.traced import TracedEquation
 
 STRONG = 2.0  # the leverage from which training paths get a drift
 _LARGEST_TILT = 3.0  # standard deviations by which one step may be shifted
@@ -47,24 +48,27 @@ def tilted(
     xi: Tensor,
     y0: Tensor,
     shares: Tensor,
-) -> tuple[Paths, Tensor]:
-    """The paths of xi + shares theta sqrt(h), and Z = z_at(step, x) along them.
+) -> tuple[Paths, Tensor, Tensor]:
+    """Return the paths of xi + shares theta sqrt(h), with Z = z_at(step, x) and the Y of theta.
 
     The drift must not know the future, so theta reads a Y that runs forward from y0 [value]. If
-    that is None, it reads g(X_i). `shares` is [path, 1].
+    that is None, it reads g(X_i), and if it is a function like `z_at`, that. `shares` is [path, 1].
     """
 
-    def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        (x, y, _, _), (step, t, h, noise) = before, at
-        y, z = problem.terminal(x) if y0 is None else y, z_at(step, x)
-        shock = noise + shares * tilt(problem, t, h, x, y, z)
-        y += tf.sqrt(h) * tf.reduce_sum(z * shock[:, None], axis=2) - h * problem.driver(t, x, y, z)
-        return problem.step(t, h, x, shock), y, shock, z
+    def advance(before: tuple[Any, ...], at: tuple[Tensor, ...]) -> tuple[Any, ...]:
+        (walked, y, _, _, _), (step, t, h, numbers) = before, at
+        x = walked["x"]
+        y = y0(step, x) if callable(y0) else problem.terminal(x) if y0 is None else y
+        z = z_at(step, x)
+        numbers += tf.pad(shares * tilt(problem, t, h, x, y, z), [[0, 0], [0, problem.extra_noise]])
+        z_dw = tf.sqrt(h) * tf.reduce_sum(z * numbers[:, None, : problem.noise_dim], axis=2)
+        later = y + z_dw - h * problem.driver(t, x, y, z)
+        return problem.advance(walked, t, h, numbers), later, numbers, z, y
 
-    steps, paths, noises = xi.shape
+    steps, paths, _ = xi.shape
     x0 = tf.tile(problem.x0[None], [paths, 1])
-    z = tf.zeros([paths, problem.value_dim, noises], xi.dtype)
-    y = z[..., 0] if y0 is None else z[..., 0] + y0
+    z = tf.zeros([paths, problem.value_dim, problem.noise_dim], xi.dtype)
+    y = z[..., 0] if y0 is None or callable(y0) else z[..., 0] + y0
     dates = tf.range(steps), problem.starts, problem.lengths, xi
-    x, _, shocks, z = tf.scan(advance, dates, (x0, y, xi[0], z))
-    return Paths(tf.concat([x0[None], x], axis=0), shocks), z
+    walked, _, numbers, z, y = tf.scan(advance, dates, (problem.setting_out(x0), y, xi[0], z, y))
+    return problem.paths_of(x0, walked, numbers), z, y

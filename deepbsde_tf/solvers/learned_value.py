@@ -30,12 +30,12 @@ class LearnedValue:
         gains = problem.terminal(x[-1]) + driver_integral(problem, x) - by_time(g, problem.steps)
         self.network.calibrate(left, states, g, rows(gains), seed)
 
-    def regression_loss(self, problem: TracedBsde, x: Tensor, y: Tensor) -> Tensor:
+    def regression_loss(self, problem: TracedBsde, x: Tensor, y: Tensor, alive: Tensor) -> Tensor:
         """Return Huber's loss of u(t_i, x_i) against y [time, path, value].
 
         With plain squares, one stray Y could end the training of Z.
         """
-        misses = finite(tf.stop_gradient(y) - self(problem, problem.starts, x)) / self.size
+        misses = alive * finite(tf.stop_gradient(y) - self(problem, problem.starts, x)) / self.size
         return tf.reduce_mean(tf.where(tf.abs(misses) < 3, misses * misses, 6 * tf.abs(misses) - 9))
 
     def __call__(self, problem: TracedBsde, t: Tensor, x: Tensor) -> Tensor:

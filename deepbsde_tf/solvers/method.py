@@ -11,6 +11,7 @@ from deepbsde_tf.core.limits import MAX_MATURITY, MAX_STEPS
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import P, Problem
 from deepbsde_tf.core.reuse.pool import Cache
+from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.small_steps import stable_steps
 from deepbsde_tf.training.memory import check_memory
@@ -43,12 +44,20 @@ class Method(ABC, Generic[P]):
     name: ClassVar[str]
     scheme: ClassVar[type[Scheme]]
     has_networks: ClassVar[bool] = True
+    has_grid: ClassVar[bool] = True
+    takes: ClassVar[frozenset[str]] = frozenset()  # those of a problem's `features`
     gives_values: ClassVar[bool] = False  # at any state, and not only today
     is_open: ClassVar[bool] = False  # it takes the settings of `Settings.research`
     covers_region: ClassVar[bool] = False  # it trains on paths from all over an equation's region
+    shows_own_values: ClassVar[bool] = False  # `value` at x0 is the networks', and not the price
     gives_greeks: ClassVar[bool] = True
     takes_tolerance: ClassVar[bool] = False
     steps_the_driver: ClassVar[bool] = True  # Y takes explicit steps, which a stiff f limits
+
+    @property
+    def title(self) -> str:
+        """What messages call the method."""
+        return self.name
 
     @abstractmethod
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -64,6 +73,10 @@ class Method(ABC, Generic[P]):
     @abstractmethod
     def solve(self, problem: P, run: Run, start: Start | None = None) -> tuple[Scheme, Result]:
         """Train, and estimate on fresh paths."""
+
+    def scheme_for(self, problem: P) -> type[Scheme]:
+        """Return the class of scheme that solves this problem."""
+        return self.scheme
 
     def conclude(self, scheme: Scheme, result: Result) -> None:
         """Amend a trade's result, once its Greeks and its discretisation bias are known."""
@@ -115,14 +128,16 @@ class Method(ABC, Generic[P]):
         grid = problem.on_grid(
             times, plan.model_steps, plan.settings.dtype, plan.architecture.uses_kernel_paths
         )
-        scheme = self.scheme.of(grid, plan, cache)
+        scheme = self.scheme_for(problem).of(grid, plan, cache)
         scheme.restore(weights)
         return scheme
 
     def plan(self, problem: P, settings: Settings) -> Plan:
         """Fill in the defaults, which depend on sizes alone, or refuse."""
-        if settings.tolerance and not self.takes_tolerance:
-            raise InputError(f"tolerance: only bracket has an interval to narrow, not {self.name}")
+        if settings.tolerance and not (self.takes_tolerance or isinstance(problem, ResolvedSde)):
+            raise InputError(
+                f"tolerance: for a trade, only bracket has an interval to narrow, not {self.name}"
+            )
         for name in () if self.is_open else settings.research():
             raise InputError(f"{name}: is a setting of backward and forward, not of {self.name}")
         if problem.maturity > MAX_MATURITY:

@@ -9,6 +9,7 @@ from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.problem import TracedBsde
 from deepbsde_tf.networks.spreads import spread
+from deepbsde_tf.solvers.bsde import Batch
 
 _DATES = 12  # The dates on which the driver is read.
 _FLOOR = 1e-6  # The spread of a Y that never varies, as a share of its size.
@@ -49,3 +50,14 @@ def spread_of_outcome(problem: TracedBsde, x: Tensor, final: Tensor) -> Array:
     found = np.hypot(g.std(axis=0), spread(integral.T))
     size = np.abs(g).mean(axis=0) + np.abs(integral).mean(axis=0)
     return np.asarray(np.maximum(found, _FLOOR * np.where(size > 0, size, 1)))
+
+
+def spread_along(problem: TracedBsde, paths: Batch) -> Array:
+    """Return the `spread_of_outcome` of a batch, with that of the time at which its paths leave."""
+    g = problem.terminal(paths.x[-1])
+    if problem.linear or paths.alive.shape[1] == 1:
+        return spread_of_outcome(problem, paths.x, g + tf.reduce_sum(paths.cash, axis=0))
+    b = paths.deflators()
+    lived = tf.tensordot(problem.lengths, b[:-1], 1) / tf.reduce_sum(problem.lengths)
+    paid = b[-1] * g + tf.reduce_sum(b[:-1] * paths.cash, axis=0)
+    return spread_of_outcome(problem, paths.x, paid + lived * driver_integral(problem, paths.x))

@@ -1,4 +1,4 @@
-"""A user's `BsdeScheme` as a method."""
+"""A plain `BsdeScheme` as a method, and a user's."""
 
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
@@ -15,12 +15,38 @@ _STEPS = 20
 _ITERATIONS = 4000  # Of all stages together.
 
 
-class OwnMethod(SchemeMethod):
+class PlainMethod(SchemeMethod):
+    """A scheme that knows f, g and an obstacle, and nothing of an option's clauses."""
+
+    gives_greeks, shows_own_values = False, True
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        if problem.is_american or problem.rights_beyond_one or problem.has_clauses:
+            raise InputError(
+                f"method: {self.title} takes an equation, or a European or Bermudan option with no "
+                "barrier, average or dated dividend; use bracket"
+            )
+        super().check(problem, settings)
+
+    def euler(self, problem: Problem, settings: Settings) -> bool:
+        return isinstance(problem, ResolvedEquation) and not problem.has_exact_step
+
+    def default_steps(self, problem: Problem) -> int:
+        return _STEPS
+
+    def default_model_steps(self, problem: Problem) -> int:
+        return 0
+
+
+class OwnMethod(PlainMethod):
     """A subclass of `Backward` or `Forward` keeps their settings and their networks."""
 
-    name, title = OWN, "a scheme of your own"
+    name = OWN
     scheme = CompiledScheme
-    gives_greeks = False
+
+    @property
+    def title(self) -> str:
+        return "a scheme of your own"
 
     def check(self, problem: Problem, settings: Settings) -> None:
         kind = settings.method
@@ -35,21 +61,7 @@ class OwnMethod(SchemeMethod):
         names = ["substeps"] if issubclass(kind, DeepBsde) else _SETTINGS_OF_OURS
         if stated := [name for name in names if getattr(settings, name) is not None]:
             raise InputError(f"{stated[0]}: is no setting of {self.title}; leave it out")
-        if problem.is_american or problem.rights_beyond_one or problem.has_clauses:
-            raise InputError(
-                f"method: {self.title} takes an equation that is not coupled, or a European or "
-                "Bermudan option with no barrier, average or dated dividend; use bracket"
-            )
         super().check(problem, settings)
-
-    def euler(self, problem: Problem, settings: Settings) -> bool:
-        return isinstance(problem, ResolvedEquation) and not problem.has_exact_step
-
-    def default_steps(self, problem: Problem) -> int:
-        return _STEPS
-
-    def default_model_steps(self, problem: Problem) -> int:
-        return 0
 
     def defaults(self, problem: Problem, settings: Settings, steps: int) -> Keys:
         if issubclass(settings.method, DeepBsde):

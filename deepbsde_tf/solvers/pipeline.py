@@ -13,17 +13,24 @@ from collections.abc import Iterator
 from typing import Generic, NamedTuple
 
 from deepbsde_tf.core.backend import Array, tf, working
-from deepbsde_tf.core.errors import RunError
+from deepbsde_tf.core.errors import InputError, RunError
 from deepbsde_tf.core.problem import P, Problem
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.solvers.method import Start
 from deepbsde_tf.solvers.record import Record
-from deepbsde_tf.solvers.registry import METHODS, fallback, other_method
+from deepbsde_tf.solvers.registry import METHODS, fallback, make_plan, other_method
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.small_steps import is_unstable, stable_steps
+from deepbsde_tf.solvers.tolerance import excess, with_more_effort
+from deepbsde_tf.solvers.true_errors import add_true_errors
 from deepbsde_tf.training.plan import Plan
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.scheme import Scheme
+
+_MOST_EFFORT = 3  # Further tries to meet a tolerance.
+_LAST_TRY = 0.3  # The share of the time limit after which none begins.
+_GAIN = 0.85  # A try that leaves more than this share of the error is the last.
 
 
 class Solved(NamedTuple):
@@ -39,7 +46,7 @@ class Pipeline(Generic[P]):
     """The steps around a method."""
 
     def solve(self, problem: P, run: Run, start: Start | None) -> Solved:
-        """ForwardModel out the run's plan once."""
+        """Carry out the run's plan once."""
         scheme, result = METHODS[run.plan.method].solve(problem.stepped(run.plan.euler), run, start)
         return Solved(result, run.plan, scheme.times, scheme)
 
@@ -66,10 +73,17 @@ def pipeline_for(problem: Problem) -> Pipeline:
 
 
 def value(problem: Problem, run: Run, start: Start | None = None) -> Record:
-    """ForwardModel out the run's plan, from the weights of `start` if there are any."""
+    """Carry out the run's plan, from the weights of `start` if there are any."""
     with _in_tensorflow(run) if run.plan.trains else contextlib.nullcontext():
         problem.check_own_code(run.plan.settings.dtype)
-        run, (result, plan, times, scheme) = _solve_or_fall_back(problem, run, start)
+        run, solved = _solve_or_fall_back(problem, run, start)
+        if run.plan.settings.tolerance and not METHODS[run.plan.method].takes_tolerance:
+            run, solved = _to_tolerance(problem, run, solved)
+        result, plan, times, scheme = solved
+        if isinstance(problem, ResolvedSde):
+            result.y0 = result.price if result.y0 is None else result.y0
+        if isinstance(problem, ResolvedEquation) and scheme is not None:
+            add_true_errors(problem, scheme, run, result)
     if isinstance(problem, ResolvedEquation):
         _drop_unsettled_delta(problem, plan.settings.dtype, result)
     if run.cut_short and not plan.settings.tolerance:
@@ -129,6 +143,38 @@ def _solve_or_fall_back(problem: Problem, run: Run, start: Start | None) -> tupl
     except RunError as error:
         raise RunError(pipeline_for(problem).cause_of_failure(problem, run) or error) from None
     solved.result.warnings.insert(0, note)
+    return run, solved
+
+
+def _to_tolerance(problem: Problem, run: Run, solved: Solved) -> tuple[Run, Solved]:
+    """Solve again with more effort, for as long as the error is too large and still falls."""
+    stated, ratio = run.plan.settings, excess(solved.result, run.plan.settings)
+    while ratio > 1 and run.effort < _MOST_EFFORT and run.elapsed() < run.deadline(_LAST_TRY):
+        settings = with_more_effort(run.plan, stated, solved.result)
+        harder = dataclasses.replace(
+            run,
+            history={},
+            effort=run.effort + 1,
+            checkpoint=run.checkpoint.sibling(f"effort{run.effort + 1}"),
+        )
+        try:
+            chosen = settings.replace(method=stated.method or run.plan.method)
+            harder.plan = make_plan(problem, chosen, run.cluster.distributed)
+            found = _solve(problem, harder, None)
+        except (InputError, RunError):  # That much is beyond a limit, or diverges.
+            break
+        last, now = ratio, excess(found.result, stated)
+        if now < last:
+            plan = dataclasses.replace(found.plan, settings=stated)
+            run, solved, ratio = harder, found._replace(plan=plan), now
+        if now > _GAIN * last:
+            break
+    solved.result.tolerance_reached = ratio <= 1
+    if ratio > 1:
+        solved.result.warnings.append(
+            f"The tolerance of {stated.tolerance:g} was not reached: the interval is "
+            f"{ratio:.2g} times as wide."
+        )
     return run, solved
 
 

@@ -116,10 +116,31 @@ class Record:
 
         def query(step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
             found = scheme.query(step, x, on_grid)
-            waits = tf.equal(step, 0) & ~tf.convert_to_tensor(found.get("exercise", False))
+            ends = tf.logical_or(found.get("exercise", False), found.get("issuer_exercise", False))
+            waits = tf.equal(step, 0) & ~ends
             return found | {"value": found["value"] + tf.cast(waits, x.dtype) * shift}
 
         return query
+
+    def as_tensor(self, name: str, time: Tensor, x: Tensor) -> Tensor:
+        """Return an answer inside TensorFlow code, at any time and for states x [batch, state].
+
+        Between two dates, the value is interpolated, and the rest is that of the earlier date.
+        """
+        with tf.init_scope():  # The networks' variables cannot be made inside a trace.
+            scheme = self.scheme
+            if not self.answers(name) or scheme.knows_today_alone or scheme.reads_history:
+                raise InputError(f"{name}: this {self.plan.method} solution has none for any state")
+        if x.shape.rank != 2 or x.shape[1] != scheme.state_size:
+            raise InputError(f"states: must have shape [batch, {scheme.state_size}], not {x.shape}")
+        t, states = tf.cast(tf.reshape(time, []), scheme.dtype), tf.cast(x, scheme.dtype)
+        times = tf.constant(self.times, scheme.dtype)
+        step = tf.reduce_sum(tf.cast(times[1:-1] <= t + 1e-6 * times[-1], tf.int32))
+        answer = self.query(step, states)[name]
+        if name == "value":
+            share = tf.clip_by_value((t - times[step]) / (times[step + 1] - times[step]), 0.0, 1.0)
+            answer += share * (self.query(step + 1, states)[name] - answer)
+        return answer if answer.dtype == tf.bool else tf.cast(answer, x.dtype)
 
     def step_at(self, time: float) -> int:
         if np.size(time) != 1 or not np.issubdtype(np.asarray(time).dtype, np.number):
@@ -161,6 +182,8 @@ class Record:
                 f"{name}: a recurrent network reads the whole path so far; use sample(), or ask "
                 "at time 0"
             )
+        if self.scheme.knows_today_alone and (step or not np.allclose(x, self.problem.x0)):
+            raise InputError(f"{name}: {self.plan.method} gives Y_0 and Z_0 alone; ask at 0 and x0")
         known = self._query.structured_outputs
         if name not in known:
             raise InputError(

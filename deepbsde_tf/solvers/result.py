@@ -47,6 +47,10 @@ class Result:
     interval: tuple[float | None, float | None] = (None, None)
     variance: float = 0.0
     paths: int = 0
+    y0: Any = None  # An equation's: the scheme's own Y_0, beside our estimate `price`.
+    y0_error: Any = None  # With an `exact` solution: the distance of `y0` from the truth.
+    y_error: Any = None  # Likewise sup E|Y - Y^pi|^2.
+    z_error: Any = None  # Likewise the integral of E|Z - Z^pi|^2.
     delta: Array | None = None
     delta_std_error: Array | None = None
     vega: Array | None = None
@@ -77,6 +81,7 @@ class Result:
     rho_buckets_std_error: Array | None = None
     exercise_dates: Array | None = None
     exercise_probability: Array | None = None
+    issuer_exercise_probability: Array | None = None  # in a game
     end_dates: Array | None = None
     end_probability: Array | None = None
     barrier_probability: float | None = None
@@ -87,6 +92,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
 
     # Not reported, and known only while the run's process lasts.
+    spread = np.zeros(1)  # of an equation's outcomes, [value]
     european = 0.0  # the value without early exercise, if the method came by it
     error_on_grid = None  # `std_error` as it was before it came to include `step_bias`
     chunk_means = np.empty(0)  # of the price, in the order of their random numbers

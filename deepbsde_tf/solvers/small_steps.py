@@ -16,6 +16,7 @@ from deepbsde_tf.core.extrapolation import Limit, extrapolate
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.domain import ResolvedSde, TracedSde
 from deepbsde_tf.equations.examination import TimeCourse, fastest_rates, rounding_error
+from deepbsde_tf.equations.features import BOUNDARY
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.verdict import refuse_divergence
 from deepbsde_tf.training.evaluation import Estimate
@@ -47,9 +48,17 @@ def is_unstable(problem: Problem, dtype: str, steps: int, for_driver: bool = Tru
 class NestedGrids:
     """Three grids that resolve a scheme's equation. The finest cuts each period into `parts`."""
 
-    def __init__(self, scheme: Scheme, states: Tensor, fewest_parts: int = 1) -> None:
-        """Choose the grids. `states` [path, state] are typical of the equation's paths."""
+    def __init__(
+        self, scheme: Scheme, states: Tensor, fewest_parts: int = 1, doublings: int = 0
+    ) -> None:
+        """Choose the grids. `states` [path, state] are typical of the equation's paths.
+
+        With `doublings`, the steps are halved so many more times, as far as the limits allow.
+        """
         self.scheme, h = scheme, np.diff(scheme.times)
+        # A boundary's bias is large, and regular only in short steps.
+        if BOUNDARY in scheme.problem.features:
+            fewest_parts = max(fewest_parts, 4)
         joins = (
             scheme.steps >= _ENOUGH_STEPS / 2
             and np.ptp(h) < 1e-6 * h.mean()
@@ -64,6 +73,7 @@ class NestedGrids:
         ]
         most = min(_MOST_STEPS, _MOST_NUMBERS / scheme.outline.state_dim) / scheme.steps
         choices = [parts for parts in choices if parts <= max(most, choices[0])]
+        choices = choices[min(doublings, len(choices) - 1) :]
         rate = fastest_rates(scheme.problem, scheme.dtype).max()
         stable = [parts for parts in choices if 4 * h.max() / parts * rate <= _LONGEST_STEP]
         course, missed = TimeCourse(scheme.traced(), states), {}
@@ -77,7 +87,7 @@ class NestedGrids:
 
     def noise(self, key: Tensor) -> Tensor:
         """Draw xi [step, path, noise] for one chunk of paths on the finest grid."""
-        shape = [self.steps, self.chunk_paths, self.scheme.outline.noise_dim]
+        shape = [self.steps, self.chunk_paths, self.scheme.outline.random_dim]
         return normals(key, shape, self.scheme.dtype)
 
     def limit(self, found: dict[str, Estimate], spread: Array) -> Limit:
@@ -103,13 +113,10 @@ def on_each_grid(
     parts, found = xi.shape[0] // problem.steps, []
     for stride in STRIDES:
         periods = tf.constant(np.arange(xi.shape[0])[::stride] // parts, tf.int32)
-        found.append(estimate(problem.regridded(parts, stride), periods, joined(xi, stride)))
+        found.append(
+            estimate(problem.regridded(parts, stride), periods, problem.joined(xi, stride))
+        )
     return found
-
-
-def joined(xi: Tensor, stride: int) -> Tensor:
-    """Return the normal numbers of the same W, with each `stride` of equal steps joined."""
-    return tf.reduce_sum(tf.reshape(xi, [-1, stride, *xi.shape[1:]]), axis=1) * stride**-0.5
 
 
 def grid_columns(estimates: list[Tensor]) -> Columns:

@@ -1,47 +1,75 @@
-"""Training a scheme on its grids from coarse to fine, and in its own stages on each."""
+"""Training a scheme in rounds from coarse grids to fine ones, and in its own stages in each."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from deepbsde_tf.core.backend import Array
-from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
+from deepbsde_tf.solvers.deep_bsde.base import DeepBsde
 from deepbsde_tf.training.run import TRAINING_ENDS, Run
 from deepbsde_tf.training.trainer import Trainer
 
 _COARSE_BATCH = 512
-_FINER_DAMPING = 0.6  # The learning rate falls by this factor on each finer grid.
+_DAMPING = 0.6  # The learning rate falls by this factor from round to round.
 
 
-def train_in_stages(
-    kind: type[CompiledScheme], problem: Problem, grids: list[Array], run: Run
-) -> CompiledScheme:
-    """Train on each grid in turn, giving each about the same number of simulated steps.
+class Round(NamedTuple):
+    """So many iterations on one grid, with a schedule of their own for the learning rate."""
 
-    A scheme has either several grids or several stages of its own, and a checkpoint counts both.
-    """
-    plan, first = run.plan, min(run.checkpoint.stage, len(grids) - 1)
+    times: Array
+    iterations: int
+
+
+def of_equal_work(grids: list[Array], iterations: int) -> list[Round]:
+    """Share out the iterations so that each grid simulates about the same number of steps."""
     shares = np.cumsum([1 / (len(times) - 1) for times in grids])
-    iterations = np.diff(np.floor(plan.iterations * shares / shares[-1] + 1e-9), prepend=0)
-    scheme: Any = None
-    for level in range(first, len(grids)):
-        coarse, scheme = scheme, run.scheme(kind, problem, grids[level])
-        if coarse is None:
+    counts = np.diff(np.floor(iterations * shares / shares[-1] + 1e-9), prepend=0)
+    return [Round(times, int(count)) for times, count in zip(grids, counts, strict=True)]
+
+
+def train_in_rounds(
+    final: CompiledScheme,
+    rounds: list[Round],
+    run: Run,
+    is_good: Callable[[], bool] | None = None,
+) -> None:
+    """Train the scheme of the last round's grid. Training ends early once that one `is_good`.
+
+    A scheme has either several rounds or several stages of its own, and a checkpoint counts both.
+    """
+    schemes = {len(final.times): final}
+
+    def on(times: Array, earlier: CompiledScheme | None) -> CompiledScheme:
+        if len(times) not in schemes:
+            schemes[len(times)] = run.scheme(type(final), final.problem, times)
+        scheme = schemes[len(times)]
+        if earlier is None:
             scheme.scheme.begin(scheme.sample_paths())
-        else:
-            scheme.scheme.continue_from(coarse.scheme, _nearest_dates(scheme.times, coarse.times))
-        is_final, stages = level == len(grids) - 1, scheme.stages
-        batch_size = plan.batch_size if is_final else min(plan.batch_size, _COARSE_BATCH)
-        trainer, count = Trainer.of(scheme, run, batch_size), math.ceil(iterations[level] / stages)
+        elif earlier is not scheme:
+            ours, theirs = cast(DeepBsde, scheme.scheme), cast(DeepBsde, earlier.scheme)
+            ours.continue_from(theirs, _nearest_dates(times, earlier.times))
+        return scheme
+
+    scheme = None
+    for level in range(min(run.checkpoint.stage, len(rounds) - 1), len(rounds)):
+        scheme = on(rounds[level].times, scheme)
+        is_coarse, stages = scheme is not final, scheme.stages
+        batch_size = min(run.plan.batch_size, _COARSE_BATCH if is_coarse else math.inf)
+        trainer = Trainer.of(scheme, run, int(batch_size))
+        trainer.trace(run)
         for stage in range(max(run.checkpoint.stage - level, 0), stages):
             scheme.stage.assign(scheme.constant(stage))
-            deadline = run.deadline(TRAINING_ENDS * (level + (stage + 1) / stages) / len(grids))
-            trainer.fit(run, level + stage, count, deadline, _FINER_DAMPING**level)
+            deadline = run.deadline(TRAINING_ENDS * (level + (stage + 1) / stages) / len(rounds))
+            count = math.ceil(rounds[level].iterations / stages)
+            trainer.fit(run, level + stage, count, deadline, _DAMPING**level)
             scheme.scheme.end_stage(stage)
-    assert isinstance(scheme, CompiledScheme)
-    return scheme
+        if is_good and level < len(rounds) - 1:
+            on(final.times, scheme)
+            if is_good():
+                return
 
 
 def _nearest_dates(times: Array, coarse: Array) -> Array:

@@ -99,6 +99,8 @@ def _answer(
     for name, values in answers.items():
         known = tf.reshape(inside, [-1] + [1] * (values.shape.rank - 1))
         answers[name] = (
-            known & (values > 0) if name == "exercise" else tf.where(known, values, np.nan)
+            known & (values > 0)
+            if sample[name].dtype == tf.bool
+            else tf.where(known, values, np.nan)
         )
     return answers

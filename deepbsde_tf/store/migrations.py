@@ -22,6 +22,8 @@ def migrate(stored: Plain, weights: Weights, problem: Problem) -> tuple[Plain, W
 def _with_keras_subnetworks(stored: Plain, weights: Weights) -> tuple[Plain, Weights]:
     """Guided networks became a method, and the paper's stacked tensors became Keras models."""
     network = stored["plan"].get("network", "paper")
+    if weights:
+        weights = weights | {"offsets": np.outer(stored["times"][1:], 0 * weights["spread"])}
     if network == "guided":
         settings = {k: v for k, v in stored["settings"].items() if k != "network"}
         named = {"method": "guided"}

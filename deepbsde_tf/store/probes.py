@@ -16,7 +16,7 @@ from deepbsde_tf.core.backend import Array, Tensor, graph, tf, working
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.reuse.numeric import is_user_defined
-from deepbsde_tf.equations.coefficients import has_obstacle
+from deepbsde_tf.equations.coefficients import boundary_answers, further_answers, has_obstacle
 from deepbsde_tf.equations.controlled import ResolvedControl
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.domain import ResolvedSde
@@ -174,7 +174,7 @@ def dynamics_of(problem: Any, times: Array, dtype: str) -> tuple[int, int, Any, 
         controls = scatter(stated.control_dim, 1) * np.geomspace(0.01, 3, _ROWS)[::-1, None]
         a = like(np.clip(problem.inner_control + controls, *problem.bounds), x)
         found = stated.step(t, h, x, a, xi)
-        return x + found.drift + found.noise, list(found)
+        return x + found.drift + found.noise, list(found[:3])
 
     def equation_step(t: Tensor, h: Tensor, x: Tensor, xi: Tensor) -> tuple[Tensor, list[Tensor]]:
         y, coefficients = finite(stated.coefficients.terminal(x)), stated.coefficients
@@ -204,8 +204,10 @@ def _equation(resolved: ResolvedEquation, dtype: str) -> list[Any]:
         parts += [coefficients.drift(t, x, g, like(z, x)), coefficients.sigma(t, x, g), f]
         exact = equation.exact_step(t, like(0.2 * resolved.maturity, x), x, like(0.3 * z[:, 0], x))
         parts += [] if exact is None else [exact]
-        if has_obstacle(equation):
-            parts += [coefficients.obstacle(t, x), [resolved.is_american, *resolved.exercise_dates]]
+        parts += further_answers(coefficients, t, x, g, like(z, x))
+        parts += [] if problem.jump_rate is None else [problem.jump_rate]
+        parts += [coefficients.obstacle(t, x)] if has_obstacle(equation) else []
+        parts += [[resolved.is_american, *resolved.exercise_dates]] if resolved.may_stop else []
     return parts if resolved.region is None else [*parts, *resolved.region]
 
 
@@ -216,5 +218,7 @@ def _control(resolved: ResolvedControl, dtype: str) -> list[Any]:
     parts = [resolved.maturity, problem.terminal(x), *problem.bounds, *problem.bounded]
     for start in (0.0, 0.4, 0.8):
         t, xi = like(start * resolved.maturity, x), like(scatter(problem.noise_dim, 2), x)
-        parts += problem.step(t, like(1.0, x), x, a, xi)
+        parts += problem.step(t, like(1.0, x), x, a, xi)[:3]
+        if problem.has_boundary:
+            parts += boundary_answers(problem.stated, problem.terminal, t, x)
     return parts if resolved.region is None else [*parts, *resolved.region]

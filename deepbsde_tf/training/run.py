@@ -34,6 +34,7 @@ class Run:
     trace_risk: Callable[[Scheme], None] = lambda scheme: None  # what will follow the price
     uncompiled: list[Callable[[], object]] = field(default_factory=list)
     leg: int = 0  # which of the grids or schedules of an extrapolation this is
+    effort: int = 0  # how often the work has been raised to meet a tolerance
     cut_short: bool = False  # the time limit has cut something short
     started: float = field(default_factory=time.perf_counter)
     history: dict[str, list[float]] = field(default_factory=dict)

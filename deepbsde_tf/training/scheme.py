@@ -33,7 +33,9 @@ class Scheme(Programs[T], Generic[P, T]):
     side_by_side = 1  # parts of a batch; XLA keeps a second core less busy than a second part does
     linearises = False  # it has `linearised`, and so Greeks under a nonlinear driver
     gives_samples = True  # it has `along_paths`
+    knows_today_alone = False  # it answers at x0 and time 0, and nowhere else
     reads_history = False  # Z depends on the path so far, and not on the state alone
+    compiles = True  # XLA compiles its training step
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
@@ -83,7 +85,7 @@ class Scheme(Programs[T], Generic[P, T]):
 
     def noise(self, key: Tensor, paths: int, extra: int = 0, mirrored: bool = False) -> Tensor:
         """xi [extra + draw, path, noise]; if `mirrored`, with the negatives as more paths."""
-        xi = normals(key, [self.outline.draws + extra, paths, self.outline.noise_dim], self.dtype)
+        xi = normals(key, [self.outline.draws + extra, paths, self.outline.random_dim], self.dtype)
         return tf.concat([xi, -xi], axis=1) if mirrored else xi
 
     def training_sample(self, key: Tensor, pairs: int) -> Nest:
@@ -157,6 +159,9 @@ class Scheme(Programs[T], Generic[P, T]):
         """The mean about which a `centred` loss is taken."""
         raise NotImplementedError
 
+    def review(self, run_key: Tensor, done: int) -> None:
+        """Act between two blocks of training steps, once so many iterations are `done`."""
+
     def blend(self) -> Tensor | None:
         """K [time, time]: the optimizer is given K times each layer's gradient."""
         return None
@@ -174,6 +179,10 @@ class Scheme(Programs[T], Generic[P, T]):
         earlier = self.constant(np.tri(self.steps, k=-1))
         t += _APART * tf.reduce_sum(earlier * tf.cast(events, t.dtype), axis=1)
         return tf.exp(-tf.abs(t[:, None] - t))
+
+    def learned_value(self, t: Tensor, x: Tensor) -> Tensor:
+        """Return u [time, path, value] at times t [time] and states x, for the jumps of Y."""
+        raise NotImplementedError
 
     def estimates(self, problem: T, x0: Tensor, xi: Tensor) -> Tensor:
         """One estimate of Y_0 from each path of a traced problem, [path, value]."""
@@ -209,6 +218,7 @@ class Scheme(Programs[T], Generic[P, T]):
     ) -> Columns:
         """A `query`'s, from Z [row, value, noise] and any value of `waiting` [row, value]."""
         t, scalar = problem.time_at(tf.minimum(step, self.steps - 1)), problem.value_dim == 1
+        waiting, z = problem.beyond_boundary(t, x, waiting, z)
         found = {"z": z[:, 0] if scalar else z, "hedge": problem.hedge(t, x, z)}
         if waiting is not None:
             value = tf.where(step == self.steps, problem.terminal(x), waiting)

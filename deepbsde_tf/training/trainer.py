@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from deepbsde_tf.core.axes import each, leaves, with_leaves
-from deepbsde_tf.core.backend import Model, Nest, Tensor, compiled, tf
+from deepbsde_tf.core.backend import Model, Nest, Tensor, compiled, graph, tf
 from deepbsde_tf.core.errors import RunError
 from deepbsde_tf.training.checkpoint import TrainingState
 from deepbsde_tf.training.cluster import Cluster
@@ -39,8 +39,9 @@ class Trainer:
         with cluster.scope():
             own = scheme.architecture.own and scheme.architecture.own.optimizer
             self.optimizer = InKeras(self.layers, own) if own else scheme.optimizer()
-        self._centre = compiled(scheme.centre)
-        self._chunk_gradients = compiled(self._differentiate)
+        as_function = compiled if scheme.compiles else graph
+        self._centre = as_function(scheme.centre)
+        self._chunk_gradients = as_function(self._differentiate)
         # Under a strategy the optimizer sums over replicas, which XLA cannot compile.
         by_xla = self.optimizer.worth_compiling and not cluster.distributed
         self._apply = compiled(self._update) if by_xla else self._update
@@ -53,7 +54,7 @@ class Trainer:
 
     def trace(self, run: Run) -> None:
         if not self._traced and not self.cluster.distributed:
-            name = ("step", self.chunks, self.pairs)
+            name = "step", self.chunks, self.pairs, self.scheme.way_of_training
             tensors = [tf.constant(0.0), *self.input(self._key(run, 0, 0))]
             self.step = self.scheme.trace(name, self.step, tensors, self.optimizer.variables)
         self._traced = True
@@ -150,6 +151,7 @@ class Trainer:
                 self._epoch(run, listeners, rate, block)
             self.optimizer.review()
             done += count
+            self.scheme.review(run.key(Stream.DIAGNOSIS, done), done)
             run.progress("training", done, iterations)
             now = run.elapsed()
             if done - first <= _BLOCK:

@@ -39,7 +39,7 @@ def _computed_value(equation: bsde.Equation) -> float:
     if isinstance(equation, KINDS.PricingDiffRate):
         found = bounds(quick=False)
         return (found["lower"] + found["upper"]) / 2
-    return float(equation.exact_y(0.0, tf.constant(equation.x0[None]))[0, 0])
+    return float(equation.exact(0.0, tf.constant(equation.x0[None]))[0, 0])
 
 
 def _solved(name: str, settings: Row) -> Row:

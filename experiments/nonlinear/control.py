@@ -52,7 +52,7 @@ def _on_regions() -> dict[str, tuple]:
     ridges.region = ridges.x0 - 1, ridges.x0 + 1
     return {
         "HJBLQ": (bsde.equations.HJBLQ(dim=10, region=(-2, 2)), lambda x: LogCost(10).value(0, x)),
-        "Ridges": (ridges, lambda x: ridges.exact_y(0.0, tf.constant(x, "float32")).numpy()[:, 0]),
+        "Ridges": (ridges, lambda x: ridges.exact(0.0, tf.constant(x, "float32")).numpy()[:, 0]),
         "Ten calls": (Basket(), Basket().today),
     }
 

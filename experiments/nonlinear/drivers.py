@@ -44,7 +44,7 @@ def errors_along_paths(equation: bsde.Equation, solution: bsde.Solution) -> tupl
     stepper = ResolvedEquation(equation).template(times, times, "float32")
     x, misses, sizes = tf.constant(np.tile(equation.x0, (1000, 1)), "float32"), 0.0, 0.0
     for step, (t, h) in enumerate(zip(times[:-1], np.diff(times), strict=True)):
-        y, z = equation.exact_y(like(t, x), x), equation.exact_z(like(t, x), x)
+        y, z = equation.exact(like(t, x), x), equation.exact_z(like(t, x), x)
         misses, sizes = misses + np.sum((solution.z(t, x) - z) ** 2), sizes + np.sum(z**2)
         if step == len(times) // 2:
             half_way = np.linalg.norm(solution.value(t, x) - y[:, 0]) / np.linalg.norm(y)
@@ -56,7 +56,7 @@ def errors_along_paths(equation: bsde.Equation, solution: bsde.Solution) -> tupl
 def strong(problem: str, quick: bool) -> Row:
     equation = STRONG[problem]()
     solution = bsde.solve(equation)
-    exact = float(equation.exact_y(0.0, tf.constant([equation.x0], "float64"))[0, 0])
+    exact = float(equation.exact(0.0, tf.constant([equation.x0], "float64"))[0, 0])
     u_error, z_error = errors_along_paths(equation, solution)
     row = {"exact": exact, "method": solution.method, "u_error": u_error, "z_error": z_error}
     return row | estimates(solution)

@@ -34,7 +34,7 @@ class Ridges(bsde.Equation):
         )
         return tf.exp(decay * (t - self.maturity)), x @ w + phases
 
-    def exact_y(self, t: Tensor, x: Tensor) -> Tensor:
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
         sizes, angles = self._waves(t, x)
         return 2 + tf.reduce_sum(sizes * tf.sin(angles), axis=1, keepdims=True)
 
@@ -47,10 +47,10 @@ class Ridges(bsde.Equation):
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         squares = tf.reduce_sum(z[:, 0] ** 2 - self.exact_z(t, x) ** 2, axis=1, keepdims=True)
-        return 0.25 * (tf.sin(y) - tf.sin(self.exact_y(t, x)) + squares)
+        return 0.25 * (tf.sin(y) - tf.sin(self.exact(t, x)) + squares)
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.exact_y(self.maturity, x)
+        return self.exact(self.maturity, x)
 
 
 class Linear(bsde.Equation):

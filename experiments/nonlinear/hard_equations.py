@@ -90,13 +90,13 @@ class Bounded(bsde.Equation):
         return 1.0
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        u, slope = self.exact_y(t, x), self.exact_z(t, x)
+        u, slope = self.exact(t, x), self.exact_z(t, x)
         return u - 0.2 * slope + 0.5 * (tf.square(y * z[:, 0]) - tf.square(u * slope))
 
     def terminal(self, x: Tensor) -> Tensor:
         return tf.cos(x)
 
-    def exact_y(self, t: Tensor, x: Tensor) -> Tensor:
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.exp(like(self.maturity - t, x) / 2) * tf.cos(x)
 
     def exact_z(self, t: Tensor, x: Tensor) -> Tensor:
@@ -118,13 +118,13 @@ class Unbounded(bsde.Equation):
         below = tf.minimum(x, 0)
         u_t = -_sum(tf.sin(below) + x - below) / 8
         laplacian = -(1 - t) * _sum(tf.sin(below)) / 8 - np.sum(self.ranks**2) * self.terminal(x)
-        exact = nonlinear(self.exact_y(t, x), self.exact_z(t, x))
+        exact = nonlinear(self.exact(t, x), self.exact_z(t, x))
         return nonlinear(y, z[:, 0]) - exact - u_t - laplacian / 16
 
     def terminal(self, x: Tensor) -> Tensor:
         return tf.cos(_sum(self.ranks * x))
 
-    def exact_y(self, t: Tensor, x: Tensor) -> Tensor:
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
         below = tf.minimum(x, 0)
         return (1 - t) * _sum(tf.sin(below) + x - below) / 8 + self.terminal(x)
 
@@ -150,11 +150,11 @@ class CoupledInY(bsde.CoupledEquation):
     def terminal(self, x: Tensor) -> Tensor:
         return 0.1 * _sum(tf.sin(x))
 
-    def exact_y(self, t: Tensor, x: Tensor) -> Tensor:
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.exp(like(-0.1 * (1 - t), x)) * self.terminal(x)
 
     def exact_z(self, t: Tensor, x: Tensor) -> Tensor:
-        return 0.03 * self.exact_y(t, x) * tf.exp(like(-0.1 * (1 - t), x)) * tf.cos(x)
+        return 0.03 * self.exact(t, x) * tf.exp(like(-0.1 * (1 - t), x)) * tf.cos(x)
 
 
 class CoupledInZ(bsde.CoupledEquation):
@@ -173,9 +173,9 @@ class CoupledInZ(bsde.CoupledEquation):
         return y * tf.reduce_sum(z, axis=2) - tf.cos(t + _sum(x))
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.exact_y(self.maturity, x)
+        return self.exact(self.maturity, x)
 
-    def exact_y(self, t: Tensor, x: Tensor) -> Tensor:
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
         return tf.sin(t + _sum(x))
 
     def exact_z(self, t: Tensor, x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from experiments.common.harness import QUICK, Experiment, Row, estimates
 
 TERMINALS = ("smooth", "constant", "kinked")
 NONLINEARITIES = ("none", "in y", "in z", "in y and z", "in x and z")
-SEEDS = range(20)
+SEEDS = range(100, 160)  # The solvers were developed on the first twenty.
 _RIDGES = 3
 
 

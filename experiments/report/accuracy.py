@@ -34,7 +34,7 @@ def headline() -> str:
     )
     note, equation = (
         one("convertible", d=30, correlation=0.6),
-        one("nonlinear", equation="HJBLQ", method="backward"),
+        one("nonlinear", equation="HJBLQ", method="guided"),
     )
     becker = "[{:.3f}, {:.3f}], Becker et al.".format
     solved = f"{estimate(equation, 5)}; Z within {equation['z_error']:.1%}"

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from experiments.report import (
     accuracy,
+    classes,
     contracts,
     control,
     drivers,
@@ -21,6 +22,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _MODULES = {
     "accuracy": accuracy,
+    "classes": classes,
     "contracts": contracts,
     "control": control,
     "drivers": drivers,

@@ -42,7 +42,8 @@ def notes() -> str:
 
 
 def script() -> str:
-    return f"The snowball's delta, vega and rho take {one('risk_script')['ratio']:.1f} times as long as its price."
+    ratio = one("risk_script")["ratio"]
+    return f"The snowball's delta, vega and rho take {ratio:.1f} times as long as its price."
 
 
 def cost() -> str:

@@ -98,8 +98,8 @@ def test_tensorflows_random_numbers_work_and_the_run_opens_again(tmp_path):
         (jumpy(lambda shape: tf.constant(np.random.random(shape), "float32")), "use tf.random"),
         (equation(drfit=lambda t, x: 1.0), "drfit: did you mean 'drift'"),
         (equation(mu=lambda t, x: 1.0), "mu: did you mean 'drift'"),
-        (equation(jumps=lambda t, x: 1.0), "jumps: the solver does not take jumps"),
-        (equation(domain=lambda x: x < 1), "domain: the solver does not take a boundary"),
+        (equation(jumps=lambda t, x: 1.0), "jumps: .*takes jump_rate and jump"),
+        (equation(domain=lambda x: x < 1), "domain: .*takes boundary_distance"),
         (equation(driver=lambda t, x, y, z: None), "driver: returned None"),
         (
             equation([0.0, 0.0], driver=lambda t, x, y, z: tf.reduce_sum(z * z, 1, keepdims=True)),

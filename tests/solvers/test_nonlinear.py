@@ -57,7 +57,7 @@ def test_the_bias_of_the_time_steps_is_removed_and_what_is_left_is_in_the_error(
 @pytest.mark.slow
 def test_a_poor_z_widens_the_error_to_cover_its_bias():
     solution = bsde.solve(Ridges(10), iterations=0, paths=2**13)
-    exact = float(Ridges(10).exact_y(0.0, tf.constant(Ridges(10).x0[None]))[0, 0])
+    exact = float(Ridges(10).exact(0.0, tf.constant(Ridges(10).x0[None]))[0, 0])
     assert abs(solution.price - exact) < 3 * solution.std_error
     assert warned(solution)
 

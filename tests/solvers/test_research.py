@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import runpy
 
 import numpy as np
 import pytest
@@ -300,20 +301,16 @@ def test_backward_gives_the_value_and_the_decision_of_a_bermudan(as_equation):
 
 @pytest.mark.slow
 @pytest.mark.xla
-def test_dbdp_as_a_scheme_of_ones_own_meets_the_exact_value(tmp_path):
-    names = {"__name__": "example"}
-    exec((EXAMPLES / "dbdp.py").read_text(), names)
-    trade = (
-        market(assets=2, spot=1, rate=0.06),
-        bsde.Option(bsde.GeometricPut(strike=1), maturity=1, exercise=4),
-    )
-    found = bsde.price(*trade, method=names["DBDP"], steps=4, iterations=2400, out=tmp_path / "run")
-    exact = reference.geometric(*trade).value
-    assert found.price == pytest.approx(exact, rel=0.015)
-    assert found.value(0, [1, 1]) == pytest.approx(exact, rel=0.05)
-    assert found.exercise(0.5, [[0.8, 0.8], [1, 1]]).tolist() == [True, False]
+def test_the_example_of_a_scheme_of_ones_own_meets_the_exact_value(tmp_path):
+    scheme = runpy.run_path(str(EXAMPLES / "one_network.py"))["OneNetwork"]
+    equation = bsde.equations.HJBLQ(dim=3)
+    found = bsde.solve(equation, method=scheme, steps=8, iterations=800, out=tmp_path / "run")
+    exact = float(equation.exact(0.0, tf.zeros([1, 3]))[0])
+    assert abs(found.price - exact) < 2 * found.std_error < 0.12 * exact
+    assert found.y0_error < 0.1 * exact
+    assert found.value(0, [0, 0, 0]) == pytest.approx(found.y0)
     with pytest.raises(bsde.InputError, match="method: this run used your own"):
         bsde.load(tmp_path / "run")
-    loaded = bsde.load(tmp_path / "run", method=names["DBDP"])
+    loaded = bsde.load(tmp_path / "run", method=scheme)
     assert loaded.sample(3).y == pytest.approx(found.sample(3).y)
     loaded.export(tmp_path / "model")

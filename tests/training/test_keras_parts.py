@@ -1,7 +1,6 @@
 """Keras's callbacks, optimizers and layers, and TensorFlow's strategies, as they are documented."""
 
 import json
-import runpy
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf.core.backend import keras
 from experiments.nonlinear.equations import Linear
-from tests.helpers import EXAMPLES, ROOT, market
+from tests.helpers import ROOT, market
 
 TRADE = market(assets=2), bsde.Option(bsde.GeometricPut(strike=100), maturity=1)
 TINY = {"steps": 2, "iterations": 30, "paths": 256, "batch_size": 64}
@@ -100,6 +99,5 @@ def test_strategies_on_two_logical_processors_agree_with_one():
 def test_a_log_keeps_every_stage(tmp_path):
     log = tmp_path / "log.csv"
     log.write_text("of an earlier run")
-    dbdp = runpy.run_path(str(EXAMPLES / "dbdp.py"))["DBDP"]
-    bsde.price(*TRADE, **OPTION | {"method": dbdp}, callbacks=[keras.callbacks.CSVLogger(log)])
+    bsde.price(*TRADE, **OPTION | {"method": "dbdp"}, callbacks=[keras.callbacks.CSVLogger(log)])
     assert [line.split(",")[0] for line in log.read_text().split()] == ["epoch", *"0123"]

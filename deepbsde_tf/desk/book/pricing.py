@@ -12,6 +12,7 @@ import numpy as np
 
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.executors import Workers, outcomes
 from deepbsde_tf.core.parameters import Plain
 from deepbsde_tf.core.reuse import compile_cache
 from deepbsde_tf.core.terminal import Progress, no_progress
@@ -20,8 +21,7 @@ from deepbsde_tf.desk.book import profit, shares, totals
 from deepbsde_tf.desk.book.folder import BookFolder, digest, opened
 from deepbsde_tf.desk.book.scenario_sets import ScenarioSet, scenario_sets
 from deepbsde_tf.desk.book.since_last_day import positions_that_left, splits_since
-from deepbsde_tf.desk.book.task import NEAR_DAYS, Done, Since, Task
-from deepbsde_tf.desk.book.workers import Workers, outcomes
+from deepbsde_tf.desk.book.task import NEAR_DAYS, Done, Since, Task, carry_out
 from deepbsde_tf.desk.contracts.fixings import Closes
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.pricing import finite_differences
@@ -120,7 +120,9 @@ class _Pricing:
 
     def run(self) -> PricedBook:
         self.request.progress("trades", 0, len(self.book.positions))
-        for (place, entry, is_new), outcome in outcomes(self._tasks(), self.request.workers):
+        for (place, entry, is_new), outcome in outcomes(
+            carry_out, self._tasks(), self.request.workers
+        ):
             if isinstance(outcome, str):
                 self._settle(place, {"error": outcome})
                 continue

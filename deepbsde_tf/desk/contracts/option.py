@@ -37,6 +37,7 @@ from deepbsde_tf.desk.schema.stated import Dated
 Exercise = str | int | tuple[float, ...]
 _STYLES = ("european", "american")
 _CLAUSES: dict[str, type[Barrier | Average]] = {"barrier": Barrier, "average": Average}
+_SO_FAR = {True: "mean since the start", False: "extreme since the start"}
 _FEW_JUMPS = 64  # more dates than these are left to the extrapolation
 _JUST_BEFORE = 2e-5  # of a dividend's time, and at least this many years: some ten minutes
 _UNSEEN_BARRIER = Doubt(
@@ -78,6 +79,19 @@ def _exercise_in_years(value: Any, maturity: Any, calendar: Calendar) -> Exercis
     return times or "european"
 
 
+def _window_in_years(barrier: Barrier, maturity: Any, calendar: Calendar) -> Barrier:
+    stated = {k: v for k, v in barrier.stated().items() if k in ("start", "end") and v is not None}
+    if not stated:
+        return barrier
+    times = {name: calendar.time(f"barrier {name}", value) for name, value in stated.items()}
+    last = calendar.time("maturity", maturity)
+    if times.get("end", last) > last + SAME_TIME:
+        raise InputError(f"barrier: end: {times['end']:g} is after maturity {last:g}")
+    if times.get("start", calendar.start) > times.get("end", last) + SAME_TIME:
+        raise InputError("barrier: start: is after its end, or after maturity")
+    return barrier.replace(**times)
+
+
 def _clause_in_years(
     name: str,
     clause: Barrier | Average | None,
@@ -86,9 +100,13 @@ def _clause_in_years(
     has_fixings: bool,
 ) -> Barrier | Average | None:
     """With its dates in years: those still to come, and past ones too if fixings will fill them."""
+    if isinstance(clause, Barrier):
+        clause = _window_in_years(clause, maturity, calendar)
     if isinstance(clause, Barrier) and clause.is_continuous:
-        if calendar.start < 0 and not (has_fixings or clause.is_past_known):
+        first = calendar.start if clause.start is None else clause.start
+        if first < 0 and not (has_fixings or clause.is_past_known):
             calendar.notes.append(_UNSEEN_BARRIER)
+    if clause is not None and clause.is_continuous:
         return clause.replace(dates="continuous")
     if clause is None or clause.dates is None or is_empty(clause.dates):
         return clause
@@ -96,6 +114,10 @@ def _clause_in_years(
     times = calendar.schedule(field, clause.dates, maturity)
     if as_tenor(clause.dates):
         times = tuple(time for time in times if time > calendar.start + SAME_TIME)
+    if isinstance(clause, Barrier) and times:
+        times = tuple(np.array(times)[clause.is_open(np.array(times))].tolist())
+        if not (times or (clause.end is not None and clause.end < 0)):
+            raise InputError("barrier: none of its dates lies between its start and its end")
     if has_fixings:
         return clause.replace(dates=times)
     if isinstance(clause, Barrier):
@@ -210,6 +232,10 @@ class Option(Dated, TermSheet):
                 # Fixings that are already made need past dates, to be counted with later ones.
                 made = [-MAX_MATURITY - place for place in range(len(getattr(clause, "past", ())))]
                 keys[name] = clause.replace(dates=[*made, *dates])
+        for name in ("start", "end"):
+            if (time := getattr(self.barrier, name, None)) is not None:
+                barrier: Any = keys.get("barrier", self.barrier)
+                keys["barrier"] = barrier.replace(**{name: self.pinned([time], day)[0]})
         if self.barrier is not None and not self.barrier.touched:
             # That it had held until the earlier day says nothing of the days since.
             barrier = keys.get("barrier", self.barrier).stated()
@@ -250,6 +276,14 @@ class Option(Dated, TermSheet):
             raise InputError("average: would bypass this payoff's own intrinsic; write a Contract")
         if not average.past and not len(self._dates_of(average)):
             raise InputError("average: has no fixing, past or to come")
+        has_begun = (self.start or 0) < -SAME_TIME
+        if average.is_continuous and has_begun and not average.past:
+            raise InputError(f"average: past: is needed; state the {_SO_FAR[average.is_mean]}")
+        if average.is_continuous and average.is_mean and len(average.past) > has_begun:
+            raise InputError(
+                "average: past: of a continuous mean is one number, the mean since the option's "
+                "start; state both"
+            )
         if average.kind == "geometric" and min(average.past, default=1) <= 0:
             raise InputError("average: past: a geometric mean needs fixings above 0")
 
@@ -262,11 +296,17 @@ class Option(Dated, TermSheet):
         return times[np.append(np.diff(times) > SAME_TIME, True)]
 
     def _dates_of(self, clause: Barrier | Average | None) -> Array:
-        if clause is not None and is_continuous(clause.dates):
-            return np.array([self.maturity])
+        if isinstance(clause, Barrier) and clause.is_continuous:
+            ends = np.array(
+                [clause.start or 0.0, self.maturity if clause.end is None else clause.end]
+            )
+            return ends[ends > 0] if self.maturity else ends[-1:].clip(0)
+        if clause is not None and clause.is_continuous:
+            return merged([0.0, self.maturity], [max(self.start or 0.0, 0.0)])
         if clause is None or clause.dates is not None:
             return np.array(() if clause is None else clause.dates, float)
         times = self._schedule()
+        times = times[clause.is_open(times)] if isinstance(clause, Barrier) else times
         return times[times > 0] if self.maturity else times
 
     @property
@@ -275,6 +315,8 @@ class Option(Dated, TermSheet):
         times = self._schedule()
         if self.average is None or self.average.past:
             return times
+        if self.average.is_continuous:
+            return times[times >= (self.start or 0.0) - SAME_TIME]
         return times[times >= self._dates_of(self.average)[0] - SAME_TIME]
 
     def aligned(self, market: Market) -> "Option":
@@ -332,6 +374,7 @@ class Option(Dated, TermSheet):
             (self.barrier, self._dates_of(self.barrier)),
             (self.average, self._dates_of(self.average)),
             escapes,
+            self.start or 0.0,
             [
                 *self.notes(),
                 *self.payoff.caveats(),
@@ -358,17 +401,18 @@ class Option(Dated, TermSheet):
             return []
         assert isinstance(self.payoff, OnUnderlying)
         today = self.payoff.underlying_of(np.atleast_1d(market.x0)[: market.asset_count()])
-        if 0 < barrier.level < 0.02 * today:
+        if 0 < (highest := barrier.sides[-1][1]) < 0.02 * today:
             cause = (
-                f"{barrier.level:g} is a price, and not a share of the underlying's {today:g}; "
-                f"for that share, write {barrier.level * today:.6g}"
+                f"{highest:g} is a price, and not a share of the underlying's {today:g}; "
+                f"for that share, write {highest * today:.6g}"
             )
             return [Doubt("barrier.level", cause, is_confirmable=True)]
-        is_beyond = barrier.side * (today - barrier.level) >= 0
+        distance, level = barrier.nearest(today)
+        is_beyond = distance <= 0 and barrier.is_open(np.zeros(1))[0]
         dates = self._dates_of(barrier)
         if is_beyond and not barrier.is_past_known and len(dates) > 1 and dates[0] > SAME_TIME:
             cause = (
-                f"the underlying, {today:g}, is at or beyond the barrier {barrier.level:g}; state "
+                f"the underlying, {today:g}, is at or beyond the barrier {level:g}; state "
                 "touched = true in it, or touched = false if it counts from its next date on"
             )
             return [Doubt("barrier.touched", cause)]
@@ -411,6 +455,9 @@ class Option(Dated, TermSheet):
             return "its maturity counts from today"
         clauses = [stated.get(name) or {} for name in _CLAUSES]
         schedules = [stated.get("exercise"), *(clause.get("dates") for clause in clauses)]
+        window = [clauses[0].get("start"), clauses[0].get("end")]
+        if is_continuous(schedules[2]) or any(t and not as_date("barrier", t) for t in window):
+            return "its dates count from today"
         if any(whole_number(each) is not None for each in schedules) or as_tenor(schedules[2]):
             return "its dates count from today"
         if as_tenor(stated.get("lockout")):
@@ -447,7 +494,7 @@ class Option(Dated, TermSheet):
             touched = self.barrier.touched if says else earlier.barrier.touched
             observations = tuple(merged(self._dates_of(self.barrier), [0.0] * today).tolist())
             if self.barrier.is_continuous:
-                count, today = int(elapsed > 0), False
+                count, today = int(elapsed > (earlier.barrier.start or 0.0)), False
             kept = self.barrier.dates if self.barrier.is_continuous else observations
             changes["barrier"] = self.barrier.replace(dates=kept, touched=touched)
             if count > today and not (touched or says):
@@ -462,6 +509,13 @@ class Option(Dated, TermSheet):
         """Today's fixing is the spot; the ones before it only the user knows."""
         assert self.average is not None
         assert earlier.average is not None
+        if self.average.is_continuous:
+            if elapsed > (earlier.start or 0.0) and elapsed and not self.average.past:
+                raise InputError(
+                    "average: past: is needed, with the option's start; state the "
+                    f"{_SO_FAR[self.average.is_mean]}"
+                )
+            return self.average
         count, today = passed(earlier._dates_of(earlier.average), elapsed)
         past, dates = self.average.past or earlier.average.past, self._dates_of(self.average)
         missing = len(earlier.average.past) + count - len(past)

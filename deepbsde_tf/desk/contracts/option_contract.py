@@ -1,5 +1,10 @@
-"""An option as a contract. Its memory is the knock-in's flag, then the average, if it has them."""
+"""An option as a contract.
 
+Its memory is the knock-in's flag, the underlying's last value if a mean is continuous, and the
+average, as far as it has them.
+"""
+
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,6 +36,7 @@ class OptionContract(Contract):
         barrier: tuple[Barrier | None, Array],
         average: tuple[Average | None, Array],
         escapes: Array,
+        start: float,
         notes: Sequence[str],
     ) -> None:
         """`rights` are the fewest and the most. Each clause comes with the times of its dates.
@@ -43,22 +49,28 @@ class OptionContract(Contract):
         (self.barrier, self.barrier_dates), (self.average, self.fixing_dates) = barrier, average
         self.knocks_in = self.barrier is not None and self.barrier.knocks_in
         self.escapes, self.has_escapes = escapes, len(escapes) > 0 and not self.knocks_in
-        self.monitors_continuously = self.barrier is not None and self.barrier.is_continuous
+        self.has_continuous_barrier = self.barrier is not None and self.barrier.is_continuous
+        self.has_continuous_average = self.average is not None and self.average.is_continuous
+        self.monitors_continuously = self.has_continuous_barrier or self.has_continuous_average
         self.rebate = None if self.barrier is None else self.barrier.rebate
-        self.barrier_side = 0 if self.barrier is None else self.barrier.side
+        self.barrier_side = 0 if self.barrier is None else self.barrier.sides[0][0]
+        self.start, self.upper_level = float(start), None
         self.average_kind = None if self.average is None else self.average.kind
         self.memory, self.level = [], 0.0
         self.watch_dates = np.union1d(self.barrier_dates, self.fixing_dates)
         if self.barrier is not None:
-            self.level, self.jumps = self.barrier.level, True
+            self.level, self.jumps = self.barrier.sides[0][1], True
+            self.upper_level = self.barrier.level[1] if len(self.barrier.sides) > 1 else None
             self.memory += [float(self.barrier.touched)] * self.knocks_in
             if self.barrier.touched:  # it is seen today, and a knock-out then ends at once
                 self.watch_dates = np.union1d([0.0], self.watch_dates)
         if self.average is not None:
+            self.memory += [0.0] * (self.has_continuous_average and self.average.is_mean)
             self.memory.append(_so_far(self.average))
 
     def numbers(self) -> Numbers:
-        return {"level": self.level, "rebate": self.rebate, "ramp_size": self.ramp_size}
+        names = "level", "upper_level", "rebate", "ramp_size"
+        return {name: getattr(self, name) for name in names}
 
     def delivery(self, market: Market) -> Delivery:
         return self.payoff.delivery(market)
@@ -87,12 +99,20 @@ class OptionContract(Contract):
     def terms(self, times: Array) -> dict[str, ArrayLike]:
         terms: dict[str, ArrayLike] = {}
         if self.barrier is not None:
-            terms["monitored"] = among(times, self.barrier_dates) | self.monitors_continuously
+            terms["monitored"] = among(times, self.barrier_dates) | (
+                self.has_continuous_barrier & self.barrier.is_open(times)
+            )
             terms["touched before"] = self.barrier.touched
         if self.has_escapes:
-            always = self.monitors_continuously & (times > self.exercise_dates[0])
+            always = self.has_continuous_barrier & (times > self.exercise_dates[0])
             terms["escape"] = among(times, self.escapes) | always
-        if self.average is not None:
+        if self.average is not None and self.has_continuous_average:
+            elapsed = np.maximum(times - self.start, 0)
+            terms["has past"] = (elapsed > SAME_TIME) | bool(self.average.past)
+            terms["per year"] = 1 / np.maximum(elapsed, SAME_TIME)
+            terms["known"] = elapsed / max(self.maturity - self.start, SAME_TIME)
+            terms["known"] = terms["known"] if self.average.is_mean else terms["has past"]
+        elif self.average is not None:
             past = len(self.average.past)
             count = past + np.searchsorted(self.fixing_dates, times + SAME_TIME)
             terms["weight"] = among(times, self.fixing_dates) / np.maximum(count, 1)
@@ -104,9 +124,13 @@ class OptionContract(Contract):
             return Outcome()
         underlying, remembered, touched = self._struck.underlying(x), [], None
         if self.barrier is not None:
-            level = like(self.level, x) - self.barrier_side * date.get("barrier shift", 0.0)
-            ramp = date.get("path ramp")
-            beyond = reaches(underlying, level, ramp, self.barrier_side, self.ramp_size)
+            shift = date.get("barrier shift", 0.0) if self.has_continuous_barrier else 0.0
+            ramp, size = date.get("path ramp"), self.ramp_size
+            reached = (
+                reaches(underlying, level - side * shift, ramp, side, size)
+                for side, level in self._levels(x)
+            )
+            beyond = functools.reduce(ops.maximum, reached)
             touched = ops.maximum(date["monitored"] * beyond, date["touched before"])
         if self.knocks_in:
             touched = ops.maximum(touched, memory[:, 0])
@@ -114,7 +138,9 @@ class OptionContract(Contract):
         elif self.ramp_size is not None:  # what ends now, as a share of what has lived until now
             remembered.append(ops.maximum(memory[:, 0], touched))
             touched = (remembered[0] - memory[:, 0]) / ops.maximum(1 - memory[:, 0], 1e-6)
-        if self.average is not None:
+        if self.has_continuous_average:
+            remembered += self._continued(date, memory, underlying)
+        elif self.average is not None:
             remembered.append(self._fixed(date["weight"], memory[:, -1], underlying))
         cash = None
         if self.rebate is not None and not self.knocks_in:
@@ -130,8 +156,36 @@ class OptionContract(Contract):
         assert isinstance(self.payoff, OnUnderlying), "only these payoffs take clauses"
         return self.payoff
 
+    def _levels(self, x: Tensor) -> list[tuple[int, Tensor]]:
+        upper = [] if self.upper_level is None else [(1, like(self.upper_level, x))]
+        return [(self.barrier_side, like(self.level, x)), *upper]
+
     def _distance(self, underlying: Tensor) -> Tensor:
-        return self.barrier_side * (like(self.level, underlying) - underlying)
+        distances = (side * (level - underlying) for side, level in self._levels(underlying))
+        return functools.reduce(ops.minimum, distances)
+
+    def _continued(self, date: Terms, memory: Tensor, underlying: Tensor) -> list[Tensor]:
+        """Return a continuous average's memory after one more substep.
+
+        A mean follows the trapezoid rule. An extreme reaches as far beyond the substeps' ends as
+        a barrier is shifted (Broadie, Glasserman and Kou, 1999).
+        """
+        before, has_past = memory[:, -1], date["has past"] > 0
+        if self.average_kind in ("maximum", "minimum"):
+            side = 1 if self.average_kind == "maximum" else -1
+            reached = underlying + side * date.get("barrier shift", 0.0)
+            return [ops.where(has_past, self._extreme(before, reached), underlying)]
+        if "step" in date:
+            last, weight = memory[:, -2], ops.minimum(date["step"] * date["per year"], 1.0)
+            if self.average_kind == "arithmetic":
+                before += weight * (0.5 * (last + underlying) - before)
+            else:
+                logs = [ops.log(ops.maximum(each, 1e-9)) for each in (last, underlying, before)]
+                before = ops.exp(logs[2] + weight * (0.5 * (logs[0] + logs[1]) - logs[2]))
+        return [underlying, ops.where(has_past, before, underlying)]
+
+    def monitored(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
+        return self._struck.underlying(x)
 
     def _fixed(self, weight: Tensor, average: Tensor, underlying: Tensor) -> Tensor:
         """The average after a fixing of this `weight`: 1 for the first, and 0 if there is none."""

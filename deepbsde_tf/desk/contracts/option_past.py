@@ -29,7 +29,8 @@ def after_splits(
         )
     if barrier is not None:
         barrier = barrier.replace(
-            level=barrier.level / ratio, rebate=barrier.rebate and barrier.rebate / ratio
+            level=[level / ratio for _, level in barrier.sides],
+            rebate=barrier.rebate and barrier.rebate / ratio,
         )
     if average is not None:
         average = average.replace(past=[each / ratio for each in average.past])
@@ -43,21 +44,22 @@ def barrier_after(
     dates = barrier.dates
     if barrier.is_continuous:
         past = np.append(closes.since(start or 0.0) if closes.given else [], 0.0)
+        past = past[barrier.is_open(past)]
     elif dates is None:
         return barrier
     else:
         past, dates = np.array([t for t in dates if t < 0]), tuple(t for t in dates if t >= 0)
-    touched, nearest = barrier.touched, np.inf
+    touched, (nearest, level) = barrier.touched, (np.inf, 0.0)
     for time in closes.without_holidays(past, notes):
         if touched:
             break
         underlying = payoff.underlying_of(closes.needed(time, "a date of the barrier"))
-        nearest = min(nearest, barrier.side * (barrier.level - underlying))
-        if touched := nearest <= ON_A_LEVEL * abs(barrier.level):
+        nearest, level = min((nearest, level), barrier.nearest(underlying))
+        if touched := nearest <= ON_A_LEVEL * abs(level):
             notes.append(
                 f"The barrier was touched {'today' if time == 0 else 'on ' + closes.label(time)}."
             )
-    is_near = barrier.is_continuous and len(past) > 1 and nearest < INTRADAY_RANGE * barrier.level
+    is_near = barrier.is_continuous and np.any(past < 0) and nearest < INTRADAY_RANGE * level
     if is_near and not (touched or barrier.is_past_known):
         cause = (
             "the barrier is continuous, and a close came near it; state touched = false in it if "
@@ -73,7 +75,7 @@ def average_after(
     average: Average, payoff: OnUnderlying, closes: Closes, notes: list[str]
 ) -> Average:
     """With its dates to come, and the underlying's closes on the others as its `past`."""
-    if average.dates is None:
+    if average.dates is None or average.is_continuous:
         return average
     times = np.array(average.dates, float)
     past, ahead = times[times < 0], tuple(times[times >= 0].tolist())

@@ -91,11 +91,12 @@ def add_todays_greeks(problem: ResolvedTrade, run: Run, result: Result) -> None:
     """The exact Greeks of an amount that is paid at once."""
     paid, dtype = float(result.price != 0), run.plan.settings.dtype
     values = {name: np.zeros(shape) for name, shape in problem.risk_shapes().items()}
-    values["delta"] = paid * problem.today(dtype)[1][0]
+    called = problem.is_called_today(dtype, result.price)
+    values["delta"] = paid * problem.today(dtype, None, called)[1][0]
     values |= {name: values["delta"] for name in STICKY_DELTAS if name in values}
     wanted = run.plan.settings.wanted_greeks()
     if "gamma" in wanted:
         bumps = np.diag(1e-3 * np.abs(problem.x0) + 1e-9)[: problem.assets]
-        up, down = (problem.today(dtype, problem.x0 + side * bumps)[1] for side in (1, -1))
+        up, down = (problem.today(dtype, problem.x0 + side * bumps, called)[1] for side in (1, -1))
         values["gamma"] = paid * (up - down) / (2 * np.diag(bumps)[:, None])
     result.set_greeks({name: (values[name], 0 * values[name]) for name in wanted if name in values})

@@ -3,6 +3,7 @@
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Tensor, compiled, tf
 from deepbsde_tf.desk.pricing.schemes import TradeScheme
+from deepbsde_tf.solvers.stopping.claim import NO_OFFER
 from deepbsde_tf.solvers.stopping.policy import flows
 from deepbsde_tf.training.jump_search import any_jump
 
@@ -24,6 +25,9 @@ def _all_amounts(scheme: TradeScheme, xi: Tensor) -> Tensor:
     paths = problem.simulate(problem.x0[None], xi)
     amounts = problem.exercise_values(paths.x[:-1])
     amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
+    if problem.claim.is_game:
+        offers = amounts, problem.call_values(paths.x[:-1])
+        amounts = sum(each * like(tf.abs(each) < 1e-3 * NO_OFFER, xi) for each in offers)
     paid = like(scheme.exercisable[:-1, None], xi) * amounts + flows(paths)[..., 0]
     final = problem.terminal(paths.x[-1])[:, 0]
     return tf.scan(lambda y, at: at[0] + at[1] * y, (paid, paths.discounts), final, reverse=True)[0]

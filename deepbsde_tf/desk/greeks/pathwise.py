@@ -1,5 +1,7 @@
 """Greeks by differentiating the discounted cash along paths, with the policy's decisions fixed."""
 
+from typing import cast
+
 import numpy as np
 
 from deepbsde_tf.core.backend import Array, Tensor, compiled, tf
@@ -7,7 +9,7 @@ from deepbsde_tf.desk.greeks import sizing
 from deepbsde_tf.desk.greeks.bumps import gamma_bumps
 from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.result import Result, is_exercised_today, width_of
-from deepbsde_tf.solvers.stopping.policy import flows, policy_values, with_today
+from deepbsde_tf.solvers.stopping.policy import PolicyScheme, flows, policy_values, with_today
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import Run
@@ -46,6 +48,11 @@ class Pathwise:
             with tape.stop_recording():
                 stops = with_today(self.scheme.stops(problem, walked, margin), self.exercises_today)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
+            if problem.claim.is_game:
+                calls = (
+                    cast(PolicyScheme, self.scheme).decided(problem, walked.x[:-1], margin).calls
+                )
+                amounts = tf.where(calls[..., 0], bumped.call_values(walked.x[:-1]), amounts)
             amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
             value = policy_values(walked.discounts, flows(walked), amounts, stops, final)[0, :, -1]
         delta, others = tape.gradient(value, [x0, bumps], unconnected_gradients="zero")

@@ -31,27 +31,48 @@ class Noise(NamedTuple):
     calls: Sequence[Sequence[Call]]
     width: int
     dimensions: int = 0  # of the Sobol points
+    marks: int = 0  # The width of the marks of jumps, which follow W's `width` numbers in `xi`.
     is_stretched: bool = False  # The first substep's calls then carry each path's `LIKELIHOOD`.
 
     @property
     def xi(self) -> Value:
-        return carried("xi", self.width)
+        if not self.marks:
+            return carried("xi", self.width)
+        return ops.concat([carried("shocks of W", self.width), carried("marks", self.marks)])
 
     def draw(self, key: Key, first: int = 0) -> Draw:
         """Each key has a scramble of its own."""
         return Draw(*key, first, scramble(self.dimensions, key) if self.dimensions else None)
 
     def joined(self) -> "Noise":
-        """Of the same Brownian paths, on a grid with each two equal substeps made one."""
-        keep = Call(Stage({"first half": self.xi}))
-        join = Call(Stage({"xi": (carried("first half", self.width) + self.xi) * 0.5**0.5}))
+        """Of the same Brownian paths and jumps, on a grid with each two equal substeps made one."""
+        keep, both = (
+            Call(Stage({"first half": self.xi})),
+            carried("first half", self.xi.width) + self.xi,
+        )
+        shocks, marks = both[:, : self.width] * 0.5**0.5, both[:, self.width :]
+        join = Call(
+            Stage({"shocks of W": shocks, "marks": marks} if self.marks else {"xi": shocks})
+        )
         pairs = zip(self.calls[::2], self.calls[1::2], strict=True)
         return self._replace(calls=[[*one, keep, *other, join] for one, other in pairs])
 
 
 def random_noise(trade: ResolvedTrade, fine: Array) -> Noise:
-    stage = Stage({"xi": stages.random_normals(trade.noise_dim)})
-    return Noise([[Call(stage, date=index)] for index in range(1, len(fine))], trade.noise_dim)
+    stage = Stage({"xi": stages.random_normals(trade.random_dim)})
+    calls = [[Call(stage, date=index)] for index in range(1, len(fine))]
+    return _with_jumps(trade, fine, Noise(calls, trade.noise_dim))
+
+
+def _with_jumps(trade: ResolvedTrade, fine: Array, noise: Noise) -> Noise:
+    """Turn each substep's normal numbers beyond those of W into the marks of its jumps."""
+    if trade.random_dim == noise.width:
+        return noise
+    normals = carried("xi", trade.random_dim)
+    marks = trade.market.drawn_jumps(np.diff(fine)[:, None], normals[:, noise.width :])
+    stage = Stage({"shocks of W": normals[:, : noise.width], "marks": marks})
+    calls = [[*drawing, Call(stage, row)] for row, drawing in enumerate(noise.calls)]
+    return noise._replace(calls=calls, marks=marks.width)
 
 
 def sobol_noise(trade: ResolvedTrade, fine: Array, stretched: bool = False) -> Noise:
@@ -60,7 +81,7 @@ def sobol_noise(trade: ResolvedTrade, fine: Array, stretched: bool = False) -> N
 
     With `stretched`, the path's end is drawn with heavy tails, for payoffs that are seldom reached.
     """
-    width = trade.noise_dim
+    width = trade.random_dim
     count = int(np.clip(_MOST_DIMENSIONS // width, 1, _MOST_NODES))
     nodes = _halving_order(fine, trade.key_dates)[:count]
     ends = np.array([0, *sorted(nodes)])
@@ -86,7 +107,8 @@ def sobol_noise(trade: ResolvedTrade, fine: Array, stretched: bool = False) -> N
         )
     ]
     calls[0].insert(0, Call(_moves_between(nodes, fine, _components(trade), stretched)))
-    return Noise(calls, width, len(nodes) * width, stretched)
+    noise = Noise(calls, trade.noise_dim, len(nodes) * width, is_stretched=stretched)
+    return _with_jumps(trade, fine, noise)
 
 
 def _stretched(z: Value) -> tuple[Value, Value]:
@@ -123,7 +145,9 @@ def _components(trade: ResolvedTrade) -> Array:
     loadings = np.eye(trade.noise_dim) if loadings is None else np.asarray(loadings)
     common = loadings.sum(axis=0)  # where components tie, that of all assets together leads
     spread = loadings.T @ loadings + 1e-3 * np.outer(common, common) / trade.noise_dim
-    return np.asarray(np.linalg.eigh(spread)[1][:, ::-1])
+    components = np.eye(trade.random_dim)  # The numbers of jumps follow as they are.
+    components[: trade.noise_dim, : trade.noise_dim] = np.linalg.eigh(spread)[1][:, ::-1]
+    return components
 
 
 def _halving_order(times: Array, key_dates: Array) -> list[int]:

@@ -17,7 +17,7 @@ from deepbsde_tf.solvers.stopping.claim import Terms
 from deepbsde_tf.solvers.stopping.walk import Start, joined_tally
 from deepbsde_tf.training.streams import Key
 
-_BY_COLUMN = ("x", "shocks", "innovation")
+_BY_COLUMN = ("x", "shocks", "innovation", "arrivals")
 
 
 class KernelPaths:

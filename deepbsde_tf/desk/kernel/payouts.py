@@ -156,7 +156,7 @@ class Payouts:
         clock, later = self._on_ramps.clock_on(fine[[0, -1]], fine), self.trade.ageing_on(fine)
         clock["t"] = clock["t"] + scenario.ageing * later[:-1]
         clock["h"] = clock["h"] + scenario.ageing * np.diff(later)
-        clock = {name: clock[name] for name in ("t", "h", "spread") if name in clock}
+        clock = {name: clock[name] for name in ("t", "h", "drawn h", "spread") if name in clock}
 
         def dates(places: Array | slice) -> dict[str, Array]:
             return {name: values[places] for name, values in self._dates.items()}
@@ -244,8 +244,7 @@ class _Recorder:
         values["weight"] = weight if outcome.ends is None else weight * (1 - outcome.ends)
         if self.has_controls:  # a price's move over its mean; the product has the price's tail
             market, assets = self.walk.own_state(x), self.walk.assets
-            t, h = date["t"][:, None], date["h"][:, None]
-            moves = self.walk.dynamics.innovation(t, h, market, self.xi)[:, :assets]
+            moves = self.walk.innovation(date, market, self.xi)[:, :assets]
             values["growth"] = carried("growth", assets) * (1 + ops.ratio(moves, x[:, :assets]))
         return Stage(values)
 
@@ -253,6 +252,15 @@ class _Recorder:
         x = self.state.read()
         if self.states_alone:
             return Stage(stored={"states": x})
+        if self.walk.claim.is_game:
+            going = carried(self.cases[0], 1)
+            using = going * loaded("stops", 2)
+            offers = [
+                self.walk.amount(k, date, x)[:, None] for k in ("exercise_value", "call_value")
+            ]
+            paid = ops.last_sum(using * ops.concat(offers))
+            going -= ops.last_sum(using)[:, None]
+            return Stage({self.cases[0]: going, "value": self.value + self.weight * paid})
         stops, values, paid = loaded("stops", len(self.cases) * self.rights), {}, literal(0)
         for place, (share, factor, state) in enumerate(self._by_case(x)):
             using = share * stops[:, place * self.rights : (place + 1) * self.rights]

@@ -14,7 +14,7 @@ from deepbsde_tf.solvers.stopping.claim import Terms
 
 _PLAIN = (0.0, 1.0, NEVER, -NEVER)
 # A market takes times as arrays, and theta moves them.
-_TIMES = ("time", "delay", "t", "h", "left")
+_TIMES = ("time", "delay", "t", "h", "drawn h", "left")
 _SINGLE_COLUMNS = 64  # of the memory; a date that changes one of them need not copy the others
 
 

@@ -15,6 +15,7 @@ from deepbsde_tf.desk.markets import buckets, curves, term_structures
 from deepbsde_tf.desk.markets.backward_equation import OneAsset
 from deepbsde_tf.desk.markets.curves import Curve, Forwards, VolatilityOrCurve
 from deepbsde_tf.desk.markets.equities import Equities, for_each
+from deepbsde_tf.desk.markets.jumping import Jumping
 from deepbsde_tf.desk.markets.market import AGEING, Market
 from deepbsde_tf.desk.schema.dates import Calendar
 from deepbsde_tf.desk.schema.doubts import unusual
@@ -23,12 +24,12 @@ from deepbsde_tf.training.settings import FROZEN, STICKY_DELTAS
 _TENT_LEVERAGE = 3  # a forward volatility moves by about so much more than the implied one
 
 
-class BlackScholes(Equities):
+class BlackScholes(Equities, Jumping):
     """dX_j / X_j = (rate - dividend_j) dt + volatility_j (L dW)_j, with L L^T = correlation.
 
     `spot`, `volatility` and `dividend` take a value, or one for each asset; but for `spot`, a
     value may be a `Curve`, as may `rate`. With a `borrowing_rate`, a hedger lends at `rate` and
-    borrows at that, and pricing is nonlinear.
+    borrows at that, and pricing is nonlinear. With `jumps`, it is the model of Merton.
 
     >>> BlackScholes(spot=[100, 90], volatility=0.2, rate=0.02).volatility
     (0.2, 0.2)
@@ -84,6 +85,8 @@ class BlackScholes(Equities):
             raise InputError(
                 "borrowing_rate: is for assets in the trade's own currency, not quantos"
             )
+        if self.jump_law is not None and self.borrowing_rate is not None:
+            raise InputError("borrowing_rate: needs a market that can be hedged; leave out jumps")
         if self.funding_spread() < 0:
             raise InputError(f"borrowing_rate: must be at least the lending rate, {self.rate:g}")
         return self
@@ -129,7 +132,13 @@ class BlackScholes(Equities):
     def local_volatility(self, t: Tensor, x: Tensor) -> Tensor:
         return curves.value_at(curves.forward_volatilities(self.volatility), t, x) * x
 
+    def keys_of_assets(self, places: list[int]) -> Keys:
+        jumps = [each.of_assets(places) for each in self.jumps or ()]
+        return super().keys_of_assets(places) | {"jumps": jumps}
+
     def one_asset(self) -> OneAsset | None:
+        if self.jump_law is not None:
+            return None
         forwards = curves.forward_volatilities(self.volatility)
         if not isinstance(forwards, Forwards):
             forwards = Forwards(np.zeros(1), forwards[None], np.ones((1, 1)))
@@ -142,7 +151,7 @@ class BlackScholes(Equities):
 
     def traits(self) -> Array | None:
         last = [each.values[-1] if isinstance(each, Curve) else each for each in self.volatility]  # type: ignore[index]
-        return self.unlike(np.array(last))
+        return self.unlike(np.array(last), *(self.jump_law.traits() if self.jump_law else ()))
 
     def funding_spread(self) -> float:
         return 0.0 if self.borrowing_rate is None else float(self.borrowing_rate - self.rate)

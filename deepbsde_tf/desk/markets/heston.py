@@ -1,10 +1,10 @@
 """Heston's stochastic volatility model."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.arithmetic import like
@@ -20,7 +20,7 @@ from deepbsde_tf.core.parameters import (
 )
 from deepbsde_tf.core.reuse.numeric import Numbers, is_user_defined
 from deepbsde_tf.desk.markets.curves import RateOrCurve, accumulated, forward_rates
-from deepbsde_tf.desk.markets.equities import ForwardModel
+from deepbsde_tf.desk.markets.jumping import Jumping
 from deepbsde_tf.desk.markets.market import Market
 from deepbsde_tf.desk.markets.normal_tail import upper_tail
 from deepbsde_tf.desk.schema.doubts import Doubt
@@ -45,12 +45,12 @@ def _plausible_variance(value: float) -> float:
 Variance = Annotated[NonNegative, share(), AfterValidator(_plausible_variance)]
 
 
-class Heston(ForwardModel):
+class Heston(Jumping):
     """dS / S = (r - q) dt + sqrt(v) dB and dv = kappa (theta - v) dt + eta sqrt(v) dW.
 
     The state is (S, v). Steps follow the quadratic-exponential scheme of Andersen (2008), which
     keeps v at or above zero whether or not the Feller condition holds, with his correction that
-    makes the discounted price an exact martingale.
+    makes the discounted price an exact martingale. With `jumps`, it is the model of Bates.
     """
 
     spot: Positive
@@ -60,6 +60,11 @@ class Heston(ForwardModel):
     long_variance: Variance
     vol_of_variance: Volatility
     spot_variance_correlation: Annotated[Real, Field(ge=-1, le=1), share()]
+
+    @model_validator(mode="after")
+    def _have_jumps_for_one_asset(self) -> Self:
+        _ = self.jump_law
+        return self
 
     @property
     def x0(self) -> Array:

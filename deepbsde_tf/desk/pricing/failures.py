@@ -34,7 +34,7 @@ def cause_of_failure(problem: ResolvedTrade, run: Run) -> str | None:
 
         def paths(key: Key, count: int) -> Paths:
             traced = cast(TracedBsde, grid.shape.filled(tf.constant(grid.numbers)))
-            xi = normals(tf.constant(key, tf.int64), [grid.draws, count, trade.noise_dim], dtype)
+            xi = normals(tf.constant(key, tf.int64), [grid.draws, count, trade.random_dim], dtype)
             return traced.simulate(traced.x0[None], xi)
 
     for index in range(max(int(_SEARCH_WORK / TASK_PATHS / trade.path_cost(len(fine) - 1)), 1)):

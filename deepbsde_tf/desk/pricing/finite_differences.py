@@ -38,6 +38,7 @@ def obstacle(problem: Problem) -> str | None:
         "it has a barrier, an average or several rights": (
             option.barrier or option.average or option.rights > 1
         ),
+        "its market jumps": problem.market.jump_noise(),
         "its right must be used": option.min_rights,
         "it is on more than one asset": problem.assets > 1,
     }

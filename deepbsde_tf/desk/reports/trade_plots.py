@@ -68,7 +68,9 @@ def _exercises(record: Record, date: float, x: Array, market_states: Array) -> A
     usual = np.append(np.median(x[record.step_at(date)], axis=0), record.scheme.problem.rights)
     states = np.tile(usual[: record.scheme.state_size], (len(market_states), 1))
     states[:, : market_states.shape[1]] = market_states
-    return record.ask("exercise", date, states)
+    stops = record.ask("exercise", date, states)
+    is_game = record.answers("issuer_exercise")
+    return stops | record.ask("issuer_exercise", date, states) if is_game else stops
 
 
 def _state_labels(record: Record) -> list[str]:

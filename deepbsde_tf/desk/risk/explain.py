@@ -31,7 +31,8 @@ _KEYS = {
     "dividend": ("dividend", "dividends"),
     "correlation": ("correlation", "spot_variance_correlation"),
 }
-_OF_THE_PAST = ("valuation_date", "fixings", "splits", "called", "average")  # These amend nothing.
+# These amend nothing.
+_OF_THE_PAST = ("valuation_date", "fixings", "splits", "called", "called_by", "average")
 _WORK = 3e7  # Of one price; see `path_cost`.
 
 
@@ -94,7 +95,7 @@ def _as_it_was(earlier: Record, market: Market, amended: TermSheet, today: date)
     if not isinstance(terms, Dated) or not isinstance(amended, Dated):
         raise InputError("contract: is your own")
     stated = amended.keys_in_years() | amended.stated()
-    past = {k: stated[k] for k in ("fixings", "called") if stated.get(k) is not None}
+    past = {k: stated[k] for k in ("fixings", "called", "called_by") if stated.get(k) is not None}
     aged = terms.replace(valuation_date=today, **past)
     return revalue(earlier, market, aged, {"greeks": "none", "gamma": False})
 

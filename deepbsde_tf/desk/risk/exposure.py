@@ -80,6 +80,7 @@ def _sample(record: Record, delivery: Delivery, times: Array) -> tuple[np.ndarra
     extra = len(times) - len(record.times)
     ends = record.result.exercise_probability
     used_today = bool(scheme.grid.exercisable[0]) and ends is not None and ends[0] == 1
+    used_today |= record.result.expected_life == 0
     with working():
         sample = scheme.program(
             "exposure",
@@ -99,12 +100,10 @@ def _exposures(
     paths = problem.simulate(problem.x0[None], xi[: problem.draws], detail=True)
     features, detail = features_of(problem, paths.x[:-1]), paths.detail
     waiting = scheme.continuation(features)
-    stops = scheme.decisions(features.exercise_value, waiting)
+    stops = scheme.decisions(features.offers, waiting).stops
     stops |= (np.arange(scheme.steps) == 0)[:, None, None] & used_today
     rights, used, going = _followed(problem, paths, stops)
-    later = scheme.later_values(
-        features.exercise_value[1:], waiting[1:], problem.terminal(paths.x[-1])
-    )
+    later = scheme.later_values(features.offers.later(), waiting[1:], problem.terminal(paths.x[-1]))
     values = tf.reduce_sum(rights * later, axis=2)
     values = values if detail.due is None else values + going * detail.due
     discounts = paths.discounts if detail.discount is None else detail.discount

@@ -32,6 +32,9 @@ def hedging_errors(scheme: TradeScheme, price: float, paths: Paths) -> tuple[Arr
         used = (rights > 0) & np.asarray(answers.get("exercise", False))
         paid += used * discount * amounts[step]
         rights = rights - used
+        if (called := (rights > 0) & np.asarray(answers.get("issuer_exercise", False))).any():
+            paid += called * discount * answers["value"].numpy()
+            rights = rights - called
         if used.any() and problem.rights > 1:  # hedge what is left
             state[:, -1] = rights
             answers = scheme.query(tf.constant(step), scheme.constant(state), tf.constant(False))

@@ -5,6 +5,7 @@ import numpy as np
 from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.timeline import SAME_TIME, among, merged
 from deepbsde_tf.desk.contracts.fixings import Closes
+from deepbsde_tf.desk.contracts.scripts.table import ending_amount
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.risk.revaluation import contract_problem
 from deepbsde_tf.solvers.record import Record
@@ -47,7 +48,14 @@ def cash_since(
         state[0, : trade.assets] = in_old_shares * (closes.spots if prices is None else prices)
         state, cash, ended = trade.observed_on(time, state)
         if not ended and called is not None and time >= last - SAME_TIME:
-            cash, ended = cash + _undiscounted(trade, "exercise_value", time, state), True
+            amount = _undiscounted(trade, "exercise_value", time, state)
+            if trade.contract.is_game:
+                call, side = (
+                    _undiscounted(trade, "call_value", time, state),
+                    getattr(now and now.option, "called_by", None),
+                )
+                amount = ending_amount(amount, call, side, closes.label(time - elapsed))
+            cash, ended = cash + amount, True
         if not ended and time >= trade.maturity - SAME_TIME and (not now or now.contract.has_ended):
             cash += _at_maturity(trade, state)
         delays = trade.contract.payment_delays(np.array([time]))
@@ -73,5 +81,7 @@ def _at_maturity(trade: ResolvedTrade, state: Array) -> float:
         _undiscounted(trade, hook, trade.maturity, state)
         for hook in ("redemption", "exercise_value")
     )
+    if trade.contract.is_game:
+        redeemed = min(redeemed, _undiscounted(trade, "call_value", trade.maturity, state))
     uses = trade.walk.prefers(exercised, redeemed) or trade.obliged(end)[0, -1]
     return exercised if uses and trade.exercisable(end)[0] else redeemed

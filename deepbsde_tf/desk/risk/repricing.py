@@ -23,7 +23,7 @@ from deepbsde_tf.desk.risk.revaluation import contract_problem, revalue
 from deepbsde_tf.desk.schema.stated import Dated
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import is_exercised_today
-from deepbsde_tf.solvers.stopping.interval import amount_today, settled_today
+from deepbsde_tf.solvers.stopping.interval import amount_today, call_today, settled_today
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
 from deepbsde_tf.solvers.stopping.problem import Policy
 from deepbsde_tf.training.streams import Stream, key_numbers
@@ -114,6 +114,8 @@ def _value(record: Record, trade: ResolvedTrade, policy: Policy | None, work: fl
     waiting = np.array(
         [values[:, 0].mean(dtype=float) for values in payouts.of_draws(draws, points)]
     )
+    if waiting.mean() > (call := call_today(trade, settings.dtype)):
+        waiting = np.full(REPRICED_SCRAMBLES, call)
     amount = amount_today(trade, settings.dtype) if trade.rights == 1 else None
     exercises = amount is not None and trade.walk.prefers(amount, waiting.mean())
     return np.full(REPRICED_SCRAMBLES, amount) if exercises else waiting

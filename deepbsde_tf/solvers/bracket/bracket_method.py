@@ -10,6 +10,7 @@ from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.features import GAME
 from deepbsde_tf.solvers.bracket import convex_driver, convex_result
 from deepbsde_tf.solvers.bracket.bracket_scheme import BracketScheme
 from deepbsde_tf.solvers.bracket.budget import Budget
@@ -56,6 +57,7 @@ class Bracket(PolicyMethod):
 
     name = "bracket"
     covers_region = True
+    takes = frozenset({GAME})
     scheme = BracketScheme
     gives_values = takes_tolerance = True
 
@@ -70,7 +72,10 @@ class Bracket(PolicyMethod):
         super().check(problem, settings)
         if not isinstance(problem, StoppingProblem) or problem.linear:
             return
-        if len(problem.observed) or problem.rights > 1 or problem.claim.issuer_decides:
+        is_plain = problem.rights == 1 and not (
+            problem.claim.issuer_decides or problem.claim.is_game
+        )
+        if len(problem.observed) or not (is_plain or isinstance(problem, ReflectedEquation)):
             raise InputError(
                 "borrowing_rate: is for options with one right, the holder's, and no barrier, "
                 "average or coupon; leave it out"

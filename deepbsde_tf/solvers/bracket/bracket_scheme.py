@@ -21,11 +21,12 @@ from deepbsde_tf.solvers.bracket.convex_driver import (
     weights,
 )
 from deepbsde_tf.solvers.bracket.martingale import Coefficients, Martingale
-from deepbsde_tf.solvers.bracket.recursion import dual_values
+from deepbsde_tf.solvers.bracket.recursion import Foresight, dual_values
 from deepbsde_tf.solvers.bracket.scales import Scales, measure
 from deepbsde_tf.solvers.stopping.features import (
     Features,
     Moves,
+    Offers,
     features_of,
     linear_moves,
     moves_of,
@@ -257,15 +258,15 @@ class BracketScheme(PolicyScheme):
         return tangent_at(problem, x, waiting[..., 0], z)
 
     def residuals(
-        self, paths: Paths, amounts: Tensor, waiting: Tensor, final: Tensor, increments: Tensor
+        self, paths: Paths, offers: Offers, waiting: Tensor, final: Tensor, increments: Tensor
     ) -> Tensor:
         """R [time, path, right], from G and C on the dates 1..n - 1, and Y_n."""
-        values = self.later_values(amounts, waiting, final)
+        values = self.later_values(offers, waiting, final)
         return flows(paths) + paths.discounts[..., None] * values - increments
 
     def own_residuals(self, batch: Batch) -> Tensor:
-        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
-        return self.residuals(batch.paths, amounts, waiting, batch.final, batch.increments)
+        offers, waiting = batch.features.offers.later(), batch.continuation[1:]
+        return self.residuals(batch.paths, offers, waiting, batch.final, batch.increments)
 
     def means(self, problem: TracedStopping, batch: Batch, sums: InnerSums | None = None) -> Means:
         """Over the path and its inner draws. Z's is their sample covariance, if there are any."""
@@ -280,8 +281,8 @@ class BracketScheme(PolicyScheme):
                 sums.products - tf.minimum(count, 1) * (beta + sums.betas) * mean[..., None]
             )
             covariance /= tf.maximum(count, 1)
-        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
-        later = self.later_values(amounts, waiting, batch.final)[..., 0]
+        offers, waiting = batch.features.offers.later(), batch.continuation[1:]
+        later = self.later_values(offers, waiting, batch.final)[..., 0]
         return Means(later, y + mean, batch.tangent.z + covariance, beta)
 
     def linearised(self, problem: TracedStopping, bumped: TracedStopping, paths: Paths) -> Paths:
@@ -300,15 +301,27 @@ class BracketScheme(PolicyScheme):
         weight = weights(tangent, h, beta_of(problem, paths))
         return paths._replace(cash=cash, discounts=weight * paths.discounts)
 
-    def bounds(self, batch: Batch, exercises_today: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The policy's values [time + 1, path, right], the dual's Y_0, and the policy's stops."""
-        discounts, amounts = batch.paths.discounts, batch.features.exercise_value
-        cash = flows(batch.paths) - batch.increments
-        stops = with_today(self.decisions(amounts, batch.continuation), exercises_today)
-        issuer = self.outline.claim.issuer_decides
-        rules = self.allowed(amounts), self.obliged(self.steps)
-        dual = dual_values(discounts, cash, amounts, *rules, batch.final, issuer)
-        return policy_values(discounts, cash, amounts, stops, batch.final), dual, stops
+    def foresights(self, batch: Batch) -> list[Foresight]:
+        """Return the side of each dual. A game has that of its lower bound first."""
+        (amounts, call), waiting = batch.features.offers, batch.continuation
+        allowed, issuer = self.allowed(amounts), self.outline.claim.issuer_decides
+        if call is None:
+            return [Foresight(amounts, allowed, self.obliged(self.steps), issuer)]
+        stops, _, calls = self.decisions(batch.features.offers, waiting)
+        exercises, would_call = stops & ~calls, allowed & (call[..., None] < waiting)
+        when_called = tf.where(would_call[..., 0], tf.maximum(amounts, call), amounts)
+        return [
+            Foresight(tf.where(exercises[..., 0], amounts, call), allowed, exercises, True),
+            Foresight(when_called, allowed, would_call, False),
+        ]
+
+    def bounds(self, batch: Batch, exercises_today: bool = False) -> tuple[Tensor, list[Tensor]]:
+        """The policy's values [time + 1, path, right], and Y_0 of each of the `foresights`."""
+        discounts, cash = batch.paths.discounts, flows(batch.paths) - batch.increments
+        stops, amounts, _ = self.decisions(batch.features.offers, batch.continuation)
+        stops = with_today(stops, exercises_today)
+        duals = [dual_values(discounts, cash, side, batch.final) for side in self.foresights(batch)]
+        return policy_values(discounts, cash, amounts, stops, batch.final), duals
 
     def values(
         self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
@@ -320,7 +333,7 @@ class BracketScheme(PolicyScheme):
             )
             paths = batch.paths._replace(cash=form.cash, discounts=form.discounts)
             batch = batch._replace(paths=paths, increments=0 * batch.increments)
-        policy, _, _ = self.bounds(batch, exercises_today)
+        policy, _ = self.bounds(batch, exercises_today)
         return policy[0, :, -1:]  # today, with all rights
 
     def loss(self, drawn: Paths, centre: Tensor) -> Columns:
@@ -331,14 +344,14 @@ class BracketScheme(PolicyScheme):
             cash = tf.stop_gradient(problem.lengths[:, None] * batch.tangent.f)
             batch = batch._replace(paths=batch.paths._replace(cash=cash))
         paths, fixed = batch.paths, tf.stop_gradient(batch.increments)
-        policy, dual, _ = self.bounds(batch._replace(increments=fixed))
+        policy, (*other, dual) = self.bounds(batch._replace(increments=fixed))
         target = tf.stop_gradient(flows(paths) + paths.discounts[..., None] * policy[1:])
         residuals = (target - batch.continuation - batch.increments) / batch.level
         squares = tf.reduce_mean(tf.square(residuals / self._count(None)), axis=2)
         if paths.detail.survival is not None:  # a state in which the contract ends needs no value
             squares *= tf.pad(paths.detail.survival[:-1], [[1, 0], [0, 0]], constant_values=1)
         errors = tf.reduce_mean(squares, axis=1)
-        means = [tf.reduce_mean(values[::2, -1]) for values in (policy[0], dual)]
+        means = [tf.reduce_mean(values[::2, -1]) for values in (*(other or [policy[0]]), dual)]
         lower, upper = means[::-1] if problem.claim.issuer_decides else means
         objective = tf.reduce_sum(errors / tf.square(self._scales(None).time_value[:, 0, 0]))
         return {
@@ -377,15 +390,20 @@ class BracketScheme(PolicyScheme):
         # Once a right is used, the sensitivity is that of what it pays and of the rights left.
         exercise, over = used > 0, step == self.steps
         kept = tf.where(exercise[:, None], one_fewer(rights[:, ::-1])[:, ::-1], rights)
+        called = like(found["issuer_exercise"][:, 0], x) if problem.claim.is_game else 0 * used
+        kept *= 1 - called[:, None]
         z = self._z(problem, x, features, tf.minimum(step, self.steps - 1), kept * like(~over, x))
         date, t = problem.dated(x[None], step[None]), tf.gather(problem.grid_terms["time"], step)
         with tf.GradientTape() as tape:
             tape.watch(x)
             redeemed = like(over & ~exercise, x) * problem.walk.amount("redemption", date, x)
-            paid = used * problem.walk.amount("exercise_value", date, x) + redeemed
+            paid = used * problem.walk.amount("exercise_value", date, x) + (1 - called) * redeemed
+            if problem.claim.is_game:
+                paid += called * problem.walk.amount("call_value", date, x)
         slope = problem.walk.own_state(tape.gradient(paid, x, unconnected_gradients="zero"))
         answers = {"value": value, "exercise": exercise, "z": z + problem.z_of(t, x, slope)}
         hedge = problem.hedge(t, x, z[:, None])
+        answers |= {k: found[k][:, 0] for k in found.keys() & {"issuer_exercise"}}
         return answers if hedge is None else answers | {"hedge": hedge + slope[:, : problem.assets]}
 
     def _z(

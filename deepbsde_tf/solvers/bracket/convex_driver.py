@@ -26,9 +26,9 @@ from deepbsde_tf.core.axes import each, finite, on_each_date
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.extrapolation import richardson
 from deepbsde_tf.core.problem import Paths
-from deepbsde_tf.solvers.bracket.recursion import dual_values
+from deepbsde_tf.solvers.bracket.recursion import Foresight, dual_values
 from deepbsde_tf.solvers.small_steps import grid_columns
-from deepbsde_tf.solvers.stopping.policy import policy_values
+from deepbsde_tf.solvers.stopping.policy import Decisions, policy_values
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.training.scheme import Columns
 
@@ -127,13 +127,11 @@ def jensen_values(
     paths: Paths,
     tangent: Tangent,
     means: Means,
-    amounts: Tensor,
-    rule: Tensor,
+    choices: Foresight,
     reach: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Y_0 [path] under f itself, and the share of the steps [path] on which f was truncated.
 
-    Under a concave f it stops where `rule` [time, path] says; else it takes the maximum there.
     It is never further than `reach` from the networks' value.
 
     A driver that grows faster than linearly squares e on each step, and Y_0 would have no mean.
@@ -143,7 +141,7 @@ def jensen_values(
     side, term = -1.0 if problem.concave else 1.0, tf.reduce_sum(problem.lengths)
 
     def back(later: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        t, h, x, discount, weight, amount, applies, period = at
+        t, h, x, discount, weight, amount, applies, obliged, period = at
 
         def step(e: Tensor) -> Tensor:
             y, z = period.m + e, period.zeta + period.beta * e[:, None]
@@ -156,13 +154,14 @@ def jensen_values(
         truncated = steep & ~(side * (holding - limit) <= 0)
         holding = tf.where(truncated, limit, holding)
         holding = tf.where(tf.abs(holding - period.m) < reach, holding, period.m + side * reach)
-        chosen = amount if problem.concave else tf.maximum(holding, amount)
+        chosen = tf.where(obliged, amount, choices.best(holding, amount))
         return tf.where(applies, chosen, holding), like(truncated, holding)
 
     weight = weights(tangent, problem.lengths, means.beta)
-    dates = problem.starts, problem.lengths, paths.x[:-1], paths.discounts, weight, amounts
+    dates = problem.starts, problem.lengths, paths.x[:-1], paths.discounts, weight
+    rules = choices.amounts, choices.allowed[..., 0], choices.obliged[..., 0]
     final = means.later[-1]
-    values, truncated = tf.scan(back, (*dates, rule, means), (final, 0 * final), reverse=True)
+    values, truncated = tf.scan(back, (*dates, *rules, means), (final, 0 * final), reverse=True)
     return values[0], tf.reduce_mean(truncated, axis=0)
 
 
@@ -178,16 +177,16 @@ def bounds(
     paths: Paths,
     tangent: Tangent,
     means: Means,
-    amounts: Tensor,
-    stops: Tensor,
-    allowed: Tensor,
+    policy: Decisions,
+    sides: list[Foresight],
 ) -> Columns:
     """`policy`, `dual` and `estimate` [path, 1], with Z_0 and what tells their faults.
 
     The estimate follows the policy under the tangent, and is off only to second order in both.
     Where steps can be joined, the `grid_columns` hold its change on coarser grids.
     """
-    final = means.later[-1][:, None]
+    final, (stops, amounts, _), upper = means.later[-1][:, None], policy, sides[-1]
+    lower = sides[0] if len(sides) > 1 else Foresight(amounts, stops, stops, False)
 
     def followed(stride: int) -> tuple[Linearised, Tensor, Tensor]:
         form = linearised(problem, paths.discounts, tangent, means, stride)
@@ -197,13 +196,11 @@ def bounds(
 
     form, estimate, z0 = followed(1)
     cash, reach = form.cash[..., None], _RUNAWAY * tf.reduce_max(tf.abs(tangent.y)) + 1e-30
-    rule = (stops if problem.concave else allowed)[..., 0]
-    jensen, truncated = jensen_values(problem, paths, tangent, means, amounts, rule, reach)
-    jensen = jensen[:, None]
-    columns = {"policy": estimate, "dual": jensen}
-    if problem.concave:
-        dual = dual_values(form.discounts, cash, amounts, allowed, allowed & False, final, False)
-        columns = {"policy": jensen, "dual": dual}
+    bent, straight = (lower, upper) if problem.concave else (upper, lower)
+    jensen, truncated = jensen_values(problem, paths, tangent, means, bent, reach)
+    jensen, by_tangent = jensen[:, None], dual_values(form.discounts, cash, straight, final)
+    ends = (jensen, by_tangent) if problem.concave else (by_tangent, jensen)
+    columns = dict(zip(("policy", "dual"), ends, strict=True))
     columns |= {
         "estimate": estimate,
         "held": policy_values(form.discounts, cash, amounts, stops & False, final)[0, :, 0],

@@ -51,7 +51,7 @@ class Martingale:
         heads = {"holdings": moves.gains.shape[2], "amplitudes": count, "shifts": count}
         # Saved runs know the head of the barrier's hedge as "watch".
         heads |= {"z": 0 if self.ranked else shocks, "watch": int(moves.barrier_hedge is not None)}
-        heads["square"] = int(moves.square is not None)
+        heads["square"] = 0 if moves.square is None else moves.square.shape[2]
         self.heads = {name: size for name, size in heads.items() if size}
         along = np.linspace(-_FIRST_KINKS, _FIRST_KINKS, _ALONG_HINGES)
         self.offsets = np.append(along, np.zeros(learned))

@@ -58,13 +58,13 @@ class NestedSimulation:
         scheme, problem, starts = self.scheme, self.scheme.traced(), batch.paths.x[:-1]
         moves = moves_of(problem, starts, batch.features, paths)
         increments = scheme.martingale.increments(batch.terms, moves)
-        amounts, waiting = batch.features.exercise_value[1:], batch.continuation[1:]
+        offers, waiting = batch.features.offers.later(), batch.continuation[1:]
         if scheme.steps > 1:
             following = np.arange(1, scheme.steps)
             features = features_of(problem, paths.x[1:-1], following)
-            amounts, waiting = features.exercise_value, scheme.continuation(features, following)
+            offers, waiting = features.offers, scheme.continuation(features, following)
         residuals = scheme.residuals(
-            paths, amounts, waiting, problem.terminal(paths.x[-1]), increments
+            paths, offers, waiting, problem.terminal(paths.x[-1]), increments
         )
         if batch.tangent is None:
             return [totals[0] + residuals]
@@ -74,20 +74,16 @@ class NestedSimulation:
 
     def bounds(self, batch: Batch, sums: InnerSums) -> Columns:
         scheme, problem, paths = self.scheme, self.scheme.traced(), batch.paths
-        amounts, count = batch.features.exercise_value, sums.count
+        policy, count = scheme.decisions(batch.features.offers, batch.continuation), sums.count
         if batch.tangent is not None:
-            stops, means = (
-                scheme.decisions(amounts, batch.continuation),
-                scheme.means(problem, batch, sums),
-            )
-            return convex_driver.bounds(
-                problem, paths, batch.tangent, means, amounts, stops, scheme.allowed(amounts)
-            )
+            means, sides = scheme.means(problem, batch, sums), scheme.foresights(batch)
+            return convex_driver.bounds(problem, paths, batch.tangent, means, policy, sides)
         own = scheme.own_residuals(batch)
         increments = batch.increments + (count * own - sums.residuals) / (count + 1)
-        policy, dual, stops = self.scheme.bounds(batch._replace(increments=increments))
+        followed, (*lower, dual) = scheme.bounds(batch._replace(increments=increments))
         # Never exercising before maturity is a policy too: the European option.
-        held = policy_values(
-            paths.discounts, flows(paths) - increments, amounts, stops & False, batch.final
-        )
-        return {"policy": policy[0], "dual": dual, "held": held[0, :, -1]}
+        cash, never = flows(paths) - increments, policy.stops & False
+        held = policy_values(paths.discounts, cash, policy.amounts, never, batch.final)
+        columns = {"policy": followed[0], "dual": dual, "held": held[0, :, -1]}
+        # Where both sides follow their policies, the value is no bound.
+        return columns | {"estimate": followed[0], "policy": lower[0]} if lower else columns

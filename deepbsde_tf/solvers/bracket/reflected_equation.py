@@ -14,12 +14,14 @@ from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.equations.coefficients import Coefficients, has_obstacle
-from deepbsde_tf.equations.discretised import ResolvedEquation, TracedEquation
+from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.examination import TimeCourse
+from deepbsde_tf.equations.features import GAME
+from deepbsde_tf.equations.traced import TracedEquation
 from deepbsde_tf.solvers.outcome_scale import spread_of_outcome
 from deepbsde_tf.solvers.pipeline import pipeline_for
 from deepbsde_tf.solvers.result import Result
-from deepbsde_tf.solvers.stopping.claim import Claim, Terms
+from deepbsde_tf.solvers.stopping.claim import NO_OFFER, Claim, Terms
 from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 from deepbsde_tf.solvers.stopping.interval import rounding
 from deepbsde_tf.solvers.stopping.pipeline import StoppingPipeline
@@ -37,8 +39,6 @@ def as_stopping_problem(problem: ResolvedEquation, dtype: str) -> "ReflectedEqua
     """Restate an equation for the bracket, or refuse one that it cannot take."""
     times = np.linspace(0, problem.maturity, _SAMPLE_DATES + 1)
     equation = problem.template(times, times, dtype)
-    if problem.is_coupled:
-        raise InputError("method: bracket needs X to be known before Y; use residual")
     if equation.value_dim > 1:
         raise InputError("method: bracket needs a Y of one component; use backward")
     x = _sample(equation, dtype)
@@ -166,14 +166,20 @@ class _Stopping(Claim):
     def __init__(self, problem: ResolvedEquation, coefficients: Coefficients) -> None:
         self.maturity, self.exercise_dates = problem.maturity, problem.exercise_dates
         self._coefficients, self.is_american = coefficients, problem.is_american
+        self.is_game = GAME in problem.features
 
     def runs_own_code(self) -> bool:
         return True
 
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
-        if not has_obstacle(self._coefficients.equation):
-            return self.redemption(date, x, memory)
-        return _with_slope(self._coefficients.obstacle, date["time"], x)
+        if has_obstacle(self._coefficients.equation):
+            return _with_slope(self._coefficients.obstacle, date["time"], x)
+        return (
+            tf.zeros_like(x[:, 0]) - NO_OFFER if self.is_game else self.redemption(date, x, memory)
+        )
+
+    def call_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        return _with_slope(self._coefficients.upper_obstacle, date["time"], x)
 
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         return self._coefficients.terminal(x)[:, 0]

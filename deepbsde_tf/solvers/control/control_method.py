@@ -9,12 +9,14 @@ from deepbsde_tf.core.extrapolation import Limit
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.controlled import ResolvedControl
+from deepbsde_tf.equations.features import BOUNDARY
 from deepbsde_tf.solvers.control.control_scheme import ControlScheme
-from deepbsde_tf.solvers.control.estimation import estimate_cost, possible_gain
+from deepbsde_tf.solvers.control.estimation import cost_sampler, estimate_cost, possible_gain
 from deepbsde_tf.solvers.control.scales import OpenLoop, Scales, first_scales, scales_after
 from deepbsde_tf.solvers.method import COARSER, FEW_STATES, Method, Start
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.solvers.small_steps import cover_step_bias, stable_steps
+from deepbsde_tf.solvers.tolerance import allowed_error, size_of
 from deepbsde_tf.solvers.verdict import judge_y0, refuse_divergence
 from deepbsde_tf.training.checkpoint import Checkpoint
 from deepbsde_tf.training.evaluation import Z95, Estimate
@@ -28,6 +30,7 @@ _FEWEST_STEPS = 20  # of a coarse grid
 _PILOT = 0.15  # of the iterations: so many more go to the pilot
 _FINAL = 0.4  # of the iterations, on the final grid
 _FINER_DAMPING = 0.4  # of the learning rate, on the final grid
+_SLIGHT = 1e-4  # of the cost
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
 _ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
 
@@ -38,6 +41,7 @@ class Control(Method[ResolvedControl]):
     name = "control"
     scheme = ControlScheme
     is_open = True
+    takes = frozenset({BOUNDARY})
 
     def check(self, problem: Problem, settings: Settings) -> None:
         if not isinstance(problem, ResolvedControl):
@@ -76,27 +80,44 @@ class Control(Method[ResolvedControl]):
                 "terminal_cost, running_cost: the cost jumps, and training follows gradients, "
                 "which do not see a jump. Smooth it, as tf.sigmoid(x / width) for x > 0"
             )
-        if run.checkpoint.saved is None:  # else it holds the scales
-            scales = _piloted(pilot, run, scales)
 
         # A user's schedule, models, optimizer or callbacks expect one training.
         alone = plan.architecture.own or plan.settings.learning_rate_boundaries is not None
         same = np.array_equal(coarse, times) and not alone  # which saves compiling it twice
         scheme = pilot if same else run.scheme(ControlScheme, problem, times)
+        if not alone:  # The other core compiles the estimate, while this one traces the training.
+            scheme.initialise(scales)
+            cost_sampler(scheme, run)
+            run.compile_ahead()
+        if run.checkpoint.saved is None:  # else it holds the scales
+            scales = _piloted(pilot, run, scales)
         scheme.initialise(scales)
         final = plan.iterations if alone else int(_FINAL * plan.iterations)
+        is_good = False
         if not alone and run.checkpoint.stage == 0:
             pilot.initialise(scales)
             _fit(pilot, run, 0, plan.iterations - final, 0.5, 1.0)
             scheme.refine(pilot)
-        _fit(scheme, run, 1, final, 1.0, 1.0 if alone else _FINER_DAMPING)
+            if plan.settings.iterations is None:
+                gain = possible_gain(scheme, run)
+                is_good = gain < _slight_gain(scheme, run)
+        if not is_good:
+            _fit(scheme, run, 1, final, 1.0, 1.0 if alone else _FINER_DAMPING)
+            gain = possible_gain(scheme, run)
         if scheme.models is not None:
             scheme.models.detach()
 
         found, limit = estimate_cost(scheme, run)
         offsets = found["offsets on the grid" if plan.settings.steps else "offsets"]
         scheme.offsets.assign(scheme.constant(offsets.mean))
-        return scheme, _result(scheme, found, limit, possible_gain(scheme, run))
+        return scheme, _result(scheme, found, limit, gain)
+
+
+def _slight_gain(scheme: ControlScheme, run: Run) -> float:
+    """Return the gain below which the control needs no training on the final grid."""
+    cost, spread = np.array(run.history["price"][-1:]), scheme.scales["cost"].numpy()[1:]
+    allowed = allowed_error(run.plan.settings, cost, spread)
+    return float(np.maximum(0.5 * allowed, _SLIGHT * size_of(cost, spread))[0])
 
 
 def _fit(
@@ -104,6 +125,7 @@ def _fit(
 ) -> None:
     """Until this `share` of the time for training is gone."""
     trainer = Trainer.of(scheme, run, run.plan.batch_size)
+    trainer.trace(run)
     trainer.fit(run, stage, iterations, run.deadline(TRAINING_ENDS * share), damping)
 
 
@@ -139,6 +161,7 @@ def _result(scheme: ControlScheme, found: dict[str, Estimate], limit: Limit, gai
         paths=upper.count,
         warnings=judge_y0(limit.value, error, spread[None], settings, _ADVICE),
     )
+    result.spread = spread[None]
     if settings.steps:  # Otherwise the bound is of another grid than the price.
         result.price, result.std_error = float(upper.mean), float(upper.error)
         result.interval = (None, float(upper.mean + Z95 * upper.error))

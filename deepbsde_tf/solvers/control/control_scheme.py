@@ -32,6 +32,17 @@ class Rollout(NamedTuple):
     steps: Step
     final: Tensor  # g(X_n) [path]
 
+    @property
+    def weights(self) -> Tensor:
+        """The chance [time + 1, path] of still being inside the boundary."""
+        survival = self.steps.survival
+        return tf.concat([tf.ones_like(survival[:1]), tf.scan(tf.multiply, survival)], axis=0)
+
+    @property
+    def cost(self) -> Tensor:
+        """The whole cost of each path."""
+        return tf.reduce_sum(self.weights * tf.concat([self.steps.cost, self.final[None]], 0), 0)
+
 
 class Hedged(NamedTuple):
     """Each begins [time, path]."""
@@ -153,7 +164,7 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
             x, outputs = before[0], self.outputs(problem, at["t"][None], before[0][None], at["i"])
             nudge, push = (0.0, 0.0) if nudges is None else tf.split(at["nudges"], sizes, axis=1)
             a = self.control(problem, outputs[0][0] + nudge)
-            step = problem.step(at["t"], at["h"], x, a, at["xi"])
+            step = problem.advance(at["t"], at["h"], x, a, at["xi"])
             return x + step.drift + step.noise + push, step
 
         sizes, count = [problem.control_dim, problem.state_dim], xi.shape[0]
@@ -161,13 +172,15 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         given = {"t": problem.starts, "h": problem.lengths, "i": dates, "xi": xi}
         given |= {} if nudges is None else {"nudges": nudges}
         x0 = tf.broadcast_to(x0, [xi.shape[1], problem.state_dim])
-        later, steps = tf.scan(advance, given, (x0, Step(x0, x0, x0[:, 0])))
+        later, steps = tf.scan(advance, given, (x0, Step(x0, x0, x0[:, 0], x0[:, 0])))
         return Rollout(tf.concat([x0[None], later], 0), steps, problem.terminal(later[-1])[:, 0])
 
     def hedged(self, problem: TracedControl, paths: Rollout) -> Hedged:
         u, gradient = self.value(problem, problem.starts, paths.x[:-1])
         spent = paths.steps.cost - tf.reduce_sum(gradient * paths.steps.noise, axis=2)
-        return Hedged(tf.scan(tf.add, spent, paths.final, reverse=True), u, gradient)
+        steps = spent, paths.steps.survival
+        y = tf.scan(lambda later, at: at[0] + at[1] * later, steps, paths.final, reverse=True)
+        return Hedged(y, u, gradient)
 
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """One reverse pass gives dY_0 / da_i and dY_i / dX_i. The networks then run on all dates
@@ -193,8 +206,10 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
 
         u, gradient = self.value(problem, problem.starts, x)
         adjoints, widths = tf.concat([first[None], adjoints[:-1]], 0), self.scales["state"][1]
-        for fitted, target in (u[..., None], y[..., None]), (widths * gradient, widths * adjoints):
-            misses = _tamed(weight[:, None] * tf.stop_gradient(fitted - target) / spread)
+        inside = tf.stop_gradient(paths.weights[:-1, :, None])  # The adjoints have this factor.
+        targets = (u[..., None], inside * y[..., None]), (widths * gradient, widths * adjoints)
+        for fitted, target in targets:
+            misses = _tamed(weight[:, None] * tf.stop_gradient(inside * fitted - target) / spread)
             objective += tf.reduce_mean(tf.reduce_sum(misses * fitted / spread, axis=2))
 
         mean = tf.reduce_sum(finite(y[0])) / tf.reduce_sum(weight)

@@ -9,7 +9,8 @@ from deepbsde_tf.core.backend import Tensor, compiled, graph, tf
 from deepbsde_tf.core.extrapolation import Limit, richardson
 from deepbsde_tf.equations.controlled import TracedControl
 from deepbsde_tf.solvers.control.control_scheme import ControlScheme
-from deepbsde_tf.solvers.small_steps import STRIDES, NestedGrids, grid_columns, joined, on_each_grid
+from deepbsde_tf.solvers.small_steps import STRIDES, NestedGrids, grid_columns, on_each_grid
+from deepbsde_tf.solvers.tolerance import paths_to_meet
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import SAMPLING_ENDS, Run
 from deepbsde_tf.training.scheme import Columns
@@ -23,23 +24,34 @@ _TRIAL_STEPS = 4.0 ** np.linspace(-4, 0, 9)  # in the size of the control
 _LONGEST = 2.0  # One path's step, in the usual ones.
 
 
-def estimate_cost(scheme: ControlScheme, run: Run) -> tuple[dict[str, Estimate], Limit]:
-    """Estimate the columns of `costs`, and the control's cost in the limit of small steps."""
-    problem, xi = scheme.traced(), scheme.calibration_noise()[:, :8]
-    states = graph(lambda: scheme.rollout(problem, problem.x0, xi).x[scheme.steps // 2])()
-    grids = NestedGrids(scheme, states, fewest_parts=4)
+def cost_sampler(scheme: ControlScheme, run: Run) -> tuple[NestedGrids, Evaluator]:
+    """Return the grids for the states of the scheme's scales, and what averages their `costs`."""
+    centre, spread = scheme.scales["state"].numpy()
+    states = scheme.constant(centre + spread * np.random.default_rng(0).uniform(-1, 1, (8, 1)))
+    grids = NestedGrids(scheme, states, fewest_parts=4, doublings=run.effort)
 
     def evaluator() -> Evaluator:
         sample = compiled(lambda xi: costs(scheme, xi))
         return Evaluator(lambda key: sample(grids.noise(key)), run.cluster)
 
     evaluate = scheme.program(("costs", grids.parts), evaluator)
+    evaluate.trace(scheme, ("costs", grids.parts), run)
+    return grids, evaluate
+
+
+def estimate_cost(scheme: ControlScheme, run: Run) -> tuple[dict[str, Estimate], Limit]:
+    """Estimate the columns of `costs`, and the control's cost in the limit of small steps."""
+    problem, (grids, evaluate) = scheme.outline, cost_sampler(scheme, run)
     deadline, paths = run.deadline(SAMPLING_ENDS), run.plan.settings.paths
     if paths is None:
         pilot = evaluate(run, Stream.PILOT, _PILOT_CHUNKS, deadline=deadline)["price"]
         needed = pilot.variance / max((_NOISY * pilot.mean) ** 2, 1e-300)
         most = _WORK / (1.75 * grids.steps * (problem.state_dim + 30))
         paths = int(np.clip(needed, most / 8, most))
+        if run.plan.settings.tolerance:
+            spread = scheme.scales["cost"].numpy()[1]
+            needed = paths_to_meet(run.plan.settings, pilot.mean, spread, pilot.variance)
+            paths = int(np.clip(needed, most / 32, 4 * most))
     chunks = math.ceil(max(paths, 1) / grids.chunk_paths)
     found = evaluate(run, Stream.PRICE, chunks, deadline=deadline)
     return found, grids.limit(found, np.sqrt(found["plain"].variance)[None])
@@ -56,12 +68,15 @@ def costs(scheme: ControlScheme, xi: Tensor) -> Columns:
     def y0_and_offsets(grid: TracedControl, _: Tensor, xi: Tensor) -> Tensor:
         paths = scheme.rollout(grid, problem.x0, xi)
         y, u, _ = scheme.hedged(grid, paths)
-        plain.append(paths.final + tf.reduce_sum(paths.steps.cost, axis=0))
-        return tf.transpose(tf.concat([y[:1], (y - u)[:: xi.shape[0] // scheme.steps]], axis=0))
+        plain.append(paths.cost)
+        misses = paths.weights[:-1] * (y - u)
+        return tf.transpose(tf.concat([y[:1], misses[:: xi.shape[0] // scheme.steps]], axis=0))
 
     found, parts = on_each_grid(problem, xi, y0_and_offsets), xi.shape[0] // scheme.steps
     on_own_grid = (
-        found[0] if parts == STRIDES[0] else y0_and_offsets(problem, None, joined(xi, parts))
+        found[0]
+        if parts == STRIDES[0]
+        else y0_and_offsets(problem, None, problem.joined(xi, parts))
     )
     limit = richardson(*found[1:])
     return grid_columns([each[:, :1] for each in found]) | {
@@ -81,36 +96,45 @@ def possible_gain(scheme: ControlScheme, run: Run) -> float:
     On each date a' is the best of several steps down the gradient of Q. The gradient and the
     saving use different noise, or noise alone would seem to save something.
     """
-    problem, every = scheme.traced(), math.ceil(scheme.steps / _TRIAL_DATES)
+    every = math.ceil(scheme.steps / _TRIAL_DATES)
     dates = tf.range(every // 2, scheme.steps, every)
-    t, h = tf.gather(problem.starts, dates), tf.gather(problem.lengths, dates)
 
-    def q(x: Tensor, outputs: Tensor, xi: Tensor) -> Tensor:
+    def q(problem: TracedControl, x: Tensor, outputs: Tensor, xi: Tensor) -> Tensor:
+        t, h = tf.gather(problem.starts, dates), tf.gather(problem.lengths, dates)
         a = scheme.control(problem, outputs)
-        drift, noise, cost = on_each_date(
-            lambda *at: tuple(problem.step(*at)), t, h, x, a, tf.sign(xi), outputs=3
-        )
-        up, down = (scheme.value(problem, t + h, x + drift + s * noise)[0] for s in (1, -1))
-        return cost + 0.5 * (up + down)
+
+        def outcome(signs: Tensor) -> Tensor:
+            drift, noise, cost, survival = on_each_date(
+                lambda *at: tuple(problem.advance(*at)), t, h, x, a, signs, outputs=4
+            )
+            return cost + survival * scheme.value(problem, t + h, x + drift + noise)[0]
+
+        return 0.5 * (outcome(tf.sign(xi)) + outcome(-tf.sign(xi)))
 
     def savings(path: Tensor, one: Tensor, other: Tensor) -> Tensor:
-        x = tf.gather(scheme.rollout(problem, problem.x0, path).x, dates)
+        problem = scheme.traced()
+        t, paths = tf.gather(problem.starts, dates), scheme.rollout(problem, problem.x0, path)
+        x, inside = tf.gather(paths.x, dates), tf.gather(paths.weights, dates)
         outputs, _ = scheme.outputs(problem, t, x, dates)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(outputs)
-            here = q(x, outputs, one)
+            here = q(problem, x, outputs, one)
         slopes = finite(tape.gradient(here, outputs, unconnected_gradients="zero"))
         size = 1 + tf.sqrt(tf.reduce_mean(outputs * outputs))
         usual = tf.sqrt(tf.reduce_mean(slopes * slopes, axis=[1, 2], keepdims=True))
         # A far longer step of a rare path would end where u has never been trained.
         way = size * tf.clip_by_value(tf.math.divide_no_nan(slopes, usual), -_LONGEST, _LONGEST)
-        here = q(x, outputs, other)
+        here = q(problem, x, outputs, other)
         return tf.map_fn(
-            lambda step: tf.reduce_mean(finite(here - q(x, outputs - step * way, other)), axis=1),
+            lambda step: tf.reduce_mean(
+                inside * finite(here - q(problem, x, outputs - step * way, other)), axis=1
+            ),
             scheme.constant(_TRIAL_STEPS),
         )
 
     paths = min(_TRIAL_PATHS, 4 * scheme.chunk_paths)
     path, *signs = (scheme.noise(run.key(Stream.DIAGNOSIS, k), paths) for k in range(3))
-    found = graph(savings)(path, *(tf.gather(each, dates) for each in signs)).numpy()
+    found = scheme.program("savings", lambda: graph(savings))(
+        path, *(tf.gather(each, dates) for each in signs)
+    ).numpy()
     return float(scheme.steps * np.maximum(found.max(axis=0), 0).mean())

@@ -39,17 +39,19 @@ class OpenLoop:
     def _costs(self, xi: Tensor, a: Tensor) -> tuple[Tensor, ...]:
         problem = self.scheme.traced()
 
-        def advance(before: tuple[Tensor, Tensor], at: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-            step = problem.step(at[0], at[1], before[0], a, at[2])
-            return before[0] + step.drift + step.noise, before[1] + step.cost
+        def advance(before: tuple[Tensor, ...], at: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            (x, spent, inside), step = before, problem.advance(at[0], at[1], before[0], a, at[2])
+            return x + step.drift + step.noise, spent + inside * step.cost, inside * step.survival
 
         x0 = problem.origins(xi[0])
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(a)
-            x, spent = tf.scan(
-                advance, (problem.starts, problem.lengths, xi[1:]), (x0, 0 * a[:, 0])
+            x, spent, inside = tf.scan(
+                advance,
+                (problem.starts, problem.lengths, xi[1:]),
+                (x0, 0 * a[:, 0], 1 + 0 * a[:, 0]),
             )
-            cost = spent[-1] + problem.terminal(x[-1])[:, 0]
+            cost = spent[-1] + inside[-1] * problem.terminal(x[-1])[:, 0]
         slopes = tape.gradient(cost, a, unconnected_gradients="zero")
         return tf.concat([x0[None], x], axis=0), cost, slopes
 

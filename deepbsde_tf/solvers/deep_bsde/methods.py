@@ -9,13 +9,16 @@ from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.discretised import ResolvedEquation
+from deepbsde_tf.equations.features import BOUNDARY, COUPLING, JUMPS
 from deepbsde_tf.solvers.backward import Backward
 from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
+from deepbsde_tf.solvers.coupled_forward import CoupledForward
 from deepbsde_tf.solvers.estimation import estimate_on_grid
 from deepbsde_tf.solvers.forward import Forward
 from deepbsde_tf.solvers.method import COARSER, FEW_STATES
 from deepbsde_tf.solvers.scheme_method import SchemeMethod
 from deepbsde_tf.solvers.small_steps import stable_steps
+from deepbsde_tf.solvers.stages import Round, of_equal_work
 from deepbsde_tf.training.evaluation import Estimate
 from deepbsde_tf.training.optimizers import treats_weights_alone
 from deepbsde_tf.training.run import Run
@@ -30,6 +33,13 @@ _FEWEST_STEPS = 10  # Of a coarse grid.
 def stops_early(problem: Problem) -> bool:
     """Tell whether the problem has a date of exercise before its maturity."""
     return bool(problem.exercisable(problem.grid(1))[:-1].any())
+
+
+def may_extrapolate(scheme: CompiledScheme) -> bool:
+    """Tell whether Y_0 may be taken to steps of zero. Stated steps or a schedule mean that grid."""
+    settings = scheme.plan.settings
+    is_free = settings.steps is None and settings.learning_rate_boundaries is None
+    return is_free and scheme.architecture.has("extrapolation") and not scheme.bsde.exercises_early
 
 
 class DeepBsdeMethod(SchemeMethod):
@@ -71,7 +81,12 @@ class DeepBsdeMethod(SchemeMethod):
             rate = min(rate, _OWN_RATE)
         if not has("standardised-inputs") and (network != OWN or callable(settings.network)):
             rate = min(rate, _PLAIN_RATE)
-        hedges = has("hedged-driver") and stops and is_equation and not problem.has_linear_driver
+        hedges = (
+            has("hedged-driver")
+            and (stops or JUMPS in problem.features)
+            and is_equation
+            and not problem.has_linear_driver
+        )
         return {
             "network": network,
             "may_stack": treats_weights_alone(settings.optimizer),
@@ -84,7 +99,7 @@ class DeepBsdeMethod(SchemeMethod):
             "log_inputs": has("log-inputs") and problem.log_linear,
         }
 
-    def grids(self, problem: Problem, times: Array, run: Run) -> list[Array]:
+    def rounds(self, problem: Problem, times: Array, run: Run) -> list[Round]:
         """A user's schedule, models, optimizer or callbacks expect one training, on one grid."""
         plan, ladder = run.plan, [times]
         alone = plan.settings.learning_rate_boundaries is not None or plan.architecture.own
@@ -95,12 +110,13 @@ class DeepBsdeMethod(SchemeMethod):
             if 2 * (len(coarser) - 1) > steps or len(coarser) - 1 < stable / 2:
                 break
             ladder.insert(0, coarser)
-        return ladder
+        return of_equal_work(ladder, plan.iterations)
 
 
 class BackwardMethod(DeepBsdeMethod):
     name = "backward"
     scheme = CompiledScheme.for_kind(Backward)
+    takes = frozenset({JUMPS, BOUNDARY})
 
     def check(self, problem: Problem, settings: Settings) -> None:
         super().check(problem, settings)
@@ -119,6 +135,11 @@ class BackwardMethod(DeepBsdeMethod):
 class ForwardMethod(DeepBsdeMethod):
     name = "forward"
     scheme = CompiledScheme.for_kind(Forward)
+    _coupled = CompiledScheme.for_kind(CoupledForward)
+    takes = frozenset({COUPLING})
+
+    def scheme_for(self, problem: Problem) -> type[CompiledScheme]:
+        return self._coupled if COUPLING in problem.features else self.scheme
 
     def check(self, problem: Problem, settings: Settings) -> None:
         super().check(problem, settings)
@@ -130,8 +151,13 @@ class ForwardMethod(DeepBsdeMethod):
                 "today, so it never knows the value of waiting; use bracket"
             )
 
-    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate:
-        """As published, Y_0 is the trained number. Its error is its distance from the estimate."""
+    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate | None:
+        """As published, Y_0 is the trained number. Its error is its distance from the estimate.
+
+        A coupled state magnifies the bias of the steps, so there it is taken out by default.
+        """
+        if COUPLING in scheme.problem.features and may_extrapolate(scheme):
+            return None
         estimate = estimate_on_grid(scheme, run)
         if scheme.architecture.has("newton-step"):
             return estimate

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Model, Tensor, tf
 from deepbsde_tf.core.reuse.numeric import is_user_defined
-from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.equations.traced import TracedEquation
 from deepbsde_tf.solvers import importance_sampling
 from deepbsde_tf.solvers.backward import Backward
 from deepbsde_tf.solvers.bsde import Batch
@@ -46,15 +46,16 @@ class Guided(Backward):
         if not self.by_gradients:
             y0 = self.estimate_y0(seen)
             return self.report(paths, loss=seen.variance(y0), y0=y0)
-        objective, y0, same = self.gradient_loss(seen.shocks)
+        objective, y, same = self.gradient_loss(seen.noise)
+        of_value = self.value_loss(paths) if self.tilts else self.value_loss(same, y)
         return {
-            "objective": objective + self.value_loss(paths if self.tilts else same),
-            "loss": tf.reduce_sum(seen.variance(y0)),
-            "price": tf.reduce_mean(y0[:, 0]),
+            "objective": objective + of_value,
+            "loss": tf.reduce_sum(seen.variance(y[0])),
+            "price": tf.reduce_mean(y[0, :, 0]),
         }
 
     def gradient_loss(self, xi: Tensor) -> tuple[Tensor, Tensor, Batch]:
-        """Return an objective whose gradient regresses Z on its pathwise value, Y_0 and the paths.
+        """Return an objective whose gradient regresses Z on its pathwise value, Y and the paths.
 
         By Stein's lemma the right Z_i is the mean of dY_{i+1} / dW_i. The derivative of Y_0 in dW_i
         is that less Z_i. So each component of Z has a residual of its own, where the variance of
@@ -64,17 +65,18 @@ class Guided(Backward):
             tape.watch(xi)
             paths = self.problem.simulate(xi)
             z = self.subnetworks(paths.x[:-1])
-            y0 = self.recursion(paths, z)[0]
-            components = tf.unstack(y0, axis=1)
+            y = self.recursion(paths, z)
+            components = tf.unstack(y[0], axis=1)
         root_h, unit = tf.sqrt(self._equation.lengths)[:, None, None, None], self.z_unit()
-        residuals = finite(tf.stack([tape.gradient(y, xi) for y in components], axis=2)) / root_h
+        slopes = [tape.gradient(y0, xi)[..., : self.problem.noise_dim] for y0 in components]
+        residuals = finite(tf.stack(slopes, axis=2)) / root_h
         largest = _LARGEST_RESIDUAL * self.problem.noise_dim**0.5
         residuals = tf.stop_gradient(tf.clip_by_value(residuals / unit, -largest, largest))
-        return -tf.reduce_mean(residuals * z / unit), y0, paths
+        return -tf.reduce_mean(residuals * z / unit), y, paths
 
     def tilted_y0(self, xi: Tensor, guess: Tensor) -> Tensor:
         """Estimate Y_0 [path, value] along paths with the drift df/dz, which `guess` guides."""
-        paths, z = importance_sampling.tilted(self._equation, self._z_at, xi, guess, 1.0)
+        paths, z, _ = importance_sampling.tilted(self._equation, self._z_at, xi, guess, 1.0)
         return self.recursion(self.problem.batch(paths), z)[0]
 
     def begin(self, paths: Batch) -> None:
@@ -110,14 +112,16 @@ class Guided(Backward):
         if not self.tilts:
             return paths
         shares = np.minimum(np.arange(paths.x.shape[1]) % 4 / 2, 1)[:, None]
-        tilted, _ = importance_sampling.tilted(
-            self._equation, self._z_at, paths.shocks, None, shares.astype(self.problem.dtype)
+        tilted, *_ = importance_sampling.tilted(
+            self._equation, self._z_at, paths.noise, None, shares.astype(self.problem.dtype)
         )
-        return self.problem.simulate(tf.stop_gradient(tilted.shocks))._replace(centre=paths.centre)
+        noise = tf.stop_gradient(self.problem.batch(tilted).noise)
+        return self.problem.simulate(noise)._replace(centre=paths.centre)
 
     def _outcome_without_z(self, xi: Tensor) -> Tensor:
         """Return g plus the integral of f at y = g and z = 0, summed over components: [path]."""
-        problem, x = self._equation, self.problem.simulate(xi).x
+        problem = self._equation.diffusion_alone()
+        x = problem.simulate(problem.x0[None], xi).x
         g = problem.terminal(x[-1])
         z = tf.zeros([xi.shape[1], problem.value_dim, problem.noise_dim], xi.dtype)
         f = tf.map_fn(

@@ -1,18 +1,22 @@
 """The guided method's defaults and refusals, and its Y_0 in the limit of small steps."""
 
+from deepbsde_tf.core.backend import Array
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.solvers.compiled_scheme import CompiledScheme
-from deepbsde_tf.solvers.deep_bsde.methods import RATE, BackwardMethod, stops_early
+from deepbsde_tf.solvers.deep_bsde.methods import RATE, BackwardMethod, may_extrapolate, stops_early
 from deepbsde_tf.solvers.estimation import estimate_on_grid
 from deepbsde_tf.solvers.guided.guided import Guided
 from deepbsde_tf.solvers.method import FEW_STATES
+from deepbsde_tf.solvers.stages import Round
 from deepbsde_tf.training.evaluation import Estimate
+from deepbsde_tf.training.plan import Plan
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import Settings
 
+_SHARES = (0.28, 0.5, 0.22)  # Of the iterations, in each round.
 _MOST_VALUES = 8  # Each component of Y costs one more gradient.
 _NEEDED = {"guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs"}
 
@@ -56,14 +60,22 @@ class GuidedMethod(BackwardMethod):
             "learning_rate": (RATE,),
         }
 
-    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate | None:
-        """Return None if Y_0 is to be taken to the limit of small steps.
+    def may_stop_early(self, plan: Plan) -> bool:
+        settings = plan.settings
+        is_stated = settings.iterations is not None or settings.learning_rate_boundaries is not None
+        return not (is_stated or settings.without or plan.architecture.own)
 
-        Stated steps, or a schedule, mean that grid.
-        """
-        settings = run.plan.settings
-        is_free = settings.steps is None and settings.learning_rate_boundaries is None
-        if is_free and scheme.architecture.has("extrapolation") and not scheme.bsde.exercises_early:
+    def rounds(self, problem: Problem, times: Array, run: Run) -> list[Round]:
+        """Left to itself it trains twice on one coarser grid, and only then on the final one."""
+        ladder = super().rounds(problem, times, run)
+        if not self.may_stop_early(run.plan):
+            return ladder
+        coarse = ladder[-2:][0].times
+        grids = zip((coarse, coarse, times), _SHARES, strict=True)
+        return [Round(grid, round(share * run.plan.iterations)) for grid, share in grids]
+
+    def on_grid(self, scheme: CompiledScheme, run: Run) -> Estimate | None:
+        if may_extrapolate(scheme):
             return None
         assert isinstance(scheme.scheme, Guided)
         return estimate_on_grid(scheme, run, scheme.scheme.tilted_y0)

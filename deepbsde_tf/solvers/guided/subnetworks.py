@@ -13,9 +13,9 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
-from deepbsde_tf.core.axes import at_steps, by_time, finite
+from deepbsde_tf.core.axes import at_steps, by_time, finite, with_gradients
 from deepbsde_tf.core.backend import Model, Tensor, Variable, keras, tf
-from deepbsde_tf.equations.discretised import TracedEquation
+from deepbsde_tf.equations.traced import TracedEquation
 from deepbsde_tf.networks.frozen import Frozen
 from deepbsde_tf.networks.spreads import usual_size
 from deepbsde_tf.networks.stacked import StackedNetwork
@@ -118,14 +118,9 @@ class GuidedSubnetworks(DatedModels):
     def terminal_slopes(self, x: Tensor, dates: Tensor, t: Tensor = None) -> tuple[Tensor, Tensor]:
         """Return g(x) [time, path, value] and sigma^T grad g [time, path, value, noise], or 0."""
         problem, flat = cast(TracedEquation, self.problem.traced()), tf.reshape(x, [-1, x.shape[2]])
-        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-            tape.watch(flat)
-            g = problem.terminal(flat)
-            components = tf.unstack(g, axis=1)
-        gradients = [tape.gradient(each, flat, unconnected_gradients="zero") for each in components]
-        g, gradient = by_time((finite(g), finite(tf.stack(gradients, axis=1))), x.shape[0])
+        g, gradient = by_time(with_gradients(problem.terminal, flat), x.shape[0])
         t = at_steps(problem.starts, dates) if t is None else t
-        return g, problem.noise_loadings(t, x, gradient)
+        return finite(g), problem.noise_loadings(t, x, gradient)
 
     def _combined(
         self,

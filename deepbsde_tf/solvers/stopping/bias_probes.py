@@ -132,7 +132,7 @@ def _evaluator(
     on_noise = compiled(bias)
 
     def sample(key: Tensor, *numbers: Tensor) -> Columns:
-        shape = [draws, scheme.chunk_paths, scheme.outline.noise_dim]
+        shape = [draws, scheme.chunk_paths, scheme.outline.random_dim]
         return {"bias": on_noise(normals(key, shape, scheme.dtype), *numbers)}
 
     return Evaluator(sample, run.cluster)

@@ -11,6 +11,7 @@ from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.reuse.numeric import Numeric
 
+NO_OFFER = 1e30
 Times = Sequence[float] | Array  # in years
 Terms = dict[str, Tensor]  # "time", and what `Claim.terms` gave; each a scalar or [row]
 
@@ -38,9 +39,12 @@ class Claim(Numeric):
     rights: int = 1
     min_rights: int = 0  # so many of them must be used, whatever they pay
     issuer_decides: bool = False
+    # The holder has the right, and the issuer may call on the same dates: V = max(G, min(H, C)).
+    # On a date without one side's right, its amount is `NO_OFFER`, with a minus for the holder.
+    is_game: bool = False
     never_negative: bool = False  # going on is worth 0 or more, so a right is used only for a gain
     # `observe` follows every substep, and finds in date["barrier shift"] how much nearer a barrier
-    # must be taken to lie, in the units of `barrier_distance`.
+    # must be taken to lie, in the units of `monitored`. date["step"] is the substep's length.
     monitors_continuously: bool = False
     jumps: bool = False  # known to jump; a user's own code is searched for jumps anyway
     shares_code: ClassVar[bool] = False  # its networks take a shape that other schedules share
@@ -65,6 +69,10 @@ class Claim(Numeric):
         """What the holder receives when a right is used."""
         return ops.filled(0.0, x[:, 0])
 
+    def call_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        """In a game, what the holder receives when the issuer calls."""
+        raise NotImplementedError
+
     def redemption(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """What the holder receives at maturity, unless the contract has ended or is exercised."""
         return ops.filled(0.0, x[:, 0])
@@ -76,6 +84,10 @@ class Claim(Numeric):
     def barrier_distance(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
         """How far x is from a level that is monitored: positive while that still matters."""
         return None
+
+    def monitored(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor | None:
+        """What is monitored continuously. Its volatility sets date["barrier shift"]."""
+        return self.barrier_distance(date, x, memory)
 
     def ranking(self, x: Tensor) -> Tensor | None:
         """A score [row, asset] if the assets that score highest are the ones that matter."""

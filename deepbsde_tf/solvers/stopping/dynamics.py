@@ -78,6 +78,29 @@ class Dynamics(Numeric, ABC):
         """The unexpected part of a step, [row, state]: mean 0, projection on xi s sqrt(h) L xi."""
         return self.local_volatility(t, x) * ops.sqrt(h) * self.correlate(xi)
 
+    def jump_noise(self) -> int:
+        """How many normal numbers a step's jumps take, beside those of W. They need the rest."""
+        return 0
+
+    def fewest_steps(self, maturity: float) -> int:
+        """How many substeps the term needs, whatever the settings say."""
+        return 0
+
+    def drawn_jumps(self, h: Tensor, normals: Tensor) -> Tensor:
+        """Turn those numbers into the marks [row, asset + 2] of a step. Steps add up their marks.
+
+        They are each log price's jump, and the counts of jumps that are common and that are not.
+        """
+        raise NotImplementedError
+
+    def jump_rates(self) -> Tensor:
+        """The rates [2] of those two counts."""
+        raise NotImplementedError
+
+    def jumped(self, h: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+        """The state after a step's jumps and their compensator, from which `step` goes on."""
+        raise NotImplementedError
+
     def runaway_price(self, maturity: float) -> float | None:
         """A price beyond which the tail is too heavy to learn from, if the model has such."""
         return None

@@ -61,8 +61,8 @@ def _sample(problem: StoppingProblem, plan: Plan) -> tuple[Array, Array]:
         x = tf.stack([traced.simulate(traced.x0[None], xi).x[-1]] * 2)
         return x, features_of(traced, x, [0, probe.steps]).slope
 
-    paths = int(np.clip(2**24 / (probe.outline.draws * problem.noise_dim), 256, _PATHS))
-    shape = [probe.outline.draws, paths, problem.noise_dim]
+    paths = int(np.clip(2**24 / (probe.outline.draws * problem.random_dim), 256, _PATHS))
+    shape = [probe.outline.draws, paths, problem.random_dim]
     xi = normals(random_key(plan.settings.seed, Stream.CALIBRATION, 1), shape, dtype)
     prices, slopes = (each.numpy()[..., : problem.assets] for each in graph(sample)(xi))
     return prices, slopes

@@ -8,14 +8,26 @@ volatility, and all the assets unless those are pooled.
 from typing import NamedTuple
 
 from deepbsde_tf.core.arithmetic import last_sum, like
-from deepbsde_tf.core.axes import at_steps, by_time, finite, rows
+from deepbsde_tf.core.axes import at_steps, by_time, each, finite, rows
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.solvers.stopping.ranking import crowding, leaders_of
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 
 MAX_LEADERS = 12
+_RAREST = 1e-3  # Rarer jumps in a period are scaled as if they had this chance.
 _CORRELATED_LEADERS = 3  # the leaders whose correlations with the others are inputs
+
+
+class Offers(NamedTuple):
+    """What ending the contract pays, [time, path]: by its right, and in a game by a call."""
+
+    exercise: Tensor
+    call: Tensor = None
+
+    def later(self) -> "Offers":
+        """Return those after the first date."""
+        return Offers(*each(lambda amounts: amounts[1:], tuple(self)))
 
 
 class Features(NamedTuple):
@@ -31,6 +43,11 @@ class Features(NamedTuple):
     leader_price_volatility: Tensor  # [leader], or None: of each one's price, in its units
     leader_volatility: Tensor  # [leader], or None: that of its logarithm
     covariance: Tensor  # of the shocks: None (I), [leader] or [leader, leader]
+    call_value: Tensor = None
+
+    @property
+    def offers(self) -> Offers:
+        return Offers(self.exercise_value, self.call_value)
 
 
 class Moves(NamedTuple):
@@ -40,7 +57,9 @@ class Moves(NamedTuple):
     along: Tensor  # [1]: standard normal, along `Features.direction`
     shocks: Tensor  # [shock], or None: jointly normal with `Features.covariance`
     barrier_hedge: Tensor  # [1], or None: from hedging the chance of touching a barrier
-    square: Tensor = None  # [1]: |xi|^2 less its mean, where a driver magnifies what is missed
+    # [1]: |xi|^2 less its mean, where a driver magnifies what is missed. Or [2]: the counts of a
+    # market's jumps, standardised.
+    square: Tensor = None
     tail_hedge: Tensor = None  # [1]: from hedging a price that has run away
     below_tail_threshold: Tensor = (
         None  # [1]: not a move, but 0 if a price had run away at the start, and else 1
@@ -111,6 +130,7 @@ def features_of(problem: TracedStopping, states: Tensor, steps: Tensor = None) -
         leader_price_volatility=volatilities,
         leader_volatility=relative,
         covariance=covariance,
+        call_value=walk.amount("call_value", date, state) if contract.is_game else None,
     )
     return by_time(features, states.shape[0])
 
@@ -158,6 +178,9 @@ def moves_of(problem: TracedStopping, states: Tensor, features: Features, paths:
     moves = _moves(
         problem, states, features, paths.shocks, None, detail.innovation, detail.barrier_hedge
     )
+    if detail.arrivals is not None:
+        variances = problem.lengths[:, None, None] * problem.dynamics.jump_rates()
+        moves = moves._replace(square=detail.arrivals * tf.math.rsqrt(variances + _RAREST))
     if detail.tail_hedge is None:
         return moves
     below_tail_threshold = by_time(problem.walk.below_tail_threshold(rows(states)), states.shape[0])
@@ -196,6 +219,8 @@ def _moves(
     innovation = first_order if innovation is None else innovation
     along = last_sum(features.direction * xi)[..., None]
     barrier_hedge, square = None if barrier_hedge is None else barrier_hedge[..., None], None
+    if problem.extra_noise:
+        square = tf.zeros_like(along) + tf.zeros([2], along.dtype)
     if not problem.linear:
         square = (last_sum(xi * xi)[..., None] - problem.noise_dim) * (
             2 * problem.noise_dim

@@ -49,16 +49,19 @@ def priced(
     dual = estimates.get("dual", None if problem.has_later_choice else policy)
     amount = None if problem.for_american else amount_today(problem, dtype)
 
+    call = call_today(problem, dtype)
     covered, obliged = bias or StepBias(), problem.obliged(np.zeros(1))[0, -1]
 
     def best(values: Array) -> tuple[float, int]:
         """The value after today's choice, and the rights that are then left."""
-        waiting = [0.0, *values.tolist()]
+        waiting, left = [0.0, *values.tolist()], problem.rights
+        if waiting[-1] > call:
+            waiting[-1], left = call, 0
         if amount is not None and (
             obliged or not problem.walk.prefers(waiting[-1], amount + waiting[-2])
         ):
             return amount + waiting[-2], problem.rights - 1
-        return waiting[-1], problem.rights
+        return waiting[-1], left
 
     def bound(estimate: Estimate | None, side: int) -> tuple[float | None, ...]:
         """The value, its standard error, and the end of the interval."""
@@ -114,7 +117,9 @@ def add_exercise_statistics(result: Result, scheme: PolicyScheme, left: int) -> 
         policy = scheme.policy(exercises_today=left < problem.rights)
         add_statistics(result, Lives(problem, scheme.times, scheme.plan, policy, scheme))
     else:
-        set_statistics(result, problem, scheme.times, {})
+        is_called = problem.is_called_today(scheme.dtype, result.price)
+        today = {"exercised": 0.0 * scheme.times, "called": 1.0 * (scheme.times == 0)}
+        set_statistics(result, problem, scheme.times, today if is_called else {})
 
 
 def amount_today(problem: StoppingProblem, dtype: str) -> float | None:
@@ -125,10 +130,17 @@ def amount_today(problem: StoppingProblem, dtype: str) -> float | None:
     return None if problem.never_negative and amount <= 0 else amount
 
 
+def call_today(problem: StoppingProblem, dtype: str) -> float:
+    """What a call today pays in a game; infinity if there is none."""
+    may_call = problem.claim.is_game and problem.exercisable(np.zeros(1))[0]
+    return float(problem.today(dtype, called=True)[0][0]) if may_call else math.inf
+
+
 def _error_of_exercise(problem: StoppingProblem, amount: float, waiting: Estimate) -> float:
     """The error of exercising today: none, unless going on may be worth as much."""
     mean, error = float(waiting.mean[-1]), float(waiting.error[-1])
-    certain = problem.walk.prefers(amount, mean) and abs(amount - mean) > DECISIVE * error
+    is_wise = problem.claim.is_game or problem.walk.prefers(amount, mean)
+    certain = is_wise and abs(amount - mean) > DECISIVE * error
     return 0.0 if certain else error
 
 

@@ -33,6 +33,7 @@ _SHARE, _PATHS, _WORK, _DECISIONS = 1 / 8, (2**13, 2**17), 5e8, 2**21
 class Life(NamedTuple):
     paths: Paths
     used: Array  # [time, path]: 1 where a right is used, before maturity
+    called: Array  # [time, path]: likewise, where the issuer of a game has used it
     going: Array  # [time, path]: 1 where the contract goes on after that
     left: Array  # [path]: the rights that are left at maturity; 0 if it has ended
 
@@ -81,9 +82,11 @@ class Lives:
     def _followed(self, paths: Paths) -> Life:
         survival = paths.detail.survival
         survival = np.ones_like(paths.discounts) if survival is None else survival
-        used, going = np.zeros_like(survival), np.empty_like(survival)
+        used, called, going = np.zeros((3, *survival.shape), survival.dtype)
         left = np.full_like(survival[0], self.problem.rights)
         stops = self.policy.stops(paths.x[:-1], 0.0) if self.policy else None
+        if stops is not None and self.problem.claim.is_game:
+            stops, called = stops[..., :1] | stops[..., 1:], stops[..., 1]
         for step, survives in enumerate(survival):
             if self.policy and stops is not None:
                 stop = stops[step, np.arange(len(left)), left.astype(int) - 1]
@@ -91,25 +94,36 @@ class Lives:
                 left -= used[step]
             going[step] = left > 0
             left *= survives
-        return Life(paths, used, going, left.astype(int))
+        return Life(paths, used, used * called, going, left.astype(int))
 
-    def _at_maturity(self, life: Life) -> tuple[Array, Array]:
-        """Whether a right is used then, and what is paid: each [path]."""
+    def _at_maturity(self, life: Life) -> tuple[Array, Array, Array]:
+        """Whether the right is used then, what is paid, and whether a game is called: [path]."""
         problem, x = self.problem, life.paths.x[-1]
         redeemed, exercised = (
             problem.amounts(hook, problem.maturity, x) for hook in ("redemption", "exercise_value")
         )
+        called = np.zeros(len(x), bool)
+        if problem.claim.is_game and problem.exercisable(self.times[-1:])[0]:
+            call = problem.amounts("call_value", problem.maturity, x)
+            redeemed, called = np.minimum(redeemed, call), call < redeemed
         uses = problem.walk.prefers(exercised, redeemed) & problem.exercisable(self.times[-1:])
         uses, matures = uses | problem.obliged(self.times[-1:])[0, life.left - 1], life.left > 0
-        return matures & uses, matures * np.where(uses, exercised, redeemed)
+        return (
+            matures & uses,
+            matures * np.where(uses, exercised, redeemed),
+            matures & called & ~uses,
+        )
 
     def statistics(self, life: Life) -> dict[str, Array]:
         """The shares that exercise and that go on by date, that touch, and the mean life."""
         detail, going = life.paths.detail, life.going
         lived = np.diff(self.times)[:, None] if detail.lived is None else detail.lived
-        last = self._at_maturity(life)[0].mean() if len(self.problem.dates) else 0.0
+        uses, _, called = self._at_maturity(life) if len(self.problem.dates) else np.zeros((3, 1))
         means = {
-            "exercised": np.append(life.used.mean(axis=1, dtype=float), last),
+            "exercised": np.append(
+                (life.used - life.called).mean(axis=1, dtype=float), uses.mean()
+            ),
+            "called": np.append(life.called.mean(axis=1, dtype=float), called.mean()),
             "going": going.mean(axis=1, dtype=float),
             "life": np.sum(going * lived, axis=0).mean(dtype=float),
         }
@@ -128,6 +142,9 @@ class Lives:
         values[-1] += to_today[-1] * self._at_maturity(life)[1]
         for step in np.flatnonzero(life.used.any(axis=1)).tolist():
             amounts = problem.amounts("exercise_value", self.times[step], paths.x[step])
+            if life.called[step].any():
+                call = problem.amounts("call_value", self.times[step], paths.x[step])
+                amounts = np.where(life.called[step], call, amounts)
             values[step] += to_today[step] * life.used[step] * amounts
         if problem.claim.payment_delays(self.times) is not None:
             for step, time in enumerate(self.times):
@@ -154,6 +171,9 @@ def set_statistics(
     listed = among(times, problem.key_dates) | (ended > 1e-6)
     result.exercise_dates = problem.dates
     result.exercise_probability = exercised[problem.exercisable(times)]
+    if problem.claim.is_game:
+        called = means.get("called", 0.0 * times)
+        result.issuer_exercise_probability = called[problem.exercisable(times)]
     result.end_dates, result.end_probability = times[listed], np.maximum(ended[listed], 0)
     result.expected_life = float(means.get("life", 0.0))
     result.barrier_probability = float(means["touched"]) if "touched" in means else None

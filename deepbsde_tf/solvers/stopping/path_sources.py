@@ -24,6 +24,7 @@ MOVES = (
     "innovation",
     "barrier_hedge",
     "tail_hedge",
+    "arrivals",
     "survival",
 )  # the `Detail` that the bracket reads
 

@@ -58,7 +58,8 @@ class StoppingPipeline(Pipeline[S]):
     def add_todays_greeks(self, problem: S, run: Run, result: Result) -> None:
         """Add the exact derivatives of an amount that is paid at once."""
         if "delta" in run.plan.settings.wanted_greeks():
-            slope = problem.today(run.plan.settings.dtype)[1][0]
+            dtype = run.plan.settings.dtype
+            slope = problem.today(dtype, called=problem.is_called_today(dtype, result.price))[1][0]
             result.set_greeks({"delta": (slope, 0 * slope)})
 
     def check(self, scheme: Scheme, run: Run, result: Result) -> None:

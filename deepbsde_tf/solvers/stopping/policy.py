@@ -3,7 +3,7 @@
 The axis `right` counts the rights that are left, from one up.
 """
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from deepbsde_tf.core.problem import OnGrid, Paths, Problem
 from deepbsde_tf.core.reuse.pool import Cache
 from deepbsde_tf.core.reuse.shapes import Shape
 from deepbsde_tf.solvers.method import Method
-from deepbsde_tf.solvers.stopping.features import Features, features_of
+from deepbsde_tf.solvers.stopping.features import Features, Offers, features_of
 from deepbsde_tf.solvers.stopping.path_sources import (
     Source,
     StoppingScheme,
@@ -70,6 +70,14 @@ def policy_values(
     return tf.concat([values, final[None]], axis=0)
 
 
+class Decisions(NamedTuple):
+    """What a policy does."""
+
+    stops: Tensor  # [time, path, right]: whether a right is used, by either side.
+    amounts: Tensor  # [time, path]: what that pays.
+    calls: Tensor = None  # [time, path, 1]: in a game, whether it is the issuer's.
+
+
 class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
     """A right is used if G_i + C^{k-1}_i beats C^k_i. Values are in the money of their date.
 
@@ -113,36 +121,47 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
         return (dates & pays)[..., None]
 
     def decisions(
-        self, amounts: Tensor, continuation: Tensor, steps: Tensor = None, margin: Tensor = 0.0
-    ) -> Tensor:
-        """Whether the policy uses a right, [time, path, right]."""
-        using = amounts[..., None] + one_fewer(continuation)
-        wanted = self.outline.walk.prefers(using, continuation + margin)
-        return self.allowed(amounts, steps) & (wanted | self.obliged(amounts.shape[0], steps))
+        self, offers: Offers, continuation: Tensor, steps: Tensor = None, margin: Tensor = 0.0
+    ) -> Decisions:
+        """In a game the holder has the last word, and so compares G with min(H, C)."""
+        amounts, waiting = offers.exercise, continuation + margin
+        using, allowed = amounts[..., None] + one_fewer(continuation), self.allowed(amounts, steps)
+        if offers.call is None:
+            wanted = self.outline.walk.prefers(using, waiting)
+            return Decisions(allowed & (wanted | self.obliged(amounts.shape[0], steps)), amounts)
+        exercises = using >= tf.minimum(offers.call[..., None], waiting)
+        calls = allowed & ~exercises & (offers.call[..., None] < waiting)
+        amounts = tf.where(calls[..., 0], offers.call, amounts)
+        return Decisions(calls | (allowed & exercises), amounts, calls)
 
     def obliged(self, dates: int, steps: Tensor = None) -> Tensor:
         """Whether a right must be used: [time, 1, right]."""
         return at_steps(self.outline.obliged, steps)[:dates, None]
 
-    def later_values(self, amounts: Tensor, waiting: Tensor, final: Tensor) -> Tensor:
+    def later_values(self, offers: Offers, waiting: Tensor, final: Tensor) -> Tensor:
         """V_1..V_n [time, path, right] before each decision, from G and C on the dates 1..n - 1."""
         waiting = tf.nn.relu(waiting) if self.outline.never_negative else waiting
-        stops = self.decisions(amounts, waiting, np.arange(1, self.steps))
+        stops, amounts, _ = self.decisions(offers, waiting, np.arange(1, self.steps))
         values = tf.where(stops, amounts[..., None] + one_fewer(waiting), waiting)
         return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
     def stops(self, problem: TracedStopping, paths: Paths, margin: Tensor = 0.0) -> Tensor:
-        return self._later_stops(problem, paths.x[:-1], margin)
+        return self.decided(problem, paths.x[:-1], margin).stops
 
-    def _later_stops(self, problem: TracedStopping, x: Tensor, margin: Tensor) -> Tensor:
+    def decided(self, problem: TracedStopping, x: Tensor, margin: Tensor) -> Decisions:
+        """Return the `decisions` on states x [time, path, state] before maturity."""
         features = features_of(problem, x)
-        return self.decisions(features.exercise_value, self.continuation(features), None, margin)
+        return self.decisions(features.offers, self.continuation(features), None, margin)
+
+    def _by_side(self, x: Tensor, margin: Tensor) -> Tensor:
+        stops, _, calls = self.decided(self.traced(), x, margin)
+        return stops if calls is None else tf.concat([stops & ~calls, calls], axis=2)
 
     def policy(self, exercises_today: bool = False) -> Policy | None:
         """For code outside TensorFlow; None with no early exercise."""
         if not self.problem.has_choice:
             return None
-        ask = self.function("stops", lambda *given: self._later_stops(self.traced(), *given))
+        ask = self.function("stops", self._by_side)
 
         def stops(x: Array, margin: float) -> Array:
             size, count = self.chunk_paths, x.shape[1]
@@ -197,6 +216,12 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
         )
         if problem.never_negative:
             allowed &= features.exercise_value[0] > 0
+        if features.call_value is not None:
+            call = features.call_value[0, :, None]
+            exercise = allowed[:, None] & (using >= tf.minimum(call, waiting))
+            called = allowed[:, None] & ~exercise & (call < waiting)
+            value = tf.where(exercise, using, tf.where(called, call, waiting))
+            return {"value": value, "exercise": exercise, "issuer_exercise": called}
         obliged = tf.gather(problem.obliged, step)
         exercise = allowed[:, None] & (problem.walk.prefers(using, waiting) | obliged)
         return {"value": tf.where(exercise, using, waiting), "exercise": exercise}

@@ -17,6 +17,7 @@ from deepbsde_tf.core.limits import MAX_SUBSTEPS
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.recorded.values import lifted
+from deepbsde_tf.equations.features import GAME
 from deepbsde_tf.solvers.stopping.claim import Claim, Terms, column
 from deepbsde_tf.solvers.stopping.dynamics import Dynamics
 from deepbsde_tf.solvers.stopping.walk import Layout, Walk
@@ -38,7 +39,8 @@ class Policy(NamedTuple):
     """Who decides, on the grid `times`."""
 
     times: Array
-    # (states [time, path, state], a margin to wait) -> where a right is used [time, path, right]
+    # (states [time, path, state], a margin to wait) -> where a right is used [time, path, right].
+    # In a game the last axis is the holder's right and the issuer's, of which one at most is used.
     stops: Callable[[Array, float], Array]
     exercises_today: bool = False
 
@@ -116,6 +118,11 @@ class StoppingProblem(Problem):
         return self.size if loadings is None else int(loadings.shape[1])
 
     @property
+    def random_dim(self) -> int:
+        """How many normal numbers one substep takes: those of W, and those of jumps."""
+        return self.noise_dim + self.dynamics.jump_noise()
+
+    @property
     def never_negative(self) -> bool:
         return bool(self.claim.never_negative)
 
@@ -128,6 +135,10 @@ class StoppingProblem(Problem):
         if self.has_choice and self.claim.issuer_decides:
             return "an issuer's call"
         return "several rights" if self.has_choice and self.rights > 1 else None
+
+    @property
+    def features(self) -> frozenset[str]:
+        return frozenset({GAME} if self.claim.is_game else ())
 
     @property
     def is_path_dependent(self) -> bool:
@@ -210,6 +221,8 @@ class StoppingProblem(Problem):
     def clock_on(self, times: Array, fine: Array) -> dict[str, Array]:
         """Of each substep: `timeline.clock`, with the issuer's spread if there is one."""
         clock = timeline.clock(times, fine)
+        if self.dynamics.jump_noise():  # Theta moves h, and leaves the jumps as they were drawn.
+            clock["drawn h"] = clock["h"]
         if (spread := self.claim.spread_integral(fine)) is not None:
             clock["spread"] = np.diff(spread) / clock["h"]
         return clock
@@ -230,7 +243,7 @@ class StoppingProblem(Problem):
 
     def path_cost(self, substeps: int) -> float:
         """Return the work of one path. The unit is one noise of an exact step, or a nanosecond."""
-        step = self.noise_dim + _STEP_OVERHEAD
+        step = self.random_dim + _STEP_OVERHEAD
         return float((substeps + 1) * step * (1 if self.is_stepped_exactly else _INEXACT_STEP))
 
     def grid(self, steps: int) -> Array:
@@ -247,6 +260,7 @@ class StoppingProblem(Problem):
 
     def with_substeps(self, times: Array, model_steps: int) -> Array:
         events = np.append(self.observed, self.dynamics.event_times())
+        model_steps = max(model_steps, self.dynamics.fewest_steps(self.maturity))
         needed = max(model_steps, len(timeline.merged([], events[events > 0])))
         if needed > MAX_SUBSTEPS:
             raise InputError(
@@ -273,6 +287,7 @@ class StoppingProblem(Problem):
             "draws": len(fine) - 1,
             "state_dim": len(self.x0),
             "noise_dim": self.noise_dim,
+            "extra_noise": self.dynamics.jump_noise(),
             "linear": self.linear,
             "never_negative": self.never_negative,
             "concave": self.convexity == "concave",
@@ -308,9 +323,15 @@ class StoppingProblem(Problem):
             return as_rows(column(hook, self.walk.until_paid(date, x), x), states)
         return as_rows(self.walk.amount(hook, date, x), states)
 
-    def today(self, dtype: str, states: Array | None = None) -> tuple[Array, Array, Array]:
-        """For states [row, state], x0 by default: the amount if the claim were exercised or
-        redeemed at once, its gradient [row, asset], and whether it has ended by itself.
+    def is_called_today(self, dtype: str, price: float) -> bool:
+        """Tell whether it is the issuer of a game who has ended it today, at this price."""
+        return self.claim.is_game and price > self.today(dtype)[0][0] + 1e-6 * abs(price)
+
+    def today(
+        self, dtype: str, states: Array | None = None, called: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """For states [row, state], x0 by default: the amount if the claim were exercised, `called`
+        or redeemed at once, its gradient [row, asset], and whether it has ended by itself.
         """
         states = self.x0[None] if states is None else states
         date, x = self._at(0.0, states, dtype)
@@ -320,7 +341,7 @@ class StoppingProblem(Problem):
             if self.maturity == 0:
                 obliged = self.obliged(np.zeros(1))[0]
                 return self.walk.final_amounts(date, state, len(self.dates) > 0, obliged)[:, -1]
-            return self.walk.amount("exercise_value", date, state)
+            return self.walk.amount("call_value" if called else "exercise_value", date, state)
 
         ends = self.walk.observe(date, x)[1].ends
         ended = np.zeros(len(states), bool) if ends is None else as_rows(ends, states) > 0

@@ -85,6 +85,10 @@ class TracedStopping(TracedBsde):
             self.walk.amount("exercise_value", self.dated(x, steps), rows(x)), x.shape[0]
         )
 
+    def call_values(self, x: Tensor) -> Tensor:
+        """What a call pays in a game, [time, path], on the first grid times."""
+        return by_time(self.walk.amount("call_value", self.dated(x), rows(x)), x.shape[0])
+
     def terminal(self, x: Tensor) -> Tensor:
         """[path, 1]; or [path, right], if some rights must be used."""
         return self.walk.final_amounts(
@@ -96,6 +100,9 @@ class TracedStopping(TracedBsde):
     def z_of(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """sigma^T gradient: [row, market state] -> [row, noise]."""
         return self.walk.noise_loadings(t, self.walk.own_state(x), gradient)
+
+    def z_from_gradient(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.z_of(t, x, gradient[:, 0, : self.size])[:, None]
 
     def gradient(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.inverse_loadings is not None:

@@ -80,6 +80,8 @@ class Walk:
         if not exercisable:
             return redeemed
         exercised = self.amount("exercise_value", date, state)
+        if self.claim.is_game:
+            redeemed = ops.minimum(redeemed, self.amount("call_value", date, state))
         return ops.where(self.prefers(exercised, redeemed), exercised, redeemed)
 
     def final_amounts(
@@ -102,7 +104,7 @@ class Walk:
 
     def dispersed(self, t: Tensor, h: Tensor, x0: Tensor, xi: Tensor, away: Tensor) -> Tensor:
         """x0 [row, state], after a step of the market where the condition `away` [row, 1] holds."""
-        moved = self.dynamics.step(t, h, self.own_state(x0), xi)
+        moved = self.dynamics.step(t, h, self.own_state(x0), self.parts_of(xi)[0])
         return ops.where(away, ops.concat([moved, x0[:, self.size :]]), x0)
 
     def observe(self, date: Terms, state: Tensor) -> tuple[Tensor, Outcome]:
@@ -129,11 +131,13 @@ class Walk:
         cash = None if cash is None else cash * self.until_paid(date, state)
         return state, Outcome(None, cash, ends, touched)
 
-    def _barrier_motion(self, date: Terms, t: Tensor, state: Tensor) -> tuple[Tensor, ...] | None:
-        """The contract's distance to its barrier [row], its volatility, and its noise loadings."""
+    def _motion(
+        self, hook: str, date: Terms, t: Tensor, state: Tensor
+    ) -> tuple[Tensor, ...] | None:
+        """What one of the contract's hooks gives [row], its volatility, and its noise loadings."""
         x, memory = self.own_state(state), self.seen(state)[1]
         found = ops.with_gradient(
-            lambda x: self.claim.barrier_distance(date, x[:, : self.assets], memory), x
+            lambda x: getattr(self.claim, hook)(date, x[:, : self.assets], memory), x
         )
         if found is None:
             return None
@@ -144,7 +148,7 @@ class Walk:
         """The distance to a live barrier in standard deviations of a year, [row], and the unit
         vector [row, noise] along which noise leads away from it. Any other is infinitely far.
         """
-        motion = self._barrier_motion(date, t, state)
+        motion = self._motion("barrier_distance", date, t, state)
         if motion is None:
             return None
         distance, volatility, loadings = motion
@@ -183,6 +187,26 @@ class Walk:
         tail_hedge = (1 - calm) * last_sum(slope * innovation)
         return {"innovation": calm[:, None] * innovation, "tail_hedge": tail_hedge}
 
+    def parts_of(self, xi: Tensor) -> tuple[Tensor, Tensor]:
+        """Split a substep's noise into W's normal numbers, and the marks of its jumps or None."""
+        if not self.dynamics.jump_noise():
+            return xi, None
+        return xi[:, : self.size], xi[:, self.size :]
+
+    def _likelihood(self, at: Tally, marks: Tensor) -> Tensor:
+        """Weigh jumps for the step's h. That is 1, unless theta has moved h since their draw."""
+        h, drawn, rates = at["h"], at["drawn h"], like(self.dynamics.jump_rates(), marks)
+        count = marks[:, -2] + marks[:, -1]
+        return ops.exp(count * ops.log(h / drawn) - (rates[0] + rates[1]) * (h - drawn))
+
+    def innovation(self, at: Tally, x: Tensor, xi: Tensor) -> Tensor:
+        """The unexpected part of the market's step from x, with its jumps: [row, market state]."""
+        (t, h), (shocks, marks) = _step_clock(at), self.parts_of(xi)
+        if marks is None:
+            return self.dynamics.innovation(t, h, x, shocks)
+        jumped = self.dynamics.jumped(h, x, marks)
+        return jumped - x + self.dynamics.innovation(t, h, jumped, shocks)
+
     def advance(
         self, at: Tally, date: Terms, state: Tensor, xi: Tensor
     ) -> tuple[Tensor, Outcome, Tensor]:
@@ -191,29 +215,41 @@ class Walk:
         discount = column("discount", self.dynamics.discount(t, h, x), x)
         if "spread" in at:
             discount *= ops.exp(-at["spread"] * at["h"])
-        moved = self.dynamics.step(t, h, x, xi)
+        shocks, marks = self.parts_of(xi)
+        if marks is not None:
+            x, discount = self.dynamics.jumped(h, x, marks), discount * self._likelihood(at, marks)
+        moved = self.dynamics.step(t, h, x, shocks)
         if state.shape[1] > self.size:
             moved = ops.concat([moved, state[:, self.size :]])
-        if self.claim.monitors_continuously and (motion := self._barrier_motion(date, t, moved)):
-            date = date | {"barrier shift": BARRIER_SHIFT * motion[1] * ops.sqrt(at["h"])}
+        if self.claim.monitors_continuously:
+            date = date | {"step": at["h"]}
+            if motion := self._motion("monitored", date, t, moved):
+                date["barrier shift"] = BARRIER_SHIFT * motion[1] * ops.sqrt(at["h"])
         return *self.observe(date, moved), discount
 
     def step(self, at: Tally, date: Terms, state: Tensor, xi: Tensor, detail: bool) -> Tally:
         """One substep, tallied as if it were a whole period."""
-        (t, h), x = _step_clock(at), self.own_state(state)
         moved, outcome, discount = self.advance(at, date, state, xi)
-        tally = {"x": moved, "discounts": discount, "shocks": ops.by_row(at["noise share"]) * xi}
+        shocks, marks = self.parts_of(xi)
+        tally = {
+            "x": moved,
+            "discounts": discount,
+            "shocks": ops.by_row(at["noise share"]) * shocks,
+        }
         if outcome.cash is not None:
             tally["cash"] = discount * outcome.cash
         if outcome.ends is not None:
             tally["discounts"] = discount * (1 - outcome.ends)
         if detail:
-            tally["innovation"] = self.dynamics.innovation(t, h, x, xi)
+            tally["innovation"] = self.innovation(at, self.own_state(state), xi)
             tally |= {
-                "barrier_hedge": self.barrier_gain(date, at, state, xi),
+                "barrier_hedge": self.barrier_gain(date, at, state, shocks),
                 "touched": outcome.touched,
             }
             tally["due"] = outcome.cash
+        if detail and marks is not None:
+            rates = like(self.dynamics.jump_rates(), marks)
+            tally["arrivals"] = marks[:, -2:] - ops.by_row(at["h"]) * rates
         if detail and self.runaway is not None:
             tally |= self.tail_hedged(date, state, tally["innovation"])
         if detail and outcome.ends is not None:
@@ -242,7 +278,10 @@ class Walk:
             at, date = tf.nest.map_structure(lambda table: tf.gather(table, index), steps)
             if restarts:
                 state = ops.where(at["opens"] > 0, tf.gather(start, period[index]), state)
-            tally = self.step(at, date, state, tf.gather(xi, index), detail)
+            shocks, normals = self.parts_of(tf.gather(xi, index))
+            if normals is not None:
+                shocks = ops.concat([shocks, self.dynamics.drawn_jumps(at["drawn h"], normals)])
+            tally = self.step(at, date, state, shocks, detail)
             if not has_substeps:
                 del tally["shocks"]
             return tally, at["opens"]
@@ -270,7 +309,8 @@ class Walk:
         )
         found = {name: array.stack() for name, array in kept.items()}
         x = tf.concat([first[None], found.pop("x")], axis=0)
-        main = found.pop("shocks", xi), found.pop("discounts"), found.pop("cash", None)
+        brownian = xi[..., : xi.shape[2] - self.dynamics.jump_noise()]
+        main = found.pop("shocks", brownian), found.pop("discounts"), found.pop("cash", None)
         return Paths(x, *main, Detail(**found) if detail else Detail())
 
 
@@ -290,6 +330,6 @@ def joined_tally(before: Tally, step: Tally) -> Tally:
         "lived": lambda a, b: a + alive * b,
         "touched": lambda a, b: ops.maximum(a, alive * b),
         **dict.fromkeys(("discounts", "survival", "discount"), operator.mul),
-        **dict.fromkeys(("shocks", "innovation", "barrier_hedge"), operator.add),
+        **dict.fromkeys(("shocks", "innovation", "barrier_hedge", "arrivals"), operator.add),
     }
     return {name: rules[name](before[name], value) for name, value in step.items()}

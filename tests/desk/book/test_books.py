@@ -9,7 +9,7 @@ import pytest
 import deepbsde_tf as bsde
 from deepbsde_tf.core.backend import tf
 from deepbsde_tf.core.limits import MAX_TRADES
-from deepbsde_tf.desk.book import workers
+from deepbsde_tf.desk.book import pricing
 from deepbsde_tf.desk.markets import local_volatility
 from deepbsde_tf.desk.markets.smile import responses
 from deepbsde_tf.desk.readers.documents.books import read_book
@@ -22,8 +22,8 @@ DATED = bsde.BlackScholes(valuation_date="2027-01-04", **MARKET)
 @pytest.fixture
 def carried_out(monkeypatch):
     """The tasks that were really run."""
-    tasks, carry_out = [], workers.carry_out
-    monkeypatch.setattr(workers, "carry_out", lambda task: tasks.append(task) or carry_out(task))
+    tasks, carry_out = [], pricing.carry_out
+    monkeypatch.setattr(pricing, "carry_out", lambda task: tasks.append(task) or carry_out(task))
     return tasks
 
 
@@ -100,7 +100,7 @@ def test_a_book_has_a_list_of_trades_within_the_limit(trades, message):
 def test_after_a_kill_only_what_is_missing_runs(run_cli, tmp_path, monkeypatch, carried_out):
     words, carry_out = (
         ["book", write(tmp_path), "--json", "--out", tmp_path / "runs"],
-        workers.carry_out,
+        pricing.carry_out,
     )
 
     def killed_at_the_third(task):
@@ -109,7 +109,7 @@ def test_after_a_kill_only_what_is_missing_runs(run_cli, tmp_path, monkeypatch, 
         return carry_out(task)
 
     with monkeypatch.context() as first:
-        first.setattr(workers, "carry_out", killed_at_the_third)
+        first.setattr(pricing, "carry_out", killed_at_the_third)
         assert run_cli(*words)[0] != 0
     resumed = digits(run_cli(*words)[1])
     assert len(carried_out) == 3
@@ -150,7 +150,8 @@ def test_a_later_day_starts_from_the_last_and_lists_what_to_look_at(run_cli, tmp
     status, output, _ = run_cli(*words)
     *lines, total = digits(output)
     assert (status, total["previous_date"]) == (0, "2027-01-04")
-    assert [task.earlier is not None for task in carried_out] == [True, True, False, True]
+    # The last is the trade that has left the book, which is sold at today's value.
+    assert [task.earlier is not None for task in carried_out] == [True, True, False, True, True]
     assert total["change"] == pytest.approx(total["value"] - first["value"])
     lists = [total[key] for key in ("ended", "near_observation", "near_barrier", "new", "removed")]
     assert lists == [["short"], ["note"], ["note"], ["d"], ["c"]]

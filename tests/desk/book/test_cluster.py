@@ -11,7 +11,7 @@ from pathlib import Path
 import distributed
 import pytest
 
-from deepbsde_tf.desk.book import workers
+from deepbsde_tf.core import executors
 from tests.desk.book.plain_book import call, digits, write
 from tests.helpers import ROOT
 
@@ -77,7 +77,7 @@ def test_two_workers_give_the_digits_of_one_process_even_if_one_is_killed(run_cl
 
 
 def test_a_scheduler_that_does_not_answer_is_an_error(run_cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_CONNECTING", 1)
+    monkeypatch.setattr(executors, "_CONNECTING", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
@@ -90,8 +90,8 @@ def test_a_scheduler_that_does_not_answer_is_an_error(run_cli, tmp_path, monkeyp
 def test_a_worker_that_is_short_of_memory_is_an_error_with_its_flag(
     run_cli, tmp_path, start, monkeypatch
 ):
-    monkeypatch.setattr(workers, "_PAUSED", 1)
-    monkeypatch.setattr(workers, "_POLL_SECONDS", 0.5)
+    monkeypatch.setattr(executors, "_PAUSED", 1)
+    monkeypatch.setattr(executors, "_POLL_SECONDS", 0.5)
     known = tmp_path / "scheduler.json"
     start("scheduler", "--port", 0, "--scheduler-file", known)
     small = ["--memory-limit", "40MB", "--no-nanny", "--local-directory", tmp_path]

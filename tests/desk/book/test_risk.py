@@ -80,7 +80,7 @@ def test_each_cause_gets_what_its_own_move_makes(tmp_path):
         parts = np.diff([value(*steps[:k]) for k in range(6)])
         causes = book.lines[0].explain
         assert list(causes.values())[:5] == pytest.approx(parts, abs=0.02)
-        assert causes["trades"] == pytest.approx(2 * book.lines[0].price)
+        assert causes["trades"] == 0  # The two more were bought at the model's price.
         assert abs(causes["unexplained"]) < 0.02
         assert book.lines[2].explain["spot"] == book.lines[2].pnl == -12
         assert sum(book.explain.values()) == pytest.approx(book.pnl)
@@ -165,8 +165,10 @@ def test_value_at_risk_is_that_of_blacks_prices_on_each_days_moves(tmp_path):
         ]
     )
     assert (found["days"], found["quantile"]) == (120, 0.99)
-    assert found["value"] == pytest.approx(np.quantile(losses, 0.99), rel=0.005)
-    assert found["expected_shortfall"] == pytest.approx(np.sort(losses)[-2:].mean(), rel=0.005)
+    assert found["value"] == pytest.approx(np.sort(losses)[-2], rel=0.005)
+    assert found["expected_shortfall"] == pytest.approx(
+        np.average(np.sort(losses)[-2:], weights=[0.2, 1]), rel=0.005
+    )
     assert found["worst"][0]["date"] == str(days[1 + losses.argmax()].date())
 
 

@@ -30,7 +30,6 @@ def resolved(text, **keys):
         ("spot = 1\npay(1)", "cannot be set"),
         ("pay(spot[1])", r"the assets are \[0\] to \[0\]"),
         ("end()\npay(1)", "line 2 .*after end"),
-        ("holder_may_end(1)\nissuer_may_end(2)", "line 2 .*one kind of right"),
         ("a = spot", "can never pay"),
         ("if count > 2: pay(spot)", "line 1 .*can never pay"),
         ("pay(" + "-" * 5000 + "1)", "nested deeper than the limit"),

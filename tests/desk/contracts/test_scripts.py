@@ -78,7 +78,9 @@ def test_greeks_are_right_across_an_if(text, part):
         exact, error = sign * (up - down) / 2e-5, np.max(getattr(found, f"{greek}_std_error"))
         assert getattr(found, greek) == pytest.approx(exact, abs=4 * error + 1e-3 * abs(exact))
         assert error < 0.05 * abs(exact)
-    assert (found.gamma is None) == bool(part) == any("gamma" in w.lower() for w in found.warnings)
+    down, here, up = (black(spot=100 + h)[part] for h in (-0.01, 0, 0.01))
+    exact = (up - 2 * here + down) / 1e-4
+    assert abs(found.gamma[0, 0] - exact) < 4 * found.gamma_std_error[0, 0] + 1e-3 * abs(exact)
 
 
 def test_a_branch_that_is_not_taken_spoils_no_path_and_no_greek():

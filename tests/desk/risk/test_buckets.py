@@ -19,10 +19,11 @@ EVERY = "delta,vega,rho,dividend,buckets"
 
 @pytest.mark.parametrize("method", ["bracket", "finite-differences"])
 def test_a_europeans_risk_is_blacks_at_its_own_quote(method):
-    put, delta, vegas = black(SMILE, 1.5, 0.9)
+    put, greeks, vegas = black(SMILE, 1.5, 0.9)
+    delta = greeks["delta"]
     found = bsde.price(SMILE, put, greeks=EVERY, method=method, paths=2**17)
     assert found.delta_sticky_strike[0] == pytest.approx(delta, rel=0.01)
-    assert found.delta[0] < 1.1 * delta < found.delta_sticky_moneyness[0] * 1.2
+    assert found.delta_local_volatility[0] < 1.1 * delta < found.delta_sticky_moneyness[0] * 1.2
     assert found.dividend_rho[0] == pytest.approx(-150 * delta, rel=0.01)
     by_bucket = pillars.from_rows(found.vega_buckets)[0][0]
     assert by_bucket.sum(axis=1) == pytest.approx(vegas.sum(axis=1), abs=0.01 * vegas.sum())
@@ -62,7 +63,7 @@ def test_each_greek_is_what_fitting_again_gives(terms):
         assert error < 0.25 * abs(slopes.mean()), name
 
 
-def test_without_a_smile_vega_is_at_the_money_and_buckets_are_stored(tmp_path):
+def test_without_a_smile_vega_has_no_strike_and_buckets_are_stored(tmp_path):
     shares = market(
         names=["A", "B"],
         correlation=0,
@@ -79,7 +80,7 @@ def test_without_a_smile_vega_is_at_the_money_and_buckets_are_stored(tmp_path):
     }
     shares_of = {2: 0.75, 3: 0.25}
     exact = {
-        (a, t, 1): v * s
+        (a, t, None): v * s
         for a, v in zip("AB", found.vega, strict=True)
         for t, s in shares_of.items()
     }

@@ -10,6 +10,7 @@ from deepbsde_tf import reference
 from deepbsde_tf.core.backend import tf
 from deepbsde_tf.solvers.bracket import convex_driver
 from deepbsde_tf.solvers.bracket.bracket_scheme import BracketScheme
+from deepbsde_tf.solvers.bracket.recursion import Foresight
 from experiments.baselines import oracles
 from experiments.nonlinear import hard_equations as hard
 from tests.helpers import market, put
@@ -175,8 +176,7 @@ def test_a_rare_error_of_the_value_does_not_run_away_with_the_lower_bound(quadra
         SimpleNamespace(x=tf.zeros([steps + 1, paths, 1]), discounts=1 + none),
         convex_driver.Tangent(none, no_z, none, none, no_z),
         convex_driver.Means(tf.constant(later), none, no_z, beta),
-        amounts=none,
-        rule=none > 0,
+        Foresight(none, none[..., None] > 0, none[..., None] > 0, is_issuers=False),
         reach=tf.constant(1e3),
     )
     assert -0.03 < np.mean(values) < 0

@@ -60,7 +60,8 @@ class ScriptContract(Contract):
         self.text = json.dumps([table.source, dict(table.places)])  # all that its code depends on
         events, names = table.events, set().union(*(event.names for event in table.events))
         self.jumps, self.ends = any(event.jumps for event in events), "end" in names
-        self.issuer_decides, self.needs_float64 = RIGHTS[1] in names, table.loses_digits
+        self.is_game, self.needs_float64 = names >= set(RIGHTS), table.loses_digits
+        self.issuer_decides = RIGHTS[1] in names and not self.is_game
         self.never_negative = not (
             names & {"pay", RIGHTS[1]} or any(a < 0 for _, a in standing.unpaid)
         )
@@ -189,6 +190,9 @@ class ScriptContract(Contract):
     def exercise_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         return best_offer(self._day(date, x, memory), self._events, self.issuer_decides)
 
+    def call_value(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
+        return best_offer(self._day(date, x, memory), self._events, True)
+
     def failure_finder(self) -> Contract:
         return self.with_numbers({"finds_failure": True, "memory": [*self.memory, 0.0]})
 
@@ -202,7 +206,7 @@ class ScriptContract(Contract):
     def moneyness(self, date: Terms, x: Tensor, memory: Tensor) -> Tensor:
         """What the holder may take, if that is all there is; else that of a put on the prices."""
         if self.follows_offer:
-            return self._day(date, x, memory).offers(self._events, on_any_date=True)[0][1]
+            return self._day(date, x, memory).offers(self._events, True, RIGHTS[:1])[0][1]
         performances = x / self._initial(date, x, self._so_far(x, memory))
         return ops.like(self.money_per_move, x) * (1 - underlying_of(performances, self.side, None))
 

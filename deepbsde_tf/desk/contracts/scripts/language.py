@@ -66,15 +66,7 @@ class Event:
 
 @functools.lru_cache(256)
 def parsed(source: Source) -> tuple[Event, ...]:
-    events = tuple(_event(number, text, source) for number, text in enumerate(source.texts, 1))
-    names = set().union(*(event.names for event in events))
-    if names >= set(RIGHTS):
-        late = max((next(e for e in events if name in e.names) for name in RIGHTS), key=_number)
-        late.refuse(
-            max((call for call in calls(late.body) if name_of(call) in RIGHTS), key=_line),
-            "a script has one kind of right, the holder's or the issuer's; remove one",
-        )
-    return events
+    return tuple(_event(number, text, source) for number, text in enumerate(source.texts, 1))
 
 
 def _number(event: Event) -> int:

@@ -11,7 +11,12 @@ from deepbsde_tf.desk.contracts.fixings import Closes
 from deepbsde_tf.desk.contracts.known_payments import Unpaid, split_at_today
 from deepbsde_tf.desk.contracts.scripts.language import BY_ASSET, OF_ALL, RIGHTS
 from deepbsde_tf.desk.contracts.scripts.rules import Day, runs
-from deepbsde_tf.desk.contracts.scripts.table import ScriptTable, best_offer, observer
+from deepbsde_tf.desk.contracts.scripts.table import (
+    ScriptTable,
+    best_offer,
+    ending_amount,
+    observer,
+)
 
 _DAILY = 2.5 / 365  # years: the most that an event's dates are usually apart, if it is daily
 
@@ -28,12 +33,13 @@ class Standing:
     notes: tuple[str, ...]
 
 
-def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | None) -> Standing:
+def replay(
+    table: ScriptTable, closes: Closes, initial: Array, called: float | None, called_by: str | None
+) -> Standing:
     notes: list[str] = []
     times, events = table.dates_with(), table.events
     times = times[times <= (0.0 if called is None else called) + SAME_TIME]
     terms, delays = _known_terms(table, closes, times, notes), table.delays(times)
-    issuer = any(RIGHTS[1] in event.names for event in events)
     state, decided, ended = {k: np.full(1, v) for k, v in table.state.items()}, [], False
     reading = table.dates_with(*BY_ASSET, *OF_ALL)
     for row, time in enumerate(times):
@@ -44,10 +50,9 @@ def replay(table: ScriptTable, closes: Closes, initial: Array, called: float | N
             day = Day(np.zeros(1), state, date, observer(prices[None], initial, table.places))
             cash, ended = float(day.run(events).cash[0]), not np.all(day.alive)
             if called is not None and time >= called - SAME_TIME and not ended:
-                offer = float(best_offer(day, events, issuer)[0])
-                if abs(offer) >= 1e30:
-                    raise InputError(f"called: nobody may end the trade on {closes.label(time)}")
-                cash, ended = cash + offer, True
+                holders, issuers = (float(best_offer(day, events, k)[0]) for k in (False, True))
+                cash += ending_amount(holders, issuers, called_by, closes.label(time))
+                ended = True
         for event, node, value in [*day.checked, *day.amounts]:
             if not np.all(np.isfinite(value)):
                 event.refuse(

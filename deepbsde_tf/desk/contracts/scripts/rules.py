@@ -205,6 +205,7 @@ class Day(Expressions):
         self.amounts: list[tuple[Event, ast.Call, Tensor]] = []  # each is 0 off its mask
         self.checked: list[tuple[Event, ast.expr | ast.stmt, Tensor]] = []
         self._offers: list[tuple[Tensor, Tensor]] | None = None
+        self._rights: Sequence[str] = RIGHTS
 
     def check(self, node: ast.expr | ast.stmt, value: Tensor) -> Tensor:
         if hasattr(self, "event"):
@@ -222,11 +223,11 @@ class Day(Expressions):
         return self
 
     def offers(
-        self, events: Sequence[Event], on_any_date: bool = False
+        self, events: Sequence[Event], on_any_date: bool = False, rights: Sequence[str] = RIGHTS
     ) -> list[tuple[Tensor, Tensor]]:
         """Each right's mask and amount, from the state as the date has left it."""
-        self._offers = []
-        for event in (each for each in events if each.names & set(RIGHTS)):
+        self._offers, self._rights = [], rights
+        for event in (each for each in events if each.names & set(rights)):
             self._event(event, 1.0 if on_any_date else self.date[runs(event)])
         return self._offers
 
@@ -271,7 +272,7 @@ class Day(Expressions):
 
     def _act(self, call: ast.Call, mask: Tensor) -> None:
         name = name_of(call)
-        if (name in RIGHTS) != (self._offers is not None):
+        if name in RIGHTS if self._offers is None else name not in self._rights:
             return
         if name == "end":
             self.alive = self.alive - mask

@@ -4,7 +4,7 @@ import json
 import keyword
 from collections.abc import Callable, Sequence
 from datetime import date
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -82,6 +82,7 @@ class Script(Dated, TermSheet):
     state: dict[str, float] = Field(default_factory=dict)
     event: tuple[Event, ...]
     called: Real | None = None
+    called_by: Literal["holder", "issuer"] | None = None
     issuer_spread: RateOrCurve | None = None
     fixings: Fixings | None = None
     splits: tuple[Split, ...] | None = None
@@ -168,6 +169,8 @@ class Script(Dated, TermSheet):
                         f"entries, and the event {len(stated.dates)} dates; give one for each, "
                         "past ones too"
                     )
+        if self.called_by and self.called is None:
+            raise InputError("called_by: needs called, the day on which the trade was ended")
         if self.called is not None and self.called > SAME_TIME:
             raise InputError("called: must be today or past; for a later end, move the maturity")
         return self
@@ -228,7 +231,7 @@ class Script(Dated, TermSheet):
                 dated = earlier._later(lambda ts: [round(t - elapsed, 12) for t in ts], elapsed)
             pairs = zip(dated["event"], self.event, strict=True)
             keys |= dated | {"event": [dates | {"do": event.do} for dates, event in pairs]}
-            own = ("fixings", "splits", "called", "issuer_spread")
+            own = ("fixings", "splits", "called", "called_by", "issuer_spread")
             keys |= {name: value for name, value in self.stated().items() if name in own}
         elif not elapsed and self.fixings is None:
             keys["fixings"] = earlier.stated().get("fixings")
@@ -269,7 +272,7 @@ class Script(Dated, TermSheet):
         else:  # only the networks' inputs are measured from them
             struck = Striking(np.where(closes.spots > 0, closes.spots, 1.0), np.empty(0), 1.0)
         struck.refuse_before(relative, closes)
-        standing = replay(table, closes, struck.expected(closes.spots), self.called)
+        standing = replay(table, closes, struck.expected(closes.spots), self.called, self.called_by)
         notes += [*standing.notes, *self._doubts(table, closes)]
         if standing.ended:
             return EndedScript(table, standing, notes)

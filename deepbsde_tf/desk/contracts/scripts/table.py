@@ -24,6 +24,7 @@ from deepbsde_tf.desk.contracts.scripts.language import (
 from deepbsde_tf.desk.contracts.scripts.rules import Day, Expressions, Observed, is_number, runs
 from deepbsde_tf.desk.kernel.program.stages import carried
 from deepbsde_tf.desk.markets.curves import Rates
+from deepbsde_tf.solvers.stopping.claim import NO_OFFER
 
 _LARGE = 1e5  # Beside a larger number, float32 does not hold a cent.
 SIDES = {"worst": -1, "best": 1, "basket": 0}
@@ -162,8 +163,23 @@ class ScriptTable:
 
 def best_offer(day: Day, events: tuple[Event, ...], issuer: bool) -> Tensor:
     """The amount for which the owner of the right may end the trade; else one that nobody would."""
-    refused = 1e30 if issuer else -1e30
+    refused = NO_OFFER if issuer else -NO_OFFER
     found = ops.filled(refused, day.model)
-    for mask, amount in day.offers(events):
+    for mask, amount in day.offers(events, rights=[RIGHTS[issuer]]):
         found = (ops.minimum if issuer else ops.maximum)(found, day.choose(mask, amount, refused))
     return found + day.fault()
+
+
+def ending_amount(holders: float, issuers: float, called_by: str | None, day: str) -> float:
+    """Return what was paid as a right was used on a past day, from each side's `best_offer`."""
+    offers = {"holder": holders, "issuer": max(holders, issuers)}
+    amounts = {v for k, v in offers.items() if abs(v) < 0.5 * NO_OFFER and called_by in (None, k)}
+    if not amounts:
+        who = f"the {called_by} may not" if called_by else "nobody may"
+        raise InputError(f"called: {who} end the trade on {day}")
+    if len(amounts) > 1:
+        raise InputError(
+            f"called_by: on {day} the holder could end the trade for {holders:.6g}, and the issuer "
+            f'for {issuers:.6g}; state called_by = "holder" or "issuer"'
+        )
+    return amounts.pop()

@@ -16,14 +16,14 @@ from deepbsde_tf.desk.markets.drift import Drift
 from deepbsde_tf.desk.markets.market import AGEING, BEND, STICKY_STRIKE
 from deepbsde_tf.desk.markets.smile.calibration import Descent, Fit, calibrate, descent_at, targets
 from deepbsde_tf.desk.markets.smile.dupire import Dupire
-from deepbsde_tf.desk.markets.smile.quotes import Quotes
+from deepbsde_tf.desk.markets.smile.quotes import Quotes, black_vega, implied_deviation
 from deepbsde_tf.desk.markets.smile.splines import CELLS, Slice, cubics_of
 
 _SHIFT = 1e-4
 _BEND_STEP = 0.2  # Of the standard deviation by the first expiry.
-# A quote steers the buckets by its nearness to a pillar to this power, and half as much if its
-# volatility is only known to within the noise below.
-_PEAKED, _VAGUE, _RIDGE = 8, 0.01, 1e-3
+# A pillar is sharpened if its own tent moves it by this much, if its vega is this share of the
+# spot, and if it lies no further beyond the last expiry than this factor.
+_REACHED, _LEAST_VEGA, _BEYOND = 0.25, 1e-3, 1.1
 
 
 class Calibration:
@@ -108,7 +108,8 @@ class Calibration:
             faster = _faster(drift, np.arange(len(rho)) == pillar)
             rho[pillar] = self._to(descent, quotes, quotes, faster)
         tents = np.reshape(by_maturity[:, None] * by_strike, (-1, len(quotes.strikes)))
-        vega = _sharpened(descent, quotes, drift, tents).reshape(*pillars.GRID, *rho.shape[1:])
+        responses = descent.response(tents * targets(quotes, drift)[1])
+        vega = _sharpened(responses, self.fit, quotes, drift).reshape(*pillars.GRID, *rho.shape[1:])
         return {"vega_buckets": vega, "rho_buckets": rho}
 
     def _to(
@@ -121,23 +122,29 @@ class Calibration:
         return np.asarray(guess + descent.response((quoted - moved) / _SHIFT))
 
 
-def _sharpened(descent: Descent, quotes: Quotes, drift: Drift, tents: Array) -> Array:
-    """Return the responses [bucket, slice, knot] to the `tents` [bucket, quote].
+def _sharpened(responses: Array, fit: Fit, quotes: Quotes, drift: Drift) -> Array:
+    """Mix the buckets' `responses` [bucket, slice, knot], and keep their sum.
 
-    A smooth fit rounds a tent's peak, and moves its neighbours' pillars instead. So the responses
-    are mixed until each moves its own pillar by 1, and the others by 0. Their sum stays the same.
+    A smooth fit rounds a tent's peak, and moves its neighbours' pillars instead. After the mixing,
+    each bucket moves the implied volatility by 1 at its own pillar, and by 0 at the others. A
+    pillar that the quotes hardly reach is left as it is.
     """
-    _, vegas, noise = targets(quotes, drift)
-    responses = descent.response(tents * vegas)
-    moved = responses.reshape(len(tents), -1) @ descent.jacobian.T * noise / vegas.clip(1e-300)
-    weights = tents.max(axis=0) ** _PEAKED / (1 + (noise / _VAGUE / vegas.clip(1e-30)) ** 2)
-    moved = np.where(weights > 1e-9, moved, 0)
-    # What the fit misses of the tents' sum is no leak between them, and is left as it is.
-    leaks = tents * moved.sum(axis=0) - moved
-    gram = (moved * weights) @ moved.T
-    gram += _RIDGE * max(np.trace(gram), 1e-9) / len(gram) * np.eye(len(gram))
-    mixing = np.linalg.solve(gram, (moved * weights) @ leaks.T).T
-    return np.asarray(responses + np.tensordot(mixing, responses, 1))
+    grid = np.meshgrid(pillars.MATURITIES, pillars.MONEYNESS, indexing="ij")
+    near = np.flatnonzero(grid[0].ravel() <= _BEYOND * quotes.maturities.max())
+    if not len(near):
+        return responses
+    years, strikes = grid[0].ravel()[near], grid[1].ravel()[near] * drift.spot
+    prices, jacobian = Dupire(years, strikes, drift, fit.slices).solve(fit.values)
+    forwards = drift.forward(years)
+    deviations = np.nan_to_num(implied_deviation(prices, forwards, strikes)).clip(1e-4)
+    vegas = np.sqrt(years) * black_vega(forwards, strikes, deviations)
+    moved = responses.reshape(len(responses), -1) @ jacobian.T / vegas.clip(1e-300)
+    own = (vegas > _LEAST_VEGA * drift.spot) & (np.diag(moved[near]) > _REACHED)
+    moved, near = moved[:, own], near[own]
+    leaks = np.eye(len(responses))[:, near] * moved.sum(axis=0) - moved
+    return np.asarray(
+        responses + np.tensordot(leaks @ np.linalg.pinv(moved[near], 0.05), responses[near], 1)
+    )
 
 
 def _faster(drift: Drift, shares: Array) -> Drift:

@@ -1,4 +1,4 @@
-"""Where a book's tasks run: here, on any `Executor`, or on a Dask cluster."""
+"""Where the tasks of a book or a study run: here, on any `Executor`, or on a Dask cluster."""
 
 import contextlib
 import itertools
@@ -10,9 +10,10 @@ from typing import NamedTuple, TypeVar
 
 from deepbsde_tf.core.backend import is_loaded
 from deepbsde_tf.core.errors import InputError, RunError
-from deepbsde_tf.desk.book.task import Done, Task, carry_out
 
 Label = TypeVar("Label")
+Task = TypeVar("Task")
+Done = TypeVar("Done")
 _IN_FLIGHT = 64  # tasks at a time, or four for each of a cluster's workers
 _CONNECTING, _JOINING, _ORPHANED = 10, 15, 60  # seconds: for a scheduler, its first worker, any
 _PAUSED = 30  # seconds: a worker that holds TensorFlow does not shrink again
@@ -86,7 +87,7 @@ def on_dask(address: str) -> Iterator[Workers]:
 
 
 def outcomes(
-    tasks: Iterable[tuple[Label, Task]], workers: Workers | None
+    carry_out: Callable[[Task], Done], tasks: Iterable[tuple[Label, Task]], workers: Workers | None
 ) -> Iterator[tuple[Label, Done | str]]:
     """Each task's result, or why it has none, as it finishes."""
     if workers is None:
@@ -100,7 +101,7 @@ def outcomes(
     try:
         while not lost:
             for label, task in itertools.islice(waiting, workers.in_flight - len(running)):
-                running[_submitted(workers.executor, task)] = label
+                running[_submitted(workers.executor, carry_out, task)] = label
             if not running:
                 return
             finished, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
@@ -112,7 +113,7 @@ def outcomes(
             future.cancel()
 
 
-def _submitted(executor: Executor, task: Task) -> Future[Done]:
+def _submitted(executor: Executor, carry_out: Callable[[Task], Done], task: Task) -> Future[Done]:
     try:
         return executor.submit(carry_out, task)
     except Exception as error:  # the executor has broken down, or cannot send a user's own code
@@ -129,6 +130,4 @@ def _outcome(future: Future[Done]) -> Done | str:
     except (Exception, CancelledError) as error:
         killed = type(error).__name__ == "KilledWorker"
         fix = ", with workers whose --memory-limit is 3GB or more" * killed
-        return (
-            f"its worker failed ({type(error).__name__}: {error!s:.200}); run the book again{fix}"
-        )
+        return f"its worker failed ({type(error).__name__}: {error!s:.200}); run it again{fix}"

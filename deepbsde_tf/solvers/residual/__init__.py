@@ -1,0 +1,1 @@
+"""The residual method: one network u(t, x), trained on its equation along paths."""

@@ -1,0 +1,1 @@
+"""Schemes that fit one date after another, from maturity back to today."""
