@@ -115,7 +115,8 @@ class Solution(Result):
             raise InputError("mean: only a MeanFieldEquation has a population")
         if not (np.ndim(time) == 0 and -1e-9 <= time <= self.times[-1] * (1 + 1e-6)):
             raise InputError(f"time: must be one number from 0 to {self.times[-1]:g}")
-        return np.array([np.interp(time, self.times, column) for column in means.T])
+        place = np.interp(time, self.times, np.linspace(0, len(means) - 1, len(self.times)))
+        return np.array([np.interp(place, np.arange(len(means)), column) for column in means.T])
 
     def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""

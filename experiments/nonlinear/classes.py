@@ -44,7 +44,8 @@ def solved(name: str, quick: bool) -> Row:
         low, high = solution.value(0, [-1.0, 1.0])
         row |= {"price": float(high - low) / 2, "std_error": None}
     if isinstance(equation, problems.PriceImpact):
-        row["final_mean"] = float(solution.mean(equation.maturity)[len(equation.x0) :].mean())
+        means = solution.mean(equation.maturity)[len(equation.x0) :]
+        row |= {"least_mean": float(means.min()), "greatest_mean": float(means.max())}
     return row | {"method": solution.method, "seconds": time.perf_counter() - started}
 
 

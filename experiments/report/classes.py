@@ -37,10 +37,15 @@ def mean_field_and_beyond() -> str:
 
 
 def final_means() -> str:
-    short, long = (one("classes", name=f"Price impact, T={term}") for term in (0.25, 1.5))
+    short, long = (
+        "{least_mean:.4f} to {greatest_mean:.4f}".format(
+            **one("classes", name=f"Price impact, T={t}")
+        )
+        for t in (0.25, 1.5)
+    )
     return (
-        f"The price impact model's E[X_T] is {short['final_mean']:.4f} and "
-        f"{long['final_mean']:.4f}, for 0.7709 and 0.0125."
+        f"The components of the price impact model's E[X_T] are {short}, for 0.7709; and {long}, "
+        "for 0.0125."
     )
 
 

@@ -53,9 +53,11 @@ def test_the_time_to_leave_a_ball(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.xla
 def test_a_control_that_stops_at_a_boundary():
     """The cost is -ln E exp(-2 tau), and the mean is 1 / cosh(sqrt 2) in one dimension."""
-    solution = bsde.solve(problems.ControlUntilExit(1), steps=48, iterations=150, paths=4096)
+    stated = with_members(problems.ControlUntilExit(1), maturity=1.5)  # Few paths last so long.
+    solution = bsde.solve(stated, steps=40, iterations=150, batch_size=128, paths=2048)
     exact = np.log(np.cosh(2**0.5))
     assert_covers(solution, exact, 0.3)
     assert solution.price - solution.step_bias == pytest.approx(exact, rel=0.05)

@@ -304,7 +304,7 @@ def test_backward_gives_the_value_and_the_decision_of_a_bermudan(as_equation):
 def test_the_example_of_a_scheme_of_ones_own_meets_the_exact_value(tmp_path):
     scheme = runpy.run_path(str(EXAMPLES / "one_network.py"))["OneNetwork"]
     equation = bsde.equations.HJBLQ(dim=3)
-    found = bsde.solve(equation, method=scheme, steps=8, iterations=800, out=tmp_path / "run")
+    found = bsde.solve(equation, method=scheme, steps=20, iterations=800, out=tmp_path / "run")
     exact = float(equation.exact(0.0, tf.zeros([1, 3]))[0])
     assert abs(found.price - exact) < 2 * found.std_error < 0.12 * exact
     assert found.y0_error < 0.1 * exact

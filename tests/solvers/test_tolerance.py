@@ -3,24 +3,25 @@
 import pytest
 
 import deepbsde_tf as bsde
+from deepbsde_tf.solvers import picard
 from tests.equations.stated import equation
 
 
 @pytest.mark.slow
 @pytest.mark.xla
 def test_an_easy_equation_stops_early_and_a_tolerance_sets_the_work():
-    stated = bsde.equations.HJBLQ(dim=20)
-    loose, tight = (bsde.solve(stated, tolerance=width) for width in (0.01, 0.0008))
+    stated = bsde.equations.HJBLQ(dim=100)
+    loose, tight = (bsde.solve(stated, tolerance=width) for width in (0.01, 0.0004))
     assert loose.history["iteration"][-1] < 300
     assert loose.paths < tight.paths
-    for found, width in ((loose, 0.01), (tight, 0.0008)):
+    for found, width in ((loose, 0.01), (tight, 0.0004)):
         assert found.tolerance_reached
         assert found.y0_error < 3 * found.std_error < 3 * width * found.price / 3.92
 
 
-@pytest.mark.slow
-def test_a_method_is_run_again_until_it_meets_the_tolerance():
-    stated = equation(driver=lambda t, x, y, z: y / 10, x0=[0.0] * 300)
+def test_a_method_is_run_again_until_it_meets_the_tolerance(monkeypatch):
+    monkeypatch.setattr(picard, "_WORK", 4e5)
+    stated = equation(driver=lambda t, x, y, z: y / 10)
     first = bsde.solve(stated, method="picard")
     width = 0.7 * 3.92 * first.std_error / first.price
     found = bsde.solve(stated, method="picard", tolerance=width)

@@ -12,6 +12,7 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.registry import make_plan
 from deepbsde_tf.store import runs
 from deepbsde_tf.training.settings import Settings
+from experiments.nonlinear.class_problems import SystemicRisk
 from experiments.nonlinear.control_problems import Merton
 from experiments.nonlinear.equations import Linear
 from tests.helpers import EXAMPLES, FIXTURES, ROOT, UNCOMPILED_COMMAND, market
@@ -33,6 +34,7 @@ def run(tmp_path):
 def test_runs_of_every_format_give_the_answers_they_gave(folder, stored):
     own = {"payoff": lambda x: x[:, 0] - x[:, 1]} if folder.name == "own_payoff" else {}
     own |= {"equation": Merton((0, 2))} if folder.name == "control" else {}
+    own |= {"equation": SystemicRisk()} if folder.name == "mean_field" else {}
     solution = bsde.load(folder, **own)
     assert solution.price == stored["price"]
     for question, answer in stored["answers"].items():

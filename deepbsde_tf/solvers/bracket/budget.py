@@ -34,6 +34,8 @@ _NEARLY = 1.5  # how much wider than its run a revaluation may be
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
 _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
+_JUMPING_WIDTH = 8.5e-4  # of the price: no training hedges a market's jumps, so sampling aims at it
+_MOST_FOR_JUMPS = 10.0  # times the sample, for that
 _CHEAP_PATHS = 2.0  # a `substep_factor` up to which that effort includes more training
 _BRIEFLY = 6  # a revaluation trains for the default iterations over this
 _LATER_ROUNDS = 0.5  # of the learning rate
@@ -99,6 +101,13 @@ class Budget:
         noisy = best.width(self._affordable(best, passes)) - best.gap > _ROUGH_WIDTH * best.price
         if noisy and not self.scheme.problem.linear and run.plan.settings.iterations is None:
             passes *= _SECOND_EFFORT**2
+        if self.scheme.outline.extra_noise and run.plan.settings.iterations is None:
+            excess = best.width(self._affordable(best, passes)) / (
+                _JUMPING_WIDTH * best.price + 1e-30
+            )
+            excess /= 1 - TOLERANCE_SHARE if is_covered(self.scheme.problem, run) else 1
+            passes *= min(max(excess**2, 1), _MOST_FOR_JUMPS)
+            best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
         enough = best.paths_for(best.gap + max(FINE_WIDTH * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)

@@ -6,8 +6,10 @@ on finer grids and takes out. Afterwards they are a table, so no answer depends 
 
 import numpy as np
 
+from deepbsde_tf.core import timeline
 from deepbsde_tf.core.axes import each, on_each_date
-from deepbsde_tf.core.backend import Array, Tensor, Variable, compiled, tf
+from deepbsde_tf.core.backend import Array, Tensor, Variable, compiled, lazy, tf
+from deepbsde_tf.core.errors import RunError
 from deepbsde_tf.core.extrapolation import extrapolate
 from deepbsde_tf.core.reuse.shapes import Shape
 from deepbsde_tf.equations.coefficients import Population
@@ -18,6 +20,9 @@ from deepbsde_tf.training.plan import Architecture
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.streams import Stream, normals
 
+_PARTS = 4
+_SHIFT = 0.2113  # A first step of this share has the mean error of one whose share is uniform.
+_interpolate = lazy("scipy.interpolate")
 _PAIRS = 256  # Of one population that measures the means.
 _REVIEW = 100  # Iterations between two measurements.
 _POPULATIONS = (8, 64)  # For the final table: the fewest, and the most.
@@ -26,12 +31,17 @@ _DAMPING = 0.7  # Of the change in the table, which g reads and so feeds back.
 
 
 class MeanFieldScheme(ResidualScheme):
-    """`means` [n + 1, k] is m on the grid, and `offsets` what a batch's means lack of it."""
+    """`means` [node, k] is m, and `offsets` what a batch's means lack of it.
+
+    The nodes cut each period into `_PARTS`, so that straight lines between them add little.
+    """
 
     def __init__(self, shape: Shape[TracedEquation], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         count = self.outline.coefficients.code.source.code.statistic_count
-        self.means, self.offsets = (self.table(np.zeros((self.steps + 1, count))) for _ in range(2))
+        self.means, self.offsets = (
+            self.table(np.zeros((_PARTS * self.steps + 1, count))) for _ in range(2)
+        )
 
     def state(self) -> dict[str, Variable]:
         return super().state() | {"means": self.means, "offsets": self.offsets}
@@ -41,7 +51,15 @@ class MeanFieldScheme(ResidualScheme):
         return problem.with_population(self._on_grid(problem, self.means))
 
     def _on_grid(self, problem: TracedEquation, table: Variable) -> Population:
-        return Population(problem.time_at(tf.range(self.steps + 1)), table.read_value(), table[-1])
+        times = problem.regridded(_PARTS).time_at(tf.range(table.shape[0]))
+        return Population(times, table.read_value(), table[-1])
+
+    @property
+    def _nodes(self) -> Array:
+        return timeline.split(self.times, np.full(self.steps, _PARTS))
+
+    def _on_nodes(self, times: Array, values: Array) -> Array:
+        return np.asarray(_interpolate.CubicSpline(times, values)(self._nodes))
 
     def initialise(self) -> None:
         """The first means are those of the start, where g stands in for Y, with Z = 0."""
@@ -98,25 +116,30 @@ class MeanFieldScheme(ResidualScheme):
         )
         return problem.with_population(Population(t, means, self.means[-1])), at
 
-    def _on_three_grids(self, xi: Tensor) -> Tensor:
-        """Return one population's m on our dates, by steps of h, h / 2 and h / 4: [3, n + 1, k]."""
+    def _on_four_grids(self, xi: Tensor) -> Tensor:
+        """Return one population's m [4, n + 1, k].
+
+        The first three are on our dates, by steps of h, h / 2 and h / 4. The last is on the dates
+        of a usual batch, which are today and `_SHIFT` into each period.
+        """
         problem = self.traced()
         x0 = problem.first_states(xi[0])
 
-        def means(grid: TracedEquation, _: Tensor, xi: Tensor) -> Tensor:
-            ends = grid.starts + grid.lengths
+        def means(grid: TracedEquation, _: Tensor, xi: Tensor, shift: float = 1.0) -> Tensor:
+            ends = grid.starts + shift * grid.lengths
             x, found = self._crowd(grid, x0, ends, xi)
             last = each(lambda part: part[0], self.point(grid, ends[-1:], x[-1:]))
             return tf.concat(
                 [found[:: found.shape[0] // self.steps], self._means_of(grid, *last)[None]], 0
             )
 
-        return tf.stack(on_each_grid(problem, xi[1:], means))
+        as_trained = means(problem, None, problem.joined(xi[1:], STRIDES[0]), _SHIFT)
+        return tf.stack([*on_each_grid(problem, xi[1:], means), as_trained])
 
     def _population(self, key: Tensor) -> Array:
         shape = [1 + STRIDES[0] * self.steps, _PAIRS, self.outline.noise_dim]
         half = normals(key, shape, self.dtype)
-        measure = self.program("population", lambda: compiled(self._on_three_grids))
+        measure = self.program("population", lambda: compiled(self._on_four_grids))
         return np.asarray(measure(tf.concat([half, -half], axis=1)), float)
 
     def review(self, run_key: Tensor, done: int) -> None:
@@ -124,14 +147,18 @@ class MeanFieldScheme(ResidualScheme):
             return
         grids = self._population(run_key)
         limit = (8 * grids[2] - 6 * grids[1] + grids[0]) / 3  # Richardson's, of the second order.
-        if np.isfinite(limit).all():
-            self.offsets.assign(self.constant(limit - grids[0]))
+        if np.isfinite(grids).all():
+            shifted = np.append(0, self.times[:-1] + _SHIFT * np.diff(self.times))
+            lacking = _interpolate.CubicSpline(self.times, limit)(shifted) - grids[3]
+            offsets = [np.interp(self._nodes, shifted, column) for column in lacking.T]
+            self.offsets.assign(self.constant(np.transpose(offsets)))
+            limit = self._on_nodes(self.times, limit)
             # Later measurements are averaged, so that their noise does not stay in the network.
             share = _DAMPING if 2 * done < self.plan.iterations else _DAMPING / 2
             self.means.assign_add(share * (self.constant(limit) - self.means))
 
     def settle(self, run: Run) -> Array:
-        """Set the table from many populations, and return its error [n + 1, k]."""
+        """Set the table from many populations, and return its error [node, k]."""
         found: list[Array] = []
         while len(found) < _POPULATIONS[1]:
             first = 2**41 + len(found)
@@ -139,14 +166,19 @@ class MeanFieldScheme(ResidualScheme):
                 self._population(run.key(Stream.DIAGNOSIS, first + k))
                 for k in range(_POPULATIONS[0])
             ]
-            grids = np.nan_to_num(found, nan=np.inf).reshape(len(found), 3, -1)
+            grids = np.array(found)[:, :3].reshape(len(found), 3, -1)
+            if not np.isfinite(grids).all():
+                raise RunError("the run diverged: the population's means are not finite")
             misses = grids - grids.mean(axis=0)
             covariance = np.einsum("pak,pbk->abk", misses, misses) / len(found) / (len(found) - 1)
             limit = extrapolate(grids.mean(axis=0), covariance)
             if np.max(limit.sampling_error) <= _PRECISION * np.abs(limit.value).max():
                 break
-        self.means.assign(self.constant(np.reshape(limit.value, self.means.shape)))
-        return np.reshape(limit.error, self.means.shape)
+        means, error = (
+            np.reshape(each, (self.steps + 1, -1)) for each in (limit.value, limit.error)
+        )
+        self.means.assign(self.constant(self._on_nodes(self.times, means)))
+        return self._on_nodes(self.times, error)
 
     def doubts(self, run: Run) -> list[tuple[Variable, Array]]:
         return [(self.means, self.settle(run))]

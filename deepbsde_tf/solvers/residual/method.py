@@ -63,7 +63,7 @@ class Residual(Method[ResolvedEquation]):
             iterations = 2000 if states <= 2 else 1000 if states <= FEW_STATES else 400
             sizes = {"iterations": iterations, "batch_size": int(np.clip(128 // states, 8, 48))}
         elif MEAN_FIELD in problem.features:
-            sizes["iterations"] = 1500
+            sizes["iterations"] = 2400
         return sizes | {"hidden": (48, 48), "learning_rate": (0.01,)}
 
     def solve(

@@ -204,7 +204,9 @@ class Walk:
         (t, h), (shocks, marks) = _step_clock(at), self.parts_of(xi)
         if marks is None:
             return self.dynamics.innovation(t, h, x, shocks)
-        jumped = self.dynamics.jumped(h, x, marks)
+        jumped = self.dynamics.jumped(
+            at["drawn h"], x, marks
+        )  # Its mean is x, whatever theta does.
         return jumped - x + self.dynamics.innovation(t, h, jumped, shocks)
 
     def advance(
@@ -249,7 +251,7 @@ class Walk:
             tally["due"] = outcome.cash
         if detail and marks is not None:
             rates = like(self.dynamics.jump_rates(), marks)
-            tally["arrivals"] = marks[:, -2:] - ops.by_row(at["h"]) * rates
+            tally["arrivals"] = marks[:, -2:] - ops.by_row(at["drawn h"]) * rates
         if detail and self.runaway is not None:
             tally |= self.tail_hedged(date, state, tally["innovation"])
         if detail and outcome.ends is not None:

@@ -37,10 +37,16 @@ def amended_trades(random):
     quarters = ["2027-04-15", "2027-07-15", "2027-10-15"]
     unstarted = {"maturity": quarters[-1], "coupon_dates": quarters, "initial": 100}
     notes = {
-        "touched": running | {"barrier_touched": any_of(True, False, None)},
+        "touched": running | {"barrier_touched": any_of(True, False)},
         "missed": running
-        | {"memory": True, "coupon_barrier": 0.8, "missed_coupons": any_of(1, None)},
-        "closes": running | {"fixings": any_of(closes, closes, None)},
+        | {
+            "memory": True,
+            "coupon_barrier": 0.8,
+            "missed_coupons": any_of(1, 0),
+            "barrier_touched": False,
+        },
+        "closes": running
+        | any_of({"fixings": closes}, {"fixings": closes}, {"barrier_touched": False}),
         "unstarted": unstarted
         | {"coupon": any_of(0.08, 0.0805), "payment_lag": any_of(0, 30), "barrier": 0.8}
         | {"barrier_dates": any_of(quarters, quarters[-1:])},
@@ -109,7 +115,7 @@ def test_neither_your_own_code_nor_another_release_reuses_a_result(tmp_path, mon
     assert list(tmp_path.glob("*/replaced/a-*"))
 
 
-@pytest.mark.parametrize("name", ["book1", "book2", "book3"])
+@pytest.mark.parametrize("name", ["book1", "book2", "book3", "book4"])
 def test_a_folder_of_each_format_opens_with_its_answers_and_goes_on(run_cli, tmp_path, name):
     stored = shutil.copytree(FIXTURES.parent / name, tmp_path / "stored")
     *lines, total = digits((stored / "printed.jsonl").read_text())
