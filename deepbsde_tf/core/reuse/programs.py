@@ -57,6 +57,10 @@ class Programs(Generic[Whole]):
         identity = self._identity and (self._identity, name)
         return traces.trace(function, arguments, variables, identity)
 
+    def output_shapes(self, name: Hashable, function: Callable[[], Nest]) -> Nest:
+        """Return arrays in the shapes of what `function` gives; `name` is as in `trace`."""
+        return traces.output_shapes(graph(function), self._identity and (self._identity, name))
+
     def function(self, name: Hashable, function: Callable[..., Nest]) -> Callable[..., Nest]:
         """`function` under XLA, for structures of arrays or tensors; `name` is as in `trace`."""
         inner = self.program(("compiled", name), lambda: compiled(function))

@@ -26,7 +26,7 @@ from deepbsde_tf.desk.kernel.payouts import TASK_PATHS, Payouts, task_paths
 from deepbsde_tf.desk.kernel.program.executable import Draw
 from deepbsde_tf.desk.kernel.slopes import Slopes
 from deepbsde_tf.desk.markets.market import AGEING
-from deepbsde_tf.solvers.result import ErrorParts
+from deepbsde_tf.solvers.result import ErrorParts, Result, width_of
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import STICKY_DELTAS
@@ -63,14 +63,14 @@ _REFITTED_SHARE = 0.5  # Of gamma's usual bump. The fit follows the spot to seco
 _BUMPS_BIAS = 0.02  # By this share, a difference may be off a derivative without any jump.
 
 
-def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estimates:
-    """Each Greek with its error. `width` is that of the price's interval."""
+def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Estimates:
+    """Return each Greek with its error, for a trade that has been `priced`."""
     found: Estimates = {}
     jumps = payouts.trade.contract.jumps
     if names and not payouts.trade.contract.has_ramps and (jumps or _hides_a_jump(payouts, run)):
         differences = KernelDifferences(payouts, names)
         sample = _Sample(
-            payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, width
+            payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, priced
         )
         passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
         return sample.estimates(passes)
@@ -87,12 +87,17 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
             moments = np.array([sizes.mean(), np.mean(sizes**2)])
             return Means(means | sticky | {"delta": delta}, moments)
 
-        found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, width).estimates(1)
+        found |= _Sample(payouts, run, Stream.GREEKS, first_order, jumps, priced).estimates(1)
     if "gamma" in names and "gamma" in payouts.trade.market.greeks_that_refit():
         on_ramps = {k: dataclasses.replace(payouts, smoothing_width=k * jumps) for k in (1, 2)}
         refitted = gamma_by_refitting(on_ramps, _REFITTED_SHARE * _gamma_sizes(payouts))
         sample = _Sample(
-            payouts, run, Stream.GAMMA, lambda *task: Means({"gamma": refitted(*task)}), True, width
+            payouts,
+            run,
+            Stream.GAMMA,
+            lambda *task: Means({"gamma": refitted(*task)}),
+            True,
+            priced,
         )
         found |= sample.estimates(2 * payouts.trade.assets)
     elif "gamma" in names:
@@ -100,7 +105,7 @@ def greeks(payouts: Payouts, run: Run, names: list[str], width: float) -> Estima
         while len(patterns) < min(payouts.trade.assets, _MOST_PATTERNS):
             patterns = np.kron([[1, 1], [1, -1]], patterns)
         gamma = _gamma(payouts, patterns, run.plan.settings.seed)
-        found |= _Sample(payouts, run, Stream.GAMMA, gamma, True, width).estimates(
+        found |= _Sample(payouts, run, Stream.GAMMA, gamma, True, priced).estimates(
             2 * len(patterns)
         )
     return {name: found[name] for name in names}
@@ -179,7 +184,7 @@ class _Sample:
     stream: Stream
     estimator: Estimator
     is_smoothed: bool
-    margin: float
+    priced: Result
 
     def estimates(self, passes: float) -> Estimates:
         """One path's estimate takes so many reverse `passes`."""
@@ -213,7 +218,7 @@ class _Sample:
             wider = self.estimator(draw, paths, 2, 0.0)
         # A price feels a wrong decision to second order, but a Greek feels it to first.
         if self.payouts.policy is not None and scramble % _CHECKED == 1:
-            delayed = self.estimator(draw, paths, 1, self.margin)
+            delayed = self.estimator(draw, paths, 1, width_of(self.priced))
         rows = {
             k: np.stack([v, wider.greeks[k] - v, delayed.greeks[k] - v])
             for k, v in own.greeks.items()
@@ -231,10 +236,12 @@ class _Sample:
             if name in self.payouts.trade.market.risk_shapes() and sums.keys() & {"delta", "vega"}:
                 continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
+            trade = self.payouts.trade
+            small = sizing.small_size(name, self.priced.price, trade.x0[: trade.assets])
             if name != "rho":  # it may be a small difference of the drift's and the discount's
-                wanted.append(sizing.draws_for(sizing.FINE_ERROR, *pilot, little))
+                wanted.append(sizing.draws_for(sizing.FINE_ERROR, *pilot, little, small))
             if name not in ("rho", "vega"):
-                wanted.append(sizing.draws_for(_USUAL_ERROR, *pilot, much))
+                wanted.append(sizing.draws_for(_USUAL_ERROR, *pilot, much, small))
         return round(min(max(wanted), (settings.paths or math.inf) / paths))
 
 

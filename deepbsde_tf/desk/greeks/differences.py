@@ -108,10 +108,16 @@ def greeks(
     """
     sampler = _sampler(scheme, run, names, is_exercised_today(priced))
     sizes = difference_sizes(scheme.problem, scheme.grid.fine, scheme.dtype)
-    return {name: _greek(sampler, run, name, sizes[name]) for name in names}
+    spots = scheme.problem.x0[: scheme.problem.assets]
+    return {
+        name: _greek(sampler, run, name, sizes[name], sizing.small_size(name, priced.price, spots))
+        for name in names
+    }
 
 
-def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tuple[Array, Array]:
+def _greek(
+    sampler: Differences, run: Run, name: str, bump: Array | float, small: float
+) -> tuple[Array, Array]:
     shape, scheme = sampler.shapes[name], sampler.scheme
     sizes = np.broadcast_to(bump if np.shape(bump) == shape else np.mean(bump), shape)
     # A matrix is one of pairs: symmetric, with nothing on its diagonal.
@@ -138,7 +144,7 @@ def _greek(sampler: Differences, run: Run, name: str, bump: Array | float) -> tu
     if usual >= 4 * fewest or name == "theta":
         pilot = *estimate(2 * fewest, 2**40)[:2], 2 * fewest
         stretch = 1 if run.plan.settings.paths else _STRETCH.get(name, 1)
-        most = max(sizing.draws_for(sizing.NOISY_ERROR, *pilot, stretch * chunks), chunks)
-        chunks = int(max(sizing.draws_for(sizing.FINE_ERROR, *pilot, most), fewest))
+        most = max(sizing.draws_for(sizing.NOISY_ERROR, *pilot, stretch * chunks, small), chunks)
+        chunks = int(max(sizing.draws_for(sizing.FINE_ERROR, *pilot, most, small), fewest))
     mean, error, bias = estimate(chunks, 0)
     return mean, np.hypot(error, bias)

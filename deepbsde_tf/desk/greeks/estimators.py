@@ -11,7 +11,7 @@ from deepbsde_tf.desk.greeks.jumps import has_jumps
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.pricing.schemes import TradeScheme
-from deepbsde_tf.solvers.result import Result, is_exercised_today, width_of
+from deepbsde_tf.solvers.result import Result, is_exercised_today
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import STICKY_DELTAS
@@ -67,7 +67,7 @@ def add_greeks(scheme: TradeScheme, run: Run, result: Result) -> None:
 def add_kernel_greeks(payouts: Payouts, run: Run, result: Result) -> None:
     known = {"delta", "gamma", *payouts.trade.risk_shapes()}
     names = [name for name in run.plan.settings.wanted_greeks() if name in known]
-    found = adjoint.greeks(payouts, run, names, width_of(result))
+    found = adjoint.greeks(payouts, run, names, result)
     result.set_greeks({name: (mean, parts.error) for name, (mean, parts) in found.items()})
     result.error_parts |= {name: parts for name, (_, parts) in found.items()}
     explain_absent(payouts.trade, run, result)

@@ -114,7 +114,7 @@ class BracketScheme(PolicyScheme):
             features = features_of(problem, x, step)
             return features, linear_moves(problem, x, features, xi, step)
 
-        return graph(first_period).get_concrete_function().structured_outputs
+        return self.output_shapes("first period", first_period)
 
     def layers(self) -> list[list[Variable]]:
         directions = self.martingale.directions

@@ -31,6 +31,7 @@ _INNER_COST = 0.75  # of an inner draw, in chunks: it runs one head of the netwo
 _FEWEST_PATHS = 4096  # for the normal approximation behind the interval
 _MARGIN = 0.85  # of the tolerance: what a pilot must foresee, as the final sample will differ
 _NEARLY = 1.5  # how much wider than its run a revaluation may be
+_SCENARIO_WIDTH = 1e-3  # Of the price. No scenario needs a narrower interval.
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
 _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
@@ -102,12 +103,13 @@ class Budget:
         if noisy and not self.scheme.problem.linear and run.plan.settings.iterations is None:
             passes *= _SECOND_EFFORT**2
         if self.scheme.outline.extra_noise and run.plan.settings.iterations is None:
-            excess = best.width(self._affordable(best, passes)) / (
-                _JUMPING_WIDTH * best.price + 1e-30
-            )
-            excess /= 1 - TOLERANCE_SHARE if is_covered(self.scheme.problem, run) else 1
-            passes *= min(max(excess**2, 1), _MOST_FOR_JUMPS)
-            best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
+            share = 1 - TOLERANCE_SHARE if is_covered(self.scheme.problem, run) else 1
+            width = share * _JUMPING_WIDTH * best.price
+            if best.width(self._affordable(best, passes)) > width:
+                passes *= _MOST_FOR_JUMPS
+                if chosen := self._cheapest(forecasts, width, passes):
+                    return chosen, chosen.paths_for(width)
+                best = min(forecasts, key=lambda f: f.width(self._affordable(f, passes)))
         enough = best.paths_for(best.gap + max(FINE_WIDTH * best.price, 0.1 * best.gap))
         # Short of a tolerance, sampling goes on until the time limit ends it.
         most = MAX_PATHS if self.tolerance else self._affordable(best, passes)
@@ -141,6 +143,7 @@ class Budget:
         if self.start is not None:
             # A price that has fallen keeps the run's width, and one that has risen its share.
             width = _NEARLY * self.start.width * max(price / max(self.start.price, 1e-30), 1)
+            width = max(width, _SCENARIO_WIDTH * price if self.start.is_scenario else 0)
             return width - 2 * rounding(self.scheme.dtype) * price
         return None
 

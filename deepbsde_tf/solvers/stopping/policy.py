@@ -9,7 +9,7 @@ import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.axes import at_steps
-from deepbsde_tf.core.backend import Array, Tensor, graph, tf
+from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import OnGrid, Paths, Problem
 from deepbsde_tf.core.reuse.pool import Cache
@@ -106,7 +106,7 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
             problem = self.traced()
             return features_of(problem, problem.x0[None, None])
 
-        return graph(features).get_concrete_function().structured_outputs
+        return self.output_shapes("features", features)
 
     def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
         """C^k_i [time, path, right]."""
