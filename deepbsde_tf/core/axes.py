@@ -85,3 +85,12 @@ def with_gradients(u: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Te
         components = tf.unstack(y, axis=1)
     gradients = [tape.gradient(each, x, unconnected_gradients="zero") for each in components]
     return y, finite(tf.stack(gradients, axis=1))
+
+
+def fixed_gradient(y: Tensor, sources: list[Tensor]) -> list[Tensor]:
+    """Return the gradients of the sum of y, as constants of the loss that is being traced.
+
+    Under a second tape, TensorFlow would also trace the higher derivatives of every loop.
+    """
+    found = tf.gradients(y, sources, unconnected_gradients="zero")
+    return [tf.stop_gradient(gradient) for gradient in found]

@@ -27,8 +27,8 @@ from deepbsde_tf.training.settings import OWN, Settings
 from deepbsde_tf.training.trainer import Trainer
 
 _FEWEST_STEPS = 20  # of a coarse grid
-_PILOT = 0.15  # of the iterations: so many more go to the pilot
-_FINAL = 0.4  # of the iterations, on the final grid
+_PILOT = 0.18  # of the iterations: so many more go to the pilot
+_FINAL = 0.28  # of the iterations, on the final grid
 _FINER_DAMPING = 0.4  # of the learning rate, on the final grid
 _SLIGHT = 1e-4  # of the cost
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
@@ -60,7 +60,7 @@ class Control(Method[ResolvedControl]):
         return {
             "network": OWN if settings.network else "feedback",
             "may_stack": treats_weights_alone(settings.optimizer),
-            "iterations": 1200,
+            "iterations": 1000,
             "batch_size": 256 if len(problem.x0) <= FEW_STATES else 128,
             "hidden": (32, 32),
             "learning_rate": (0.01,),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
-from deepbsde_tf.core.axes import finite, on_each_date
+from deepbsde_tf.core.axes import finite, fixed_gradient, on_each_date
 from deepbsde_tf.core.backend import Model, Tensor, Variable, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.reuse.shapes import Shape
@@ -189,12 +189,10 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         problem, (_, spread) = self.traced(), tf.unstack(self.scales["cost"])
         sizes, x0 = [problem.control_dim, problem.state_dim], problem.origins(xi[0])
         nudges = tf.zeros([self.steps, xi.shape[1], sum(sizes)], xi.dtype)
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch([x0, nudges])
-            paths = self.rollout(problem, x0, xi[1:], nudges)
-            y = self.hedged(problem, paths).y
-            cost = y[0]
-        first, later = map(tf.stop_gradient, tape.gradient(cost, [x0, nudges]))
+        paths = self.rollout(problem, x0, xi[1:], nudges)
+        y = self.hedged(problem, paths).y
+        cost = y[0]
+        first, later = fixed_gradient(cost, [x0, nudges])
         x, y, sound = tf.stop_gradient(paths.x[:-1]), tf.stop_gradient(y), tf.math.is_finite(cost)
         x, weight = finite(x), like(sound, x)
         slopes, adjoints = tf.split(later, sizes, axis=2)

@@ -5,7 +5,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from deepbsde_tf.core.axes import finite
+from deepbsde_tf.core.axes import finite, fixed_gradient
 from deepbsde_tf.core.backend import Model, Tensor, tf
 from deepbsde_tf.core.reuse.numeric import is_user_defined
 from deepbsde_tf.equations.traced import TracedEquation
@@ -61,15 +61,12 @@ class Guided(Backward):
         is that less Z_i. So each component of Z has a residual of its own, where the variance of
         Y_0 gives all of them one number to share.
         """
-        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-            tape.watch(xi)
-            paths = self.problem.simulate(xi)
-            z = self.subnetworks(paths.x[:-1])
-            y = self.recursion(paths, z)
-            components = tf.unstack(y[0], axis=1)
+        paths = self.problem.simulate(xi)
+        z = self.subnetworks(paths.x[:-1])
+        y = self.recursion(paths, z)
         root_h, unit = tf.sqrt(self._equation.lengths)[:, None, None, None], self.z_unit()
-        slopes = [tape.gradient(y0, xi)[..., : self.problem.noise_dim] for y0 in components]
-        residuals = finite(tf.stack(slopes, axis=2)) / root_h
+        slopes = [fixed_gradient(y0, [xi])[0] for y0 in tf.unstack(y[0], axis=1)]
+        residuals = finite(tf.stack(slopes, axis=2)[..., : self.problem.noise_dim]) / root_h
         largest = _LARGEST_RESIDUAL * self.problem.noise_dim**0.5
         residuals = tf.stop_gradient(tf.clip_by_value(residuals / unit, -largest, largest))
         return -tf.reduce_mean(residuals * z / unit), y, paths

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import like
-from deepbsde_tf.core.axes import at_steps, by_time, finite, with_gradients
+from deepbsde_tf.core.axes import at_steps, by_time, finite, rows, with_gradients
 from deepbsde_tf.core.backend import Model, Tensor, Variable, keras, tf
 from deepbsde_tf.equations.traced import TracedEquation
 from deepbsde_tf.networks.frozen import Frozen
@@ -89,8 +89,9 @@ class GuidedSubnetworks(DatedModels):
         }
         for name, table in tables.items():
             self.scales[name].assign(like(table, x))
-        g, slopes = self.terminal_slopes(x, None)
-        usual = usual_size(np.linalg.norm(slopes.numpy()[-1:], axis=3))[:, None, :, None]
+        g = by_time(finite(self.problem.terminal(rows(x))), len(sample))
+        _, slopes = self.terminal_slopes(x[-1:], [len(sample) - 1])
+        usual = usual_size(np.linalg.norm(slopes.numpy(), axis=3))[:, None, :, None]
         self.scales["slope"].assign(
             like(np.where(usual > 0, usual, 1), x) * tf.ones_like(self.scales["slope"])
         )
