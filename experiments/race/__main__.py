@@ -11,14 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
 from experiments.common.harness import Experiment, Row
 from experiments.common.trades import Trade
 from experiments.desk.term_sheets import reverse_convertible
 from experiments.race import ore_peer
 from experiments.speed import commands
-from experiments.speed.commands import ROOT, deepbsde
+from experiments.speed.commands import ROOT, deepbsde, trade_file
 
 ORE_PATHS = {"autocall": 2**18, "callable": 2**16}
 # Reference values of the autocall, computed apart from the package.
@@ -29,11 +27,6 @@ def autocall(maturity: float = 3, dates: int = 12) -> Trade:
     market = bsde.BlackScholes(spot=100, volatility=[0.25, 0.3, 0.35], correlation=0.5, rate=0.03)
     terms = {"coupon": 0.1, "coupon_barrier": 0.7, "memory": True, "autocall": 1, "barrier": 0.6}
     return market, bsde.Note(maturity=maturity, coupon_dates=dates, **terms)
-
-
-def _file(path: Path, trade: Trade) -> Path:
-    path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
-    return path
 
 
 def _timed(function, *arguments, **keywords) -> float:
@@ -86,9 +79,9 @@ def on_autocall(quick: bool) -> Row:
         row |= dict(
             zip(("live_theirs", "live_ours"), np.median(times, axis=0).tolist(), strict=True)
         )
-        cache, file = folder / "cache", _file(folder / "a.toml", autocall())
+        cache, file = folder / "cache", trade_file(folder / "a.toml", autocall())
         flags = [f"--paths={ours['paths']}", "--greeks=delta,vega"]
-        deepbsde("price", _file(folder / "other.toml", autocall(2, 5)), *flags, cache=cache)
+        deepbsde("price", trade_file(folder / "other.toml", autocall(2, 5)), *flags, cache=cache)
         row |= _prefixed(
             "command", _heats(plain, cache, "price", file, flags[0], "--greeks=none")[0]
         )
@@ -105,9 +98,9 @@ def on_callable(quick: bool) -> Row:
     with tempfile.TemporaryDirectory() as name:
         folder, paths = Path(name), ORE_PATHS["callable"]
         cache, flags = folder / "cache", ["--tolerance=0.001", "--greeks=none"]
-        deepbsde("price", _file(folder / "other.toml", (market, other)), *flags, cache=cache)
+        deepbsde("price", trade_file(folder / "other.toml", (market, other)), *flags, cache=cache)
         theirs = ore_peer.write(folder / "ore", ore_peer.CALLABLE, paths)
-        file = _file(folder / "b.toml", (market, note))
+        file = trade_file(folder / "b.toml", (market, note))
         row, found = _heats(theirs, cache, "price", file, *flags, heats=2)
         row["their_error"] = _ore_error(folder, ore_peer.CALLABLE, paths, 4)
         return row | dict(zip(("low", "high"), found["interval"], strict=True))

@@ -1,22 +1,47 @@
 """Tables of speed, beside the peers."""
 
-from experiments.report.cells import off, one, rows, seconds, table
+from experiments.report.cells import interval, off, one, rows, seconds, table
 
 
-def headline() -> str:
-    row = one("speed_headline")
-    situations = {
-        "first": "Whole process, first ever run",
-        "cached": "Whole process, after a trade of that shape",
-        "live": "In a live process, after a trade of that shape",
+def han() -> str:
+    row = one("speed_han")
+    runs = {
+        "their": "Han's code on his file",
+        "forward": "`forward` on his file",
+        "guided": "`guided`, with `tolerance=0.0005`",
     }
     body = [
-        [name, f"{row[key]:.1f}", f"{row[key] / row['baseline']:.1f}"]
-        for key, name in situations.items()
+        [
+            name,
+            off(row[f"{key}_price"], row["exact"]),
+            f"{row[f'{key}_seconds']:.0f}",
+            f"{row[f'{key}_seconds'] / row['their_seconds']:.2f}",
+        ]
+        for key, name in runs.items()
     ]
-    error = off(row["baseline_price"], one("max_call", d=5, volatility="20%")["price"])
-    baseline = f"The baseline takes {row['baseline']:.1f} s, and its error is {error}."
-    return f"{table('Situation | Seconds | In baselines', body)}\n\n{baseline}"
+    return table("Run | Error of Y_0 | Seconds | In his times", body)
+
+
+def stopt() -> str:
+    body = [
+        [
+            row["d"],
+            f"{row['their_price']:.3f} ± {row['their_error']:.3f}",
+            f"{row['their_seconds']:.1f}",
+            interval(row, 3),
+            f"{row['first']:.1f}",
+            f"{row['again']:.1f}",
+        ]
+        for row in rows("speed_stopt")
+    ]
+    return table("Assets | StOpt's lower bound | Seconds | Our interval | Seconds | Again", body)
+
+
+def features() -> str:
+    by_feature: dict[str, list[str]] = {}
+    for row in rows("speed_features"):
+        by_feature.setdefault(row["feature"], []).append(f"{row['seconds']:.1f}")
+    return table("Work | Seconds on 1 asset | On 8", ([k, *v] for k, v in by_feature.items()))
 
 
 def kernel() -> str:

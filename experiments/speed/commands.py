@@ -12,6 +12,10 @@ from typing import NamedTuple
 
 import psutil
 
+from deepbsde_tf.desk.contracts.trade import ResolvedTrade
+from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
+from experiments.common.trades import Trade
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -43,6 +47,12 @@ def python(*words: object, cache: Path | str = "off", source: Path = ROOT) -> Fi
 
 def deepbsde(*words: object, **where: Path) -> Finished:
     return python("-m", "deepbsde_tf", *words, "--json", **where)
+
+
+def trade_file(path: Path, trade: Trade) -> Path:
+    """Write a trade for the command to read."""
+    path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
+    return path
 
 
 def checked_out(commit: str, folder: Path) -> Path:

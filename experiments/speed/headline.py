@@ -1,56 +1,12 @@
-"""Time to a trustworthy price, beside the peers. Run it on an idle machine, and judge by ratios."""
-
-import tempfile
-import time
-from pathlib import Path
+"""How time grows with a trade's size, and what `revalue` saves. Run it on an idle machine, and
+judge by ratios.
+"""
 
 import numpy as np
 
 import deepbsde_tf as bsde
-from deepbsde_tf.desk.contracts.trade import ResolvedTrade
-from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
-from experiments.baselines.game import Game
-from experiments.baselines.regression import sorted_least_squares
 from experiments.common.harness import Experiment, Row, estimates
-from experiments.common.trades import Trade, max_call, paper_trade
-from experiments.speed.commands import deepbsde
-
-
-def _command(trade: Trade, cache: str) -> tuple[float, Row]:
-    """`deepbsde price` to 0.1% as a whole process: its seconds, and its result."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "trade.toml")
-        path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
-        run = deepbsde("price", path, "--tolerance=0.001", cache=Path(cache))
-    return run.seconds, run.lines[0]
-
-
-def _baseline() -> tuple[float, float]:
-    """Longstaff-Schwartz in NumPy on two million fresh paths: its seconds, and its price."""
-    started, game = time.perf_counter(), Game(*max_call(5))
-    price, _ = game.price(sorted_least_squares(game), 2_000_000)
-    return time.perf_counter() - started, price
-
-
-def headline(quick: bool) -> Row:
-    """The 5-asset max-call in three situations, with the baseline timed before and after each."""
-    market, option = max_call(5)
-    other = market.replace(spot=95, volatility=0.25, rate=0.03), option.replace(maturity=2.5)
-    baselines, row = [_baseline()], {}
-    with tempfile.TemporaryDirectory() as cache:
-        row["first"], _ = _command(other, cache)
-        baselines.append(_baseline())
-        row["cached"], result = _command((market, option), cache)
-    baselines.append(_baseline())
-    bsde.price(*other, tolerance=0.001)
-    row["live"] = bsde.price(market, option, tolerance=0.001).seconds
-    baselines.append(_baseline())
-    row |= {"baseline": float(np.median(baselines, axis=0)[0]), "baseline_price": baselines[0][1]}
-    return row | {
-        "price": result["price"],
-        "low": result["interval"][0],
-        "high": result["interval"][1],
-    }
+from experiments.common.trades import max_call, paper_trade
 
 
 def revaluation(quick: bool) -> Row:
@@ -89,5 +45,4 @@ if __name__ == "__main__":
     for d, dates, paths in [(2, 2, 2**10)] if experiment.quick else sizes:
         experiment.row("speed_scaling", scaling, d=d, dates=dates, paths=paths)
     if not experiment.quick:
-        experiment.row("speed_headline", headline)
         experiment.row("speed_revalue", revaluation)

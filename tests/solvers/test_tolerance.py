@@ -20,7 +20,7 @@ def test_an_easy_equation_stops_early_and_a_tolerance_sets_the_work():
 
 
 def test_a_method_is_run_again_until_it_meets_the_tolerance(monkeypatch):
-    monkeypatch.setattr(picard, "_WORK", 4e5)
+    monkeypatch.setattr(picard, "_WORK", 4e6)
     stated = equation(driver=lambda t, x, y, z: y / 10)
     first = bsde.solve(stated, method="picard")
     width = 0.7 * 3.92 * first.std_error / first.price

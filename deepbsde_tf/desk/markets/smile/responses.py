@@ -123,11 +123,11 @@ class Calibration:
 
 
 def _sharpened(responses: Array, fit: Fit, quotes: Quotes, drift: Drift) -> Array:
-    """Mix the buckets' `responses` [bucket, slice, knot], and keep their sum.
+    """Mix the buckets' `responses` [bucket, slice, knot], and keep each maturity's sum.
 
     A smooth fit rounds a tent's peak, and moves its neighbours' pillars instead. After the mixing,
-    each bucket moves the implied volatility by 1 at its own pillar, and by 0 at the others. A
-    pillar that the quotes hardly reach is left as it is.
+    a bucket moves the implied volatility at its own strike's pillar, and not at the other strikes'.
+    A pillar that the quotes hardly reach is left as it is.
     """
     grid = np.meshgrid(pillars.MATURITIES, pillars.MONEYNESS, indexing="ij")
     near = np.flatnonzero(grid[0].ravel() <= _BEYOND * quotes.maturities.max())
@@ -141,7 +141,9 @@ def _sharpened(responses: Array, fit: Fit, quotes: Quotes, drift: Drift) -> Arra
     moved = responses.reshape(len(responses), -1) @ jacobian.T / vegas.clip(1e-300)
     own = (vegas > _LEAST_VEGA * drift.spot) & (np.diag(moved[near]) > _REACHED)
     moved, near = moved[:, own], near[own]
-    leaks = np.eye(len(responses))[:, near] * moved.sum(axis=0) - moved
+    by_maturity = moved.reshape(*pillars.GRID, -1).sum(axis=1, keepdims=True)
+    at_strike = np.arange(pillars.GRID[1])[:, None] == near % pillars.GRID[1]
+    leaks = np.reshape(by_maturity * at_strike, moved.shape) - moved
     return np.asarray(
         responses + np.tensordot(leaks @ np.linalg.pinv(moved[near], 0.05), responses[near], 1)
     )
