@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING, Unpack
 
 from numpy.typing import ArrayLike
 
-from deepbsde_tf.bench.study import Study
 from deepbsde_tf.core.backend import Model, Strategy, Tensor
 from deepbsde_tf.core.errors import NotSavedError
-from deepbsde_tf.core.executors import on_executor
 from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.core.terminal import progress_bar
 from deepbsde_tf.equations import ControlProblem, Equation
 from deepbsde_tf.equations.resolving import resolved
 from deepbsde_tf.solution import PathLike, Solution
-from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
 from deepbsde_tf.store import runs
 from deepbsde_tf.store.session import Session
 from deepbsde_tf.training.settings import Keywords, Settings
 
 if TYPE_CHECKING:
+    from deepbsde_tf.bench.study import Study
     from deepbsde_tf.desk.contracts.contract import Contract, TermSheet
     from deepbsde_tf.desk.contracts.payoffs import Payoff
     from deepbsde_tf.desk.markets import Market
+    from deepbsde_tf.solvers.bsde_scheme import BsdeScheme
 
 
 def solve(
@@ -75,6 +74,9 @@ def study(
         executor: Any `concurrent.futures.Executor` to make the runs on.
         settings: Those of `solve`, for every method.
     """
+    from deepbsde_tf.bench.study import Study  # A single run loads nothing of the bench.
+    from deepbsde_tf.core.executors import on_executor
+
     if isinstance(problem, tuple) and option is None and len(problem) == 2:
         problem, option = problem
     posed: Problem

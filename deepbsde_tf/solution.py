@@ -15,14 +15,11 @@ from deepbsde_tf.core.backend import Array, Model, Tensor, is_loaded, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.terminal import progress_bar
-from deepbsde_tf.plots import run as plots
 from deepbsde_tf.plots import summary as report
-from deepbsde_tf.plots.figures import Figure
 from deepbsde_tf.plots.frames import Fields, frame
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.store import probes, runs
-from deepbsde_tf.store.export import export
 from deepbsde_tf.training.samples import ControlledSample, Sample, sample_of
 from deepbsde_tf.training.settings import SamplingKeywords
 
@@ -30,6 +27,7 @@ if TYPE_CHECKING:
     from deepbsde_tf.desk.contracts.contract import TermSheet
     from deepbsde_tf.desk.markets import Market
     from deepbsde_tf.desk.reports.risk_views import CashFlows, Exposure, Scenarios
+    from deepbsde_tf.plots.figures import Figure
 
 
 PathLike = str | os.PathLike[str]
@@ -146,11 +144,15 @@ class Solution(Result):
 
     def export(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a TensorFlow SavedModel that needs nothing of this package."""
+        from deepbsde_tf.store.export import export
+
         export(self._unchanged(), Path(folder), overwrite)
 
     def plot(self) -> Figure:
         """A matplotlib figure of how the run trained and what it learned."""
-        return plots.plot(self._unchanged())
+        from deepbsde_tf.plots.run import plot
+
+        return plot(self._unchanged())
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each asset: the price, and that asset's Greeks."""

@@ -79,7 +79,7 @@ def test_a_containers_memory_limit_is_met_beforehand(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_solution_pickles_and_shows_itself_with_names_as_text():
-    model = market(names=["<b>A</b>", "$B$"], spot=[100, 90])
+    model = market(names=["<b>A</b>", "$B$"], spot=[100, 90], correlation=0)
     option = bsde.Option(bsde.MaxCall(strike=100), maturity=1, exercise=2)
     solution = bsde.price(model, option, iterations=20, paths=2048)
     states = np.random.default_rng(0).uniform(80, 120, (8, 2))
@@ -119,7 +119,7 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     other, same_entries = price(101)
     assert other < first
     assert same_entries == entries
-    assert {entry.name.split(".")[1][:3] for entry in entries} == {"tra", "xla"}
+    assert {entry.name.split(".")[1][:3] for entry in entries} == {"sha", "tra", "xla"}
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     assert price(101)[0] == other

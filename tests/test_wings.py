@@ -14,9 +14,7 @@ from tests.helpers import ROOT
 
 PROGRAM = """
 import json, sys
-from tests.uncompiled import turn_xla_off
 import deepbsde_tf as bsde
-turn_xla_off()
 put = bsde.equations.GeometricPutOption(dim=2, exercise=sys.argv[1])
 solution = bsde.solve(put, steps=2, iterations=10, paths=256, out=sys.argv[2])
 bsde.load(sys.argv[2]).z(0, [100, 100]), solution._repr_html_()

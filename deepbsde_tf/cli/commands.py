@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from deepbsde_tf._version import __version__
+from deepbsde_tf.cli.equation_files import read_equation
 from deepbsde_tf.cli.flags import (
     BatchSize,
     Cache,
@@ -37,7 +38,6 @@ from deepbsde_tf.plots import figures
 from deepbsde_tf.plots import run as plots
 from deepbsde_tf.solvers.deep_bsde.methods import stops_early
 from deepbsde_tf.solvers.guided.guided_method import needs_paper_networks
-from deepbsde_tf.store.equation_files import read_equation
 from deepbsde_tf.store.export import export as write_model
 from deepbsde_tf.store.jobs import Job
 from deepbsde_tf.store.runs import load

@@ -8,12 +8,12 @@ from typing import Annotated
 import typer
 
 from deepbsde_tf.cli import flags
+from deepbsde_tf.cli.equation_files import read_equation
 from deepbsde_tf.cli.jobs import begin
 from deepbsde_tf.core.atomic import check_writable, replacing
 from deepbsde_tf.core.errors import InputError, within
 from deepbsde_tf.core.executors import on_dask
 from deepbsde_tf.plots.figures import image_format
-from deepbsde_tf.store.equation_files import read_equation
 
 
 def study(

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from deepbsde_tf.core.backend import Tensor, is_loaded, tf
-from deepbsde_tf.core.recorded import derivatives, values
+from deepbsde_tf.core.recorded import values
 from deepbsde_tf.core.recorded.values import Value, is_literal
 
 ON_A_LEVEL = 1e-12  # of a level: 19.98 / 33.3 is 0.6, though its nearest number is not
@@ -182,6 +182,8 @@ def with_gradient(
 ) -> tuple[Tensor, Tensor] | None:
     """y = function(x) [row] and its gradient in each row of x; None if the function gives that."""
     if isinstance(x, Value):
+        from deepbsde_tf.core.recorded import derivatives  # Only the kernel records values.
+
         return derivatives.with_gradient(function, x)
     with tf.GradientTape() as tape:
         tape.watch(x)

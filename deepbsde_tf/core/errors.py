@@ -2,7 +2,8 @@
 
 import contextlib
 import difflib
-from collections.abc import Collection, Iterable, Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 
@@ -52,3 +53,13 @@ def within(place: str, after: str = "") -> Iterator[None]:
         placed = InputError(f"{place}{error}{after}")
         placed.remedy = error.remedy
         raise placed from None
+
+
+def choose(field: str, name: Any, choices: Mapping[str, Any]) -> Any:
+    """The choice that `name` spells, whatever its case and separators."""
+    if name is None:
+        raise InputError(f"{field}: is required; choose from {', '.join(choices)}")
+    for known, choice in choices.items():
+        if re.sub(r"[-_\s]", "", str(name)).lower() == known.replace("-", "").lower():
+            return choice
+    raise InputError(f"{field}: unknown name {name!r:.60}; {suggestion(str(name), choices)}")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from deepbsde_tf.core.backend import lazy
-from deepbsde_tf.core.errors import InputError, check_keys, suggestion
+from deepbsde_tf.core.errors import InputError, check_keys
 from deepbsde_tf.core.limits import MAX_FILE_BYTES, MAX_NESTING
 from deepbsde_tf.core.parameters import Keys, key_of
 
@@ -110,16 +110,6 @@ def section(table: Any, known: Iterable[str] | None = None) -> Keys:
     if known is not None:
         check_keys(fields, list(known))
     return {key: value for key, value in fields.items() if value is not None}
-
-
-def choose(field: str, name: Any, choices: Keys) -> Any:
-    """The choice that `name` spells, whatever its case and separators."""
-    if name is None:
-        raise InputError(f"{field}: is required; choose from {', '.join(choices)}")
-    for known, choice in choices.items():
-        if re.sub(r"[-_\s]", "", str(name)).lower() == known.replace("-", "").lower():
-            return choice
-    raise InputError(f"{field}: unknown name {name!r:.60}; {suggestion(str(name), choices)}")
 
 
 def path_in(folder: Path, name: object) -> Path:

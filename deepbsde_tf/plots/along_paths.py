@@ -76,5 +76,7 @@ def _draw(
 
 
 def _draw_means(times: Array, means: Array, axes: Axes) -> None:
-    axes.plot(times, means, linewidth=1)
+    """The means are known at even points within each period of the grid."""
+    places = np.linspace(0, len(times) - 1, len(means))
+    axes.plot(np.interp(places, np.arange(len(times)), times), means, linewidth=1)
     axes.set(title="The population's means", xlabel="time")

@@ -1,6 +1,7 @@
 """The size of what a network has to learn, from the whole problem: g, and the integral of f."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from deepbsde_tf.core.axes import finite
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.problem import TracedBsde
 from deepbsde_tf.networks.spreads import spread
-from deepbsde_tf.solvers.bsde import Batch
+
+if TYPE_CHECKING:
+    from deepbsde_tf.solvers.bsde import Batch
 
 _DATES = 12  # The dates on which the driver is read.
 _FLOOR = 1e-6  # The spread of a Y that never varies, as a share of its size.
@@ -52,7 +55,7 @@ def spread_of_outcome(problem: TracedBsde, x: Tensor, final: Tensor) -> Array:
     return np.asarray(np.maximum(found, _FLOOR * np.where(size > 0, size, 1)))
 
 
-def spread_along(problem: TracedBsde, paths: Batch) -> Array:
+def spread_along(problem: TracedBsde, paths: "Batch") -> Array:
     """Return the `spread_of_outcome` of a batch, with that of the time at which its paths leave."""
     g = problem.terminal(paths.x[-1])
     if problem.linear or paths.alive.shape[1] == 1:

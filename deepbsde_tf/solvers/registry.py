@@ -11,7 +11,6 @@ from deepbsde_tf.equations.discretised import ResolvedEquation
 from deepbsde_tf.equations.domain import ResolvedSde
 from deepbsde_tf.equations.examination import check_precision
 from deepbsde_tf.equations.features import COUPLING, GAME, RANDOM_START, SECOND_ORDER
-from deepbsde_tf.solvers.guided.guided_method import suits_guided
 from deepbsde_tf.solvers.method import Method
 from deepbsde_tf.solvers.small_steps import STRIDES
 from deepbsde_tf.training.plan import Plan, Route
@@ -107,6 +106,8 @@ def _default(problem: Problem, settings: Settings) -> str:
             has_obstacle(problem.equation) and not (settings.research() or problem.features)
         ):
             return "bracket"
+        from deepbsde_tf.solvers.guided.guided_method import suits_guided  # This loads the method.
+
         return "guided" if suits_guided(problem, settings) else "backward"
     return "backward" if settings.research() else "bracket"
 

@@ -30,7 +30,7 @@ from deepbsde_tf.core.problem import Problem
 from deepbsde_tf.solvers.record import Record
 from deepbsde_tf.solvers.result import Result
 from deepbsde_tf.store import own_parts, probes
-from deepbsde_tf.store.equation_files import EquationFormat
+from deepbsde_tf.store.equation_format import EquationFormat
 from deepbsde_tf.store.formats import ProblemFormat, format_of
 from deepbsde_tf.store.migrations import migrate
 from deepbsde_tf.training.checkpoint import read_arrays, write_arrays

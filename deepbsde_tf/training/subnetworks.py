@@ -61,13 +61,12 @@ class Subnetworks(DatedModels):
         else:
             super().__init__(self.steps, lambda date: model_checks.made(network, *shape[1:]))
         self.recurrent, self.stacked = False, alike
-        if (
-            alike
-        ):  # The first model runs all dates, so the others are built when they are asked for.
+        if alike:  # The first model runs all dates. The others are built when they are asked for.
             weights = [[_copy(v, np.stack([v.numpy()] * self.steps)) for v in self._variables(0)]]
         else:
-            weights = [self._variables(date) for date in range(len(self))]
+            # The trial builds a model that states no input, so its weights are read afterwards.
             self._trial = model_checks.Trial(self._models(), shape, dtype, self.shared, gives)
+            weights = [self._variables(date) for date in range(len(self))]
             self._trial.check_adapted()
             self.recurrent = self._trial.recurrent
             self.stacked = not self.shared and may_stack and self._trial.share_one_architecture

@@ -21,6 +21,7 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import sobol_noise
 from deepbsde_tf.desk.kernel.payouts import Payouts
 from deepbsde_tf.desk.markets import buckets
+from deepbsde_tf.desk.markets.curves import raised
 from deepbsde_tf.solvers.stopping.problem import Policy
 from deepbsde_tf.training.streams import Stream, key_numbers
 from experiments.common.harness import Experiment, Row
@@ -78,12 +79,11 @@ def refitted(market: bsde.LocalVolatility, greek: str, place: tuple, size: float
     if greek == "delta_sticky_moneyness":
         surface = market.surface.replace(strike=quotes.strikes * (1 + size / spot))
         return market.replace(spot=spot + size, surface=surface)
-    if greek == "vega_buckets":
-        tent = buckets.tents(quotes.strikes / spot, pillars.MONEYNESS)[place[2]]
-        shifts = size * tent * buckets.tents(quotes.maturities)[place[1]]
+    if greek == "vega_buckets":  # All strikes of one maturity move.
+        shifts = size * buckets.tents(quotes.maturities)[place[1]]
         return market.replace(surface=market.surface.raised(shifts))
     if greek == "dividend_rho":
-        return market.replace(dividend=bsde.markets.curves.raised(market.dividend[0], size))
+        return market.replace(dividend=raised(market.dividend[0], size))
     own = market.rate.times if isinstance(market.rate, bsde.Curve) else []
     times = np.union1d(own, np.arange(1, 121) / 12)
     rates = market.own_interest(0)(times) / times + size * buckets.tents(times)[place[0]]

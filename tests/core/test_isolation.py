@@ -119,6 +119,7 @@ def key_of(trade):
     """None if there is no such trade."""
     try:
         problem = ResolvedTrade(*trade)
+        problem.refuse_doubts()
         return problem.on_grid(problem.grid(2)).shape.key
     except bsde.InputError:
         return None

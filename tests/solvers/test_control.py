@@ -37,6 +37,7 @@ def test_the_references_are_the_published_ones():
 
 
 @pytest.mark.xla
+@pytest.mark.slow
 def test_on_a_stated_grid_upper_bounds_that_grids_least_cost_closely(tmp_path):
     regulator, least = bsde.solve(Regulator(), **SMALL), Regulator().cost_on_grid(8)
     assert least - 3 * regulator.upper_std_error < regulator.upper < 1.03 * least
@@ -207,7 +208,8 @@ def test_a_cost_without_a_least_value_has_no_price_and_a_jump_is_named():
     with pytest.raises(bsde.RunError, match=r"diverged|no price"):
         bsde.solve(endless, steps=2, batch_size=16, hidden=(4,))
     jumpy = changed(terminal_cost=lambda self, x: tf.cast(x[:, 1] > 0.2, x.dtype))
-    assert "The cost jumps" in " ".join(bsde.solve(jumpy, **TINY).warnings)
+    with pytest.raises(bsde.InputError, match="the cost jumps"):
+        bsde.solve(jumpy, **TINY)
 
 
 def test_starts_fill_the_region_from_x0_to_its_faces():

@@ -66,7 +66,7 @@ def test_each_component_of_y_has_its_own_scale():
     )
     found = bsde.solve(forward, steps=20, iterations=400, paths=2**14)
     assert_covered(found, [1.980133, 0.039209], [0.02, 0.004])
-    assert found.z(0, [100.0])[:, 0] == pytest.approx([25, 0.495], rel=0.1)
+    assert found.z(0, [100.0])[0, :, 0] == pytest.approx([25, 0.495], rel=0.1)
 
 
 @pytest.mark.slow

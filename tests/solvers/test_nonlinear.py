@@ -35,7 +35,7 @@ def test_z_is_learned_in_high_dimension_and_can_be_stored_and_served(tmp_path):
 @pytest.mark.slow
 def test_z_is_learned_without_symmetry():
     equation = Ridges(10)
-    solution = bsde.solve(equation, method="forward", **SMALL | {"iterations": 400})
+    solution = bsde.solve(equation, method="guided", **SMALL | {"iterations": 400})
     assert z_error(equation, solution, paths=50) < 0.1
 
 

@@ -25,6 +25,7 @@ class Correlated(bsde.Equation):
 
 
 @pytest.mark.xla
+@pytest.mark.slow
 def test_a_coupled_equation_has_its_exact_value_and_z():
     equation = hard.CoupledInZ()
     solution = bsde.solve(equation, iterations=300, steps=8, paths=4096)

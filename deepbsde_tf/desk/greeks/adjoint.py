@@ -73,7 +73,7 @@ def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Esti
             payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, priced
         )
         passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
-        return sample.estimates(passes)
+        return _adding_up(sample.estimates(passes))
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, with_ageing(names, payouts.trade), _narrowing(payouts, run))
 
@@ -109,6 +109,17 @@ def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Esti
             2 * len(patterns)
         )
     return {name: found[name] for name in names}
+
+
+def _adding_up(found: Estimates) -> Estimates:
+    """Make noisy buckets add up to each asset's vega. Each takes its share of the variance."""
+    if not {"vega", "vega_buckets"} <= found.keys():
+        return found
+    (buckets, parts), (vega, _) = found["vega_buckets"], found["vega"]
+    variances = parts.error**2
+    shares = variances / np.maximum(variances.sum(axis=(1, 2), keepdims=True), 1e-300)
+    missing = vega - buckets.sum(axis=(1, 2))
+    return found | {"vega_buckets": (buckets + shares * missing[:, None, None], parts)}
 
 
 def _hides_a_jump(payouts: Payouts, run: Run) -> bool:

@@ -16,7 +16,7 @@ from deepbsde_tf.desk.kernel.program.executable import Draw
 from deepbsde_tf.desk.markets.market import AGEING, STICKY_STRIKE
 from deepbsde_tf.training.settings import STICKY_DELTAS
 
-_BUCKET_BUMP = 0.3  # This is the most that a bucket moves ln sigma.
+_BUCKET_BUMP = 0.15  # This is the most that a bucket moves ln sigma.
 # Offsets and weights, both with a bias of second order. Time cannot go back from today.
 _CENTRAL, _FORWARD = ((-1, -0.5), (1, 0.5)), ((0, -1.5), (1, 2.0), (2, -0.5))
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from deepbsde_tf.core.errors import InputError
+from deepbsde_tf.core.errors import InputError, RunError
 from deepbsde_tf.core.extrapolation import Limit
 from deepbsde_tf.core.parameters import Keys
 from deepbsde_tf.core.problem import Problem
@@ -28,9 +28,10 @@ from deepbsde_tf.training.trainer import Trainer
 
 _FEWEST_STEPS = 20  # of a coarse grid
 _PILOT = 0.18  # of the iterations: so many more go to the pilot
-_FINAL = 0.28  # of the iterations, on the final grid
+_FINAL = 0.3  # of the iterations, on the final grid
 _FINER_DAMPING = 0.4  # of the learning rate, on the final grid
 _SLIGHT = 1e-4  # of the cost
+_RUNAWAY = 1e6  # Times the cost of constant controls.
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
 _ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
 
@@ -75,6 +76,7 @@ class Control(Method[ResolvedControl]):
         pilot = run.scheme(ControlScheme, problem, coarse, _with_our_parts(run).plan)
         open_loop = OpenLoop(pilot)
         pilot.initialise(scales := first_scales(open_loop))
+        usual_cost = float(np.abs(scales["cost"]).sum())
         if open_loop.jumps():
             raise InputError(
                 "terminal_cost, running_cost: the cost jumps, and training follows gradients, "
@@ -108,6 +110,11 @@ class Control(Method[ResolvedControl]):
             scheme.models.detach()
 
         found, limit = estimate_cost(scheme, run)
+        if abs(float(found["upper"].mean)) > _RUNAWAY * usual_cost:
+            raise RunError(
+                f"the run diverged: its cost is {found['upper'].mean:.2g}, where constant controls "
+                f"cost about {usual_cost:.2g}. {_ADVICE}"
+            )
         offsets = found["offsets on the grid" if plan.settings.steps else "offsets"]
         scheme.offsets.assign(scheme.constant(offsets.mean))
         return scheme, _result(scheme, found, limit, gain)

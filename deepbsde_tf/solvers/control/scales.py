@@ -65,9 +65,12 @@ class OpenLoop:
 
     def jumps(self) -> bool:
         """Whether the cost jumps as the noise moves, which no gradient sees."""
-        return any_jump(
-            lambda xi: self(self.first, xi)[1], self.noise, self.scheme.plan.settings.seed
-        )
+        starts, moves = np.split(self.noise, [1])  # A start within a region may jump with its draw.
+
+        def cost(xi: Array) -> Array:
+            return self(self.first, np.concatenate([starts, xi]))[1]
+
+        return any_jump(cost, moves, self.scheme.plan.settings.seed)
 
 
 def first_scales(open_loop: OpenLoop) -> Scales:

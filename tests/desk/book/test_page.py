@@ -77,7 +77,7 @@ def test_the_page_shows_vega_the_profit_and_the_worst_scenarios(run_cli, tmp_pat
     def found(selector):
         return browser.find_elements(By.CSS_SELECTOR, selector)
 
-    assert found("#risk th")[1].text == "Delta, sticky strike"
+    assert found("#risk th")[1].text == "Delta"
     (darkest,) = (c for c in found(".heat td") if "0.65" in c.value_of_css_property("background"))
     assert float(darkest.text) == pytest.approx(3.8, abs=0.15)
     bars = {

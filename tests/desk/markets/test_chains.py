@@ -60,7 +60,7 @@ def test_chains_mix_with_flat_volatilities_and_a_run_needs_none_of_its_files(run
     (tmp_path / "trade.toml").write_text(
         f'valuation_date = {TODAY}\n[market]\nnames = ["Flat", "MUP"]\nspot = [50, 100]\n'
         'chain = { MUP = "chain.csv" }\nchain_exercise = "european"\nvolatility = 0.3\n'
-        'rate = 0.05\n[note]\nmaturity = "6M"\n'
+        'rate = 0.05\ncorrelation = 0\n[note]\nmaturity = "6M"\n'
     )
     status, printed, warned = run_cli(
         "check", tmp_path / "trade.toml", "--plot", tmp_path / "a.png"

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deepbsde_tf as bsde
+from deepbsde_tf.cli.equation_files import read_equation
 from deepbsde_tf.desk.readers.documents.canonical import describe_trade
 from deepbsde_tf.desk.readers.documents.trades import read_trade
 from deepbsde_tf.desk.readers.market_data.matrices import read_matrix
 from deepbsde_tf.desk.readers.tabular.columns import ASSETS
 from deepbsde_tf.desk.readers.tabular.sheets import Sheet
 from deepbsde_tf.desk.readers.tabular.tables import read_table
-from deepbsde_tf.store.equation_files import read_equation
 from tests.helpers import EXAMPLES
 
 NAMES = ["Steel", "Café", "A&B Co", "7203"]

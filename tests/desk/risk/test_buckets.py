@@ -51,16 +51,18 @@ def test_each_greek_is_what_fitting_again_gives(terms):
         ("delta_sticky_moneyness", (0,), 1.0),
         ("dividend_rho", (0,), 0.01),
         ("rho_buckets", (3,), 0.01),
-        ("vega_buckets", (0, 3, 2), 0.001),  # the fit takes a larger tent for outliers
+        ("vega_buckets", (0, 3), 0.005),  # A maturity's buckets move all of its quotes.
     ]:
         up, down = (
             bsde.price(refitted(SMILE, name, place, s), terms, greeks="none", **same).chunk_means
             for s in (size, -size)
         )
         slopes = (up - down) / (2 * size)
-        error = np.hypot(getattr(found, f"{name}_std_error")[place], slopes.std() / 31**0.5)
-        assert getattr(found, name)[place] == pytest.approx(slopes.mean(), abs=4 * error), name
-        assert error < 0.25 * abs(slopes.mean()), name
+        values, errors = (getattr(found, name + part)[place] for part in ("", "_std_error"))
+        errors = np.hypot(errors, slopes.std() / 31**0.5)
+        assert values.sum() == pytest.approx(slopes.mean(), abs=4 * errors.max()), name
+        assert errors.max() < 0.25 * np.abs(values).max(), name
+    assert found.vega_buckets.sum() == pytest.approx(found.vega[0], rel=1e-3)
 
 
 def test_without_a_smile_vega_has_no_strike_and_buckets_are_stored(tmp_path):

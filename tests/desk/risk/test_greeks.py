@@ -127,8 +127,10 @@ def test_theta_across_a_jump_on_curves(kind):
     barrier = bsde.Barrier(kind="down-and-in", level=80, dates=[1])
     option = bsde.Option(bsde.Put(strike=100), maturity=1, barrier=barrier)
     found = bsde.price(kind(spot=100, volatility=volatility, rate=rate), option, greeks="theta")
-    assert found.theta == pytest.approx(-4.41, rel=0.03)
-    assert found.theta == pytest.approx(-4.41, abs=3 * found.theta_std_error)
+    name = "theta" if kind is bsde.BlackScholes else "theta_local_volatility"
+    theta, error = getattr(found, name), getattr(found, f"{name}_std_error")
+    assert theta == pytest.approx(-4.41, rel=0.03)
+    assert theta == pytest.approx(-4.41, abs=3 * error)
 
 
 def test_a_kink_is_not_smoothed():

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from deepbsde_tf.core.errors import InputError, within
+from deepbsde_tf.core.errors import InputError, choose, within
 from deepbsde_tf.core.parameters import Keys, key_of
-from deepbsde_tf.core.text import choose, read_document, section
+from deepbsde_tf.core.text import read_document, section
 from deepbsde_tf.desk.contracts import PAYOFFS, Option
 from deepbsde_tf.desk.contracts.contract import TermSheet
 from deepbsde_tf.desk.contracts.note import Note
