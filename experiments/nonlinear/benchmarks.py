@@ -22,7 +22,6 @@ EQUATIONS = {
     "Linear": (Linear, 2.5 * math.e - 1),
     "Stiff": (Stiff, -0.700104),
 }
-COMPARED = ("HJBLQ", "BurgersType")
 # From the files of Han's DeepBSDE code: steps, iterations, learning rates and their boundaries.
 HAN = {
     "HJBLQ": (20, 2000, [1e-2, 1e-2], [1000]),
@@ -69,9 +68,7 @@ def as_han_does(equation: str, quick: bool) -> Row:
 if __name__ == "__main__":
     experiment = Experiment(__doc__)
     for equation in ("BurgersType",) if experiment.quick else EQUATIONS:
-        both = equation in COMPARED and not experiment.quick
-        for method in ("guided", "backward", "forward") if both else ("guided",):
-            experiment.row("nonlinear", by_default, equation=equation, method=method)
+        experiment.row("nonlinear", by_default, equation=equation, method="guided")
     if not experiment.quick:
         experiment.row("nonlinear_bounds", bounds)
         for equation in HAN:

@@ -24,9 +24,9 @@ def _solved(row: Row) -> list[str]:
 
 def nonlinear() -> str:
     body = [
-        [r["equation"], f"{r['exact']:.6g}", r["method"], *_solved(r)] for r in rows("nonlinear")
+        [r["equation"], f"{r['exact']:.6g}", *_solved(r)] for r in rows("nonlinear")
     ]
-    return table("Equation | Reference | Method | Y_0 | Error | Error of Z | Seconds", body)
+    return table("Equation | Reference | Y_0 | Error | Error of Z | Seconds", body)
 
 
 def diff_rate() -> str:
