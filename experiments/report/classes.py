@@ -3,7 +3,9 @@
 import numpy as np
 
 from experiments.common.harness import Row
+from experiments.nonlinear.classes import PROBLEMS
 from experiments.report.cells import AGAINST_EXACT, against_exact, off, one, rows, seconds, table
+from experiments.research.schemes import EQUATIONS, METHODS, NO_Z
 
 
 def _equations(*starts: str) -> str:
@@ -17,7 +19,7 @@ def _equations(*starts: str) -> str:
             seconds(row),
         ]
         for start in starts
-        for row in rows("classes")
+        for row in sorted(rows("classes"), key=lambda row: list(PROBLEMS).index(row["name"]))
         if row["name"].startswith(start)
     ]
     return table("Problem | Method | Exact | Ours | Off by | Seconds", body)
@@ -74,6 +76,11 @@ def _scheme(row: Row) -> list[str]:
     return [off(row["y0"], row["exact"]), f"{row['price']:.6g} ± {row['std_error']:.1g}", *errors]
 
 
+def _place(row: Row) -> tuple[int, int, int]:
+    methods = [NO_Z, *METHODS]
+    return list(EQUATIONS).index(row["equation"]), row["steps"], methods.index(row["method"])
+
+
 def schemes() -> str:
     body = [
         [
@@ -83,7 +90,7 @@ def schemes() -> str:
             *_scheme(row),
             seconds(row),
         ]
-        for row in rows("schemes")
+        for row in sorted(rows("schemes"), key=_place)
     ]
     columns = "`y0` is off by | `price` | `y_error` | `z_error` | Seconds"
     return table(f"Equation | Method | Steps | {columns}", body)

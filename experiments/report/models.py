@@ -23,9 +23,7 @@ def _solved(row: Row) -> list[str]:
 
 
 def nonlinear() -> str:
-    body = [
-        [r["equation"], f"{r['exact']:.6g}", *_solved(r)] for r in rows("nonlinear")
-    ]
+    body = [[r["equation"], f"{r['exact']:.6g}", *_solved(r)] for r in rows("nonlinear")]
     return table("Equation | Reference | Y_0 | Error | Error of Z | Seconds", body)
 
 

@@ -1,6 +1,7 @@
 """Tables of speed, beside the peers."""
 
 from experiments.report.cells import interval, off, one, rows, seconds, table
+from experiments.speed.features import ASSETS, FEATURES
 
 
 def han() -> str:
@@ -38,10 +39,11 @@ def stopt() -> str:
 
 
 def features() -> str:
-    by_feature: dict[str, list[str]] = {}
-    for row in rows("speed_features"):
-        by_feature.setdefault(row["feature"], []).append(f"{row['seconds']:.1f}")
-    return table("Work | Seconds on 1 asset | On 8", ([k, *v] for k, v in by_feature.items()))
+    body = [
+        [name, *(f"{one('speed_features', feature=name, size=k)['seconds']:.1f}" for k in ASSETS)]
+        for name in FEATURES
+    ]
+    return table("Work | Seconds on 1 asset | On 8", body)
 
 
 def kernel() -> str:

@@ -73,6 +73,8 @@ def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Esti
             payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, priced
         )
         passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
+        if payouts.policy is not None:  # Each path is walked twice, and slower in float64.
+            passes *= 2 * np.dtype(payouts.dtype).itemsize / 4
         return _adding_up(sample.estimates(passes))
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, with_ageing(names, payouts.trade), _narrowing(payouts, run))

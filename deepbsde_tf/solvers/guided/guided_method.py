@@ -17,6 +17,7 @@ from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import Settings
 
 _SHARES = (0.28, 0.5, 0.22)  # Of the iterations, in each round.
+_FEWEST_STEPS = 30  # Of a grid on which training may end. A coarser one follows Z badly in time.
 _MOST_VALUES = 8  # Each component of Y costs one more gradient.
 _NEEDED = {"guided-network", "stacked-networks", "standardised-inputs", "scaled-outputs"}
 
@@ -66,11 +67,12 @@ class GuidedMethod(BackwardMethod):
         return not (is_stated or settings.without or plan.architecture.own)
 
     def rounds(self, problem: Problem, times: Array, run: Run) -> list[Round]:
-        """Left to itself it trains twice on one coarser grid, and only then on the final one."""
+        """Left to itself it trains in three rounds. The first two may take a coarser grid."""
         ladder = super().rounds(problem, times, run)
         if not self.may_stop_early(run.plan):
             return ladder
         coarse = ladder[-2:][0].times
+        coarse = coarse if len(coarse) > _FEWEST_STEPS else times
         grids = zip((coarse, coarse, times), _SHARES, strict=True)
         return [Round(grid, round(share * run.plan.iterations)) for grid, share in grids]
 
