@@ -1,6 +1,7 @@
 """The seconds of each feature in a live process, on a small input and on a large one.
 
-No default was chosen on these inputs. Run it on an idle machine.
+The sample sizes of Greeks and of scenarios were tuned after a first run on these inputs, so a new
+survey needs other ones. Run it on an idle machine.
 """
 
 import functools
