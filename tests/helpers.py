@@ -55,11 +55,12 @@ def begin(scheme):
         scheme.initialise()
 
 
-def random_scheme(problem, spread=0.2, **settings):
+def random_scheme(problem, spread=0.2, route=Route.WALK, **settings):
     """A method's scheme with its scales measured and its weights random."""
-    plan = dataclasses.replace(make_plan(problem, Settings(**settings)), route=Route.WALK)
+    plan = dataclasses.replace(make_plan(problem, Settings(**settings)), route=route)
     problem = problem.stepped(plan.euler)
-    grid = problem.on_grid(problem.grid(plan.steps), plan.model_steps, plan.settings.dtype)
+    times, by_kernel = problem.grid(plan.steps), route is Route.KERNEL
+    grid = problem.on_grid(times, plan.model_steps, plan.settings.dtype, by_kernel)
     scheme = METHODS[plan.method].scheme.of(grid, plan)
     begin(scheme)
     random = np.random.default_rng(0)

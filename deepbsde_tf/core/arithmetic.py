@@ -170,6 +170,15 @@ def look_up(entries: Tensor, index: Tensor) -> list[Tensor]:
     return list(np.moveaxis(entries.reshape(-1, 4)[index.astype(int)], 2, 0))
 
 
+def pick(choices: Tensor, index: Tensor) -> Tensor:
+    """The columns `index` [row, count] of `choices`: [row, column], or [column] for all rows."""
+    if isinstance(index, Value):
+        return values.picked(choices, index)
+    if choices.shape.rank == 2:  # This is faster than a gather by rows.
+        index += choices.shape[1] * tf.range(tf.shape(index)[0])[:, None]
+    return tf.gather(tf.reshape(choices, [-1]), index)
+
+
 def fixed(x: Tensor) -> Tensor:
     """With no derivative."""
     if isinstance(x, Value):
@@ -188,7 +197,10 @@ def with_gradient(
     with tf.GradientTape() as tape:
         tape.watch(x)
         y = function(x)
-    return None if y is None else (y, tape.gradient(y, x, unconnected_gradients="zero"))
+    if y is None:
+        return None
+    # The gradient of a reduction forgets its width.
+    return y, tf.ensure_shape(tape.gradient(y, x, unconnected_gradients="zero"), x.shape)
 
 
 def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

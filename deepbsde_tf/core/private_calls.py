@@ -40,6 +40,14 @@ def define_function(definition: Any) -> None:
     _module("python.eager.context").context().add_function_def(definition)
 
 
+def call_flat(function: Any, tensors: list[Any]) -> Any:
+    """Call a concrete function with tensors that are known to fit.
+
+    A public call checks each against the signature, which takes longer than a small network does.
+    """
+    return function._call_flat(tensors, function.captured_inputs)
+
+
 def parse_saved_model(content: bytes) -> Any:
     """Parse a `saved_model.pb`. TensorFlow exports the messages within it, but not this one."""
     return _module("core.protobuf.saved_model_pb2").SavedModel.FromString(content)

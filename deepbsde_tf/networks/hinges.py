@@ -27,19 +27,17 @@ def normalisers(covariance: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]
     """1 / sqrt(v_k^T Sigma v_k), which makes v_k . e standard normal; and 1 where it exists, or 0.
 
     Directions v are [time, shock, hinge]. The covariance Sigma of the shocks e is None (the
-    identity), [time, path, shock] (diagonal) or [time, path, shock, shock]. Both results
+    identity), [time, path, shock] (diagonal) or [time, path, shock * shock]. Both results
     broadcast to [time, path, hinge].
     """
-    squares = directions * directions
+    (times, size, hinges), squares = directions.shape, directions * directions
     if covariance is None:
         variance = uncorrelated = tf.reduce_sum(squares, axis=1, keepdims=True)
-    elif covariance.shape.rank == 3:
+    elif covariance.shape[2] == size:
         variance = uncorrelated = covariance @ squares
     else:
-        times, size, hinges = directions.shape
         outer = tf.reshape(directions[:, :, None] * directions[:, None], [times, size**2, hinges])
-        variance = tf.reshape(covariance, [times, -1, size**2]) @ outer
-        uncorrelated = tf.linalg.diag_part(covariance) @ squares
+        variance, uncorrelated = covariance @ outer, covariance[..., :: size + 1] @ squares
     # Where correlation cancels the variance, rounding would leave the projection not quite unit.
     exists = variance > 1e-3 * uncorrelated + 1e-20
     scale = tf.math.rsqrt(tf.where(exists, variance, tf.ones_like(variance)))

@@ -37,6 +37,18 @@ class Estimate:
     def error(self) -> Array:
         return np.sqrt(self.variance / self.count)
 
+    def joined(self, other: "Estimate") -> "Estimate":
+        """Return the estimate from both of two independent samples."""
+        sums = (a + b for a, b in zip(self._sums(), other._sums(), strict=True))
+        return _estimate("the sample", [*self.chunk_means, *other.chunk_means], *sums)
+
+    def _sums(self) -> tuple[Array, ...]:
+        """Return the `_powers` of the sample."""
+        count, tails = np.array(self.count), self.effective_tail_count
+        squares = (count - 1) * self.variance + count * self.mean**2
+        fourth = np.square(count * self.variance) / np.where(tails > 0, tails, np.inf)
+        return count, count * self.mean, squares, fourth
+
 
 class Evaluator:
     """Averages `sample(key, *arguments)`, whose columns have one independent draw in each row.

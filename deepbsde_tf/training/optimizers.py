@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from deepbsde_tf.core.axes import rows
 from deepbsde_tf.core.backend import Model, Tensor, Variable, keras, tf
 
 Layers = list[list[Variable]]
@@ -154,19 +155,19 @@ class Soap(Optimizer):
 
         def turn(matrix: Tensor, back: bool = False) -> Tensor:
             if "left" in state:
-                matrix = tf.einsum(
-                    "ab,tbc->tac" if back else "ba,tbc->tac", state["left basis"], matrix
-                )
+                matrix = tf.matmul(bases["left"], matrix, transpose_a=not back)
             if "right" in state:
-                matrix = tf.einsum(
-                    "tab,cb->tac" if back else "tab,bc->tac", matrix, state["right basis"]
-                )
+                turned = tf.matmul(rows(matrix), bases["right"], transpose_b=back)
+                matrix = tf.reshape(turned, gradient.shape)
             return matrix
 
+        bases = {k: state[f"{k} basis"].read_value() for k in ("left", "right") if k in state}
         if "left" in state:
-            average("left", tf.einsum("tac,tbc->ab", gradient, gradient), self.MEMORY)
+            products = tf.matmul(gradient, gradient, transpose_b=True)
+            average("left", tf.reduce_sum(products, axis=0), self.MEMORY)
         if "right" in state:
-            average("right", tf.einsum("tca,tcb->ab", gradient, gradient), self.MEMORY)
+            flat = rows(gradient)
+            average("right", tf.matmul(flat, flat, transpose_a=True), self.MEMORY)
         mean = turn(average("mean", gradient, self.MOMENTUM))
         square = average("square", tf.square(turn(gradient)), self.MEMORY)
         floor = self.FLOOR * tf.sqrt(tf.reduce_mean(square, axis=[1, 2], keepdims=True)) + 1e-30

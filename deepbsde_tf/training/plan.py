@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from deepbsde_tf.core.backend import Model
 from deepbsde_tf.training.settings import ADDITIONS, OWN, Settings
 
+# On the kernel's paths, a tolerance from here up is met before XLA has made good its compiling.
+_LOOSE = 7e-4
+
 
 class Route(enum.StrEnum):
     """How a run comes by its price. It is chosen once, with the plan."""
@@ -38,6 +41,7 @@ class Architecture:
     learns_value: bool
     dtype: str
     uses_kernel_paths: bool  # the kernel makes the paths
+    is_brief: bool  # the run is too short to pay for compiling its networks
     without: tuple[str, ...]
     own: Own | None
 
@@ -80,4 +84,5 @@ class Plan:
             own = Own(settings.network, settings.optimizer, self.may_stack, scheme, settings.seed)
         choices = self.hidden, self.log_inputs, self.network, self.driver_input, self.learns_value
         by_kernel = self.route is not Route.WALK
-        return Architecture(*choices, settings.dtype, by_kernel, settings.without, own)
+        is_brief = by_kernel and (settings.tolerance or 0) >= _LOOSE
+        return Architecture(*choices, settings.dtype, by_kernel, is_brief, settings.without, own)

@@ -20,6 +20,7 @@ FEW_PATHS = 256  # enough to tell a scale, and the least that a calibration has
 _BLEND = 0.2  # of the term
 _INSTANT, _APART = 0.01, 10.0  # of the mean period; and what such a one adds to a blend's distance
 _SUBSTEP_OVERHEAD = 3  # a substep costs as much as this many more noises would
+_MOST_EPOCHS = 3
 _CACHED_NUMBERS = 2**19  # in the largest tensor of a chunk
 
 
@@ -35,7 +36,6 @@ class Scheme(Programs[T], Generic[P, T]):
     gives_samples = True  # it has `along_paths`
     knows_today_alone = False  # it answers at x0 and time 0, and nowhere else
     reads_history = False  # Z depends on the path so far, and not on the state alone
-    compiles = True  # XLA compiles its training step
     extra_draws = 0  # rows of training noise beyond those of a path
 
     def __init__(self, shape: Shape[T], architecture: Architecture) -> None:
@@ -118,6 +118,15 @@ class Scheme(Programs[T], Generic[P, T]):
         problem = self.outline
         small = (self.grid.draws - self.steps) * (problem.noise_dim + _SUBSTEP_OVERHEAD)
         return float(1 + small / (self.steps * max(problem.state_dim, 32)))
+
+    @property
+    def epochs(self) -> int:
+        """How often training uses each batch that the kernel makes.
+
+        A second use teaches nearly as much as a fresh batch, which a brief run cannot afford.
+        """
+        fewest = 2 if self.architecture.is_brief else 1
+        return int(np.clip(round(self.substep_factor), fewest, _MOST_EPOCHS))
 
     def affordable_chunks(self, usual: int) -> float:
         """Of costlier paths a run takes fewer."""

@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 from deepbsde_tf.core.backend import Tensor, tf
 
 Key = tuple[int, int]
@@ -33,8 +35,8 @@ def random_key(seed: int, stream: Stream, index: int = 0, leg: int = 0) -> Tenso
 
 
 def substream(key: Tensor, index: Tensor) -> Tensor:
-    """A key for more numbers that belong to the same draw; index 0 is the key itself."""
-    return key + tf.cast(index, tf.int64) * [2**50, 0]
+    """A key for more numbers that belong to the same draw; the int64 index 0 is the key itself."""
+    return key + index * np.array([2**50, 0])
 
 
 def normals(key: Tensor, shape: list[int], dtype: str) -> Tensor:

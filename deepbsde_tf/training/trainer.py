@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from deepbsde_tf.training.threads import side_by_side
 
 _BLOWN_UP = 1e8  # times the first loss
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
+_WINDOW = 16  # batches, which take turns if each is used more than once
 _STAGE_KEYS = 2**44  # random keys set aside for each stage
 
 
@@ -67,10 +69,13 @@ class Trainer:
         self._structure = each(lambda _: 0, sample)
         return [tf.constant(array) for array in leaves(sample)]
 
-    def _inputs(self, keys: Iterable[Tensor]) -> Iterator[list[Tensor]]:
-        """The kernel works ahead of the optimizer."""
-        by_kernel = self.scheme.architecture.uses_kernel_paths
-        return side_by_side(self.input, keys, threads=1) if by_kernel else map(self.input, keys)
+    def _inputs(self, key: Callable[[int], Tensor], iterations: range) -> Iterator[list[Tensor]]:
+        """The kernel works ahead of the optimizer. Costly paths are trained on more than once."""
+        if not self.scheme.architecture.uses_kernel_paths:
+            return (self.input(key(index)) for index in iterations)
+        span = _WINDOW * self.scheme.epochs
+        drawn = lru_cache(_WINDOW)(lambda index: self.input(key(index)))
+        return side_by_side(drawn, (i - i % span + i % _WINDOW for i in iterations), threads=1)
 
     def _sample(self, given: Sequence[Tensor], index: Tensor) -> Nest:
         """One chunk of this replica's, from a step's input."""
@@ -139,7 +144,7 @@ class Trainer:
         """
         done, planned = self._begin(run, stage), iterations
         first, clock = done, run.elapsed()
-        inputs = self._inputs(self._key(run, stage, index) for index in range(done, planned))
+        inputs = self._inputs(partial(self._key, run, stage), range(done, planned))
         listeners = self._listeners(run, iterations)
         while done < iterations:
             count = min(_BLOCK, iterations - done)

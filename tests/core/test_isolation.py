@@ -194,7 +194,7 @@ def test_a_forgotten_number_cannot_be_read_by_compiled_code(monkeypatch):
         lambda self: {k: v for k, v in listed(self).items() if k != "strike"},
     )
     with pytest.raises(TypeError, match=r"NoteContract\.strike is no input"):
-        bsde.price(market(), bsde.Note(maturity=1), **TINY)
+        bsde.price(market(), bsde.Note(maturity=1), **TINY).value(0, [100, 0])
 
 
 def test_compiled_code_cannot_reach_the_trade_behind_its_scheme():

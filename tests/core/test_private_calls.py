@@ -33,6 +33,12 @@ def test_a_defined_function_can_be_called_by_its_name():
     assert float(call()[0]) == 7
 
 
+def test_a_concrete_function_takes_a_flat_list():
+    weight, two = tf.Variable(3.0), tf.constant(2.0)
+    function = graph(lambda a, b: {"sum": a + weight * b}).get_concrete_function(two, two)
+    assert float(private_calls.call_flat(function, [two, two])["sum"]) == 8
+
+
 def test_a_saved_model_is_parsed(tmp_path):
     tf.saved_model.save(tf.Module(), tmp_path)
     model = private_calls.parse_saved_model((tmp_path / "saved_model.pb").read_bytes())

@@ -242,6 +242,20 @@ def looked_up(entries: Array, index: Value) -> list[Value]:
     return [columns(whole, plane * index.width, index.width) for plane in range(4)]
 
 
+def leaders(scores: Value, count: int) -> Value:
+    """The columns [row, count] of the highest scores, best first."""
+    return _derived("ranked", [scores], count, 2, lambda t: np.argsort(-t, 1, "stable")[:, :count])
+
+
+def picked(choices: Operand, index: Value) -> Value:
+    """For each entry of `index`, that column of its row of `choices`."""
+
+    def chosen(places: Array, table: Array) -> Array:
+        return np.take_along_axis(table, places.astype(int), axis=1)
+
+    return _derived("picked", [index, lifted(choices, 2)], index.width, 2, chosen)
+
+
 def ancestry(values: Sequence[Value], is_leaf: Callable[[Value], bool]) -> list[Value]:
     """The values and all that they are made of, in the order of their making."""
     found, waiting = {}, list(values)

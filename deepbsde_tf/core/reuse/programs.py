@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from deepbsde_tf.core.axes import each, leaves, with_leaves
 from deepbsde_tf.core.backend import Function, Nest, Tensor, Variable, compiled, graph, tf
+from deepbsde_tf.core.private_calls import call_flat
 from deepbsde_tf.core.reuse import traces
 from deepbsde_tf.core.reuse.shapes import Shape, Whole
 
@@ -22,6 +23,8 @@ class Programs(Generic[Whole]):
 
     Holders of one `key` have the same code. None says that this is not known.
     """
+
+    compiles = True  # XLA compiles its functions.
 
     def __init__(self, shape: Shape[Whole], dtype: str, key: Hashable) -> None:
         self.shape, self.outline, self.dtype = shape, shape.outline, dtype
@@ -57,18 +60,15 @@ class Programs(Generic[Whole]):
         identity = self._identity and (self._identity, name)
         return traces.trace(function, arguments, variables, identity)
 
-    def output_shapes(self, name: Hashable, function: Callable[[], Nest]) -> Nest:
-        """Return arrays in the shapes of what `function` gives; `name` is as in `trace`."""
-        return traces.output_shapes(graph(function), self._identity and (self._identity, name))
-
     def function(self, name: Hashable, function: Callable[..., Nest]) -> Callable[..., Nest]:
-        """`function` under XLA, for structures of arrays or tensors; `name` is as in `trace`."""
-        inner = self.program(("compiled", name), lambda: compiled(function))
+        """`function` as a graph, for structures of arrays or tensors; `name` is as in `trace`."""
+        as_function = compiled if self.compiles else graph
+        inner = self.program(("compiled", name), lambda: as_function(function))
 
         def call(*arguments: Nest) -> Nest:
             if tf.inside_function():
                 return inner(*arguments)
-            given = [tf.convert_to_tensor(leaf) for leaf in leaves(arguments)]
+            given = [x if isinstance(x, tf.Tensor) else tf.constant(x) for x in leaves(arguments)]
             key = name, *(tuple(tensor.shape) for tensor in given)
             if key not in self._programs:
                 structure = each(lambda _: 0, arguments)
@@ -78,7 +78,7 @@ class Programs(Generic[Whole]):
                         key, lambda: self.trace(key, flat, given).get_concrete_function(*given)
                     )
             with tf.device(self.numbers.device):  # A thread does not inherit its parent's device.
-                return cast(Function, self._programs[key])(*given)
+                return call_flat(self._programs[key], given)
 
         return call
 

@@ -57,6 +57,7 @@ class Shape(Generic[Whole]):
     key: str | None  # equal for problems that one program serves; None with a user's own code
     sizes: tuple[tuple[int, ...], ...]  # of each number or array in the vector
     build: Callable[[Sequence[object]], Whole]
+    example: Whole  # the problem that was taken apart, with arrays; compiled code must not read it
 
     @property
     def length(self) -> int:
@@ -78,7 +79,7 @@ def take_apart(whole: Whole) -> tuple[Shape[Whole], Array]:
     parts = _Parts()
     build = parts.builder(whole)
     key = None if parts.has_own_code else hashlib.sha256(repr(parts.key).encode()).hexdigest()
-    shape = Shape(key, tuple(array.shape for array in parts.numbers), build)
+    shape = Shape(key, tuple(array.shape for array in parts.numbers), build, whole)
     return shape, np.concatenate([array.ravel() for array in parts.numbers])
 
 

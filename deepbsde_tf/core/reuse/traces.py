@@ -12,7 +12,7 @@ import numpy as np
 
 from deepbsde_tf._version import source_digest
 from deepbsde_tf.core.axes import each, leaves, with_leaves
-from deepbsde_tf.core.backend import Function, Nest, Tensor, Variable, graph, tf
+from deepbsde_tf.core.backend import Function, Tensor, Variable, graph, tf
 from deepbsde_tf.core.private_calls import define_function
 from deepbsde_tf.core.reuse import compile_cache
 
@@ -39,22 +39,6 @@ def trace(
             function = _from_entry(entry, handles)
     function.get_concrete_function(*arguments)
     return function
-
-
-def output_shapes(function: Function, identity: Hashable) -> Nest:
-    """Return empty arrays in the shapes of what a `tf.function` of no arguments gives.
-
-    It is traced by this process or by an earlier one, and never run. `identity` is as in `trace`.
-    """
-    is_kept = identity is not None and compile_cache.in_use()
-    key = f"shapes_{_digest(repr((_tracer(), identity)).encode())}" if is_kept else ""
-    if is_kept and (entry := compile_cache.read(key)):
-        return pickle.loads(entry)
-    outputs = function.get_concrete_function().structured_outputs
-    shapes = each(lambda tensor: np.zeros(tensor.shape, bool), outputs)
-    if is_kept:
-        compile_cache.write(key, pickle.dumps(shapes))
-    return shapes
 
 
 def _digest(content: bytes) -> str:

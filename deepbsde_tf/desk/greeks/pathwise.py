@@ -9,6 +9,7 @@ from deepbsde_tf.desk.greeks import sizing
 from deepbsde_tf.desk.greeks.bumps import gamma_bumps
 from deepbsde_tf.desk.pricing.schemes import TradeScheme
 from deepbsde_tf.solvers.result import Result, is_exercised_today, width_of
+from deepbsde_tf.solvers.stopping.features import features_of
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme, flows, policy_values, with_today
 from deepbsde_tf.training.cluster import Cluster
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
@@ -49,9 +50,8 @@ class Pathwise:
                 stops = with_today(self.scheme.stops(problem, walked, margin), self.exercises_today)
             amounts, final = bumped.exercise_values(walked.x[:-1]), bumped.terminal(walked.x[-1])
             if problem.claim.is_game:
-                calls = (
-                    cast(PolicyScheme, self.scheme).decided(problem, walked.x[:-1], margin).calls
-                )
+                features = features_of(problem, walked.x[:-1])
+                calls = cast(PolicyScheme, self.scheme).decided(features, margin).calls
                 amounts = tf.where(calls[..., 0], bumped.call_values(walked.x[:-1]), amounts)
             amounts = tf.nn.relu(amounts) if problem.never_negative else amounts
             value = policy_values(walked.discounts, flows(walked), amounts, stops, final)[0, :, -1]

@@ -13,6 +13,7 @@ from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.kernel.noise import random_noise, sobol_noise
 from deepbsde_tf.desk.kernel.paths import KernelPaths
 from deepbsde_tf.desk.kernel.payouts import Payouts, task_paths
+from deepbsde_tf.desk.kernel.rows import KernelRows
 from deepbsde_tf.desk.pricing.moments import Moments
 from deepbsde_tf.solvers.stopping.bias_probes import PILOT_CHUNKS, Probe
 from deepbsde_tf.solvers.stopping.path_sources import (
@@ -20,6 +21,8 @@ from deepbsde_tf.solvers.stopping.path_sources import (
     kernel_for,
 )
 from deepbsde_tf.solvers.stopping.problem import Policy
+from deepbsde_tf.solvers.stopping.reading import Reader
+from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.evaluation import Estimate
 from deepbsde_tf.training.run import Run
@@ -48,6 +51,9 @@ class TradeKernel:
     ) -> tuple[Callable[..., Paths], int]:
         source = KernelPaths(self.trade, times, fine, dtype, sobol_noise(self.trade, fine), wanted)
         return source, task_paths(self.trade.path_cost(len(fine) - 1), most)
+
+    def reader(self, template: TracedStopping, dtype: str) -> Reader:
+        return KernelRows(template, dtype)
 
     def bias_probe(self, times: Array, substeps: Array, run: Run, policy: Policy | None) -> Probe:
         return payout_probe(self.trade, times, substeps, run, policy)

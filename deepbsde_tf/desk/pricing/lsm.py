@@ -7,7 +7,6 @@ import numpy as np
 from deepbsde_tf.core.axes import HUGE, at_steps
 from deepbsde_tf.core.backend import Array, Tensor, Variable, tf
 from deepbsde_tf.core.parameters import Keys
-from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.core.reuse.shapes import Shape
 from deepbsde_tf.solvers.method import USUAL_CHUNKS, Start
 from deepbsde_tf.solvers.result import Result
@@ -22,6 +21,7 @@ from deepbsde_tf.solvers.stopping.policy import (
     with_today,
 )
 from deepbsde_tf.solvers.stopping.problem import StoppingProblem
+from deepbsde_tf.solvers.stopping.reading import Seen, seen
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.training.evaluation import Evaluator
 from deepbsde_tf.training.plan import Architecture
@@ -52,7 +52,7 @@ class LeastSquaresScheme(PolicyScheme):
         from deepbsde_tf.networks.stacked import Standardiser  # loads TensorFlow
 
         super().__init__(shape, architecture)
-        self.features = min(self.feature_shapes().values.shape[2], _LINEAR)
+        self.features = min(self.feature_shapes()[0].values.shape[1], _LINEAR)
         self.standardise = Standardiser(self.steps, self.features, self.dtype)
         terms = basis(tf.zeros([1, self.features])).shape[1]
         self.coefficients = self.table(np.zeros((self.steps, self.rights, terms)))
@@ -64,26 +64,23 @@ class LeastSquaresScheme(PolicyScheme):
         terms = basis(self.standardise(features.values[..., :_LINEAR], steps))
         return tf.matmul(terms, at_steps(self.coefficients, steps), transpose_b=True)
 
-    def _regressors(self, paths: Paths) -> tuple[Tensor, ...]:
+    def _regressors(self, sample: Seen) -> tuple[Tensor, ...]:
         """Each [time, path, ...]: the features, D, c, G, where to regress, and Y_n."""
-        problem = self.traced()
-        features = features_of(problem, paths.x[:-1])
+        paths, features = sample.paths, sample.features
         reached = tf.concat([tf.ones_like(paths.discounts[:1]), paths.discounts[:-1]], axis=0) > 0
         relevant = self.allowed(features.exercise_value)[..., 0] & reached
         periods = (paths.discounts[..., None], flows(paths), features.exercise_value[..., None])
-        return (
-            features.values[..., :_LINEAR],
-            *periods,
-            relevant,
-            problem.terminal(paths.x[-1])[None],
-        )
+        return features.values[..., :_LINEAR], *periods, relevant, sample.final
+
+    def _drawn(self, key: Tensor) -> Seen:
+        return self.narrowed(self.reading(seen, self.source()(key, self.chunk_paths)))
 
     def fit(self, run: Run) -> None:
         """Going backward, regress the value of going on, where a right could be used."""
         paths = min(_REGRESSION_PATHS, _STORED_NUMBERS / (self.steps * (self.features + 4)))
-        regressors, source = self.function("regressors", self._regressors), self.source()
+        regressors = self.function("regressors", self._regressors)
         keys = [run.key(Stream.TRAINING, i) for i in range(math.ceil(paths / self.chunk_paths))]
-        parts = zip(*(regressors(source(key, self.chunk_paths)) for key in keys), strict=True)
+        parts = zip(*(regressors(self._drawn(key)) for key in keys), strict=True)
         features, discounts, cash, amounts, relevant, final = (np.concatenate(p, 1) for p in parts)
         self.standardise.adapt(features)
         values = final[0] + np.zeros(self.rights)
@@ -104,22 +101,19 @@ class LeastSquaresScheme(PolicyScheme):
             values[chosen] = np.where(stops, amount + _one_fewer(holding), holding)
         self.coefficients.assign(coefficients)
 
-    def _by_rights(
-        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
-    ) -> Tensor:
+    def _by_rights(self, sample: Seen, exercises_today: bool = False) -> Tensor:
         """The discounted cash that the policy takes from each path: [path, right]."""
-        amounts, final = problem.exercise_values(paths.x[:-1]), problem.terminal(paths.x[-1])
-        stops = with_today(self.stops(problem, paths), exercises_today)
-        return policy_values(paths.discounts, flows(paths), amounts, stops, final)[0]
+        paths, (stops, amounts, _) = sample.paths, self.decided(sample.features)
+        stops = with_today(stops, exercises_today)
+        return policy_values(paths.discounts, flows(paths), amounts, stops, sample.final[0])[0]
 
-    def values(
-        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    def values_of(
+        self, problem: TracedStopping, sample: Seen, exercises_today: bool = False
     ) -> Tensor:
-        return self._by_rights(problem, paths, exercises_today)[:, -1:]
+        return self._by_rights(sample, exercises_today)[:, -1:]
 
     def sample(self, key: Tensor) -> Columns:
-        values = self.function("price", lambda paths: self._by_rights(self.traced(), paths))
-        return {"policy": values(self.source()(key, self.chunk_paths))}
+        return {"policy": self.function("price", self._by_rights)(self._drawn(key))}
 
     def query(self, step: Tensor, x: Tensor, on_grid: Tensor = True) -> Columns:
         """The regression saw only paths in the money, so it gives decisions and no values."""

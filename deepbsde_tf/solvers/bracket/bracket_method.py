@@ -47,7 +47,7 @@ _FEWEST_MODEL_STEPS = 48  # of a note, unless the market asks for fewer
 _STANDARD_STEPS = (12, 16, 24, 32, 48, 64, 96, 128)
 _TRAINING_SETTINGS = {"iterations", "batch_size", "hidden", "learning_rate"}  # each asks for it
 _FEWEST_JOINED_STEPS, _MOST_JOINED_PERIODS = 6, 64
-_RETRIES = 3  # larger samples, when one misses a tolerance that its pilot foresaw
+_RETRIES = 4  # further samples, when one misses a tolerance that its pilot foresaw
 
 
 class Bracket(PolicyMethod):
@@ -156,11 +156,13 @@ class Bracket(PolicyMethod):
             )
             evaluate = _evaluator(scheme, run)
             paths *= 1 if budget.tolerance else cost / scheme.substep_factor
-        inner_draws = forecast.inner_draws
+            forecast, paths = budget.beside(bias) or (forecast, paths)
+        inner_draws, found = forecast.inner_draws, dict[str, Estimate]()
         chunks = math.ceil((settings.paths or paths) / scheme.chunk_paths)
         for attempt in range(1 + _RETRIES):
             first, deadline = attempt * 2**40, run.deadline(SAMPLING_ENDS)
-            found = evaluate(run, Stream.PRICE, chunks, inner_draws, first=first, deadline=deadline)
+            more = evaluate(run, Stream.PRICE, chunks, inner_draws, first=first, deadline=deadline)
+            found = {k: found[k].joined(part) if found else part for k, part in more.items()}
             extrapolates = "grids" in found and not (settings.steps or problem.for_american)
             covered = convex_result.with_driver_bias(bias, found) if extrapolates else bias
             result, left = priced(scheme.problem, scheme.dtype, found, covered)
@@ -171,7 +173,8 @@ class Bracket(PolicyMethod):
                 or settings.paths
             ):
                 break
-            chunks, inner_draws = 2 * chunks, 2 * inner_draws + attempt
+            if attempt:  # A near miss needs only as many paths again.
+                chunks, inner_draws = 2 * chunks, 2 * inner_draws + 1
         add_exercise_statistics(result, scheme, left)
         result.european = float(found["held"].mean)
         if not problem.linear:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepbsde_tf.core.arithmetic import last_sum, like
-from deepbsde_tf.core.axes import at_steps, each, finite, leaves, on_each_date, with_leaves
+from deepbsde_tf.core.axes import at_steps, each, finite, on_each_date
 from deepbsde_tf.core.backend import Array, Model, Tensor, Variable, graph, tf
 from deepbsde_tf.core.problem import Paths
 from deepbsde_tf.core.reuse.shapes import Shape
@@ -21,15 +21,15 @@ from deepbsde_tf.solvers.bracket.convex_driver import (
     weights,
 )
 from deepbsde_tf.solvers.bracket.martingale import Coefficients, Martingale
-from deepbsde_tf.solvers.bracket.recursion import Foresight, dual_values
+from deepbsde_tf.solvers.bracket.recursion import Foresight, values_by_side
 from deepbsde_tf.solvers.bracket.scales import Scales, measure
+from deepbsde_tf.solvers.stopping.claim import Terms
 from deepbsde_tf.solvers.stopping.features import (
     Features,
-    Moves,
     Offers,
     features_of,
-    linear_moves,
-    moves_of,
+    features_on,
+    linear_moves_on,
 )
 from deepbsde_tf.solvers.stopping.path_sources import MOVES
 from deepbsde_tf.solvers.stopping.policy import (
@@ -39,6 +39,7 @@ from deepbsde_tf.solvers.stopping.policy import (
     policy_values,
     with_today,
 )
+from deepbsde_tf.solvers.stopping.reading import Reader, Seen, seen
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.optimizers import Optimizer, Soap
@@ -85,10 +86,10 @@ class BracketScheme(PolicyScheme):
         from deepbsde_tf.networks.stacked import StackedNetwork  # loads TensorFlow
 
         super().__init__(shape, architecture)
-        features, moves = self._shapes()
+        features, moves = self.feature_shapes()
         self.martingale = Martingale(self.steps, features, moves, self.dtype)
         heads = {k: size * self.rights for k, size in {"value": 1, **self.martingale.heads}.items()}
-        self.features = features.values.shape[2] + 2
+        self.features = features.values.shape[1] + 2
         self.networks = StackedNetwork(
             self.steps,
             self.features,
@@ -104,17 +105,6 @@ class BracketScheme(PolicyScheme):
         # How many of each number of rights can still be used after each date: [time, 1, right].
         dates_ahead = np.cumsum(self.exercisable[::-1])[::-1][1:, None, None]
         self.usable = np.minimum(np.arange(1, self.rights + 1), dates_ahead)
-
-    def _shapes(self) -> tuple[Features, Moves]:
-        """Features and their moves, traced and never run."""
-
-        def first_period() -> tuple[Features, Moves]:
-            problem, step = self.traced(), tf.constant([0])
-            x, xi = problem.x0[None, None], tf.zeros([1, 1, problem.noise_dim], self.dtype)
-            features = features_of(problem, x, step)
-            return features, linear_moves(problem, x, features, xi, step)
-
-        return self.output_shapes("first period", first_period)
 
     def layers(self) -> list[list[Variable]]:
         directions = self.martingale.directions
@@ -155,39 +145,29 @@ class BracketScheme(PolicyScheme):
         inputs = _inputs(moneyness[:-1], features, volatility, self._scales(None))
         self.networks.standardise.adapt(inputs.numpy(), _INPUT_BOUND)
 
-    def training_sample(self, key: Tensor, pairs: int) -> Paths:
-        return self.source(MOVES, Start.DISPERSED)(key, 2 * pairs)
+    def training_sample(self, key: Tensor, pairs: int) -> Seen:
+        paths = self.source(MOVES, Start.DISPERSED)(key, 2 * pairs)
+        return self.narrowed(self.reading(seen, paths))
 
     def _calibration(self) -> list[Array]:
-        """It runs once, so XLA would cost more than it saves."""
-        if not self.architecture.uses_kernel_paths:
-            given = [self.calibration_noise(1)]
-        else:
+        """Return the features, the moneyness and its volatility, D, c and the redemption."""
+        if self._reader is not None:
             key = random_key(self.plan.settings.seed, Stream.CALIBRATION)
-            drawn = self.training_sample(key, self.calibration_paths // 2)
-            given = [tf.constant(array) for array in leaves(drawn)]
+            paths = self.source(MOVES, Start.DISPERSED)(key, self.calibration_paths)
+            return _for_scales(self._reader, paths)
 
-        def sample(*tensors: Tensor) -> tuple[Tensor, ...]:
-            problem, xi = self.traced(), tensors[0]
-            if self.architecture.uses_kernel_paths:
-                return self._calibration_sample(with_leaves(drawn, tensors))
-            return self._calibration_sample(problem.simulate(problem.dispersed(xi[0]), xi[1:]))
+        def sample(xi: Tensor) -> list[Tensor]:
+            problem = self.traced()
+            paths = problem.simulate(problem.dispersed(xi[0]), xi[1:])
+            if not problem.linear:  # the driver's part, with the moneyness for y and no z
+                x, moneyness = paths.x[:-1], features_of(problem, paths.x[:-1]).moneyness
+                f = finite(tangent_at(problem, x, moneyness, 0 * paths.shocks).f)
+                paths = paths._replace(cash=flows(paths)[..., 0] + problem.lengths[:, None] * f)
+            return _for_scales(problem.on_rows, paths)
 
-        traced = self.program(
-            "calibration", lambda: self.trace("calibration", graph(sample), given)
-        )
-        return [x.numpy() for x in traced(*given)]
-
-    def _calibration_sample(self, paths: Paths) -> tuple[Tensor, ...]:
-        problem = self.traced()
-        features = features_of(problem, paths.x)
-        redemption = problem.walk.amount("redemption", problem.last_date, paths.x[-1])
-        states = features.values[:-1], features.moneyness, features.moneyness_volatility[:-1]
-        cash = flows(paths)[..., 0]
-        if not problem.linear:  # the driver's part, with the moneyness for y and no z
-            tangent = tangent_at(problem, paths.x[:-1], features.moneyness[:-1], 0 * paths.shocks)
-            cash += problem.lengths[:, None] * finite(tangent.f)
-        return *states, paths.discounts, cash, redemption
+        xi = self.calibration_noise(1)  # It runs once, so XLA would cost more than it saves.
+        traced = self.program("calibration", lambda: self.trace("calibration", graph(sample), [xi]))
+        return [x.numpy() for x in traced(xi)]
 
     # The subnetworks
 
@@ -235,14 +215,13 @@ class BracketScheme(PolicyScheme):
 
     # Paths
 
-    def batch(self, problem: TracedStopping, paths: Paths) -> Batch:
-        features = features_of(problem, paths.x[:-1])
+    def batch(self, problem: TracedStopping, sample: Seen) -> Batch:
+        paths, features, moves, final = sample
         continuation, level, terms = self.outputs(features)
-        moves = moves_of(problem, paths.x[:-1], features, paths)
-        increments = self.martingale.increments(terms, moves)
-        final = problem.terminal(paths.x[-1])
-        tangent = self._tangent(problem, paths.x[:-1], features, continuation, terms)
-        return Batch(paths, features, continuation, level, terms, increments, final, tangent)
+        increments, tangent = self.martingale.increments(terms, moves), None
+        if not problem.linear:
+            tangent = self._tangent(problem, paths.x[:-1], features, continuation, terms)
+        return Batch(paths, features, continuation, level, terms, increments, final[0], tangent)
 
     def _tangent(
         self,
@@ -251,9 +230,7 @@ class BracketScheme(PolicyScheme):
         features: Features,
         waiting: Tensor,
         terms: Coefficients,
-    ) -> Tangent | None:
-        if problem.linear:
-            return None
+    ) -> Tangent:
         z = self._projection(problem, x, features, each(tf.stop_gradient, terms), None, 1.0)
         return tangent_at(problem, x, waiting[..., 0], z)
 
@@ -293,7 +270,6 @@ class BracketScheme(PolicyScheme):
         features = features_of(problem, x)
         waiting, _, terms = self.outputs(features)
         tangent = self._tangent(problem, x, features, waiting, terms)
-        assert tangent is not None
         f = on_each_date(
             partial(driver_on, bumped), problem.starts, paths.x[:-1], tangent.y, tangent.z
         )
@@ -315,28 +291,26 @@ class BracketScheme(PolicyScheme):
             Foresight(when_called, allowed, would_call, False),
         ]
 
-    def bounds(self, batch: Batch, exercises_today: bool = False) -> tuple[Tensor, list[Tensor]]:
-        """The policy's values [time + 1, path, right], and Y_0 of each of the `foresights`."""
+    def bounds(self, batch: Batch) -> list[Tensor]:
+        """Return Y [time + 1, path, right] of the policy, of never stopping, and of each dual."""
+        stops, amounts, _ = self.decisions(batch.features.offers, batch.continuation)
+        policies = [Foresight.following(amounts, each) for each in (stops, stops & False)]
+        cash, sides = flows(batch.paths) - batch.increments, policies + self.foresights(batch)
+        return values_by_side(batch.paths.discounts, cash, sides, batch.final)
+
+    def values_of(
+        self, problem: TracedStopping, sample: Seen, exercises_today: bool = False
+    ) -> Tensor:
+        batch = self.batch(problem, sample)
         discounts, cash = batch.paths.discounts, flows(batch.paths) - batch.increments
+        if batch.tangent is not None:
+            form = linearised(problem, discounts, batch.tangent, self.means(problem, batch))
+            discounts, cash = form.discounts, form.cash[..., None]
         stops, amounts, _ = self.decisions(batch.features.offers, batch.continuation)
         stops = with_today(stops, exercises_today)
-        duals = [dual_values(discounts, cash, side, batch.final) for side in self.foresights(batch)]
-        return policy_values(discounts, cash, amounts, stops, batch.final), duals
+        return policy_values(discounts, cash, amounts, stops, batch.final)[0, :, -1:]
 
-    def values(
-        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
-    ) -> Tensor:
-        batch = self.batch(problem, paths)
-        if batch.tangent is not None:
-            form = linearised(
-                problem, batch.paths.discounts, batch.tangent, self.means(problem, batch)
-            )
-            paths = batch.paths._replace(cash=form.cash, discounts=form.discounts)
-            batch = batch._replace(paths=paths, increments=0 * batch.increments)
-        policy, _ = self.bounds(batch, exercises_today)
-        return policy[0, :, -1:]  # today, with all rights
-
-    def loss(self, drawn: Paths, centre: Tensor) -> Columns:
+    def loss(self, drawn: Seen, centre: Tensor) -> Columns:
         """sum_i E[((c_i + D_i Y_{i+1} - C_i - dM_i) / level_i)^2], for the policy's Y, fixed."""
         problem = self.traced()
         batch = self.batch(problem, drawn)
@@ -344,14 +318,14 @@ class BracketScheme(PolicyScheme):
             cash = tf.stop_gradient(problem.lengths[:, None] * batch.tangent.f)
             batch = batch._replace(paths=batch.paths._replace(cash=cash))
         paths, fixed = batch.paths, tf.stop_gradient(batch.increments)
-        policy, (*other, dual) = self.bounds(batch._replace(increments=fixed))
+        policy, _, *other, dual = self.bounds(batch._replace(increments=fixed))
         target = tf.stop_gradient(flows(paths) + paths.discounts[..., None] * policy[1:])
         residuals = (target - batch.continuation - batch.increments) / batch.level
         squares = tf.reduce_mean(tf.square(residuals / self._count(None)), axis=2)
         if paths.detail.survival is not None:  # a state in which the contract ends needs no value
             squares *= tf.pad(paths.detail.survival[:-1], [[1, 0], [0, 0]], constant_values=1)
         errors = tf.reduce_mean(squares, axis=1)
-        means = [tf.reduce_mean(values[::2, -1]) for values in (*(other or [policy[0]]), dual)]
+        means = [tf.reduce_mean(values[0, ::2, -1]) for values in (*(other or [policy]), dual)]
         lower, upper = means[::-1] if problem.claim.issuer_decides else means
         objective = tf.reduce_sum(errors / tf.square(self._scales(None).time_value[:, 0, 0]))
         return {
@@ -426,7 +400,7 @@ class BracketScheme(PolicyScheme):
         xi = tf.zeros_like(features.direction)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(xi)
-            moves = linear_moves(problem, x, features, xi, steps)
+            moves = problem.on_rows(linear_moves_on, steps, x, features, xi)
             linear = rights * self.martingale.increments(terms, moves, steps, linear=True)
         return tape.gradient(linear, xi) / tf.sqrt(at_steps(problem.lengths, steps))[:, None, None]
 
@@ -438,6 +412,17 @@ class BracketScheme(PolicyScheme):
         features = features_of(problem, problem.x0[None, None], step[None])
         correction[0] = z0 - self._z(problem, problem.x0[None], features, step, 1.0).numpy()[0]
         self.z_correction.assign(self.constant(correction))
+
+
+def _for_scales(read: Reader, paths: Paths) -> list[Tensor]:
+    features, redemption = read(_with_redemption, None, paths.x)
+    states = features.values[:-1], features.moneyness, features.moneyness_volatility[:-1]
+    cash = 0 * paths.discounts if paths.cash is None else paths.cash
+    return [*states, paths.discounts, cash, redemption[-1]]
+
+
+def _with_redemption(problem: TracedStopping, date: Terms, x: Tensor) -> tuple[Features, Tensor]:
+    return features_on(problem, date, x).for_policy(), problem.walk.amount("redemption", date, x)
 
 
 def _inputs(

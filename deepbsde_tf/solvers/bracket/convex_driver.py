@@ -26,7 +26,7 @@ from deepbsde_tf.core.axes import each, finite, on_each_date
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.core.extrapolation import richardson
 from deepbsde_tf.core.problem import Paths
-from deepbsde_tf.solvers.bracket.recursion import Foresight, dual_values
+from deepbsde_tf.solvers.bracket.recursion import Foresight, values_by_side
 from deepbsde_tf.solvers.small_steps import grid_columns
 from deepbsde_tf.solvers.stopping.policy import Decisions, policy_values
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
@@ -186,7 +186,7 @@ def bounds(
     Where steps can be joined, the `grid_columns` hold its change on coarser grids.
     """
     final, (stops, amounts, _), upper = means.later[-1][:, None], policy, sides[-1]
-    lower = sides[0] if len(sides) > 1 else Foresight(amounts, stops, stops, False)
+    lower = sides[0] if len(sides) > 1 else Foresight.following(amounts, stops)
 
     def followed(stride: int) -> tuple[Linearised, Tensor, Tensor]:
         form = linearised(problem, paths.discounts, tangent, means, stride)
@@ -198,12 +198,14 @@ def bounds(
     cash, reach = form.cash[..., None], _RUNAWAY * tf.reduce_max(tf.abs(tangent.y)) + 1e-30
     bent, straight = (lower, upper) if problem.concave else (upper, lower)
     jensen, truncated = jensen_values(problem, paths, tangent, means, bent, reach)
-    jensen, by_tangent = jensen[:, None], dual_values(form.discounts, cash, straight, final)
+    tangents = [straight, Foresight.following(amounts, stops & False)]
+    by_tangent, held = (y[0] for y in values_by_side(form.discounts, cash, tangents, final))
+    jensen = jensen[:, None]
     ends = (jensen, by_tangent) if problem.concave else (by_tangent, jensen)
     columns = dict(zip(("policy", "dual"), ends, strict=True))
     columns |= {
         "estimate": estimate,
-        "held": policy_values(form.discounts, cash, amounts, stops & False, final)[0, :, 0],
+        "held": held[:, 0],
         "z0": z0,
         "negative weights": tf.reduce_mean(like(form.discounts < 0, estimate), axis=0),
         "truncated": truncated,

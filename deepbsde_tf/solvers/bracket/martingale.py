@@ -42,16 +42,16 @@ class Martingale:
     """
 
     def __init__(self, steps: int, features: Features, moves: Moves, dtype: str) -> None:
-        """`features` and `moves` give only their shapes."""
-        shocks = 0 if moves.shocks is None else moves.shocks.shape[2]
+        """`features` and `moves` are those of rows, and give only their widths."""
+        shocks = 0 if moves.shocks is None else moves.shocks.shape[1]
         self.ranked = features.leaders is not None
         rivals = min(2 * shocks, _RIVAL_HINGES) if self.ranked else 0
         learned = _LEARNED_HINGES + rivals if shocks > 1 else 0
         count = _ALONG_HINGES + learned
-        heads = {"holdings": moves.gains.shape[2], "amplitudes": count, "shifts": count}
+        heads = {"holdings": moves.gains.shape[1], "amplitudes": count, "shifts": count}
         # Saved runs know the head of the barrier's hedge as "watch".
         heads |= {"z": 0 if self.ranked else shocks, "watch": int(moves.barrier_hedge is not None)}
-        heads["square"] = 0 if moves.square is None else moves.square.shape[2]
+        heads["square"] = 0 if moves.square is None else moves.square.shape[1]
         self.heads = {name: size for name, size in heads.items() if size}
         along = np.linspace(-_FIRST_KINKS, _FIRST_KINKS, _ALONG_HINGES)
         self.offsets = np.append(along, np.zeros(learned))

@@ -1,4 +1,4 @@
-"""The dual recursion. The policy's own is `policy_values`, with the same martingale.
+"""The recursions of both bounds, which share one martingale.
 
 Both go back from Y_n through the value of going on, H^k_i = c_i + D_i Y^k_{i+1} - dM^k_i. The
 policy's mean errs against the owner of the right, and the dual's in the owner's favour, whatever
@@ -8,6 +8,7 @@ the dual.
 
 from typing import NamedTuple
 
+from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Tensor, tf
 from deepbsde_tf.solvers.stopping.policy import one_fewer
 
@@ -20,13 +21,20 @@ class Foresight(NamedTuple):
     obliged: Tensor  # Where the contract stops, whatever it wants.
     is_issuers: bool
 
+    @classmethod
+    def following(cls, amounts: Tensor, stops: Tensor) -> "Foresight":
+        """Return a side with no choice but a policy's `stops` [time, path, right]."""
+        return cls(amounts, stops, stops, is_issuers=False)
+
     def best(self, holding: Tensor, using: Tensor) -> Tensor:
         """Return the value that this side prefers."""
         return (tf.minimum if self.is_issuers else tf.maximum)(holding, using)
 
 
-def dual_values(discounts: Tensor, cash: Tensor, side: Foresight, final: Tensor) -> Tensor:
-    """Y_0 [path, right], for an owner who sees the whole path.
+def values_by_side(
+    discounts: Tensor, cash: Tensor, sides: list[Foresight], final: Tensor
+) -> list[Tensor]:
+    """Return Y [time + 1, path, right] for each of the sides, from one pass.
 
     Y^k_i = max(H^k_i, G_i + H^{k-1}_i) where a right is allowed (Schoenmakers 2012), with min for
     the issuer, and no choice where it is obliged. `cash` [time, path, right] is c - dM, and the
@@ -37,7 +45,16 @@ def dual_values(discounts: Tensor, cash: Tensor, side: Foresight, final: Tensor)
         discount, paid, amount, may, must = at
         holding = paid + discount * later
         using = amount + one_fewer(holding)
-        return tf.where(may, tf.where(must, using, side.best(holding, using)), holding)
+        best = signs * tf.maximum(signs * holding, signs * using)
+        return tf.where(may, tf.where(must, using, best), holding)
 
-    inputs = (discounts[..., None], cash, side.amounts[..., None], side.allowed, side.obliged)
-    return tf.scan(back, inputs, final + tf.zeros_like(cash[0]), reverse=True)[0]
+    signs = like([[[-1 if side.is_issuers else 1]] for side in sides], cash)
+    amounts = tf.stack([side.amounts[..., None] for side in sides], axis=1)
+    allowed, obliged = (
+        tf.stack([tf.broadcast_to(mask, tf.shape(cash)) for mask in masks], axis=1)
+        for masks in zip(*((side.allowed, side.obliged) for side in sides), strict=True)
+    )
+    final += 0 * signs + tf.zeros_like(cash[0])
+    inputs = (discounts[:, None, :, None], cash[:, None], amounts, allowed, obliged)
+    values = tf.scan(back, inputs, final, reverse=True)
+    return list(tf.unstack(tf.concat([values, final[None]], axis=0), axis=1))

@@ -20,6 +20,7 @@ from deepbsde_tf.solvers.stopping.path_sources import (
 )
 from deepbsde_tf.solvers.stopping.policy import PolicyScheme
 from deepbsde_tf.solvers.stopping.problem import StoppingProblem
+from deepbsde_tf.solvers.stopping.reading import seen
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.evaluation import Estimate, Evaluator
 from deepbsde_tf.training.run import Run
@@ -101,10 +102,11 @@ def _on_kernel_paths(
 ) -> tuple[Evaluator, list[Array]]:
     learned, grids = cast(PolicyScheme, scheme), [(substeps, True), (halved(substeps), False)]
     sources = [kernel_paths(scheme, MOVES, Start.TODAY, *grid) for grid in grids]
-    values = scheme.function("values", lambda paths: learned.values(scheme.traced(), paths)[:, 0])
+    values = scheme.function("values", lambda read: learned.values_of(scheme.traced(), read)[:, 0])
 
     def sample(key: Tensor) -> Columns:
-        coarse, fine = (values(source(key, scheme.chunk_paths)) for source in sources)
+        drawn = (learned.reading(seen, source(key, scheme.chunk_paths)) for source in sources)
+        coarse, fine = (values(learned.narrowed(each)) for each in drawn)
         return {"bias": 2 * (coarse - fine)}
 
     return Evaluator(sample, run.cluster, uses_kernel_paths=True), []

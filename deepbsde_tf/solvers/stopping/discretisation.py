@@ -60,6 +60,12 @@ def is_covered(problem: StoppingProblem, run: Run) -> bool:
     return not (problem.is_stepped_exactly or is_stated(run.plan.settings) or run.leg)
 
 
+def allowed_by(tolerance: float, price: float) -> tuple[float, float]:
+    """Return how large the bias and its standard error may be."""
+    allowed = TOLERANCE_SHARE * tolerance * price / 3
+    return allowed, 0.6 * allowed
+
+
 def refined(
     scheme: SomeStoppingScheme, run: Run, price: float, width: float, start: Start | None
 ) -> tuple[SomeStoppingScheme, StepBias]:
@@ -94,8 +100,7 @@ def refine(
     allowed = max(_BIAS_OF_WIDTH * width, _BIAS_OF_PRICE * price)
     error = max(_ERROR_OF_WIDTH * width, _ERROR_OF_PRICE * price)
     if tolerance := run.plan.settings.tolerance:
-        allowed = TOLERANCE_SHARE * tolerance * price / 3
-        error = 0.6 * allowed
+        allowed, error = allowed_by(tolerance, price)
     for attempt in range(_REFINEMENTS + 1):
         probe, last = probe_on(model_steps), attempt == _REFINEMENTS
         last |= 4 * probe.draws > MAX_SUBSTEPS or run.elapsed() > run.deadline(PILOTS_END)

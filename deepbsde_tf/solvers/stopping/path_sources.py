@@ -9,6 +9,7 @@ import numpy as np
 from deepbsde_tf.core.backend import Array, Tensor, tf
 from deepbsde_tf.core.problem import Detail, Paths
 from deepbsde_tf.solvers.stopping.problem import Policy, StoppingProblem
+from deepbsde_tf.solvers.stopping.reading import Reader
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.run import Run
@@ -20,13 +21,8 @@ StoppingScheme = Scheme[StoppingProblem, TracedStopping]
 # `Start.DISPERSED` are for training, and come in antithetic pairs.
 Source = Callable[..., Paths]
 
-MOVES = (
-    "innovation",
-    "barrier_hedge",
-    "tail_hedge",
-    "arrivals",
-    "survival",
-)  # the `Detail` that the bracket reads
+# The `Detail` that the bracket reads.
+MOVES = ("innovation", "barrier_hedge", "tail_hedge", "arrivals", "survival")
 
 
 class Kernel(Protocol):
@@ -44,6 +40,9 @@ class Kernel(Protocol):
         self, times: Array, fine: Array, dtype: str, wanted: Wanted, most: float
     ) -> tuple[Callable[..., Paths], int]:
         """Return (key, count) -> paths on Sobol points, and a count up to `most` that suits it."""
+
+    def reader(self, template: TracedStopping, dtype: str) -> Reader:
+        """Return what does the work of `template.on_rows`, on arrays."""
 
     def bias_probe(self, times: Array, substeps: Array, run: Run, policy: Policy | None) -> Any:
         """Return the `Probe` of the substeps' bias that needs no martingale."""

@@ -3,26 +3,37 @@
 The axis `right` counts the rights that are left, from one up.
 """
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from deepbsde_tf.core.arithmetic import like
+from deepbsde_tf.core.arithmetic import filled, like
 from deepbsde_tf.core.axes import at_steps
-from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.backend import Array, Nest, Tensor, graph, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.problem import OnGrid, Paths, Problem
+from deepbsde_tf.core.recorded.values import lifted
 from deepbsde_tf.core.reuse.pool import Cache
 from deepbsde_tf.core.reuse.shapes import Shape
 from deepbsde_tf.solvers.method import Method
-from deepbsde_tf.solvers.stopping.features import Features, Offers, features_of
+from deepbsde_tf.solvers.stopping.features import (
+    Features,
+    Moves,
+    Offers,
+    features_of,
+    features_on,
+    linear_moves_on,
+)
 from deepbsde_tf.solvers.stopping.path_sources import (
     Source,
     StoppingScheme,
+    kernel_for,
     kernel_paths,
     walked_paths,
 )
 from deepbsde_tf.solvers.stopping.problem import Policy, StoppingProblem
+from deepbsde_tf.solvers.stopping.reading import Reader, Seen, for_policy, seen
 from deepbsde_tf.solvers.stopping.traced import TracedStopping
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.plan import Architecture, Plan, Route
@@ -87,26 +98,49 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
     def __init__(self, shape: Shape[TracedStopping], architecture: Architecture) -> None:
         super().__init__(shape, architecture)
         self.rights = self.outline.rights
+        # Code that other schedules will share is worth compiling for a brief run too.
+        self.compiles = not architecture.is_brief or shape.example.claim.shares_code
         self._sources: dict[tuple[tuple[str, ...], Start], Source] = {}
+        self._reader: Reader | None = None  # The kernel's, if it makes the paths.
         # A shape that schedules share leaves open which of its dates are those of exercise.
         self._exercise_dates = self.table(np.zeros(self.steps + 1))
 
     def bind(self, grid: OnGrid[StoppingProblem], plan: Plan) -> None:
         super().bind(grid, plan)
         self._sources = {}
+        if self.architecture.uses_kernel_paths:
+            self._reader = kernel_for(grid.problem).reader(self.shape.example, self.dtype)
         self._exercise_dates.assign(self.constant(grid.exercisable))
 
     def weights(self) -> dict[str, Array]:
         return super().weights() | self.problem.feature_choices
 
-    def feature_shapes(self) -> Features:
-        """The features of one state, traced and never run."""
+    def feature_shapes(self) -> tuple[Features, Moves]:
+        """Return the features and the moves of one state, of which only the widths matter."""
 
-        def features() -> Features:
-            problem = self.traced()
-            return features_of(problem, problem.x0[None, None])
+        def today(problem: TracedStopping, x: Tensor) -> tuple[Features, Moves]:
+            date = {name: terms[:1] for name, terms in problem.grid_terms.items()}
+            features = features_on(problem, date, x)
+            xi = filled(0.0, features.direction)
+            return features, linear_moves_on(problem, date, x, features, xi)
 
-        return self.output_shapes("features", features)
+        if self.architecture.uses_kernel_paths:
+            return today(self.shape.example, lifted(self.shape.example.x0, 2))
+        traced = graph(lambda: today(problem := self.traced(), problem.x0[None]))
+        return cast(tuple[Features, Moves], traced.get_concrete_function().structured_outputs)
+
+    def reading(self, function: Callable[..., Nest], *arguments: Nest) -> Nest:
+        """Return function(reader, *arguments), by the kernel if it makes the paths."""
+        if self._reader is not None:
+            return function(self._reader, *arguments)
+        in_tensorflow = self.function(
+            function.__name__, lambda *given: function(self.traced().on_rows, *given)
+        )
+        return in_tensorflow(*arguments)
+
+    def narrowed(self, sample: Seen) -> Seen:
+        """Return a sample without its states, unless a driver needs them."""
+        return sample.narrowed() if self.outline.linear else sample
 
     def continuation(self, features: Features, steps: Tensor = None) -> Tensor:
         """C^k_i [time, path, right]."""
@@ -146,15 +180,14 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
         return tf.concat([values, final[None] + tf.zeros([self.rights], final.dtype)], axis=0)
 
     def stops(self, problem: TracedStopping, paths: Paths, margin: Tensor = 0.0) -> Tensor:
-        return self.decided(problem, paths.x[:-1], margin).stops
+        return self.decided(features_of(problem, paths.x[:-1]), margin).stops
 
-    def decided(self, problem: TracedStopping, x: Tensor, margin: Tensor) -> Decisions:
-        """Return the `decisions` on states x [time, path, state] before maturity."""
-        features = features_of(problem, x)
+    def decided(self, features: Features, margin: Tensor = 0.0) -> Decisions:
+        """Return the `decisions` on all dates before maturity."""
         return self.decisions(features.offers, self.continuation(features), None, margin)
 
-    def _by_side(self, x: Tensor, margin: Tensor) -> Tensor:
-        stops, _, calls = self.decided(self.traced(), x, margin)
+    def _by_side(self, features: Features, margin: Tensor) -> Tensor:
+        stops, _, calls = self.decided(features, margin)
         return stops if calls is None else tf.concat([stops & ~calls, calls], axis=2)
 
     def policy(self, exercises_today: bool = False) -> Policy | None:
@@ -166,7 +199,7 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
         def stops(x: Array, margin: float) -> Array:
             size, count = self.chunk_paths, x.shape[1]
             x = np.pad(x, [(0, 0), (0, -count % size), (0, 0)], "edge") if count % size else x
-            parts = (x[:, at : at + size] for at in range(0, count, size))
+            parts = (self.reading(for_policy, x[:, at : at + size]) for at in range(0, count, size))
             found = [ask(part, np.array(margin, self.dtype)).numpy() for part in parts]
             return np.concatenate(found, axis=1)[:, :count]
 
@@ -181,11 +214,17 @@ class PolicyScheme(Scheme[StoppingProblem, TracedStopping]):
             sources[wanted, start] = kernel_paths(self, wanted, start)
         return sources[wanted, start]
 
-    def values(
-        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    def values_of(
+        self, problem: TracedStopping, sample: Seen, exercises_today: bool = False
     ) -> Tensor:
         """One estimate of Y_0 from each path, with all rights: [path, 1]."""
         raise NotImplementedError
+
+    def values(
+        self, problem: TracedStopping, paths: Paths, exercises_today: bool = False
+    ) -> Tensor:
+        """The same, on paths that TensorFlow has yet to read."""
+        return self.values_of(problem, seen(problem.on_rows, paths), exercises_today)
 
     def estimates(self, problem: TracedStopping, x0: Tensor, xi: Tensor) -> Tensor:
         return self.values(problem, problem.simulate(x0, xi, detail=True))

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from deepbsde_tf.core import arithmetic as ops
 from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.recorded import values
 
 _LONG_ROW = 128  # assets, above which `top_k` is the faster
 _FEWEST_ROWS = 100
@@ -17,6 +19,8 @@ def leaders_of(scores: Tensor, count: int) -> Tensor:
     last bits hold its index, so that a leader is one maximum over all rows at once. Scores that
     differ in those bits alone keep the order of their indices.
     """
+    if isinstance(scores, values.Value):
+        return values.leaders(scores, count)
     assets, bits = scores.shape[1], tf.bitwise
     if assets > _LONG_ROW:
         return tf.math.top_k(scores, count).indices
@@ -79,7 +83,9 @@ def crowding(scores: Tensor) -> Tensor | None:
     """
     if scores.shape[1] < 8:
         return None
-    sizes, leader = tf.abs(scores), tf.abs(tf.reduce_max(scores, axis=1, keepdims=True))
-    square = tf.square(tf.math.divide_no_nan(tf.minimum(sizes, leader), tf.maximum(sizes, leader)))
-    powers = [square, tf.square(square), tf.square(tf.square(square))]
-    return tf.math.log(tf.stack([tf.reduce_mean(p, axis=1) for p in powers], axis=1) + 1e-9)
+    sizes, leader = abs(scores), abs(ops.row_max(scores))[:, None]
+    power, means = ops.ratio(ops.minimum(sizes, leader), ops.maximum(sizes, leader)), []
+    for _ in range(3):
+        power *= power
+        means.append(ops.row_mean(power)[:, None])
+    return ops.log(ops.concat(means) + 1e-9)

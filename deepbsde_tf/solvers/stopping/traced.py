@@ -1,11 +1,12 @@
 """A stopping problem, as compiled code sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from deepbsde_tf.core.axes import at_steps, by_time, rows
-from deepbsde_tf.core.backend import Array, Tensor, tf
+from deepbsde_tf.core.backend import Array, Nest, Tensor, tf
 from deepbsde_tf.core.problem import Paths, TracedBsde
 from deepbsde_tf.solvers.stopping.claim import Claim, Terms
 from deepbsde_tf.solvers.stopping.dynamics import Dynamics
@@ -80,6 +81,13 @@ class TracedStopping(TracedBsde):
         chosen = {k: at_steps(v, steps)[: x.shape[0], None] for k, v in self.grid_terms.items()}
         return {name: rows(values * ones) for name, values in chosen.items()}
 
+    def on_rows(self, function: Callable[..., Nest], steps: Tensor, x: Tensor, *more: Nest) -> Nest:
+        """Apply function(problem, date, state, *more), which takes rows, to [time, path, ...].
+
+        The states x are on the first grid times, or at `steps`.
+        """
+        return by_time(function(self, self.dated(x, steps), *rows((x, *more))), x.shape[0])
+
     def exercise_values(self, x: Tensor, steps: Tensor = None) -> Tensor:
         return by_time(
             self.walk.amount("exercise_value", self.dated(x, steps), rows(x)), x.shape[0]
@@ -91,9 +99,11 @@ class TracedStopping(TracedBsde):
 
     def terminal(self, x: Tensor) -> Tensor:
         """[path, 1]; or [path, right], if some rights must be used."""
-        return self.walk.final_amounts(
-            self.last_date, x, bool(self.exercisable[-1]), self.obliged[-1]
-        )
+        return self.final_on(self.last_date, x)
+
+    def final_on(self, date: Terms, x: Tensor) -> Tensor:
+        """The same, given the terms of maturity."""
+        return self.walk.final_amounts(date, x, bool(self.exercisable[-1]), self.obliged[-1])
 
     # Z
 

@@ -4,16 +4,18 @@ import numpy as np
 import pytest
 
 import deepbsde_tf as bsde
+from deepbsde_tf.core.axes import each, leaves
 from deepbsde_tf.core.backend import graph, tf
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.solvers.bracket.bracket_scheme import InnerSums
 from deepbsde_tf.solvers.bracket.nested_simulation import NestedSimulation
-from deepbsde_tf.solvers.stopping.features import moves_of
 from deepbsde_tf.solvers.stopping.path_sources import MOVES
+from deepbsde_tf.solvers.stopping.reading import seen
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.cluster import Cluster
 from experiments.baselines import oracles
 from tests.helpers import market, random_scheme
+from deepbsde_tf.training.plan import Route
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
 
@@ -55,8 +57,8 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
     @graph
     def terms_one_by_one(xi):
         problem = scheme.traced()
-        batch = scheme.batch(problem, problem.simulate(problem.x0[None], xi, detail=True))
-        moves = moves_of(problem, batch.paths.x[:-1], batch.features, batch.paths)
+        sample = seen(problem.on_rows, problem.simulate(problem.x0[None], xi, detail=True))
+        batch, moves = scheme.batch(problem, sample), sample.moves
         terms = batch.terms._asdict()
         kinds = [
             ["holdings"],
@@ -71,7 +73,7 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
         assert (["square"] in kinds) == (trade is TRADES["two rates"])
         zeros = {name: 0 * terms[name] for names in kinds for name in names}
         alone = (zeros | {name: terms[name] for name in names} for names in kinds)
-        return [scheme.martingale.increments(batch.terms._replace(**each), moves) for each in alone]
+        return [scheme.martingale.increments(batch.terms._replace(**kept), moves) for kept in alone]
 
     for term in terms_one_by_one(scheme.noise(tf.constant([1, 0], tf.int64), paths)):
         increments = term.numpy().astype(float)
@@ -83,15 +85,32 @@ def test_each_martingale_term_has_mean_zero_for_random_weights(trade):
 def test_inner_draws_leave_the_mean_of_the_lower_bound_alone():
     scheme = random_scheme(ResolvedTrade(UNLIKE, bermudan(bsde.MaxCall(strike=100), exercise=3)))
     nested = NestedSimulation(scheme, Cluster())
-    batch = nested.outer(scheme.source(MOVES)((1, 0), 50_000))
-    redraw, zero = scheme.source(MOVES, Start.GIVEN), 0 * batch.increments
+    sample = scheme.reading(seen, scheme.source(MOVES)((1, 0), 50_000))
+    batch = nested.outer(sample)
+    zero = 0 * batch.increments
     own, *others = (
-        nested.inner(batch, redraw((1, index), 50_000, batch.paths.x[:-1]), [zero])[0]
+        nested.inner(batch, nested.redrawn(sample, (1, index)), [zero])[0]
         for index in range(3)
     )
     plain, repeated, refined = (
-        nested.bounds(batch, InnerSums(count, each))["policy"].numpy()
-        for each, count in ((zero, 0), (own, 1), (sum(others), 2))
+        nested.bounds(batch, InnerSums(count, sums))["policy"].numpy()
+        for sums, count in ((zero, 0), (own, 1), (sum(others), 2))
     )
     assert repeated == pytest.approx(plain, abs=1e-2)
     assert 0 < abs(np.mean(refined - plain)) < 4 * np.std(refined - plain) / np.sqrt(50_000)
+
+
+LINEAR = {k: trade for k, trade in TRADES.items() if k not in ("two rates", "function")}
+MANY = bsde.BlackScholes(assets=40, spot=100, volatility=0.2, rate=0.02, correlation=0.3)
+LINEAR["forty ranked assets"] = MANY, bermudan(bsde.MinPut(strike=100))
+
+
+@pytest.mark.parametrize("trade", LINEAR.values(), ids=LINEAR)
+def test_the_kernel_reads_paths_as_tensorflow_does(trade):
+    scheme = random_scheme(ResolvedTrade(*trade), route=Route.KERNEL, steps=2, dtype="float64")
+    paths = scheme.source(MOVES, Start.DISPERSED)((1, 0), 100)
+    by_kernel = scheme.reading(seen, paths)
+    in_tensorflow = seen(scheme.traced().on_rows, each(tf.constant, paths))
+    assert each(np.shape, by_kernel) == each(np.shape, each(np.asarray, in_tensorflow))
+    for found, expected in zip(leaves(by_kernel), leaves(in_tensorflow), strict=True):
+        assert found == pytest.approx(expected.numpy(), rel=1e-7, abs=1e-9)

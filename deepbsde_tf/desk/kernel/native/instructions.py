@@ -16,7 +16,7 @@ ARITHMETIC = {
     **dict.fromkeys(("less", "less_equal", "equal"), 2),
     **dict.fromkeys(("clip", "where", "ab + c", "ab - c", "c - ab"), 3),
 }
-PRODUCT, LOOK_UP, NORMAL, SOBOL, LOAD, STORE, TOTAL, SCATTER = range(-8, 0)
+PRODUCT, LOOK_UP, NORMAL, SOBOL, LOAD, STORE, TOTAL, SCATTER, RANK, PICK = range(-10, 0)
 _PLACES = {name: place for place, name in enumerate(ARITHMETIC)}
 
 # Where numbers lie. A call's slot moves an address in SLOTS, and its row one in the last two.

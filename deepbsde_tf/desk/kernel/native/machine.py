@@ -22,6 +22,7 @@ def build(dtype: str) -> Any:
     arithmetic, product = emitted(operations.arithmetic), emitted(operations.product)
     look_up, scatter = emitted(operations.look_up), emitted(operations.scatter)
     normal, sobol = emitted(operations.normal), emitted(operations.sobol)
+    rank, pick, copy = (emitted(f) for f in (operations.rank, operations.pick, operations.copy))
     total, read, write = (emitted(f) for f in (operations.total, operations.read, operations.write))
     word, words = types.int64, types.CPointer(types.int64)
 
@@ -50,7 +51,7 @@ def build(dtype: str) -> Any:
         stream: int,
         mirrored: int,
     ) -> None:
-        """`buffers` holds the addresses of arrays [index, path, width]."""
+        """`buffers` holds the address and the three strides of each array [index, path, width]."""
         before, span = control((-1, FLUSH_TINY)), lanes * size
         for block in range((paths + lanes - 1) // lanes):
             done = block * lanes
@@ -68,6 +69,12 @@ def build(dtype: str) -> Any:
                             (operation, width, span, out, out_step, a, a_step, b, b_step, c, c_step)
                         )
                         continue
+                    if operation == code.RANK:
+                        mask = 0
+                        while mask < more - 1:
+                            mask = 2 * mask + 1
+                        rank((span, out, out_step, width, a, a_step, more, mask))
+                        continue
                     for column in range(width):
                         to, x = out + column * out_step, a + column * a_step
                         if operation == code.NORMAL:
@@ -80,6 +87,9 @@ def build(dtype: str) -> Any:
                             look_up((span, to, width * out_step, x, b, more))
                         elif operation == code.SCATTER:
                             scatter((span, out, x, width * a_step, b + column * b_step, more))
+                        elif operation == code.PICK:
+                            in_lanes = int(program[at + 11] != code.TABLES)
+                            pick((span, to, x, b, b_step, in_lanes, more))
                         elif operation == code.TOTAL:
                             total((span, to, x, b + column * b_step))
                         elif operation == code.SOBOL:
@@ -91,9 +101,13 @@ def build(dtype: str) -> Any:
                                     bit, rest = bit + 1, rest >> 1
                                 sobol((to + k * GROUP * size, points, shift))
                         else:
-                            start = (index * paths + done) * width + column
-                            cell, step = buffers[more] + start * size, width * size
-                            if operation == code.STORE:
+                            start, step = buffers[4 * more], buffers[4 * more + 2]
+                            cell = start + index * buffers[4 * more + 1] + done * step
+                            cell += column * buffers[4 * more + 3]
+                            stores = operation == code.STORE
+                            if step == size and live == lanes:
+                                copy((span, cell, x) if stores else (span, to, cell))
+                            elif stores:
                                 for lane in range(live):
                                     write((cell + lane * step, read((x + lane * size,))))
                             else:

@@ -170,6 +170,61 @@ class Operations:
                 entry, numbers = totals + place * 32, planes.picked(range(lane, GROUP, _QUARTER))
                 (entry.load(F64, 4) + numbers.cast("fpext", F64)).store(entry)
 
+    def rank(
+        self,
+        span: Vector,
+        out: Vector,
+        step: Vector,
+        leaders: Vector,
+        scores: Vector,
+        score_step: Vector,
+        count: Vector,
+        mask: Vector,
+    ) -> None:
+        """Find the columns of the highest of `count` scores, by insertion.
+
+        Each score becomes an integer of the same order, whose bits in `mask` hold its column.
+        """
+        whole, top = (I32, 2**31 - 1) if self.size == 4 else (I64, 2**63 - 1)
+        mask = mask.cast("trunc", whole)
+        with span.counted(_LANES * self.size) as at:
+            lowest = at.of(whole(-top - 1)).repeated(_LANES)
+            with leaders.counted() as place:
+                lowest.store(out + place * step + at)
+            entering = cgutils.alloca_once(at.builder, lowest.code.type)
+            with count.counted() as column:
+                bits = (scores + column * score_step + at).load(whole, _LANES)
+                key = ((bits < 0).choose(bits ^ top, bits) | mask) - column.cast("trunc", whole)
+                at.builder.store(key.code, entering)
+                with leaders.counted() as place:
+                    cell, key = out + place * step + at, at.of(at.builder.load(entering))
+                    held = cell.load(whole, _LANES)
+                    (key > held).choose(key, held).store(cell)
+                    at.builder.store((key < held).choose(key, held).code, entering)
+            with leaders.counted() as place:
+                cell = out + place * step + at
+                columns = (cell.load(whole, _LANES) & mask) ^ mask
+                columns.cast("sitofp", self.real).store(cell)
+
+    def pick(
+        self,
+        span: Vector,
+        out: Vector,
+        index: Vector,
+        x: Vector,
+        x_step: Vector,
+        in_lanes: Vector,
+        count: Vector,
+    ) -> None:
+        """Take the column `index` of x in each lane. `in_lanes` is 0 if x is a table, or else 1."""
+        with span.counted(_QUARTER * self.size) as at:
+            for lane, place in enumerate(self._places(index + at, count)):
+                here = at + lane * self.size
+                (x + place * x_step + here * in_lanes).load(self.real).store(out + here)
+
+    def copy(self, span: Vector, out: Vector, x: Vector) -> None:
+        self._column("copy", 0, span, out, [x])
+
     def normal(
         self,
         out: Vector,

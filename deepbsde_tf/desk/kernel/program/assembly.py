@@ -16,6 +16,9 @@ from deepbsde_tf.desk.kernel.program.stages import Stage, Total
 _VIEWS = ("columns", "spread", "variable", "fixed")  # of another value's memory
 _SPECIAL = {"normal": code.NORMAL, "sobol": code.SOBOL, "loaded": code.LOAD}
 
+# Each reads all columns of one operand, whose place stands second.
+_OVER_COLUMNS = {"product": (code.PRODUCT, 0), "ranked": (code.RANK, 0), "picked": (code.PICK, 1)}
+
 
 @dataclass
 class Layout:
@@ -201,8 +204,9 @@ class _Assembler:
             name, out, rest = cast(str, node.detail), out.repeated(), node.operands[0].width - 2
             layout.arithmetic(name, 1, out, sources[0], sources[0].moved(1))
             layout.arithmetic(name, rest, out, out, sources[0].moved(2))
-        elif node.operation == "product":
-            layout.emit(code.PRODUCT, width, node.operands[0].width, out, *sources)
+        elif node.operation in _OVER_COLUMNS:
+            operation, whole = _OVER_COLUMNS[node.operation]
+            layout.emit(operation, width, node.operands[whole].width, out, *sources)
         elif node.operation == "looked up":
             layout.emit(code.LOOK_UP, width // 4, node.operands[1].width // 4, out, *sources)
         else:

@@ -15,6 +15,7 @@ from deepbsde_tf.desk.kernel.program.stages import Call
 MOST_LANES = 4 * GROUP
 _LINE = 64  # bytes of the cache. One more in each column keeps columns from sharing its places
 _BLOCK_BYTES, _SLOT_BYTES = 2**14, 2**26  # of a block's widest value; and of all its slots
+_NARROW = 32  # columns
 _NOTICE = "Compiling the path kernel for this machine. That happens once, and takes a few seconds."
 _idle_scratch: list[Array] = []
 
@@ -63,21 +64,25 @@ class Executable:
         self._run = library.routine("machine", dtype, _NOTICE)
 
     def empty(self, name: str, indices: int, paths: int) -> Array:
-        """An array for what the program stores under this name."""
-        return np.empty((indices, paths, self.widths[name]), self.dtype)
+        """Return an array [index, path, width] for what the program stores under this name.
+
+        If it is wide, its paths lie side by side in memory as lanes do, which is faster to fill.
+        """
+        if (width := self.widths[name]) > _NARROW:
+            return np.empty((indices, width, paths), self.dtype).swapaxes(1, 2)
+        return np.empty((indices, paths, width), self.dtype)
 
     def __call__(
         self, paths: int, draw: Draw, arrays: Mapping[str, Array]
     ) -> dict[Hashable, Array]:
-        """Fills the `arrays` [index, path, width] that it stores to, and returns its totals."""
+        """Fill those `arrays` [index, path, width] that it stores to, and return its totals."""
         assert not (self._totals and paths % self.lanes), "totals are over whole blocks"
         given = [arrays[name] for name in self.widths]
         for array, width in zip(given, self.widths.values(), strict=True):
             assert array.shape[1:] == (paths, width)
             assert array.dtype == self.dtype
-            assert array.flags.c_contiguous
         totals, points = np.zeros(self._total_length + 1), draw.points or _NO_POINTS
-        buffers = np.array([array.ctypes.data for array in given] or [0], "i8")
+        buffers = np.array([(x.ctypes.data, *x.strides) for x in given] or [(0,)], "i8")
         with _scratch(self._bytes) as scratch:
             bases = [scratch, scratch + self._slots_start, self._tables.ctypes.data]
             self._run(
