@@ -1,4 +1,4 @@
-"""How a control problem is solved: a pilot for the scales, two grids, and then fresh paths."""
+"""How a control problem is solved: a pilot for the scales, two rounds, and then fresh paths."""
 
 import dataclasses
 
@@ -26,11 +26,11 @@ from deepbsde_tf.training.scheme import Scheme
 from deepbsde_tf.training.settings import OWN, Settings
 from deepbsde_tf.training.trainer import Trainer
 
-_FEWEST_STEPS = 20  # of a coarse grid
+_FEWEST_STEPS = 100  # of a coarse grid: one with fewer would not pay for its compiling
 _PILOT = 0.18  # of the iterations: so many more go to the pilot
-_FINAL = 0.3  # of the iterations, on the final grid
-_FINER_DAMPING = 0.4  # of the learning rate, on the final grid
-_SLIGHT = 1e-4  # of the cost
+_FINAL = 0.3  # of the iterations, in the second round
+_FINER_DAMPING = 0.4  # of the learning rate, in that round
+_SLIGHT = 2e-4  # of the cost
 _RUNAWAY = 1e6  # Times the cost of constant controls.
 _UNEXPLAINED = 0.5  # of the cost's variance: what Z may leave
 _ADVICE = "Raise iterations or steps; if the cost can fall without limit, state bounds"
@@ -58,11 +58,13 @@ class Control(Method[ResolvedControl]):
         return 100 if len(problem.x0) <= FEW_STATES else 48
 
     def defaults(self, problem: ResolvedControl, settings: Settings, steps: int) -> Keys:
+        # Our optimizer does as well with few paths. A user's models are trained by Adam.
+        by_adam = settings.network is not None or settings.optimizer is not None
         return {
             "network": OWN if settings.network else "feedback",
             "may_stack": treats_weights_alone(settings.optimizer),
             "iterations": 1000,
-            "batch_size": 256 if len(problem.x0) <= FEW_STATES else 128,
+            "batch_size": (256 if len(problem.x0) <= FEW_STATES else 128) if by_adam else 64,
             "hidden": (32, 32),
             "learning_rate": (0.01,),
         }
@@ -121,7 +123,7 @@ class Control(Method[ResolvedControl]):
 
 
 def _slight_gain(scheme: ControlScheme, run: Run) -> float:
-    """Return the gain below which the control needs no training on the final grid."""
+    """Return the gain below which the control needs no second round."""
     cost, spread = np.array(run.history["price"][-1:]), scheme.scales["cost"].numpy()[1:]
     allowed = allowed_error(run.plan.settings, cost, spread)
     return float(np.maximum(0.5 * allowed, _SLIGHT * size_of(cost, spread))[0])

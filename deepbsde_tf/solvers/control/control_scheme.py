@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepbsde_tf.core.arithmetic import like
-from deepbsde_tf.core.axes import finite, fixed_gradient, on_each_date
+from deepbsde_tf.core import arithmetic as ops
+from deepbsde_tf.core.arithmetic import last_sum, like
+from deepbsde_tf.core.axes import each, finite, fixed_gradient, on_each_date
 from deepbsde_tf.core.backend import Model, Tensor, Variable, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.reuse.shapes import Shape
@@ -96,9 +97,8 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         return Soap(self.layers()) if self.models is None else super().optimizer()
 
     def state(self) -> dict[str, Variable]:
-        parts = {name: each.state() for name, each in self.networks.items()} | {
-            "scale": self.scales
-        }
+        parts = {name: network.state() for name, network in self.networks.items()}
+        parts["scale"] = self.scales
         found = {f"{name}.{k}": v for name, part in parts.items() for k, v in part.items()}
         return found | {"offsets": self.offsets} | (self.models.state() if self.models else {})
 
@@ -144,35 +144,40 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
             a = tf.where(bounded, bound + side * rounded, a)
         return tf.where(problem.bounded[0], tf.maximum(a, problem.bounds[0]), a)
 
+    def u(self, problem: TracedControl, t: Tensor, x: Tensor) -> Tensor:
+        """The cost to go [time, path], from times [time] and states [time, path, state]."""
+        centre, spread = tf.unstack(self.scales["cost"])
+        return centre + spread * self.networks["value"](*self._inputs(problem, t, x))[..., 0]
+
     def value(self, problem: TracedControl, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """u [time, path] and its gradient [time, path, state]."""
-        centre, spread = tf.unstack(self.scales["cost"])
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
-            u = centre + spread * self.networks["value"](*self._inputs(problem, t, x))[..., 0]
+            u = self.u(problem, t, x)
         return u, tape.gradient(u, x)
 
-    def rollout(
-        self, problem: TracedControl, x0: Tensor, xi: Tensor, nudges: Tensor = None
-    ) -> Rollout:
-        """Euler's steps under the control, on the grid or on a finer one.
+    def _step(
+        self, problem: TracedControl, at: Columns, x: Tensor, nudge: Tensor = 0.0
+    ) -> tuple[Tensor, Step]:
+        """Take one Euler step under the control, with `nudge` added to its outputs."""
+        outputs, _ = self.outputs(problem, at["t"][None], x[None], at["i"])
+        a = self.control(problem, outputs[0] + nudge)
+        step = problem.advance(at["t"], at["h"], x, a, at["xi"])
+        return x + step.drift + step.noise, step
 
-        `nudges` [time, path, control + state] are added to each step's outputs and end.
-        """
-
-        def advance(before: tuple[Tensor, Step], at: Columns) -> tuple[Tensor, Step]:
-            x, outputs = before[0], self.outputs(problem, at["t"][None], before[0][None], at["i"])
-            nudge, push = (0.0, 0.0) if nudges is None else tf.split(at["nudges"], sizes, axis=1)
-            a = self.control(problem, outputs[0][0] + nudge)
-            step = problem.advance(at["t"], at["h"], x, a, at["xi"])
-            return x + step.drift + step.noise + push, step
-
-        sizes, count = [problem.control_dim, problem.state_dim], xi.shape[0]
+    def _clock(self, problem: TracedControl, xi: Tensor) -> Columns:
+        count = xi.shape[0]
         dates = tf.constant(np.arange(count)[:, None] * self.steps // count, tf.int32)
-        given = {"t": problem.starts, "h": problem.lengths, "i": dates, "xi": xi}
-        given |= {} if nudges is None else {"nudges": nudges}
+        return {"t": problem.starts, "h": problem.lengths, "i": dates, "xi": xi}
+
+    def rollout(self, problem: TracedControl, x0: Tensor, xi: Tensor) -> Rollout:
+        """Euler's steps under the control, on the grid or on a finer one."""
         x0 = tf.broadcast_to(x0, [xi.shape[1], problem.state_dim])
-        later, steps = tf.scan(advance, given, (x0, Step(x0, x0, x0[:, 0], x0[:, 0])))
+        later, steps = tf.scan(
+            lambda before, at: self._step(problem, at, before[0]),
+            self._clock(problem, xi),
+            (x0, Step(x0, x0, x0[:, 0], x0[:, 0])),
+        )
         return Rollout(tf.concat([x0[None], later], 0), steps, problem.terminal(later[-1])[:, 0])
 
     def hedged(self, problem: TracedControl, paths: Rollout) -> Hedged:
@@ -182,32 +187,50 @@ class ControlScheme(Scheme[ResolvedControl, TracedControl]):
         y = tf.scan(lambda later, at: at[0] + at[1] * later, steps, paths.final, reverse=True)
         return Hedged(y, u, gradient)
 
+    def adjoints(
+        self, problem: TracedControl, paths: Rollout, xi: Tensor, gradient: Tensor, bend: Tensor
+    ) -> list[Tensor]:
+        """Return Y_i, dY_i / dX_i and dY_i / d(outputs_i), each [time, path, ...].
+
+        `gradient` is grad u, and `bend` the Hessian of u times sigma dW. Each step is taken again
+        on the way back, which costs less than to keep all that it worked out.
+        """
+
+        def back(later: list[Tensor], at: Columns) -> list[Tensor]:
+            x, nudge = at["x"], tf.zeros_like(later[2])
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch([x, nudge])
+                moved, step = self._step(problem, at, x, nudge)
+                y = step.cost - last_sum(at["gradient"] * step.noise) + step.survival * later[0]
+                with_later = y + tf.stop_gradient(step.survival) * last_sum(later[1] * moved)
+            adjoint, slope = tape.gradient(with_later, [x, nudge], unconnected_gradients="zero")
+            return [y, adjoint - at["bend"], slope]
+
+        final_slope = ops.gradient(lambda x: problem.terminal(x)[:, 0], paths.x[-1])
+        last = [paths.final, final_slope, tf.zeros([xi.shape[1], problem.control_dim], xi.dtype)]
+        given = self._clock(problem, xi) | {"x": paths.x[:-1], "gradient": gradient, "bend": bend}
+        return list(map(tf.stop_gradient, tf.scan(back, given, last, reverse=True)))
+
     def loss(self, xi: Tensor, centre: Tensor) -> Columns:
         """One reverse pass gives dY_0 / da_i and dY_i / dX_i. The networks then run on all dates
         at once, in an objective that has the gradients which those call for.
         """
         problem, (_, spread) = self.traced(), tf.unstack(self.scales["cost"])
-        sizes, x0 = [problem.control_dim, problem.state_dim], problem.origins(xi[0])
-        nudges = tf.zeros([self.steps, xi.shape[1], sum(sizes)], xi.dtype)
-        paths = self.rollout(problem, x0, xi[1:], nudges)
-        y = self.hedged(problem, paths).y
-        cost = y[0]
-        first, later = fixed_gradient(cost, [x0, nudges])
-        x, y, sound = tf.stop_gradient(paths.x[:-1]), tf.stop_gradient(y), tf.math.is_finite(cost)
-        x, weight = finite(x), like(sound, x)
-        slopes, adjoints = tf.split(later, sizes, axis=2)
+        paths = each(tf.stop_gradient, self.rollout(problem, problem.origins(xi[0]), xi[1:]))
+        x, inside = finite(paths.x[:-1]), paths.weights[:-1, :, None]
+        u, gradient = self.value(problem, problem.starts, x)
+        (bend,) = fixed_gradient(gradient * paths.steps.noise, [x])
+        y, adjoints, slopes = self.adjoints(problem, paths, xi[1:], gradient, bend)
+        weight = like(tf.math.is_finite(y[0]), x)
 
         outputs, penalty = self.outputs(problem, problem.starts, x)
         # These are not cut off, or the control would learn to risk a rare ruin for a small gain.
-        slopes = finite(weight[:, None] * slopes / spread)
+        slopes = finite(weight[:, None] * inside * slopes / spread)
         objective = tf.reduce_mean(tf.reduce_sum(slopes * outputs, axis=[0, 2])) + penalty
 
-        u, gradient = self.value(problem, problem.starts, x)
-        adjoints, widths = tf.concat([first[None], adjoints[:-1]], 0), self.scales["state"][1]
-        inside = tf.stop_gradient(paths.weights[:-1, :, None])  # The adjoints have this factor.
-        targets = (u[..., None], inside * y[..., None]), (widths * gradient, widths * adjoints)
-        for fitted, target in targets:
-            misses = _tamed(weight[:, None] * tf.stop_gradient(inside * fitted - target) / spread)
+        widths = self.scales["state"][1]
+        for fitted, target in (u[..., None], y[..., None]), (widths * gradient, widths * adjoints):
+            misses = _tamed(weight[:, None] * inside * tf.stop_gradient(fitted - target) / spread)
             objective += tf.reduce_mean(tf.reduce_sum(misses * fitted / spread, axis=2))
 
         mean = tf.reduce_sum(finite(y[0])) / tf.reduce_sum(weight)

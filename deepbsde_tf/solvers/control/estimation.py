@@ -101,15 +101,13 @@ def possible_gain(scheme: ControlScheme, run: Run) -> float:
 
     def q(problem: TracedControl, x: Tensor, outputs: Tensor, xi: Tensor) -> Tensor:
         t, h = tf.gather(problem.starts, dates), tf.gather(problem.lengths, dates)
-        a = scheme.control(problem, outputs)
-
-        def outcome(signs: Tensor) -> Tensor:
-            drift, noise, cost, survival = on_each_date(
-                lambda *at: tuple(problem.advance(*at)), t, h, x, a, signs, outputs=4
-            )
-            return cost + survival * scheme.value(problem, t + h, x + drift + noise)[0]
-
-        return 0.5 * (outcome(tf.sign(xi)) + outcome(-tf.sign(xi)))
+        x, a = (tf.tile(each, [1, 2, 1]) for each in (x, scheme.control(problem, outputs)))
+        signs = tf.sign(tf.concat([xi, -xi], axis=1))
+        drift, noise, cost, survival = on_each_date(
+            lambda *at: tuple(problem.advance(*at)), t, h, x, a, signs, outputs=4
+        )
+        outcomes = cost + survival * scheme.u(problem, t + h, x + drift + noise)
+        return 0.5 * tf.add(*tf.split(outcomes, 2, axis=1))
 
     def savings(path: Tensor, one: Tensor, other: Tensor) -> Tensor:
         problem = scheme.traced()
@@ -124,13 +122,9 @@ def possible_gain(scheme: ControlScheme, run: Run) -> float:
         usual = tf.sqrt(tf.reduce_mean(slopes * slopes, axis=[1, 2], keepdims=True))
         # A far longer step of a rare path would end where u has never been trained.
         way = size * tf.clip_by_value(tf.math.divide_no_nan(slopes, usual), -_LONGEST, _LONGEST)
-        here = q(problem, x, outputs, other)
-        return tf.map_fn(
-            lambda step: tf.reduce_mean(
-                inside * finite(here - q(problem, x, outputs - step * way, other)), axis=1
-            ),
-            scheme.constant(_TRIAL_STEPS),
-        )
+        steps = scheme.constant([0, *_TRIAL_STEPS])
+        tried = tf.map_fn(lambda step: q(problem, x, outputs - step * way, other), steps)
+        return tf.reduce_mean(inside * finite(tried[0] - tried[1:]), axis=2)
 
     paths = min(_TRIAL_PATHS, 4 * scheme.chunk_paths)
     path, *signs = (scheme.noise(run.key(Stream.DIAGNOSIS, k), paths) for k in range(3))

@@ -13,9 +13,9 @@ from deepbsde_tf.solvers.stopping.path_sources import MOVES
 from deepbsde_tf.solvers.stopping.reading import seen
 from deepbsde_tf.solvers.stopping.walk import Start
 from deepbsde_tf.training.cluster import Cluster
+from deepbsde_tf.training.plan import Route
 from experiments.baselines import oracles
 from tests.helpers import market, random_scheme
-from deepbsde_tf.training.plan import Route
 
 UNLIKE = market(spot=[90, 100, 110], volatility=[0.3, 0.1, 0.2], dividend=0.05, correlation=0.4)
 
@@ -89,8 +89,7 @@ def test_inner_draws_leave_the_mean_of_the_lower_bound_alone():
     batch = nested.outer(sample)
     zero = 0 * batch.increments
     own, *others = (
-        nested.inner(batch, nested.redrawn(sample, (1, index)), [zero])[0]
-        for index in range(3)
+        nested.inner(batch, nested.redrawn(sample, (1, index)), [zero])[0] for index in range(3)
     )
     plain, repeated, refined = (
         nested.bounds(batch, InnerSums(count, sums))["policy"].numpy()
