@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepbsde_tf.core import pillars
+from deepbsde_tf.core import pillars, timeline
 from deepbsde_tf.core.backend import Array, Model, Tensor, is_loaded, tf
 from deepbsde_tf.core.errors import InputError
 from deepbsde_tf.core.parameters import Keys
@@ -113,8 +113,8 @@ class Solution(Result):
             raise InputError("mean: only a MeanFieldEquation has a population")
         if not (np.ndim(time) == 0 and -1e-9 <= time <= self.times[-1] * (1 + 1e-6)):
             raise InputError(f"time: must be one number from 0 to {self.times[-1]:g}")
-        place = np.interp(time, self.times, np.linspace(0, len(means) - 1, len(self.times)))
-        return np.array([np.interp(place, np.arange(len(means)), column) for column in means.T])
+        nodes = timeline.nodes(self.times, len(means))
+        return np.array([np.interp(time, nodes, column) for column in means.T])
 
     def subnetwork(self, step: int) -> Model:
         """A copy of the subnetwork at `times[step]`, as a Keras model."""

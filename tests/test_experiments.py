@@ -21,7 +21,7 @@ SCRIPTS = {
     "nonlinear.drivers": ["driver_bounds"],
     "desk.issued_notes": ["notes_exact"],
     "desk.models": ["heston"],
-    "speed.headline": ["speed_scaling"],
+    "speed.scaling": ["speed_scaling"],
 }
 
 PUBLISHED = {"max_call": 13.902, "rivals": 3.34546}  # of their smallest trades
@@ -69,9 +69,8 @@ def test_each_script_runs_at_its_smallest_and_keeps_its_rows(
         runpy.run_module(f"experiments.{script}", run_name="__main__", alter_sys=True)
         return capsys.readouterr().out
 
-    if (
-        script != "speed.headline"
-    ):  # one script is enough to show that rows run in processes of their own
+    # One script is enough to show that rows run in processes of their own.
+    if script != "speed.scaling":
         monkeypatch.setattr(harness, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     assert run() != ""
     assert run() == ""

@@ -41,6 +41,11 @@ def split(times: Array, parts: Array) -> Array:
     return np.concatenate([*starts, times[-1:]])
 
 
+def nodes(times: Array, count: int) -> Array:
+    """Return so many times, which cut each interval of `times` into the same number of parts."""
+    return split(times, np.full(len(times) - 1, (count - 1) // (len(times) - 1)))
+
+
 def with_steps(times: Array, steps: int) -> Array:
     """`times`, with the longest steps between them split until there are `steps`."""
     lengths = np.diff(times)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from deepbsde_tf.core import timeline
 from deepbsde_tf.core.arithmetic import like
 from deepbsde_tf.core.backend import Array, tf
 from deepbsde_tf.equations.discretised import ResolvedEquation
@@ -76,7 +77,5 @@ def _draw(
 
 
 def _draw_means(times: Array, means: Array, axes: Axes) -> None:
-    """The means are known at even points within each period of the grid."""
-    places = np.linspace(0, len(times) - 1, len(means))
-    axes.plot(np.interp(places, np.arange(len(times)), times), means, linewidth=1)
+    axes.plot(timeline.nodes(times, len(means)), means, linewidth=1)
     axes.set(title="The population's means", xlabel="time")

@@ -1,5 +1,6 @@
 """Work on all cores, in tasks whose results do not depend on how many there are."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +22,12 @@ def cores() -> int:
     stated = os.environ.get("NUMBA_NUM_THREADS", "")
     if stated.isdecimal() and int(stated) > 0:
         return int(stated)
+    return _allowed_cores()
+
+
+@functools.cache
+def _allowed_cores() -> int:
+    """Reading a container's quota takes longer than a small task does."""
     return int(_joblib.cpu_count())
 
 

@@ -109,7 +109,7 @@ def on_callable(quick: bool) -> Row:
 def on_note(quick: bool, source: Path = ROOT) -> Row:
     """examples/callable_note.toml with Greeks, and its next day, by the package in `source`."""
     with tempfile.TemporaryDirectory() as name:
-        run, where = Path(name, "run"), {"cache": Path(name, "cache"), "source": source}
+        saved, where = Path(name, "run"), {"cache": Path(name, "cache"), "source": source}
         examples = shutil.copytree(ROOT / "examples", Path(name, "examples"))
         file, text = examples / "callable_note.toml", (examples / "callable_note.toml").read_text()
         (examples / "other.toml").write_text(text.replace('"3Y"', '"30M"'))
@@ -121,13 +121,14 @@ def on_note(quick: bool, source: Path = ROOT) -> Row:
         )
         deepbsde("price", examples / "other.toml", "--iterations=10", "--paths=1024", **where)
         runs = {
-            "fresh": deepbsde("price", file, "--out", run, **where),
-            "next_day": deepbsde("revalue", run, examples / "later.toml", **where),
+            "fresh": deepbsde("price", file, "--out", saved, **where),
+            "next_day": deepbsde("revalue", saved, examples / "later.toml", **where),
         }
     row = {}
-    for label, (seconds, gigabytes, (line,)) in runs.items():
+    for label, run in runs.items():
+        (line,) = run.lines
         errors = np.abs(np.divide(line["delta_std_error"], line["delta"]))
-        figures = {"seconds": seconds, "gigabytes": gigabytes, "price": line["price"]}
+        figures = {"seconds": run.seconds, "gigabytes": run.gigabytes, "price": line["price"]}
         figures |= {"width": float(np.ptp(line["interval"])) / line["price"]}
         row |= _prefixed(label, figures | {"delta_error": float(errors.max())})
     return row

@@ -1,7 +1,7 @@
 """Tables of speed, beside the peers."""
 
 from experiments.report.cells import interval, off, one, rows, seconds, table
-from experiments.speed.features import ASSETS, FEATURES
+from experiments.speed.features import FEATURES, METHODS, SIZES
 
 
 def han() -> str:
@@ -39,11 +39,24 @@ def stopt() -> str:
 
 
 def features() -> str:
+    def cells(name: str, way: str) -> list[str]:
+        found = (one("speed_features", feature=name, size=size)[way] for size in SIZES)
+        return ["" if each is None else f"{each:.1f}" for each in found]
+
+    body = [[name, *cells(name, "python"), *cells(name, "command")] for name in FEATURES]
+    return table("Work | Python, small | Large | Command, small | Large", body)
+
+
+def methods() -> str:
+    def cells(name: str, size: str) -> list[str]:
+        row = one("speed_methods", method=name, size=size)
+        error = f"{row['std_error'] / row['price']:.3%}" if row["price"] else ""
+        return [f"{row['command']:.0f}", error]
+
     body = [
-        [name, *(f"{one('speed_features', feature=name, size=k)['seconds']:.1f}" for k in ASSETS)]
-        for name in FEATURES
+        [f"`{name}`", *cells(name, "small"), *cells(name, "large")] for name in (*METHODS, "study")
     ]
-    return table("Work | Seconds on 1 asset | On 8", body)
+    return table("Method | Seconds, d = 3 | Stated error | Seconds, d = 60 | Stated error", body)
 
 
 def kernel() -> str:

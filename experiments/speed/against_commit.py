@@ -62,9 +62,8 @@ def trades(quick: bool, source: Path) -> Row:
     """Price each trade, with a cache that only trades of other shapes have warmed."""
     row = {}
     with tempfile.TemporaryDirectory() as folder:
-        file, where = Path(folder, "trade.toml"), {"cache": Path(folder, "cache"), "source": source}
-        commands.trade_file(file, max_call(2))
-        commands.deepbsde("price", file, "--iterations=10", "--paths=1024", **where)
+        file = Path(folder, "trade.toml")
+        where = {"cache": commands.warmed_cache(Path(folder), source), "source": source}
         for name, (trade, flags) in TRADES.items():
             run = commands.deepbsde("price", commands.trade_file(file, trade), *flags, **where)
             (line,) = run.lines

@@ -14,7 +14,7 @@ import psutil
 
 from deepbsde_tf.desk.contracts.trade import ResolvedTrade
 from deepbsde_tf.desk.readers.documents.canonical import as_toml, describe_trade
-from experiments.common.trades import Trade
+from experiments.common.trades import Trade, max_call
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,7 +22,12 @@ ROOT = Path(__file__).parents[2]
 class Finished(NamedTuple):
     seconds: float
     gigabytes: float  # at its peak
-    lines: list  # what it printed, each read as JSON
+    output: bytes
+
+    @property
+    def lines(self) -> list:
+        """What it printed, with each line read as JSON."""
+        return list(map(json.loads, self.output.splitlines()))
 
 
 def python(*words: object, cache: Path | str = "off", source: Path = ROOT) -> Finished:
@@ -42,7 +47,7 @@ def python(*words: object, cache: Path | str = "off", source: Path = ROOT) -> Fi
         output.seek(0), errors.seek(0)
         if process.returncode:
             raise RuntimeError(errors.read().decode())
-        return Finished(seconds, peak / 2**30, list(map(json.loads, output)))
+        return Finished(seconds, peak / 2**30, output.read())
 
 
 def deepbsde(*words: object, **where: Path) -> Finished:
@@ -53,6 +58,13 @@ def trade_file(path: Path, trade: Trade) -> Path:
     """Write a trade for the command to read."""
     path.write_text(as_toml(describe_trade(ResolvedTrade(*trade))))
     return path
+
+
+def warmed_cache(folder: Path, source: Path = ROOT) -> Path:
+    """Make a cache in this folder that only a small Bermudan max-call has warmed."""
+    file, cache = trade_file(folder / "other.toml", max_call(2)), folder / "cache"
+    deepbsde("price", file, "--iterations=10", "--paths=1024", cache=cache, source=source)
+    return cache
 
 
 def checked_out(commit: str, folder: Path) -> Path:

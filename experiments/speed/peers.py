@@ -15,7 +15,7 @@ from pathlib import Path
 
 from experiments.common.harness import Experiment, Row
 from experiments.common.trades import max_call
-from experiments.speed.commands import deepbsde, python, trade_file
+from experiments.speed.commands import deepbsde, python, trade_file, warmed_cache
 
 HJB = 4.59016  # Y_0, by the Cole-Hopf transform.
 OUR_HJB = """
@@ -53,14 +53,7 @@ def against_stopt(d: int, quick: bool) -> Row:
     price, error = map(float, printed.split()[-2:])
     row = {"their_seconds": seconds, "their_price": price, "their_error": error}
     with tempfile.TemporaryDirectory() as name:
-        flags, cache = ["--tolerance=0.001", "--greeks=none"], Path(name, "cache")
-        deepbsde(
-            "price",
-            trade_file(Path(name, "other.toml"), max_call(2)),
-            "--iterations=10",
-            "--paths=1024",
-            cache=cache,
-        )
+        flags, cache = ["--tolerance=0.001", "--greeks=none"], warmed_cache(Path(name))
         file = trade_file(Path(name, "trade.toml"), max_call(d))
         first, again = (deepbsde("price", file, *flags, cache=cache) for _ in range(2))
     low, high = first.lines[0]["interval"]

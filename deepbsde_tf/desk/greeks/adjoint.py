@@ -27,6 +27,7 @@ from deepbsde_tf.desk.kernel.program.executable import Draw
 from deepbsde_tf.desk.kernel.slopes import Slopes
 from deepbsde_tf.desk.markets.market import AGEING
 from deepbsde_tf.solvers.result import ErrorParts, Result, width_of
+from deepbsde_tf.solvers.stopping.interval import DECISIVE
 from deepbsde_tf.training.evaluation import Z95
 from deepbsde_tf.training.run import Run
 from deepbsde_tf.training.settings import STICKY_DELTAS
@@ -72,10 +73,7 @@ def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Esti
         sample = _Sample(
             payouts, run, Stream.GREEKS, lambda *task: Means(differences(*task)), True, priced
         )
-        passes = differences.passes / _PASS_COST * (1 + 1 / _CHECKED)
-        if payouts.policy is not None:  # Each path is walked twice, and slower in float64.
-            passes *= 2 * np.dtype(payouts.dtype).itemsize / 4
-        return _adding_up(sample.estimates(passes))
+        return _adding_up(sample.estimates(differences.passes / _PASS_COST * (1 + 1 / _CHECKED)))
     if set(names) - {"gamma"}:
         slopes = _on_ramps(payouts, with_ageing(names, payouts.trade), _narrowing(payouts, run))
 
@@ -114,13 +112,17 @@ def greeks(payouts: Payouts, run: Run, names: list[str], priced: Result) -> Esti
 
 
 def _adding_up(found: Estimates) -> Estimates:
-    """Make noisy buckets add up to each asset's vega. Each takes its share of the variance."""
+    """Make noisy buckets add up to each asset's vega. Each takes its share of the variance.
+
+    A difference that their errors do not explain is a bias, and stays in sight.
+    """
     if not {"vega", "vega_buckets"} <= found.keys():
         return found
-    (buckets, parts), (vega, _) = found["vega_buckets"], found["vega"]
+    (buckets, parts), (vega, of_vega) = found["vega_buckets"], found["vega"]
     variances = parts.error**2
     shares = variances / np.maximum(variances.sum(axis=(1, 2), keepdims=True), 1e-300)
     missing = vega - buckets.sum(axis=(1, 2))
+    missing *= np.abs(missing) < DECISIVE * np.sqrt(variances.sum(axis=(1, 2)) + of_vega.error**2)
     return found | {"vega_buckets": (buckets + shares * missing[:, None, None], parts)}
 
 
@@ -249,8 +251,7 @@ class _Sample:
             if name in self.payouts.trade.market.risk_shapes() and sums.keys() & {"delta", "vega"}:
                 continue  # they take the sample of the usual Greeks
             pilot = *_mean_and_error(by_scramble[:, 0] / rounds), rounds
-            trade = self.payouts.trade
-            small = sizing.small_size(name, self.priced.price, trade.x0[: trade.assets])
+            small = sizing.small_size(name, self.priced.price, self.payouts.trade)
             if name != "rho":  # it may be a small difference of the drift's and the discount's
                 wanted.append(sizing.draws_for(sizing.FINE_ERROR, *pilot, little, small))
             if name not in ("rho", "vega"):

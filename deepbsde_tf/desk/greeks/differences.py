@@ -108,9 +108,10 @@ def greeks(
     """
     sampler = _sampler(scheme, run, names, is_exercised_today(priced))
     sizes = difference_sizes(scheme.problem, scheme.grid.fine, scheme.dtype)
-    spots = scheme.problem.x0[: scheme.problem.assets]
     return {
-        name: _greek(sampler, run, name, sizes[name], sizing.small_size(name, priced.price, spots))
+        name: _greek(
+            sampler, run, name, sizes[name], sizing.small_size(name, priced.price, scheme.problem)
+        )
         for name in names
     }
 

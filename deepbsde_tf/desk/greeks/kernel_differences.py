@@ -50,9 +50,11 @@ class KernelDifferences:
         self._moved: dict[tuple[str, bytes], Payouts] = {}
 
     @property
-    def passes(self) -> int:
-        """The number of walks that one path takes."""
-        return len({_key(term, 1) for term in self._terms})
+    def passes(self) -> float:
+        """The work of one path, in walks of a trade that has no policy."""
+        scenarios, payouts = len({_key(term, 1) for term in self._terms}), self._payouts
+        # A policy needs the states first, and those are slow to store in float64.
+        return scenarios * (1 if payouts.policy is None else np.dtype(payouts.dtype).itemsize / 2)
 
     def direction(self, name: str) -> Array:
         """Return a bump of all entries. Their weights differ, so that no spread cancels them."""

@@ -110,7 +110,6 @@ def greeks(
     """Each Greek with its standard error. A pilot sample decides how many paths they take."""
     sampler = _sampler(scheme, run, names, is_exercised_today(priced))
     fewest, deadline = usual_chunks(scheme, run), run.deadline(1.0)
-    spots = scheme.problem.x0[: scheme.problem.assets]
 
     def sized(
         evaluate: Evaluator, stream: Stream, noisy: set[str], *arguments: Array
@@ -123,7 +122,7 @@ def greeks(
             for name in noisy:
                 seen = pilot[name].mean, pilot[name].error, pilot[name].count
                 most = _STRETCH[name] * fewest
-                small = sizing.small_size(name, priced.price, spots)
+                small = sizing.small_size(name, priced.price, scheme.problem)
                 needed.append(int(sizing.draws_for(sizing.NOISY_ERROR, *seen, most, small)))
         return evaluate(run, stream, max(needed), *arguments, first=2**40, deadline=deadline)
 

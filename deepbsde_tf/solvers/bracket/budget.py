@@ -38,8 +38,8 @@ _SCENARIO_WIDTH = 1e-3  # Of the price. No scenario needs a narrower interval.
 _FIRST_ROUND = 160  # iterations, where a tolerance may be met sooner than by default
 _SECOND_EFFORT = 2.0  # times the default sample
 _ROUGH_WIDTH = 3e-3  # of the price: sampling error that a rough g may leave after that
-_JUMPING_WIDTH = 1.4e-3  # of the price: no training hedges a market's jumps, so sampling aims at it
-_MOST_FOR_JUMPS = 6.0  # times the sample, for that
+_JUMPING_WIDTH = 1.2e-3  # of the price: no training hedges a market's jumps, so sampling aims at it
+_MOST_FOR_JUMPS = 10.0  # times the sample, for that
 _CHEAP_PATHS = 2.0  # a `substep_factor` up to which a second effort includes more training
 _MOST_BESIDE_BIAS = 64.0  # times the default sample
 _BRIEFLY = 6  # a revaluation trains for the default iterations over this
@@ -97,7 +97,7 @@ class Budget:
                 passes *= _SECOND_EFFORT**2
             if self.scheme.outline.extra_noise and width > (aim := _JUMPING_WIDTH * best.price):
                 passes *= _MOST_FOR_JUMPS
-                share = 1 - TOLERANCE_SHARE if is_covered(problem, self.run) else _MARGIN
+                share = 1 - TOLERANCE_SHARE if is_covered(problem, self.run) else 1
                 if chosen := self._cheapest(share * aim, passes):
                     return chosen
                 best = self._narrowest(passes)

@@ -204,9 +204,8 @@ class Walk:
         (t, h), (shocks, marks) = _step_clock(at), self.parts_of(xi)
         if marks is None:
             return self.dynamics.innovation(t, h, x, shocks)
-        jumped = self.dynamics.jumped(
-            at["drawn h"], x, marks
-        )  # Its mean is x, whatever theta does.
+        # The mean of this is x, whatever theta does.
+        jumped = self.dynamics.jumped(at["drawn h"], x, marks)
         return jumped - x + self.dynamics.innovation(t, h, jumped, shocks)
 
     def advance(

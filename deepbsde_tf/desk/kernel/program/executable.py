@@ -15,7 +15,7 @@ from deepbsde_tf.desk.kernel.program.stages import Call
 MOST_LANES = 4 * GROUP
 _LINE = 64  # bytes of the cache. One more in each column keeps columns from sharing its places
 _BLOCK_BYTES, _SLOT_BYTES = 2**14, 2**26  # of a block's widest value; and of all its slots
-_NARROW = 32  # columns
+_NARROW = 64  # columns
 _NOTICE = "Compiling the path kernel for this machine. That happens once, and takes a few seconds."
 _idle_scratch: list[Array] = []
 
