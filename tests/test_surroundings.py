@@ -119,7 +119,7 @@ def test_the_compile_cache_serves_other_numbers_and_survives_damage(tmp_path):
     other, same_entries = price(101)
     assert other < first
     assert same_entries == entries
-    assert {entry.name.split(".")[1][:3] for entry in entries} == {"sha", "tra", "xla"}
+    assert {entry.name.split(".")[1][:3] for entry in entries} == {"tra", "xla"}
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     assert price(101)[0] == other

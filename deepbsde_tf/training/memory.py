@@ -11,6 +11,7 @@ from deepbsde_tf.training.plan import Plan
 _CHUNK_NUMBERS = 2**25
 _RUNTIME_BYTES = 600 * 2**20  # what TensorFlow takes before any tensor
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_READ_NUMBERS = 900  # The most that their features and moves take, for each state.
 
 
 def training_chunk(plan: Plan, size: int, draws: int) -> int:
@@ -45,9 +46,8 @@ def check_memory(plan: Plan, size: int, draws: int) -> None:
     weights = 8 * widths[:-1] @ widths[1:]  # with gradients, the optimizer's moments and copies
     paths = min(plan.batch_size, training_chunk(plan, size, draws))
     numbers = plan.steps * (weights + 10 * widths.sum() * paths) + 4 * draws * size * paths
-    numbers += (
-        12 * plan.architecture.uses_kernel_paths * plan.trains * plan.steps * size * plan.batch_size
-    )
+    if plan.architecture.uses_kernel_paths and plan.trains:  # A few whole batches are kept.
+        numbers += plan.steps * plan.batch_size * (12 * size + min(4 * size**2, _READ_NUMBERS))
     needed = _RUNTIME_BYTES + np.dtype(plan.settings.dtype).itemsize * numbers
     available = memory_limit()
     if needed > 0.8 * available:

@@ -21,7 +21,8 @@ from deepbsde_tf.training.threads import side_by_side
 
 _BLOWN_UP = 1e8  # times the first loss
 _BLOCK = 10  # iterations between looks at the loss, the clock and the learning rate
-_WINDOW = 16  # batches, which take turns if each is used more than once
+# Batches that are used more than once take turns, so many at a time and within this memory.
+_WINDOW, _WINDOW_BYTES = 16, 2**25
 _STAGE_KEYS = 2**44  # random keys set aside for each stage
 
 
@@ -67,15 +68,21 @@ class Trainer:
             return [key]
         sample = self.scheme.training_sample(key, self.pairs * self.chunks)
         self._structure = each(lambda _: 0, sample)
+        self._input_bytes = sum(array.nbytes for array in leaves(sample))
         return [tf.constant(array) for array in leaves(sample)]
 
-    def _inputs(self, key: Callable[[int], Tensor], iterations: range) -> Iterator[list[Tensor]]:
+    def _inputs(
+        self, key: Callable[[int], Tensor], iterations: Sequence[int]
+    ) -> Iterator[list[Tensor]]:
         """The kernel works ahead of the optimizer. Costly paths are trained on more than once."""
         if not self.scheme.architecture.uses_kernel_paths:
             return (self.input(key(index)) for index in iterations)
-        span = _WINDOW * self.scheme.epochs
-        drawn = lru_cache(_WINDOW)(lambda index: self.input(key(index)))
-        return side_by_side(drawn, (i - i % span + i % _WINDOW for i in iterations), threads=1)
+        window = min(_WINDOW, _WINDOW_BYTES // self._input_bytes)
+        epochs = self.scheme.epochs if window > 1 else 1
+        drawn = lru_cache(window if epochs > 1 else 0)(lambda index: self.input(key(index)))
+        if epochs > 1:
+            iterations = [i - i % (window * epochs) + i % window for i in iterations]
+        return side_by_side(drawn, iterations, threads=1)
 
     def _sample(self, given: Sequence[Tensor], index: Tensor) -> Nest:
         """One chunk of this replica's, from a step's input."""

@@ -117,6 +117,28 @@ def test_the_first_control_is_no_ruinous_middle_of_wide_bounds():
     assert np.all((scale > 0.05) & (scale < 5))
 
 
+def test_the_adjoint_loop_gives_the_gradient_of_the_hedged_cost():
+    walled = changed(S=np.eye(2), boundary_distance=lambda self, t, x: 1 - tf.abs(x[:, 0]))
+    problem = resolved(walled)
+    grid = problem.on_grid(problem.grid(3), dtype="float64")
+    scheme = ControlScheme.of(grid, make_plan(problem, Settings(dtype="float64")))
+    random = np.random.default_rng(0)
+    for variable in (each for layer in scheme.layers() for each in layer):
+        variable.assign(random.normal(0, 0.1, variable.shape))
+    traced, xi = scheme.traced(), tf.constant(random.normal(size=(3, 20, scheme.outline.noise_dim)))
+    x0 = tf.tile(traced.x0[None], [20, 1])
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(x0)
+        paths = scheme.rollout(traced, x0, xi)
+        y, x = scheme.hedged(traced, paths).y, paths.x[:-1]
+        y0, gradient = y[0], scheme.value(traced, traced.starts, x)[1]
+        gains = gradient * tf.stop_gradient(paths.steps.noise)
+    found, adjoints, _ = scheme.adjoints(traced, paths, xi, gradient, tape.gradient(gains, x))
+    assert 0 < np.mean(paths.weights[-1]) < 1
+    assert found.numpy() == pytest.approx(y.numpy())
+    assert adjoints[0].numpy() == pytest.approx(tape.gradient(y0, x0).numpy())
+
+
 def layers(inputs, outputs):
     return keras.Sequential([keras.layers.Dense(12, "tanh"), keras.layers.Dense(outputs)])
 

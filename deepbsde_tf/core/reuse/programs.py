@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from deepbsde_tf.core.axes import each, leaves, with_leaves
 from deepbsde_tf.core.backend import Function, Nest, Tensor, Variable, compiled, graph, tf
 from deepbsde_tf.core.private_calls import call_flat
-from deepbsde_tf.core.reuse import traces
+from deepbsde_tf.core.reuse import compile_cache
 from deepbsde_tf.core.reuse.shapes import Shape, Whole
 
 Program = TypeVar("Program")
@@ -56,9 +56,13 @@ class Programs(Generic[Whole]):
 
         With the key, `name` must settle all that the function does.
         """
-        variables = [*self._tables, *self.state().values(), *others]
-        identity = self._identity and (self._identity, name)
-        return traces.trace(function, arguments, variables, identity)
+        if self._identity is not None and compile_cache.in_use():
+            from deepbsde_tf.core.reuse import traces  # Most processes keep no cache.
+
+            variables = [*self._tables, *self.state().values(), *others]
+            function = traces.kept(function, arguments, variables, (self._identity, name))
+        function.get_concrete_function(*arguments)
+        return function
 
     def function(self, name: Hashable, function: Callable[..., Nest]) -> Callable[..., Nest]:
         """`function` as a graph, for structures of arrays or tensors; `name` is as in `trace`."""

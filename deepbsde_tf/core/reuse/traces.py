@@ -17,28 +17,24 @@ from deepbsde_tf.core.private_calls import define_function
 from deepbsde_tf.core.reuse import compile_cache
 
 
-def trace(
+def kept(
     function: Function,
     arguments: Sequence[Tensor],
     variables: Sequence[Variable],
     identity: Hashable,
 ) -> Function:
-    """The `tf.function`, traced for `arguments` by this process or by an earlier one.
+    """Return the `tf.function` as the cache holds it, traced by this process or an earlier one.
 
-    Functions of one `identity` must differ in nothing but the values of their `variables`. None
-    says that this is not known, and then nothing is kept.
+    Functions of one `identity` must differ in nothing but the values of their `variables`.
     """
-    if identity is not None and compile_cache.in_use():
-        handles = [variable.handle for variable in variables]
-        specs = [(tuple(x.shape), str(x.dtype)) for x in (*arguments, *variables)]
-        key = f"trace_{_digest(repr((_tracer(), identity, specs)).encode())}"
-        entry = compile_cache.read(key)
-        if entry is None and (entry := _as_entry(function, arguments, handles)):
-            compile_cache.write(key, entry)
-        if entry:  # the first run calls it too: XLA finds its code again only by the same names
-            function = _from_entry(entry, handles)
-    function.get_concrete_function(*arguments)
-    return function
+    handles = [variable.handle for variable in variables]
+    specs = [(tuple(x.shape), str(x.dtype)) for x in (*arguments, *variables)]
+    key = f"trace_{_digest(repr((_tracer(), identity, specs)).encode())}"
+    entry = compile_cache.read(key)
+    if entry is None and (entry := _as_entry(function, arguments, handles)):
+        compile_cache.write(key, entry)
+    # The first run calls it too, since XLA finds its code again only by the same names.
+    return _from_entry(entry, handles) if entry else function
 
 
 def _digest(content: bytes) -> str:

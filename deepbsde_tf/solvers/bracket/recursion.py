@@ -45,16 +45,17 @@ def values_by_side(
         discount, paid, amount, may, must = at
         holding = paid + discount * later
         using = amount + one_fewer(holding)
+        # XLA names the constants that a loop captures at random, which would defeat its cache.
+        signs = like([[[-1 if side.is_issuers else 1]] for side in sides], paid)
         best = signs * tf.maximum(signs * holding, signs * using)
         return tf.where(may, tf.where(must, using, best), holding)
 
-    signs = like([[[-1 if side.is_issuers else 1]] for side in sides], cash)
     amounts = tf.stack([side.amounts[..., None] for side in sides], axis=1)
     allowed, obliged = (
         tf.stack([tf.broadcast_to(mask, tf.shape(cash)) for mask in masks], axis=1)
         for masks in zip(*((side.allowed, side.obliged) for side in sides), strict=True)
     )
-    final += 0 * signs + tf.zeros_like(cash[0])
+    final += tf.stack([tf.zeros_like(cash[0])] * len(sides))
     inputs = (discounts[:, None, :, None], cash[:, None], amounts, allowed, obliged)
     values = tf.scan(back, inputs, final, reverse=True)
     return list(tf.unstack(tf.concat([values, final[None]], axis=0), axis=1))
