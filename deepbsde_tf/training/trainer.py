@@ -38,7 +38,7 @@ class Trainer:
         self.chunks = max(self.chunks, scheme.side_by_side if share >= 4 else 1)
         self.pairs = math.ceil(share / self.chunks / 2)
         self.parts = self.chunks * cluster.replicas
-        self.layers = scheme.layers()
+        self.layers, self._input_bytes = scheme.layers(), 1  # `input` measures those.
         with cluster.scope():
             own = scheme.architecture.own and scheme.architecture.own.optimizer
             self.optimizer = InKeras(self.layers, own) if own else scheme.optimizer()
