@@ -44,7 +44,7 @@ def features() -> str:
         return ["" if each is None else f"{each:.1f}" for each in found]
 
     body = [[name, *cells(name, "python"), *cells(name, "command")] for name in FEATURES]
-    return table("Work | Python, small | Large | Command, small | Large", body)
+    return table("Work | Seconds in Python, small | Large | As a command, small | Large", body)
 
 
 def methods() -> str:

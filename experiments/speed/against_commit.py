@@ -52,8 +52,9 @@ def equations(quick: bool, source: Path) -> Row:
     """Solve each problem with default settings, in a process of its own."""
     row = {}
     for name, problem in PROBLEMS.items():
-        seconds, gigabytes, (line,) = commands.python("-c", SOLVE.format(problem), source=source)
-        row |= {f"{name}: seconds": seconds, f"{name}: GB": gigabytes}
+        run = commands.python("-c", SOLVE.format(problem), source=source)
+        (line,) = run.lines
+        row |= {f"{name}: seconds": run.seconds, f"{name}: GB": run.gigabytes}
         row |= {f"{name}: price": line["price"], f"{name}: error": line["std_error"]}
     return row
 
